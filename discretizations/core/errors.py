@@ -1,0 +1,48 @@
+"""Everything that the two packages raise or warn with."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+class Error(Exception):
+    """Base of every error that nsa-ode raises on purpose."""
+
+
+class InputError(Error, ValueError):
+    """An argument or a file cannot be used. The message names the cause and the remedy."""
+
+
+class RunError(Error, RuntimeError):
+    """A solve or an iteration could not go on. `partial` holds the result up to that point, if any."""
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class AccuracyWarning(UserWarning):
+    """The result is less accurate or less complete than was asked for."""
+
+
+def warn(message: str) -> str:
+    """Warn at the line of the user's code that led here, and hand the text back for the result's notes."""
+    frame, level = sys._getframe(), 1
+    ours = (f"{os.sep}nsa_ode{os.sep}", f"{os.sep}discretizations{os.sep}", "functools.py")
+    while frame.f_back and any(part in frame.f_code.co_filename for part in ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    return message
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest spelling."""
+    known = list(known)
+    close = get_close_matches(str(name).lower(), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known) or 'none'}.")

@@ -1,0 +1,17 @@
+"""Limits set well above real use, so that a slip of the keyboard is refused before it takes the memory."""
+
+from discretizations.core.errors import InputError
+
+MAX_STEPS = 10**8
+MAX_VARIABLES = 10**7
+MAX_ARRAY_ENTRIES = 25 * 10**7  # 2 GB of float64, which is also the most that a NetCDF variable holds
+MAX_SOLVER_STEPS = 10**7
+MAX_SWITCHES = 10**5
+MAX_SWEEP_MEMBERS = 10**6
+MAX_FORMULA_LENGTH = 10**5
+MAX_FORMULA_DEPTH = 50
+
+
+def require_at_most(what: str, value: float, limit: int, remedy: str) -> None:
+    if value > limit:
+        raise InputError(f"{what} is {value:,.0f}, above the limit of {limit:,}. {remedy}")
