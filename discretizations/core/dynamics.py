@@ -1,0 +1,118 @@
+"""What flows and methods have in common: checked parameters, and an account of themselves."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, ClassVar, TypeAlias, TypeVar
+
+from discretizations.core.errors import InputError
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import valid_range
+from discretizations.core.records import DynamicsInfo
+
+Conditions: TypeAlias = Mapping[str, Callable[[Any, Objective], Any]]
+Entry = TypeVar("Entry", bound="Dynamics")
+
+_SLACK = 1 + 1e-12  # eta = 1/L must not fail eta·L ≤ 1 by rounding
+
+
+def step_at_most(limit: float, text: str, name: str = "eta") -> dict[str, Any]:
+    return {text: lambda self, problem: (getattr(self, name) or self.eta) * problem.L <= limit * _SLACK}
+
+
+def at_least(name: str, limit: float) -> dict[str, Any]:
+    return {f"{name} ≥ {limit:g}": lambda self, problem: getattr(self, name) >= limit}
+
+
+SHORT_STEP = step_at_most(1, "η ≤ 1/L")
+STRONGLY_CONVEX = {
+    "f is μ-strongly convex": lambda self, problem: problem.mu is None or self.mu <= problem.mu * _SLACK
+}
+
+
+@dataclass(frozen=True)
+class About:
+    """The catalogue entry of a flow or a method. `equation`, `energy` and `bound` are LaTeX.
+
+    `assumes` maps each condition of the guarantee, beyond convexity, to a test of (self, problem).
+    """
+
+    title: str
+    equation: str = ""
+    energy: str = ""
+    bound: str = ""
+    assumes: Conditions = field(default_factory=dict)
+    source: str = ""
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    name: ClassVar[str]
+    about: ClassVar[About]
+    takes: ClassVar[str] = "smooth"  # or "composite", which includes smooth problems, or "simplex"
+    invariant: ClassVar[bool] = False  # under translation of x; only then is the problem centred on x⋆
+    built_in: ClassVar[bool]  # hooks take batches of samples, and the equation is as catalogued
+
+    def __init_subclass__(cls) -> None:
+        cls.built_in = cls.__module__.startswith(("nsa_ode.", "discretizations.")) and vars(cls).get(
+            "built_in", True
+        )
+        if "name" not in vars(cls):
+            cls.name = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", cls.__name__).lower()
+        # A user's subclass may change the mathematics, so it inherits no claim from one of ours.
+        if "about" not in vars(cls) and not cls.built_in:
+            cls.about = About(cls.__name__)
+        if "invariant" not in vars(cls):
+            cls.invariant = cls.built_in
+
+    def __post_init__(self) -> None:
+        for parameter in fields(self):
+            value, valid = getattr(self, parameter.name), valid_range(parameter)
+            if valid is not None and not (value is None and parameter.default is None):
+                object.__setattr__(self, parameter.name, valid.checked(parameter.name, value))
+
+    @classmethod
+    def parameters(cls) -> dict[str, str]:
+        """Each parameter's name, with its valid range and its default in words."""
+        return {
+            f.name: f"{valid_range(f) or ''}"
+            + (", required" if f.default is MISSING else f", default {f.default}")
+            for f in fields(cls)
+            if f.repr
+        }
+
+    def describe(self) -> DynamicsInfo:
+        values = {name: getattr(self, name) for name in self.parameters()}
+        plain = {k: v if isinstance(v, (int, float, str)) else "custom" for k, v in values.items() if v is not None}
+        return DynamicsInfo(name=self.name, title=self.about.title, parameters=plain)
+
+    def unmet(self, problem: Objective) -> list[str]:
+        """The conditions of the guarantee that fail on this problem."""
+        return [text for text, holds in self.about.assumes.items() if not holds(self, problem)]
+
+    @classmethod
+    def accepts(cls, problem: Objective) -> bool:
+        if cls.takes == "simplex":
+            return getattr(problem.penalty, "is_simplex", False)
+        return cls.takes == "composite" or problem.penalty is None
+
+    def require_fit(self, problem: Objective, catalogue: Iterable[type["Dynamics"]]) -> None:
+        """Refuse a problem of the wrong kind, naming the entries that take it."""
+        if not self.accepts(problem):
+            cause = (
+                "works on the simplex: add it with problem.with_penalty(problems.Simplex()), or use"
+                if self.takes == "simplex"
+                else "needs a smooth problem, and this one has a nonsmooth term. Use"
+            )
+            others = ", ".join(entry.name for entry in catalogue if entry.accepts(problem))
+            raise InputError(f"{self.describe().name} {cause} one of: {others}.")
+
+    def _repr_latex_(self) -> str | None:
+        return f"$\\displaystyle {self.about.equation}$" if self.about.equation else None
+
+
+def collect(namespace: Mapping[str, Any], base: type[Entry]) -> dict[str, type[Entry]]:
+    """The catalogue, by name: exporting a flow or a method that has an `about` is what registers it."""
+    exported = (namespace[name] for name in namespace["__all__"] if name in namespace)
+    entries = (e for e in exported if isinstance(e, type) and issubclass(e, base) and "about" in vars(e))
+    return {entry.name: entry for entry in entries}

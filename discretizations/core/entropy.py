@@ -1,0 +1,28 @@
+"""The geometry of the simplex under the entropy."""
+
+from discretizations.core.arrays import TINY, Array, Scalar, column, namespace
+from discretizations.core.errors import InputError
+from discretizations.core.tracing import is_traced
+
+
+def log_sum_exp(u: Array) -> Scalar:
+    xp, top = namespace(u), u.max(axis=0)
+    return top + xp.log(xp.exp(u - top).sum(axis=0))
+
+
+def softmax(u: Array) -> Array:
+    weights = namespace(u).exp(u - u.max(axis=0))
+    return weights / weights.sum(axis=0)
+
+
+def divergence(x: Array, u: Array) -> Scalar:
+    """KL(x, softmax(u)), for an x that may have zeros."""
+    x = column(x, u)
+    return (x * (namespace(x).log(x + TINY) - u + log_sum_exp(u))).sum(axis=0)
+
+
+def interior_start(x0: Array) -> Array:
+    """The dual point log x0."""
+    if not is_traced(x0) and x0.min() <= 0:
+        raise InputError("Mirror descent never leaves a face of the simplex. Start from a strictly positive x0.")
+    return namespace(x0).log(x0)

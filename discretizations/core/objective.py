@@ -1,0 +1,127 @@
+"""What a flow or a method sees of a problem, and what a problem must offer to be run."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+from discretizations.core.arrays import Array, Scalar, column, norm
+from discretizations.core.errors import InputError
+from discretizations.core.functions import Penalty, Smooth
+from discretizations.core.layout import Layout
+from discretizations.core.proximal import composite_prox
+from discretizations.core.records import ProblemInfo
+from discretizations.core.tracing import split, to_device
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Objective:
+    """A problem on flat vectors: the `problem` argument of every hook of a flow or a method.
+
+    It has `x0`, `x_star`, `f_star`, `L` and `mu`. Dynamics that declare themselves invariant under translation
+    get it centred on the minimiser, so that `x_star` is zero and tiny gaps keep their digits.
+    """
+
+    x0: Array
+    x_star: Array | None
+    f_star: float | None
+    L: float
+    mu: float | None
+
+    smooth: Smooth
+    penalty: Penalty | None
+    excess: Smooth | None  # e ↦ f(x⋆ + e) − f(x⋆) − <∇f(x⋆), e>, free of cancellation
+    slope: Array | None  # ∇f(x⋆), which is not zero beside a penalty
+    origin: Array | None  # x⋆ in the user's coordinates, if centred
+    start: Array  # x0 in the user's coordinates
+    grad_noise: float
+    gap_noise: float
+    convex: bool | None  # None: assumed until seen otherwise
+    width: int  # numbers that one evaluation holds at a time
+    cost: int  # multiplications in one gradient
+    layout: Layout
+
+    def value(self, x: Array) -> Scalar:
+        """f(x) + φ(x)."""
+        if self.origin is not None:
+            return self.f_star + self.gap(x)
+        return self.smooth.value(x) + self.penalty_value(x)
+
+    def grad(self, x: Array) -> Array:
+        """∇f(x), of the smooth part alone."""
+        return self.smooth.grad(x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        """∇²f(x) v."""
+        return self.smooth.hvp(x, v)
+
+    def gap(self, x: Array) -> Scalar:
+        """The value at x less the least value, accurate far below the rounding of either."""
+        if self.excess is None:
+            if self.f_star is None:
+                raise InputError("The gap needs f⋆, and this problem has none. Pass f_star= if you know it.")
+            return self.value(x) - self.f_star
+        gap = self.excess.value(self.displacement(x))
+        return gap if self.penalty is None else gap + self.penalty.excess(x, self.x_star, self.slope)
+
+    def displacement(self, x: Array) -> Array:
+        """x − x⋆."""
+        if self.x_star is None:
+            raise InputError("This needs x⋆, and the problem has no known minimiser. Add l2 or pass x_star=.")
+        return x if self.origin is not None else x - column(self.x_star, x)
+
+    def distance(self, x: Array) -> Scalar:
+        """|x − x⋆|."""
+        return norm(self.displacement(x))
+
+    def prox(self, v: Array, step: Scalar) -> Array:
+        """The proximal point of the whole objective."""
+        if self.penalty is None:
+            return self.smooth.prox(v, step, self.grad_noise)
+        return composite_prox(self.smooth.grad, self.penalty.prox, v, step, self.L)
+
+    def penalty_value(self, x: Array) -> Scalar:
+        """φ(x)."""
+        return 0.0 if self.penalty is None else self.penalty.value(x)
+
+    def penalty_prox(self, v: Array, step: Scalar) -> Array:
+        """The proximal point of φ alone."""
+        return v if self.penalty is None else self.penalty.prox(v, step)
+
+    def forward_backward(self, x: Array, step: Scalar) -> Array:
+        """A gradient step on f, then a proximal step on φ."""
+        return self.penalty_prox(x - step * self.grad(x), step)
+
+    def is_lower(self, u: Array, v: Array) -> Any:
+        """Whether u is strictly lower than v, decided without subtracting two nearly equal values."""
+        if self.excess is not None:
+            return self.gap(u) < self.gap(v)
+        difference = self.smooth.difference(u, v, abs(self.smooth.value(v)))
+        return difference + (self.penalty_value(u) - self.penalty_value(v)) < 0
+
+    @cached_property
+    def on_device(self) -> tuple[list[Any], Hashable]:
+        leaves, skeleton = split(self)
+        return to_device(leaves), skeleton
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "on_device"}
+
+
+class Solvable(Protocol):
+    """The part of `nsa_ode.Problem` that running a method takes."""
+
+    def objective(self, centred: bool = False) -> Objective: ...
+
+    def describe(self) -> ProblemInfo: ...
+
+    @property
+    def traceable(self) -> bool: ...
+
+
+def require_problem(problem: object) -> None:
+    if not hasattr(problem, "objective"):
+        raise InputError(
+            f"Expected a problem, not {type(problem).__name__}. Build one with nsa_ode.Problem(f, x0) "
+            "or a function of nsa_ode.problems."
+        )

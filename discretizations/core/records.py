@@ -1,0 +1,78 @@
+"""Small records that say what produced a result, and the way that results show themselves."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicsInfo:
+    """A flow or a method as it was run."""
+
+    name: str
+    title: str
+    parameters: dict[str, Any]
+
+    def __str__(self) -> str:
+        values = (f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.parameters.items())
+        return f"{self.name}({', '.join(values)})" if self.parameters else self.name
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemInfo:
+    """A problem as it was run. `minimum` is "exact", "supplied", "solved" or "unknown"."""
+
+    name: str
+    n: int
+    L: float
+    L_is_local: bool
+    mu: float | None
+    f_star: float | None
+    minimum: str
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        L = f"L ≈ {self.L:.3g} (a local estimate)" if self.L_is_local else f"L = {self.L:.6g}"
+        least = "f⋆ unknown" if self.f_star is None else f"f⋆ = {self.f_star:.10g} ({self.minimum})"
+        return f"{self.name}: n = {self.n}, {L}, {least}"
+
+
+def digits(value: float | None, error: float = 0.0) -> str:
+    """`value` to at most four digits, and to no more than its error supports."""
+    if value is None or math.isnan(value):
+        return "-"
+    if error and abs(value) <= error:
+        return f"< {2 * error:.0e}"
+    if not value or math.isinf(value):
+        return f"{value:g}"
+    known = min(4, int(math.log10(abs(value) / error))) if error else 4
+    return f"{value:.{max(known - 1, 0)}e}"
+
+
+class Summarised:
+    """A result that reads as a short table, in a terminal and in a notebook."""
+
+    notes: tuple[str, ...]
+
+    def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
+        """Lines of heading, and a table whose first row is its header."""
+        raise NotImplementedError
+
+    def table(self) -> str:
+        """The summary as text, without the notes."""
+        heading, rows = self._summary()
+        widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*heading, "", lines[0], "  ".join("─" * width for width in widths), *lines[1:]])
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table(), *(f"Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        heading, (header, *rows) = self._summary()
+        tagged = lambda tag, texts: "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+        table = f"<table><tr>{tagged('th', header)}</tr>{body}</table>"
+        return f"<div>{tagged('div', heading)}{table}<ul>{tagged('li', self.notes)}</ul></div>"

@@ -1,0 +1,1 @@
+"""The discrete methods, by family."""

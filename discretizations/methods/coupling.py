@@ -1,0 +1,155 @@
+"""Accelerated methods driven by a growing weight A, for which A·F + |z − x⋆|²/2 never rises."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from discretizations.core.arrays import Array, Scalar, namespace, squared
+from discretizations.core.dynamics import SHORT_STEP, About
+from discretizations.core.errors import InputError
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import POSITIVE, NonNegative
+from discretizations.methods.base import Method, State
+from discretizations.methods.nesterov import extrapolated
+
+_ENERGY = r"A_k F(x_k) + \tfrac12\|z_k - x^\star\|^2"
+_WEIGHTS = r"a^2 = \eta(A + a),\quad y = \tfrac{Ax + az}{A + a}"
+_BOUND = r"2R^2/(\eta k^2)"
+_TIAN = "Tian, Continuous Algorithms, Part V"
+
+
+def _gain(eta: Scalar, A: Scalar) -> Scalar:
+    return (eta + (eta**2 + 4 * eta * A) ** 0.5) / 2
+
+
+@dataclass(frozen=True)
+class _Weighted(Method):
+    def initial_state(self, problem: Objective) -> State:
+        return {"x": problem.x0, "y": problem.x0, "z": problem.x0, "A": 0.0}
+
+    def coupled(self, x: Array, z: Array, A: Scalar, next_eta: Scalar) -> State:
+        a = _gain(next_eta, A)
+        return {"x": x, "y": x + a / (A + a) * (z - x), "z": z, "A": A}
+
+    def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar:
+        return state["A"] * problem.gap(state["x"]) + problem.distance(state["z"]) ** 2 / 2
+
+    def bound(self, k: Array, start: Scalar, problem: Objective) -> Array:
+        return 4 * start / self.clock(k) ** 2
+
+
+@dataclass(frozen=True)
+class LinearCoupling(_Weighted):
+    """A gradient step for x coupled with a mirror step for z. Its x is FISTA's."""
+
+    about = About(
+        "Linear coupling",
+        rf"{_WEIGHTS},\quad x^+ = y - \eta\nabla f(y),\quad z^+ = z - a\nabla f(y)",
+        _ENERGY,
+        _BOUND,
+        SHORT_STEP,
+        f"Allen-Zhu and Orecchia (2014); {_TIAN}, Theorem 2",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        g, a = problem.grad(state["y"]), _gain(self.eta, state["A"])
+        return self.coupled(state["y"] - self.eta * g, state["z"] - a * g, state["A"] + a, self.eta)
+
+
+@dataclass(frozen=True)
+class FISTA(_Weighted):
+    """The fast iterative shrinkage-thresholding algorithm; on a smooth f, Nesterov's method of 1983."""
+
+    takes = "composite"
+    about = About(
+        "FISTA",
+        r"x^+ = P(y),\quad \lambda^+ = \tfrac{1 + \sqrt{1 + 4\lambda^2}}{2},\quad "
+        r"y^+ = x^+ + \tfrac{\lambda - 1}{\lambda^+}(x^+ - x)",
+        _ENERGY,
+        _BOUND,
+        SHORT_STEP,
+        "Beck and Teboulle (2009)",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        x = problem.forward_backward(state["y"], self.eta)
+        lam = _gain(1.0, state["A"] / self.eta)  # A = ηλ² after the step
+        z = state["x"] + lam * (x - state["x"])
+        return extrapolated(x, state, (lam - 1) / _gain(1.0, lam**2)) | {"z": z, "A": self.eta * lam**2}
+
+
+@dataclass(frozen=True, eq=False)
+class AcceleratedProximalPoint(_Weighted):
+    """Linear coupling with an implicit step. `eta` may be a sequence, one value for each step."""
+
+    eta: Any
+    A0: NonNegative = field(default=0.0, kw_only=True)
+
+    takes = "composite"
+    stable_step = math.inf
+    about = About(
+        "Accelerated proximal point",
+        rf"{_WEIGHTS},\quad x^+ = \operatorname{{prox}}_{{\eta f}}(y),\quad z^+ = z + \tfrac{{a}}{{\eta}}(x^+ - y)",
+        _ENERGY,
+        r"4E_0/(\textstyle\sum_{i<k}\sqrt{\eta_i})^2",
+        source=f"Güler (1992); {_TIAN}, Theorem 1",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check = lambda value: POSITIVE.checked("eta", value)
+        eta = np.array([check(value) for value in self.eta]) if np.ndim(self.eta) else check(self.eta)
+        object.__setattr__(self, "eta", eta)
+
+    def initial_state(self, problem: Objective) -> State:
+        return super().initial_state(problem) | {"A": self.A0}
+
+    def eta_at(self, k: Scalar) -> Scalar:
+        if np.ndim(self.eta) == 0:
+            return self.eta
+        return self.eta[namespace(k).minimum(k, len(self.eta) - 1)]
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        eta, y = self.eta_at(k), state["y"]
+        x, a = problem.prox(y, eta), _gain(eta, state["A"])
+        return self.coupled(x, state["z"] + a / eta * (x - y), state["A"] + a, self.eta_at(k + 1))
+
+    def clock(self, k: Array) -> Array:
+        return np.append(0, np.cumsum(self.eta**0.5))[k] if np.ndim(self.eta) else super().clock(k)
+
+    def planned(self, steps: int) -> Self:
+        if np.ndim(self.eta) and len(self.eta) < max(steps, 1):
+            raise InputError(f"eta has {len(self.eta)} values for {steps} steps. Give one for each step.")
+        return self
+
+    def refined(self, factor: float) -> Self:
+        return replace(self, eta=(np.repeat(self.eta, int(factor)) if np.ndim(self.eta) else self.eta) / factor**2)
+
+
+@dataclass(frozen=True)
+class DualAveraging(Method):
+    """Accelerated dual averaging for f + φ: the prox acts on the sum of all gradients. This is not FISTA."""
+
+    takes = "composite"
+    about = About(
+        "Accelerated dual averaging",
+        r"u^+ = u - \tfrac{\eta(k+1)}{2}\nabla f(y),\quad z^+ = \operatorname{prox}_{A_{k+1}\varphi}(u^+),\quad "
+        r"x^+ = \tfrac{kx + 2z^+}{k+2},\quad A_k = \tfrac{\eta k(k+1)}{4}",
+        bound=r"2R^2/(\eta k(k+1))",
+        assumes=SHORT_STEP,
+        source="Derived here from the dual-averaging flow",
+    )
+
+    def initial_state(self, problem: Objective) -> State:
+        return dict.fromkeys("xyzu", problem.x0)
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        u = state["u"] - self.eta * (k + 1) / 2 * problem.grad(state["y"])
+        z = problem.penalty_prox(u, self.eta * (k + 1) * (k + 2) / 4)
+        x = (k * state["x"] + 2 * z) / (k + 2)
+        return {"x": x, "y": ((k + 1) * x + 2 * z) / (k + 3), "z": z, "u": u}
+
+    def bound(self, k: Array, start: Scalar, problem: Objective) -> Array:
+        return 2 * squared(problem.displacement(problem.x0)) / (self.eta * k * (k + 1))

@@ -1,0 +1,106 @@
+"""Direct discretisations of damped motion. In each, d = x − x⁻ is the last move and h = √η."""
+
+from dataclasses import dataclass
+
+from discretizations.core.arrays import Scalar, where
+from discretizations.core.dynamics import About
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import AboveOne, NonNegative, Positive
+from discretizations.methods.base import Method, State
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeavyBall(Method):
+    """Polyak's heavy ball with friction a, in the centred form that follows its ODE at order 2."""
+
+    a: Positive = 1.0
+
+    stable_step = 4.0
+    about = About(
+        "Heavy ball",
+        r"(1 + \tfrac{ah}{2})\,d^+ = (1 - \tfrac{ah}{2})\,d - \eta\nabla f(x)",
+        source="Polyak (1964)",
+    )
+
+    def initial_state(self, problem: Objective) -> State:
+        return {"x": problem.x0, "d": 0 * problem.x0}
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        friction = self.a * self.eta**0.5 / 2
+        d = ((1 - friction) * state["d"] - self.eta * problem.grad(state["x"])) / (1 + friction)
+        return {"x": state["x"] + d, "d": d}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DIN(Method):
+    """Heavy ball with Hessian damping β, which a difference of gradients supplies."""
+
+    a: Positive = 1.0
+    beta: NonNegative
+
+    about = About(
+        "Inertial Newton",
+        r"(1 + \tfrac{ah}{2})\,d^+ = (1 - \tfrac{ah}{2})\,d - \beta h(g - g^-) - \eta g,\quad g = \nabla f(x)",
+        source="After Alvarez, Attouch, Bolte and Redont (2002)",
+    )
+
+    def initial_state(self, problem: Objective) -> State:
+        return {"x": problem.x0, "d": 0 * problem.x0, "g": 0 * problem.x0}
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        h, g = self.eta**0.5, problem.grad(state["x"])
+        force = self.eta * g + self.beta * h * (k > 0) * (g - state["g"])
+        d = ((1 - self.a * h / 2) * state["d"] - force) / (1 + self.a * h / 2)
+        return {"x": state["x"] + d, "d": d, "g": g}
+
+
+@dataclass(frozen=True, kw_only=True)
+class IGAHD(Method):
+    """The inertial gradient algorithm with Hessian damping. It starts with x₁ = x₀."""
+
+    alpha: AboveOne = 3.0
+    beta: NonNegative
+
+    about = About(
+        "IGAHD",
+        r"y = x + (1 - \tfrac\alpha k)d - \beta h(g - g^-) - \tfrac{\beta h}{k}g^-,\quad "
+        r"x^+ = y - \eta\nabla f(y),\quad g = \nabla f(x)",
+        source="Attouch, Chbani, Fadili and Riahi (2022)",
+    )
+
+    def initial_state(self, problem: Objective) -> State:
+        return super().initial_state(problem) | {"g": problem.grad(problem.x0)}
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        x = where(k == 0, state["x"], state["y"] - self.eta * problem.grad(state["y"]))
+        g, last = problem.grad(x), state["g"]
+        damping = self.beta * self.eta**0.5 * (g - last + last / (k + 1))
+        return {"x": x, "y": x + (1 - self.alpha / (k + 1)) * (x - state["x"]) - damping, "g": g}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SemiImplicitEuler(Method):
+    """The Muehlebach-Jordan flow stepped with δ = `eta`, in units of one iteration.
+
+    At δ = 1 it is Nesterov's method with step 1/L: NAG-SC for μ > 0, and NAG-C for μ = 0.
+    """
+
+    L: Positive
+    mu: NonNegative = 0.0
+
+    momentum = False
+    stable_step = float("inf")  # δ is measured against the parameter L, not against 1/L
+    about = About(
+        "Semi-implicit Euler",
+        r"v^+ = v - \delta(av + \nabla f(x + cv)/L),\quad x^+ = x + \delta v^+",
+        source="Muehlebach and Jordan (2019)",
+    )
+
+    def initial_state(self, problem: Objective) -> State:
+        return {"x": problem.x0, "v": 0 * problem.x0}
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        x, v, root = state["x"], state["v"], (self.mu / self.L) ** 0.5
+        a = where(self.mu > 0, 2 * root / (1 + root), 3 / (self.clock(k) + 2))
+        v = v - self.eta * (a * v + problem.grad(x + (1 - a) * v) / self.L)
+        return {"x": x + self.eta * v, "v": v}

@@ -1,0 +1,129 @@
+"""Nesterov's method with momentum k/(k + r), and its composite, restarted and regularised forms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from discretizations.core.arrays import Array, Scalar, dot, squared, where
+from discretizations.core.dynamics import SHORT_STEP, About, at_least
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import NonNegative, Positive
+from discretizations.methods.base import Method, State
+from discretizations.methods.descent import FULL_PROX_STEP, mapped_step
+
+_MOMENTUM = r"y^+ = x^+ + \tfrac{k}{k+r}(x^+ - x)"
+_ENERGY = r"\tfrac12\|(r-1)(x_k - x^\star) + (k+r-1)(y_k - x_k)\|^2 + \eta(k+r-2)^2 F(x_k)"
+_BOUND = r"E_0/(\eta(k+r-2)^2)"
+_RESTARTED = r"x^+ = y - \eta\nabla f(y),\quad y^+ = x^+ + \tfrac{j-1}{j+2}(x^+ - x),\quad j \gets 1 \text{ if }"
+_SU_BOYD_CANDES = "Su, Boyd and Candès (2016)"
+
+
+def extrapolated(x: Array, state: State, momentum: Scalar) -> State:
+    return {"x": x, "y": x + momentum * (x - state["x"])}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nesterov(Method):
+    """Nesterov's accelerated gradient method with damping r."""
+
+    r: Positive = 3.0
+
+    about = About(
+        "Nesterov",
+        rf"x^+ = y - \eta\nabla f(y),\quad {_MOMENTUM}",
+        _ENERGY,
+        _BOUND,
+        SHORT_STEP | at_least("r", 3),
+        f"Nesterov (1983); {_SU_BOYD_CANDES}",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        return extrapolated(state["y"] - self.eta * problem.grad(state["y"]), state, k / (k + self.r))
+
+    def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar:
+        x, p = state["x"], self.r - 1
+        kinetic = squared(p * problem.displacement(x) + (k + p) * (state["y"] - x)) / 2
+        return kinetic + self.eta * (k + p - 1) ** 2 * problem.gap(x)
+
+    def bound(self, k: Array, start: Scalar, problem: Objective) -> Array:
+        return start / (self.eta * (k + self.r - 2) ** 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AFBM(Nesterov):
+    """The accelerated forward-backward method. A `gamma` holds the prox step fixed while η varies."""
+
+    gamma: Positive | None = None
+
+    takes = "composite"
+    about = About(
+        "AFBM",
+        rf"x^+ = y - \eta G(y),\quad {_MOMENTUM}",
+        _ENERGY,
+        _BOUND,
+        SHORT_STEP | at_least("r", 3) | FULL_PROX_STEP,
+        "Nesterov (2013); Attouch and Peypouquet (2016)",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        return extrapolated(mapped_step(state["y"], self.eta, self.gamma, problem), state, k / (k + self.r))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tikhonov(Method):
+    """Nesterov's method on f + ε(t)|x|²/2, with ε = c/(1 + t)ⁿ fading on the plain clock."""
+
+    r: Positive = 3.0
+    c: NonNegative = 1.0
+    n: NonNegative = 1.5
+
+    invariant = False
+    about = About(
+        "Tikhonov-regularised Nesterov",
+        rf"x^+ = y - \eta(\nabla f(y) + \varepsilon(k\sqrt\eta)\,y),\quad {_MOMENTUM}",
+        source="Derived here from the Tikhonov flow",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        y, epsilon = state["y"], self.c / (1 + self.clock(k)) ** self.n
+        return extrapolated(y - self.eta * (problem.grad(y) + epsilon * y), state, k / (k + self.r))
+
+
+@dataclass(frozen=True)
+class _Restarted(Method):
+    """Nesterov's method whose counter j starts again when a test holds, at most every ten steps."""
+
+    def initial_state(self, problem: Objective) -> State:
+        return super().initial_state(problem) | {"d": 0 * problem.x0, "j": 1.0}
+
+    def should_restart(self, g: Array, move: Array, last_move: Array) -> Any:
+        raise NotImplementedError
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        g, j = problem.grad(state["y"]), state["j"]
+        x = state["y"] - self.eta * g
+        restart = self.should_restart(g, x - state["x"], state["d"]) & (j >= 10)
+        return extrapolated(x, state, (j - 1) / (j + 2)) | {"d": x - state["x"], "j": where(restart, 1.0, j + 1)}
+
+
+@dataclass(frozen=True)
+class SpeedRestart(_Restarted):
+    """Nesterov's method, restarted when it slows down."""
+
+    about = About("Nesterov, speed restart", rf"{_RESTARTED} \|x^+ - x\| < \|x - x^-\|", source=_SU_BOYD_CANDES)
+
+    def should_restart(self, g: Array, move: Array, last_move: Array) -> Any:
+        return squared(move) < squared(last_move)
+
+
+@dataclass(frozen=True)
+class GradientRestart(_Restarted):
+    """Nesterov's method, restarted when it moves uphill."""
+
+    about = About(
+        "Nesterov, gradient restart",
+        rf"{_RESTARTED} \langle\nabla f(y), x^+ - x\rangle > 0",
+        source=f"O'Donoghue and Candès (2015); {_SU_BOYD_CANDES}",
+    )
+
+    def should_restart(self, g: Array, move: Array, last_move: Array) -> Any:
+        return dot(g, move) > 0

@@ -1,0 +1,178 @@
+"""The Nesterov-Spokoiny family. Each takes its gradient at y = x + α(z − x), with α = p/(k + p)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from discretizations.core.arrays import Array, Scalar, namespace, norm, where
+from discretizations.core.dynamics import SHORT_STEP, About, at_least, step_at_most
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import Positive
+from discretizations.methods.base import Method, State
+
+PAPER = "Peng, Liu and Wang, arXiv:2308.14314"
+_ENERGY = r"\tfrac{p^2}{2}\|z_k - x^\star\|^2 + \eta (k+p-1)^2 F(x_k)"
+_BOUND = r"E_0 / (\eta (k+p-1)^2)"
+_Z_STEP = r"z^+ = z - \tfrac{\eta}{\alpha_k}\nabla f(y)"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Coupled(Method):
+    p: Positive = 3.0
+
+    def initial_state(self, problem: Objective) -> State:
+        return {"x": problem.x0, "y": problem.x0, "z": problem.x0}
+
+    def alpha(self, k: Scalar) -> Scalar:
+        return self.p / (k + self.p)
+
+    def coupled(self, k: Scalar, x: Array, z: Array) -> State:
+        return {"x": x, "y": x + self.alpha(k + 1) * (z - x), "z": z}
+
+    def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar:
+        potential = self.eta * (k + self.p - 1) ** 2 * problem.gap(state["x"])
+        return (self.p * problem.distance(state["z"])) ** 2 / 2 + potential
+
+    def bound(self, k: Array, start: Scalar, problem: Objective) -> Array:
+        return start / (self.eta * (k + self.p - 1) ** 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NesterovSpokoiny(_Coupled):
+    """The original acceleration of Nesterov and Spokoiny. Its x is that of `Nesterov` with r = p + 1."""
+
+    about = About(
+        "Nesterov–Spokoiny",
+        rf"x^+ = y - \eta\nabla f(y),\quad {_Z_STEP}",
+        _ENERGY,
+        _BOUND,
+        SHORT_STEP | at_least("p", 2),
+        "Nesterov and Spokoiny (2017)",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        move = self.eta * problem.grad(state["y"])
+        return self.coupled(k, state["y"] - move, state["z"] - move / self.alpha(k))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalNSA(_Coupled):
+    """NSA with a proximal step of length s (η if None). The paper derives its ODE for this method."""
+
+    s: Positive | None = None
+
+    takes = "composite"
+    stable_step = math.inf
+    about = About(
+        "Proximal NSA",
+        r"x^+ = \operatorname{prox}_{sf}(y),\quad z^+ = z + \tfrac{\eta}{s\alpha_k}(x^+ - y)",
+        _ENERGY,
+        _BOUND,
+        {"s ≥ η/2": lambda self, problem: self.s is None or self.s >= self.eta / 2} | at_least("p", 2),
+        f"{PAPER}, Theorem 5",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        s = self.eta if self.s is None else self.s
+        x = problem.prox(state["y"], s)
+        return self.coupled(k, x, state["z"] + self.eta / (s * self.alpha(k)) * (x - state["y"]))
+
+    def refined(self, factor: float) -> Self:
+        return replace(super().refined(factor), s=self.s and self.s / factor**2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Descending(_Coupled):
+    """Takes the lower of two candidates, and records in `plain` when that is the plain gradient step."""
+
+    stable_step = 2.0
+
+    def initial_state(self, problem: Objective) -> State:
+        return super().initial_state(problem) | {"plain": 0.0, "departure": math.inf}
+
+    def choose(self, k: Scalar, state: State, plain: Any, candidates: tuple[Array, Array], z: Array) -> State:
+        departure = where(plain & (state["departure"] > k + 1), k + 1.0, state["departure"])
+        x = where(plain, candidates[1], candidates[0])
+        return self.coupled(k, x, z) | {"plain": 1.0 * plain, "departure": departure}
+
+
+@dataclass(frozen=True, kw_only=True)
+class NSA(_Descending):
+    """Algorithm 1: the Nesterov-Spokoiny step, unless a plain gradient step is lower. f never rises."""
+
+    name = "nsa"
+    about = About(
+        "NSA (Algorithm 1)",
+        rf"x^+ = \text{{the lower of }} y - \eta\nabla f(y),\ x - \eta\nabla f(x),\quad {_Z_STEP}",
+        _ENERGY,
+        _BOUND,
+        step_at_most(2 / 3, "η ≤ 2/(3L)") | at_least("p", 3),
+        f"{PAPER}, Algorithm 1 and Theorem 1",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        x, y, z = state["x"], state["y"], state["z"]
+        move = self.eta * problem.grad(y)
+        fast, safe = y - move, x - self.eta * problem.grad(x)
+        plain = problem.is_lower(safe, fast) & (k > 1)  # y = x in the first two steps: a tie, bar rounding
+        return self.choose(k, state, plain, (fast, safe), z - move / self.alpha(k))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompositeNSA(_Descending):
+    """Algorithm 3, for f + φ.
+
+    The step is a reconstruction, since our copy of the paper lost its formulas. It reduces to Algorithm 1
+    at φ = 0 and keeps the same energy.
+    """
+
+    takes = "composite"
+    about = About(
+        "Composite NSA",
+        r"x^+ = \text{the lower of } P(y),\ P(x),\quad z^+ = z + (P(y) - y)/\alpha_k",
+        _ENERGY,
+        _BOUND,
+        SHORT_STEP | at_least("p", 3),
+        f"{PAPER}, Algorithm 3 (step reconstructed)",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        fast, safe = (problem.forward_backward(state[name], self.eta) for name in "yx")
+        plain = problem.is_lower(safe, fast) & (k > 1)
+        return self.choose(k, state, plain, (fast, safe), state["z"] + (fast - state["y"]) / self.alpha(k))
+
+
+@dataclass(frozen=True, kw_only=True)
+class InexactNSA(_Descending):
+    """Algorithm 2, for the estimated gradient G that `iterate(..., oracle=)` supplies.
+
+    With a `radius` (the paper's Option II), z is projected on the ball of that radius about 0.
+    """
+
+    radius: Positive | None = None
+
+    stable_step = 1.0
+    invariant = False
+    about = About(
+        "Inexact NSA",
+        r"x^+ = \text{the lower of } y - 2\eta G(y),\ x - 2\eta G(x),\quad z^+ = z - \tfrac{\eta}{\alpha_k}G(y)",
+        _ENERGY,
+        _BOUND,
+        step_at_most(1 / 4, "η ≤ 1/(4L)")
+        | at_least("p", 3)
+        | {
+            "x⋆ inside the ball": lambda self, problem: (
+                self.radius is None or problem.x_star is None or norm(problem.x_star) <= self.radius
+            )
+        },
+        f"{PAPER}, Algorithm 2 and Theorem 4",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        x, y = state["x"], state["y"]
+        move = self.eta * problem.grad(y)
+        fast, safe = y - 2 * move, x - 2 * self.eta * problem.grad(x)
+        z = state["z"] - move / self.alpha(k)
+        if self.radius is not None:
+            z = z * self.radius / namespace(z).maximum(norm(z), self.radius)
+        return self.choose(k, state, problem.is_lower(safe, fast) & (k > 0), (fast, safe), z)

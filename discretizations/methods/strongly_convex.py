@@ -1,0 +1,130 @@
+"""Methods that are told the modulus μ of strong convexity. Throughout, q = √(μη)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from discretizations.core.arrays import Array, Scalar, namespace, squared, where
+from discretizations.core.dynamics import SHORT_STEP, STRONGLY_CONVEX, About
+from discretizations.core.errors import InputError
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import NonNegative, Positive
+from discretizations.methods.base import Method, State
+from discretizations.methods.nesterov import extrapolated
+
+
+@dataclass(frozen=True, kw_only=True)
+class _KnowingMu(Method):
+    mu: Positive
+
+    @property
+    def q(self) -> Scalar:
+        return (self.mu * self.eta) ** 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class NesterovSC(_KnowingMu):
+    """Nesterov's method for strongly convex f, known as NAG-SC."""
+
+    about = About(
+        "NAG-SC",
+        r"x^+ = y - \eta\nabla f(y),\quad y^+ = x^+ + \tfrac{1-q}{1+q}(x^+ - x)",
+        r"F(x_k) + \tfrac\mu2\|x_k - x^\star + \tfrac{1+q}{q}(y_k - x_k)\|^2",
+        r"(1-q)^k E_0",
+        SHORT_STEP | STRONGLY_CONVEX,
+        "Nesterov, Introductory Lectures on Convex Optimization (2004)",
+    )
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        x = state["y"] - self.eta * problem.grad(state["y"])
+        return extrapolated(x, state, (1 - self.q) / (1 + self.q))
+
+    def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar:
+        x = state["x"]
+        ahead = problem.displacement(x) + (1 + self.q) / self.q * (state["y"] - x)
+        return problem.gap(x) + self.mu * squared(ahead) / 2
+
+    def bound(self, k: Array, start: Scalar, problem: Objective) -> Array:
+        return start * max(1 - self.q, 0.0) ** k
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeavyBallSC(_KnowingMu):
+    """Heavy ball with NAG-SC's momentum, and the first step that its high-resolution ODE assumes."""
+
+    stable_step = 4.0
+    about = About(
+        "Heavy ball",
+        r"x^+ = x + \tfrac{1-q}{1+q}(x - x^-) - \eta\nabla f(x),\quad x_1 = x_0 - \tfrac{2\eta}{1+q}\nabla f(x_0)",
+        source="Polyak (1964); Shi, Du, Jordan and Su (2022)",
+    )
+
+    def initial_state(self, problem: Objective) -> State:
+        return {"x": problem.x0, "d": 0 * problem.x0}
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        length = self.eta * where(k == 0, 2 / (1 + self.q), 1.0)
+        d = (1 - self.q) / (1 + self.q) * state["d"] - length * problem.grad(state["x"])
+        return {"x": state["x"] + d, "d": d}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TripleMomentum(_KnowingMu):
+    """The triple momentum method, tuned for L = 1/η. Its output is z, and its guarantee is on z alone."""
+
+    stable_step = 1.0
+    about = About(
+        "Triple momentum",
+        r"x^+ = x + \beta d - (1+\rho)\eta\nabla f(x + \tfrac{\beta}{1+\rho}d),\quad d = x - x^-,\quad "
+        r"\rho = 1 - q,\quad \beta = \tfrac{\rho^2}{2-\rho},\quad z = x + \tfrac{\rho^2}{1-\rho^2}d",
+        bound=r"\text{for } z_k \text{ only: } \rho^{2k}R^2/(2\mu\eta^2)",
+        assumes=SHORT_STEP | STRONGLY_CONVEX,
+        source="Van Scoy, Freeman and Lynch (2018)",
+    )
+
+    def initial_state(self, problem: Objective) -> State:
+        return dict.fromkeys("xyz", problem.x0) | {"d": 0 * problem.x0}
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        rho = 1 - self.q
+        beta = rho**2 / (2 - rho)
+        d = beta * state["d"] - (1 + rho) * self.eta * problem.grad(state["y"])
+        x = state["x"] + d
+        return {"x": x, "y": x + beta / (1 + rho) * d, "z": x + rho**2 / (1 - rho**2) * d, "d": d}
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnifiedNAG(_KnowingMu):
+    """One method that is Nesterov's at μ = 0 and tends to NAG-SC as k grows."""
+
+    mu: NonNegative
+
+    about = About(
+        "Unified NAG",
+        r"y = x + \tfrac{q\coth u_{k+1} - q^2}{1 - q^2}(z - x),\quad x^+ = y - \eta\nabla f(y),\quad "
+        r"z^+ = z + \tfrac{\eta}{q}\tanh u_{k+1}\,(\mu(y - z) - \nabla f(y)),\quad u_k = -\tfrac k2\log(1-q)",
+        bound=r"\mu R^2/(2\sinh^2 u_k)",
+        assumes=SHORT_STEP | STRONGLY_CONVEX,
+        source="Kim and Yang (2023)",
+    )
+
+    @property
+    def q(self) -> Scalar:
+        return (self.mu * self.eta) ** 0.5 + 1e-100  # at which every formula equals its limit for μ = 0
+
+    def u(self, k: Scalar) -> Scalar:
+        return -k * namespace(self.q).log1p(-self.q) / 2
+
+    def initial_state(self, problem: Objective) -> State:
+        if self.q >= 1:
+            raise InputError(f"unified-nag needs mu·eta < 1, not {self.q**2:g}. Take a smaller eta.")
+        return dict.fromkeys("xyz", problem.x0)
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        y, z, q, tanh = state["y"], state["z"], self.q, namespace(k).tanh
+        g = problem.grad(y)
+        x, z = y - self.eta * g, z + self.eta / q * tanh(self.u(k + 1)) * (self.mu * (y - z) - g)
+        return {"x": x, "y": x + (q / tanh(self.u(k + 2)) - q**2) / (1 - q**2) * (z - x), "z": z}
+
+    def bound(self, k: Array, start: Scalar, problem: Objective) -> Array:
+        return problem.distance(problem.x0) ** 2 / (2 * self.eta * (np.sinh(self.u(k)) / self.q) ** 2)

@@ -1,0 +1,106 @@
+"""Where a run gets its gradients: from the problem, from values alone, or from the user."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from discretizations.core.arrays import EPS, Array, Scalar
+from discretizations.core.errors import InputError
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import POSITIVE, whole_number
+from discretizations.core.samples import batch_size
+from discretizations.core.tracing import float64_if_loaded
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoordinateDifferences:
+    """A zeroth-order gradient: central differences along the axes, from 2n values of f.
+
+    At step k the spacing is `spacing * decay**k`, but never so small that rounding would take over.
+    """
+
+    spacing: float = 1.0
+    decay: float = 0.5
+
+    def __post_init__(self) -> None:
+        POSITIVE.checked("spacing", self.spacing)
+        if POSITIVE.checked("decay", self.decay) > 1:
+            raise InputError(f"decay must be at most 1, not {self.decay}: the spacing may not grow.")
+
+    def _basis(self, n: int, query: int) -> Array | None:
+        return None
+
+    def _estimate(self, problem: Objective, x: Array, k: int, query: int) -> Array:
+        spacing = max(self.spacing * self.decay**k, EPS ** (1 / 3) * max(1.0, abs(x).max()))
+        basis, size, f = self._basis(x.size, query), batch_size(problem), problem.smooth.value
+        slopes = np.empty(x.size)
+        for start in range(0, x.size, size):
+            count = min(size, x.size - start)
+            moves = spacing * (np.eye(x.size, count, -start) if basis is None else basis[:, start : start + count])
+            slopes[start : start + count] = (f(x[:, None] + moves) - f(x[:, None] - moves)) / (2 * spacing)
+        return slopes if basis is None else basis @ slopes
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomBasisDifferences(CoordinateDifferences):
+    """Central differences along a fresh random orthonormal basis at each query. The seed fixes the run."""
+
+    seed: int = 0
+
+    def _basis(self, n: int, query: int) -> Array:
+        rng = np.random.default_rng([whole_number("seed", self.seed), query])
+        return np.linalg.qr(rng.standard_normal((n, n)))[0]
+
+
+Oracle: TypeAlias = CoordinateDifferences | Callable[[Any, int], Any]
+
+
+class Metered:
+    """An objective as a method's step sees it: its calls are counted, and an oracle may replace its gradient."""
+
+    def __init__(self, problem: Objective, oracle: Oracle | None = None) -> None:
+        if not (oracle is None or callable(oracle) or isinstance(oracle, CoordinateDifferences)):
+            raise InputError(f"oracle must be an estimator or a function oracle(x, k), not {oracle!r}.")
+        self._problem, self._oracle = problem, oracle
+        self.calls = Counter(value=0, grad=0, prox=0)
+        self.k = 0
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._problem, name)
+
+    def grad(self, x: Array) -> Array:
+        problem, oracle = self._problem, self._oracle
+        if isinstance(oracle, CoordinateDifferences):
+            self.calls["value"] += 2 * x.size
+            return oracle._estimate(problem, x, self.k, query=self.calls["value"])
+        self.calls["grad"] += 1
+        if oracle is None:
+            return problem.smooth.grad(x)
+        with float64_if_loaded():
+            return problem.layout.flatten(oracle(problem.layout.restore(x.copy()), self.k), "The oracle's gradient")
+
+    def value(self, x: Array) -> Scalar:
+        self.calls["value"] += 1
+        return self._problem.value(x)
+
+    def is_lower(self, u: Array, v: Array) -> Any:
+        if isinstance(self._oracle, CoordinateDifferences):  # a zeroth-order run has nothing but values
+            return self.value(u) < self.value(v)
+        self.calls["value"] += 2
+        return self._problem.is_lower(u, v)
+
+    def prox(self, v: Array, step: Scalar) -> Array:
+        if self._oracle is not None:
+            raise InputError("A proximal method takes no gradient, so it cannot use an oracle. Leave it out.")
+        self.calls["prox"] += 1
+        return self._problem.prox(v, step)
+
+    def penalty_prox(self, v: Array, step: Scalar) -> Array:
+        self.calls["prox"] += self._problem.penalty is not None
+        return self._problem.penalty_prox(v, step)
+
+    def forward_backward(self, x: Array, step: Scalar) -> Array:
+        return self.penalty_prox(x - step * self.grad(x), step)
