@@ -1,0 +1,83 @@
+"""LIBSVM and SVMlight text: a label, then index:value pairs.
+
+scikit-learn's reader takes longer to import than most files take to read, and its errors name no line.
+"""
+
+from __future__ import annotations
+
+import re
+from array import array
+from itertools import islice
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from discretizations.core.limits import MAX_VARIABLES, require_at_most
+from nsa_ode.problems.readers.cells import to_column, to_number
+from nsa_ode.problems.readers.table import Table, line_error, quoted
+
+_PAIR = re.compile(r"(?:qid|-?\d+):(?:[-+−]?[\d.][-+\d.eE]*|nan|inf)", re.IGNORECASE)
+_PLAIN_PAIRS = re.compile(r"(?:\d++:[-+\d.eE]++(?:\s++|$))*+")
+_QUERY = re.compile(r"qid:\S+\s*")
+
+
+def is_libsvm(text: str) -> bool:
+    """Whether most of what follows the labels on the first lines is index:value pairs."""
+    lines = (line[0].partition("#")[0].split()[1:20] for line in re.finditer(r".+", text))
+    fields = [field for fields in islice(filter(None, lines), 50) for field in fields]
+    return 2 * sum(bool(_PAIR.fullmatch(field)) for field in fields) > len(fields)
+
+
+def read_libsvm(text: str, source: str) -> Table:
+    labels, lines, ends, pairs = [], [], [0], array("d")
+    has_queries = False
+    for line, content in enumerate(text.split("\n"), 1):
+        if not (fields := content.partition("#")[0].split(None, 1)):
+            continue
+        label, rest = fields[0], "".join(fields[1:])
+        if "," in label or ":" in label:
+            found = f"several labels, {quoted(label)}" if "," in label else "no label"
+            cause = f"this row has {found}, as in a multilabel file. Each row needs exactly one."
+            raise line_error(source, line, cause)
+        if query := _QUERY.match(rest):
+            rest, has_queries = rest[query.end() :], True
+        pairs.extend(_numbers(rest, source, line))
+        labels.append(label)
+        lines.append(line)
+        ends.append(len(pairs) // 2)
+
+    indices, values = np.array(pairs).reshape(-1, 2).T
+    if not indices.size:
+        raise line_error(source, lines[0], "no row has an index:value pair.")
+    line = lines[np.searchsorted(ends, indices.argmax(), side="right") - 1]
+    require_at_most(
+        f"{source}, line {line}: the index", indices.max(), MAX_VARIABLES, "Renumber the features."
+    )
+    first = min(int(indices.min()), 1)
+    shape = (len(labels), int(indices.max()) + 1 - first)
+    matrix = csr_array((values.copy(), indices.astype(np.int32) - first, np.array(ends, np.int32)), shape)
+    matrix.sum_duplicates()
+    if matrix.nnz < indices.size:
+        row = np.flatnonzero(matrix.indptr != ends)[0] - 1
+        raise line_error(source, lines[row], "an index occurs twice in this row.")
+
+    notes = ["The file has an index 0, so its indices were counted from 0."] * (first == 0)
+    notes += ["The qid fields were left out."] * has_queries
+    return Table(source, matrix, lines=lines, labels=to_column(labels), notes=notes)
+
+
+def _numbers(pairs: str, source: str, line: int) -> list[float]:
+    """Index, value, index, value, ..."""
+    if _PLAIN_PAIRS.fullmatch(pairs):
+        try:
+            return list(map(float, pairs.replace(":", " ").split()))
+        except ValueError:
+            pass  # the slow way names the faulty pair
+    numbers = []
+    for pair in pairs.split():
+        index, _, written = pair.partition(":")
+        value = to_number(written) if written and "," not in written else None
+        if not index.isdecimal() or value is None:
+            raise line_error(source, line, f"{quoted(pair)} is not an index:value pair such as 3:0.5.")
+        numbers += [float(index), value]
+    return numbers
