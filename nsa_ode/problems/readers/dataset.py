@@ -147,9 +147,8 @@ def _complete(
         gaps = [repr(table.name(j)) for j in features[rows_with_gaps(_transposed(A))]]
         gaps += ["the target" if target is None else repr(table.name(target))] * bool(is_missing(y).any())
         if missing.all():
-            faults.append(
-                f"Every row lacks a value in {shorten(gaps)}: pick others with columns= (--columns)."
-            )
+            option = "target= (--target)" if is_missing(y).all() else "columns= (--columns)"
+            faults.append(f"Every row lacks a value in {shorten(gaps)}: choose otherwise with {option}.")
         elif not drop_missing:
             faults.append(
                 f"Values of {shorten(gaps)} are missing or infinite in {rows}: "

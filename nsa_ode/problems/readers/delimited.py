@@ -117,7 +117,8 @@ def _is_marked_data(row: Row, width: int) -> bool:
 
 
 def _unmarked(row: Row, width: int) -> Row:
-    first = row.cells[0].lstrip("#% ").strip('"')
+    """A header without its comment mark. A percent sign before a name, as in "% fat", belongs to it."""
+    first = re.sub(r"^[# ]+|^%+$", "", row.cells[0]).strip('"')
     return Row(row.line, [first] * (bool(first) or len(row.cells) <= width) + row.cells[1:])
 
 

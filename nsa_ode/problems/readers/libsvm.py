@@ -18,13 +18,15 @@ from nsa_ode.problems.readers.table import Table, line_error, quoted
 
 _PAIR = re.compile(r"(?:qid|-?\d+):(?:[-+−]?[\d.][-+\d.eE]*|nan|inf)", re.IGNORECASE)
 _PLAIN_PAIRS = re.compile(r"(?:\d++:[-+\d.eE]++(?:\s++|$))*+")
+_DATE_AND_TIME = re.compile(r"\d[-/.]\w{1,3}[-/.]\d{1,4} +\d\d?:\d\d")  # its 12:30 looks like a pair
 _QUERY = re.compile(r"qid:\S+\s*")
 
 
 def is_libsvm(text: str) -> bool:
     """Whether most of what follows the labels on the first lines is index:value pairs."""
-    lines = (line[0].partition("#")[0].split()[1:20] for line in re.finditer(r".+", text))
-    fields = [field for fields in islice(filter(None, lines), 50) for field in fields]
+    lines = (line[0].partition("#")[0] for line in re.finditer(r".+", text))
+    rows = (_DATE_AND_TIME.sub(" date", line).split()[1:20] for line in lines)
+    fields = [field for row in islice(filter(None, rows), 50) for field in row]
     return 2 * sum(bool(_PAIR.fullmatch(field)) for field in fields) > len(fields)
 
 

@@ -16,6 +16,7 @@ from nsa_ode.problems.readers.table import line_error
 
 _DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _OTHER_NAMES = {"\\t": "\t", "whitespace": " "}
+_SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)  # #DIV/0!, #NAME? and their kin
 _END = "\x01"  # never in the text, and swallowed by a quote that is left open
 
 
@@ -34,7 +35,7 @@ class Row(NamedTuple):
     @property
     def is_marked(self) -> bool:
         """Whether the line begins as a comment does."""
-        return self.cells[0].startswith(("#", "%")) and self.cells[0].upper() != "#N/A"
+        return self.cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(self.cells[0])
 
 
 def split(lines: Sequence[str], delimiter: str, source: str) -> Iterator[Row]:
@@ -79,10 +80,9 @@ def choose_delimiter(lines: Sequence[str], given: str | None) -> str:
         head = [re.sub(r'"([^"]*)"|"', _unquoted, line) for line in head]
         return max(_DELIMITERS.values(), key=lambda delimiter: _score(head, delimiter))
     delimiter = (_DELIMITERS | _OTHER_NAMES).get(given, given)
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError(
-            f"delimiter (--delimiter) must be one character or one of {', '.join(_DELIMITERS)}, not {given!r}."
-        )
+    if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
+        names = ", ".join(_DELIMITERS)
+        raise InputError(f"delimiter (--delimiter) must be one character or one of {names}, not {given!r}.")
     return delimiter
 
 
