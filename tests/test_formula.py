@@ -1,0 +1,211 @@
+"""Typed formulas: what they mean, their derivatives, and what is refused."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from discretizations import InputError
+from nsa_ode.problems.formula import parse_expression, parse_formula
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x^2 + 10y^2", 94),
+        ("x**2 + 10*y**2", 94),
+        ("x² + 10·y²", 94),
+        ("x[0]^2 + 10x[1]^2", 94),
+        ("x_{1}^2 + 10x_{2}^2", 94),
+        ("x₁² + 10x₂²", 94),
+        ("-x^2 − y", -7),
+        ("x^y^2", 512),
+        ("x^-1 + y", 3.5),
+        ("1/2 x^2 - y", -1),
+        ("x/2y", 3),
+        ("y - x - 1", 0),
+        ("(x + y)(x - y)", -5),
+        ("x(y + 1)", 8),
+        ("2[x + {y}]", 10),
+        ("|x - y| + 2|x||y|", 13),
+        ("max(x, y, 0) - min(x, y)", 1),
+        ("1e2x + .5y", 201.5),
+        ("pi x + e^y", 2 * np.pi + np.exp(3)),
+        ("ln(x) + arctan(y)", np.log(2) + np.arctan(3)),
+    ],
+)
+def test_value_at_2_and_3(text, expected):
+    assert parse_formula(text).value(np.array([2.0, 3.0])) == pytest.approx(expected, rel=1e-15)
+
+
+def test_variables_are_in_natural_order():
+    assert parse_formula("x10 + x2 + beta + X1").variables == ("beta", "X1", "x2", "x10")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "at the start"),
+        ("x +", "found the end"),
+        ("(x", r"'\)'"),
+        ("x 2", "expected an operator"),
+        ("f(x) = x^2", "found '='"),
+        ("x.real", r"found '\.'"),
+        ("sin x", r"as in sin\(x\)"),
+        ("x^2 + sinx", r"sin\(x\)"),
+        ("Sin(x)", "Did you mean 'sin'"),
+        ("sin(x, y)", "one argument"),
+        ("max(x)", "two arguments"),
+        ("(xy - 1)^2", r"x\*y"),
+        ("a^2 + b^2 + ab", r"a\*b"),
+        ("x(1)^2 + x(2)^2", "write x1 for an entry"),
+        ("2pi", "no variable"),
+        ("x/0", "undefined"),
+        ("x + sqrt(-1)", "not real"),
+        ("x + 9^9^9^9", "limit of 1.8e308"),
+        (None, "is a string"),
+        pytest.param("(" * 10_000 + "x" + ")" * 10_000, "depth.*limit of 50", id="deep brackets"),
+        pytest.param("sin(" * 10_000 + "x" + ")" * 10_000, "depth.*limit of 50", id="deep calls"),
+        pytest.param("x" + "^x" * 10_000, "depth.*limit of 50", id="deep powers"),
+        pytest.param("x+" * 100_000 + "x", "length.*limit of 100,000", id="long"),
+    ],
+)
+def test_refusal_names_the_cause(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_formula(text)
+
+
+@pytest.mark.parametrize("code", ["__import__('os').mkdir('ran')", "open('ran', 'w')", "x; open('ran', 'w')"])
+def test_code_is_refused_and_never_run(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError):
+        parse_formula(code)
+    with pytest.raises(InputError):
+        parse_expression(code, ["x"])
+    assert not list(tmp_path.iterdir())
+
+
+mp = mpmath.mp
+SAME_NAME = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "atanh")
+SAME_NAME += ("exp", "expm1", "log", "log1p", "log10", "sqrt")
+REFERENCES = {f"{name}(x y)": lambda x, y, name=name: getattr(mp, name)(x * y) for name in SAME_NAME} | {
+    "acosh(1 + x y)": lambda x, y: mp.acosh(1 + x * y),
+    "log2(x + y)": lambda x, y: mp.log(x + y, 2),
+    "(1 - x)^2 + 100(y - x^2)^2": lambda x, y: (1 - x) ** 2 + 100 * (y - x**2) ** 2,
+    "x^y + 2^x/y": lambda x, y: x**y + 2**x / y,
+    "|x - y|^3": lambda x, y: abs(x - y) ** 3,
+    "max(x, y)^2 + min(x, y)^3": lambda x, y: max(x, y) ** 2 + min(x, y) ** 3,
+    "log(cosh(x - 2y))": lambda x, y: mp.log(mp.cosh(x - 2 * y)),
+    "log(2 + exp(x) + exp(x y))": lambda x, y: mp.log(2 + mp.exp(x) + mp.exp(x * y)),
+}
+
+
+@pytest.mark.parametrize("text", REFERENCES)
+def test_derivatives_agree_with_mpmath(text):
+    f, x, v = parse_formula(text), np.array([0.3, 0.8]), np.array([1.0, -2.0])
+    with mpmath.workdps(40):
+        d = lambda *orders: float(mp.diff(REFERENCES[text], [mp.mpf(entry) for entry in x], orders))
+        assert_allclose(f.value(x), d(0, 0), rtol=1e-13)
+        assert_allclose(f.grad(x), [d(1, 0), d(0, 1)], rtol=1e-13)
+        assert_allclose(f.hvp(x, v), np.array([[d(2, 0), d(1, 1)], [d(1, 1), d(0, 2)]]) @ v, rtol=1e-13)
+
+
+def test_derivatives_agree_with_autodiff_under_jit():
+    f = parse_formula("log(1 + exp(x y)) + log(cosh(x)) + max(x, y)^2 + asin(y)/x")
+    x, v = np.array([0.3, 0.8]), np.array([1.0, -2.0])
+
+    @jax.jit
+    def derivatives(x, v):
+        return f.grad(x), f.hvp(x, v), *jax.jvp(jax.grad(f.value), (x,), (v,))
+
+    with jax.enable_x64(True):
+        results = [np.asarray(result) for result in derivatives(jnp.asarray(x), jnp.asarray(v))]
+    assert_allclose(results, [f.grad(x), f.hvp(x, v)] * 2, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("text", "x", "expected"),
+    [
+        ("log(1 + exp(-x))", -1000, [1000, -1, 0]),
+        ("log(1 + exp(-x))", 40, np.exp(-40) * np.array([1, -1, 1])),
+        ("log(cosh(x))", 1000, [1000 - np.log(2), 1, 0]),
+        ("log(cosh(x))", 1e-9, [5e-19, 1e-9, 1]),
+        ("exp(x - 800)", 800, [1, 1, 1]),
+        ("|x|^2", 0, [0, 0, 2]),
+        ("|x|", 0, [0, 0, 0]),
+    ],
+)
+def test_extreme_points(text, x, expected):
+    f, x = parse_formula(text), np.array([float(x)])
+    assert_allclose([f.value(x), *f.grad(x), *f.hvp(x, np.ones(1))], expected, rtol=1e-14)
+
+
+def test_smoothness():
+    kinked = ["|x|", "sqrt(x^2)", "max(x, 0)", "min(x, y)", "|x|^1.5", "abs(|x| - 1)^3"]
+    smooth = ["x^4", "|x|^2", "|x|^3", "sqrt(1 + x^2)", "abs(-2) x"]
+    assert [text for text in kinked + smooth if parse_formula(text).smooth] == smooth
+
+
+def test_quadratics_are_recognised():
+    Q, b, c = parse_formula("(x - 1)^2 + 3x y + 5y^2 + 2").quadratic
+    assert (Q.tolist(), b.tolist(), c) == ([[2, 3], [3, 10]], [2, 0], 3)
+    assert_array_equal(parse_formula("(x + 1)^3 - x^3").quadratic[0], [[6]])
+    assert_array_equal(parse_formula("x + y").quadratic[0], np.zeros((2, 2)))
+    assert [parse_formula(text).quadratic for text in ("x^4", "1/x", "sin(x)", "x^2 y")] == [None] * 4
+
+
+def test_a_wrong_shape_names_both():
+    with pytest.raises(InputError, match=r"x, y need shape \(2,\), not \(3,\)"):
+        parse_formula("x + y").value(np.zeros(3))
+
+
+def test_a_used_formula_can_be_pickled():
+    f, x = parse_formula("exp(x) + |y|"), np.array([0.0, -1.0])
+    assert f.grad(x).tolist() == pickle.loads(pickle.dumps(f)).grad(x).tolist() == [1, -1]
+
+
+def test_expressions_broadcast_and_need_only_the_names_they_use():
+    t = np.array([1.0, 2.0])
+    assert_array_equal(parse_expression("t^2 gap", ["t", "gap", "L"])(t=t, gap=3), [3, 12])
+    assert parse_expression("5", ["t"])(t=t).tolist() == [5, 5]
+    assert parse_expression("2e", ["e"])(e=4) == 8
+    with pytest.raises(InputError, match="needs gap"):
+        parse_expression("t gap", ["t", "gap"])(t=t, gap=None)
+    with pytest.raises(InputError, match="Did you mean 'gap'"):
+        parse_expression("gaps", ["t", "gap"])
+
+
+def _combined(parts):
+    pairs = st.tuples(parts, st.sampled_from("+-*"), parts).map(" ".join)
+    return pairs | st.builds(str.format, st.sampled_from(["({})", "-({})", "({})**2", "abs({})"]), parts)
+
+
+@seeded
+@given(st.recursive(st.sampled_from(["x", "y", "2", "0.5"]), _combined, max_leaves=6))
+def test_arithmetic_means_what_it_does_in_python(text):
+    point = {"x": 1.5, "y": -0.25}
+    assert parse_expression(text, ["x", "y"])(**point) == pytest.approx(eval(text, dict(point)), rel=1e-13)
+
+
+PIECES = [*"xy012.+-*/^()|,e²[] ", "sin(", "log(", "exp(", "sqrt(", "max(", "1e308", "(x-x)"]
+
+
+@settings(seeded, max_examples=300)
+@given(st.text(max_size=12) | st.lists(st.sampled_from(PIECES), max_size=8).map("".join))
+def test_any_text_gives_a_function_or_an_input_error(text):
+    try:
+        f = parse_formula(text)
+    except InputError as error:
+        assert str(error).endswith(".")
+        return
+    x = np.full(len(f.variables), 0.5)
+    with np.errstate(all="ignore"):
+        assert (np.shape(f.value(x)), f.grad(x).shape, f.hvp(x, x).shape) == ((), x.shape, x.shape)
