@@ -110,5 +110,5 @@ def describe_text(table: Table, column: int) -> str:
     cells = table.text[column]
     rows = np.flatnonzero(np.not_equal(cells, np.array(None)))
     tests = (is_word, lambda cell: to_number(cell) is None, bool)
-    row = next(row for test in tests for row in rows if test(cells[row]))
+    row = next(int(row) for test in tests for row in rows if test(cells[row]))
     return f"{table.name(column)!r} ({cells[row][:40]!r} in {table.places([row])})"

@@ -67,7 +67,7 @@ def _from_frame(frame: Any, decimal: str | None) -> Table:
 def rows_with_gaps(matrix: Matrix) -> np.ndarray:
     """A mask of the rows that hold a NaN or an infinity."""
     if isinstance(matrix, np.ndarray):
-        return ~np.isfinite(matrix).all(axis=tuple(range(1, matrix.ndim)))
+        return np.asarray(~np.isfinite(matrix).all(axis=tuple(range(1, matrix.ndim))))
     rows = np.searchsorted(matrix.indptr, np.flatnonzero(~np.isfinite(matrix.data)), side="right") - 1
     return np.bincount(rows, minlength=matrix.shape[0]) > 0
 
