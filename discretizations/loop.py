@@ -1,12 +1,14 @@
 """`iterate`: run a method, measure its iterates, and say so if it diverges."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import discretizations
 from discretizations.core.arrays import EPS, Array
+from discretizations.core.dynamics import About
 from discretizations.core.errors import InputError, RunError, unknown
 from discretizations.core.limits import MAX_STEPS, require_at_most
 from discretizations.core.objective import Objective, Solvable, require_problem
@@ -14,6 +16,7 @@ from discretizations.core.parameters import whole_number
 from discretizations.core.samples import (
     Columns,
     Progress,
+    batch_size,
     concatenate,
     gap_floor,
     in_user_coordinates,
@@ -56,13 +59,32 @@ def iterate(
     objective = problem.objective(centred=method.invariant and oracle is None)
     method.require_fit(objective, discretizations.CATALOGUE.values())
     require_room(keep, steps // every + 1, objective.x0.size)
-    kept = np.append(np.arange(0, steps, every), steps)
+    kept = kept_steps(steps, every)
     if choose_backend(backend, method, problem, steps, oracle) == "jax":
         loop: PythonLoop = CompiledLoop(method, objective, None)
     else:
         loop = PythonLoop(method, objective, oracle)
     notes = [] if oracle is None else ["Gradients came from an oracle; the guarantee for exact ones is off."]
     return record(loop, problem, loop.batches(kept), steps, keep, progress, notes)
+
+
+def replay(method: Method, problem: Solvable, points: Array, every: int, keep: str) -> Run:
+    """A run made of iterates that were recorded elsewhere, one flat point a row."""
+    objective, kept = problem.objective(), kept_steps(len(points) - 1, every)
+    size, loop = batch_size(objective), PythonLoop(_Recorded(1.0), objective, None)
+    batches = ((k, {"x": points[k]}) for k in np.split(kept, range(size, len(kept), size)))
+    run = record(loop, problem, batches, len(points) - 1, keep, None, [])
+    return replace(run, t=method.clock(run.k), method=method.describe(), backend="recorded", guaranteed=False)
+
+
+@dataclass(frozen=True)
+class _Recorded(Method):
+    about = About("Recorded iterates")
+    stable_step = np.inf
+
+
+def kept_steps(steps: int, every: int) -> Array:
+    return np.append(np.arange(0, steps, whole_number("every", every, least=1)), steps)
 
 
 def require_method(method: object) -> None:
@@ -84,9 +106,10 @@ def choose_backend(backend: str, method: Method, problem: Solvable, steps: int, 
         raise InputError(f"{cause} cannot run in the compiled loop. Leave the backend at 'auto'.")
     if backend != "auto":
         return backend
-    objective = problem.objective()
+    objective = problem.objective(centred=method.invariant)
     inner_steps = 20 if method.stable_step == np.inf and not objective.smooth.quadratic else 1
-    worthwhile = steps * inner_steps >= _WORTH_COMPILING and objective.cost < 10**6
+    paid = type(method) in objective.compiled_for
+    worthwhile = (paid or steps * inner_steps >= _WORTH_COMPILING) and objective.cost < 10**6
     return "jax" if worthwhile and oracle is None and method.built_in and problem.traceable else "numpy"
 
 

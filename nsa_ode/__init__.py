@@ -1,1 +1,58 @@
+"""Optimisation algorithms in continuous time: flows, iterates and energies, side by side."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from discretizations import AccuracyWarning, Error, InputError, RunError
+    from nsa_ode import flows, plot, problems
+    from nsa_ode.problems import Problem
+    from nsa_ode.solvers.export import solve_jax, to_diffrax, to_scipy
+    from nsa_ode.solvers.solve import solve
+    from nsa_ode.solvers.trajectory import Trajectory
+    from nsa_ode.studies.compare import Comparison, compare
+    from nsa_ode.studies.energy import EnergyStudy, energy_study
+    from nsa_ode.studies.order import OrderStudy, order_study
+    from nsa_ode.studies.pairings import PAIRINGS
+    from nsa_ode.studies.rates import Race, decay_rate, race
+    from nsa_ode.studies.saved import load
+    from nsa_ode.studies.sweeps.sweep import Sweep, sweep
+
+__all__ = [  # noqa: RUF022 (grouped by kind)
+    "flows", "problems", "plot", "Problem", "PAIRINGS",
+    "solve", "compare", "energy_study", "order_study", "race", "decay_rate", "sweep", "load",
+    "solve_jax", "to_scipy", "to_diffrax",
+    "Trajectory", "Comparison", "EnergyStudy", "OrderStudy", "Race", "Sweep",
+    "Error", "InputError", "RunError", "AccuracyWarning",
+]  # fmt: skip
+
+# Each name is imported on first use, so that the command line answers --help at once.
+_HOMES = {
+    "discretizations": ("AccuracyWarning", "Error", "InputError", "RunError"),
+    "nsa_ode.problems": ("Problem",),
+    "nsa_ode.solvers.export": ("solve_jax", "to_diffrax", "to_scipy"),
+    "nsa_ode.solvers.solve": ("solve",),
+    "nsa_ode.solvers.trajectory": ("Trajectory",),
+    "nsa_ode.studies.compare": ("Comparison", "compare"),
+    "nsa_ode.studies.energy": ("EnergyStudy", "energy_study"),
+    "nsa_ode.studies.order": ("OrderStudy", "order_study"),
+    "nsa_ode.studies.pairings": ("PAIRINGS",),
+    "nsa_ode.studies.rates": ("Race", "decay_rate", "race"),
+    "nsa_ode.studies.saved": ("load",),
+    "nsa_ode.studies.sweeps.sweep": ("Sweep", "sweep"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("flows", "problems", "plot"):
+        return import_module(f"nsa_ode.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(home), name)
+    raise AttributeError(f"module 'nsa_ode' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -13,6 +13,7 @@ from discretizations.core.records import DynamicsInfo
 Conditions: TypeAlias = Mapping[str, Callable[[Any, Objective], Any]]
 Entry = TypeVar("Entry", bound="Dynamics")
 
+PAPER = "Peng, Liu and Wang, arXiv:2308.14314"
 _SLACK = 1 + 1e-12  # eta = 1/L must not fail eta·L ≤ 1 by rounding
 
 

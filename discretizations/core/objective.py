@@ -104,8 +104,13 @@ class Objective:
         leaves, skeleton = split(self)
         return to_device(leaves), skeleton
 
+    @cached_property
+    def compiled_for(self) -> set[type]:
+        """The flows and methods for which compiling has been paid already."""
+        return set()
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "on_device"}
+        return {name: value for name, value in vars(self).items() if name not in ("on_device", "compiled_for")}
 
 
 class Solvable(Protocol):

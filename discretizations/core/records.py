@@ -22,7 +22,7 @@ class DynamicsInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class ProblemInfo:
-    """A problem as it was run. `minimum` is "exact", "supplied", "solved" or "unknown"."""
+    """A problem as it was run. `minimum` is "exact", "supplied", "solved", "infimum" or "unknown"."""
 
     name: str
     n: int
@@ -41,7 +41,7 @@ class ProblemInfo:
 
 def digits(value: float | None, error: float = 0.0) -> str:
     """`value` to at most four digits, and to no more than its error supports."""
-    if value is None or math.isnan(value):
+    if value is None or math.isnan(value) or not math.isfinite(error):
         return "-"
     if error and abs(value) <= error:
         return f"< {2 * error:.0e}"

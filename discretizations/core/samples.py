@@ -31,6 +31,11 @@ def require_room(keep: str, samples: int, n: int) -> None:
                     MAX_ARRAY_ENTRIES, remedy)
 
 
+def part_of(progress: Progress | None, before: int, total: int, size: int = 1) -> Progress | None:
+    """The progress of one stage, which is `size` of the `total` work and comes after `before` of it."""
+    return progress and (lambda share: progress((before + share * size) / total))
+
+
 def batch_size(problem: Objective, numbers: int = 2**17) -> int:
     """How many samples to measure at once, so that the work stays in the cache."""
     return max(numbers // problem.width, 4)
@@ -43,6 +48,10 @@ class _Remembering(Smooth):
     inner: Smooth
     _value: Any = (None, None)
     _grad: Any = (None, None)
+
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return self.inner.quadratic
 
     def value(self, x: Array) -> Scalar:
         if not np.array_equal(x, self._value[0]):
@@ -106,7 +115,7 @@ def gap_floor(problem: Objective, columns: Columns, error: Array) -> Array | Non
         return None
     distance = columns["distance"]
     moved = error * (columns["grad_norm"] + problem.L * error)
-    rounding = 1e-12 * abs(columns["gap"]) + problem.gap_noise + problem.grad_noise * distance
+    rounding = 3e-11 * abs(columns["gap"]) + problem.gap_noise + problem.grad_noise * distance
     return moved + rounding + problem.L * (10 * EPS * distance) ** 2
 
 
@@ -120,7 +129,7 @@ def judge(dynamics: Dynamics, problem: Objective, columns: Columns, floor: Array
             "Pass the right x_star or f_star."
         ))
     if problem.convex is False or np.any(columns.get("concave", False)):
-        notes.append("f is not convex, so the guarantees do not apply.")
+        notes.append("f is not convex, so the guarantees do not apply, and any x⋆ may be only local.")
     if unmet := dynamics.unmet(problem):
         notes.append(f"The guarantee of {dynamics.describe().name} is off: it needs {' and '.join(unmet)}.")
     return not notes and problem.x_star is not None, notes

@@ -52,7 +52,7 @@ def split(tree: Any) -> tuple[list[Any], Hashable]:
     leaves: list[Any] = []
 
     def strip(node: Any) -> Hashable:
-        if is_dataclass(node):
+        if is_dataclass(node) and not isinstance(node, type):
             return type(node), tuple((f.name, strip(getattr(node, f.name))) for f in fields(node))
         if isinstance(node, float) or hasattr(node, "dtype"):
             leaves.append(node)
@@ -108,6 +108,7 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(dynamics: Any, objective: Any, *arrays: Any, **static: Hashable) -> Any:
         parameters, shape = split(dynamics)
         data, structure = objective.on_device
+        objective.compiled_for.add(type(dynamics))
         with _explained():
             return program((shape, structure, tuple(static.items())), parameters, data, *arrays)
 

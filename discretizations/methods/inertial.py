@@ -56,14 +56,18 @@ class DIN(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class IGAHD(Method):
-    """The inertial gradient algorithm with Hessian damping. It starts with x₁ = x₀."""
+    """The inertial gradient algorithm with Hessian damping. It starts with x₁ = x₀.
+
+    The authors' method has c = β, the default. With c = 0 it follows the flow whose gradient has no 1/t term.
+    """
 
     alpha: AboveOne = 3.0
     beta: NonNegative
+    c: NonNegative | None = None
 
     about = About(
         "IGAHD",
-        r"y = x + (1 - \tfrac\alpha k)d - \beta h(g - g^-) - \tfrac{\beta h}{k}g^-,\quad "
+        r"y = x + (1 - \tfrac\alpha k)d - \beta h(g - g^-) - \tfrac{ch}{k}g^-,\quad "
         r"x^+ = y - \eta\nabla f(y),\quad g = \nabla f(x)",
         source="Attouch, Chbani, Fadili and Riahi (2022)",
     )
@@ -74,7 +78,8 @@ class IGAHD(Method):
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         x = where(k == 0, state["x"], state["y"] - self.eta * problem.grad(state["y"]))
         g, last = problem.grad(x), state["g"]
-        damping = self.beta * self.eta**0.5 * (g - last + last / (k + 1))
+        c = self.beta if self.c is None else self.c
+        damping = self.eta**0.5 * (self.beta * (g - last) + c * last / (k + 1))
         return {"x": x, "y": x + (1 - self.alpha / (k + 1)) * (x - state["x"]) - damping, "g": g}
 
 

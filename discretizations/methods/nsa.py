@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from discretizations.core.arrays import Array, Scalar, namespace, norm, where
-from discretizations.core.dynamics import SHORT_STEP, About, at_least, step_at_most
+from discretizations.core.dynamics import PAPER, SHORT_STEP, About, at_least, step_at_most
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import Positive
 from discretizations.methods.base import Method, State
 
-PAPER = "Peng, Liu and Wang, arXiv:2308.14314"
 _ENERGY = r"\tfrac{p^2}{2}\|z_k - x^\star\|^2 + \eta (k+p-1)^2 F(x_k)"
 _BOUND = r"E_0 / (\eta (k+p-1)^2)"
 _Z_STEP = r"z^+ = z - \tfrac{\eta}{\alpha_k}\nabla f(y)"

@@ -1,0 +1,38 @@
+"""The library of right-hand sides, each with its energy and its bound."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+from discretizations.core.dynamics import About, collect
+from nsa_ode.flows.base import Flow
+from nsa_ode.flows.bregman import AcceleratedMirrorDescent, ExponentialBregman, PolynomialBregman
+from nsa_ode.flows.classical import DIN, GradientFlow, HeavyBall, StronglyConvex, TripleMomentum, WellConditioned
+from nsa_ode.flows.composite import AcceleratedForwardBackward, DualAveraging, ProximalGradient
+from nsa_ode.flows.custom import from_coefficients, from_rhs
+from nsa_ode.flows.fading import DINAVD, SuBoydCandes, Subcritical, Tikhonov, TimeScaled, UnifiedNAG
+from nsa_ode.flows.high_resolution import (
+    HighResolutionHeavyBall,
+    HighResolutionNesterov,
+    HighResolutionNesterovSC,
+    ImplicitVelocity,
+    ImplicitVelocitySC,
+    MuehlebachJordan,
+    MuehlebachJordanSC,
+)
+from nsa_ode.flows.nsa import NSA, NSAModified, NSASecondOrder, NSASliding
+from nsa_ode.flows.optimised import OGM, OGMG
+from nsa_ode.flows.restarts import GradientRestart, SpeedRestart
+
+__all__ = [  # noqa: RUF022 (the flows stand in the order of the catalogue)
+    "NSA", "NSASecondOrder", "SuBoydCandes", "NSAModified", "NSASliding",
+    "GradientFlow", "HeavyBall", "StronglyConvex", "WellConditioned", "DIN", "TripleMomentum",
+    "Subcritical", "DINAVD", "TimeScaled", "Tikhonov", "UnifiedNAG",
+    "HighResolutionHeavyBall", "HighResolutionNesterovSC", "HighResolutionNesterov",
+    "ImplicitVelocity", "ImplicitVelocitySC", "MuehlebachJordan", "MuehlebachJordanSC",
+    "PolynomialBregman", "ExponentialBregman", "AcceleratedMirrorDescent",
+    "SpeedRestart", "GradientRestart", "OGM", "OGMG",
+    "ProximalGradient", "AcceleratedForwardBackward", "DualAveraging",
+    "CATALOGUE", "Flow", "About", "from_rhs", "from_coefficients",
+]  # fmt: skip
+
+CATALOGUE: Mapping[str, type[Flow]] = MappingProxyType(collect(globals(), Flow))

@@ -1,0 +1,146 @@
+"""Gradient flow, and motion under constant friction. Throughout, m = √μ."""
+
+from dataclasses import dataclass
+
+from discretizations.core.arrays import Array, Scalar, squared
+from discretizations.core.dynamics import STRONGLY_CONVEX, About
+from discretizations.core.objective import Objective
+from discretizations.core.parameters import NonNegative, Positive
+from nsa_ode.flows.base import Constants, Flow, State, growth
+from nsa_ode.flows.inertial import Inertial
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientFlow(Flow):
+    """Steepest descent in continuous time."""
+
+    about = About(
+        "Gradient flow", r"\dot X = -\nabla f(X)", r"tF + \tfrac12\|X - x^\star\|^2", r"R^2/(2t)", source="Classical"
+    )
+
+    def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
+        return -problem.grad(state)
+
+    def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        return t * problem.gap(state) + problem.distance(state) ** 2 / 2
+
+    def bound(self, t: Array, start: Scalar, problem: Objective) -> Array:
+        return start / t
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeavyBall(Inertial):
+    """A ball that rolls on the graph of f with friction a."""
+
+    a: Positive = 1.0
+
+    about = About(
+        "Heavy ball",
+        r"\ddot X + a\dot X + \nabla f(X) = 0",
+        r"(at + \tfrac12)(F + \tfrac12\|\dot X\|^2) + F + \tfrac12\|\dot X + a(X - x^\star)\|^2",
+        r"(3F_0 + a^2R^2)/(2at + 3)",
+        source="Polyak (1964); energy derived here",
+    )
+
+    def constants(self) -> Constants:
+        return Constants(a=self.a)
+
+    def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        (x, v), gap = state, problem.gap(state[0])
+        return (self.a * t + 0.5) * (gap + squared(v) / 2) + gap + squared(v + self.a * problem.displacement(x)) / 2
+
+    def bound(self, t: Array, start: Scalar, problem: Objective) -> Array:
+        return start / (self.a * t + 1.5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StronglyConvex(Inertial):
+    """Critical damping for the flattest direction. NAG-SC and heavy ball both follow it."""
+
+    mu: Positive
+
+    about = About(
+        "Strongly convex flow",
+        r"\ddot X + 2\sqrt\mu\dot X + \nabla f(X) = 0",
+        r"e^{\sqrt\mu t}(F + \tfrac12\|\dot X + \sqrt\mu(X - x^\star)\|^2)",
+        r"(F_0 + \mu R^2/2)\,e^{-\sqrt\mu t}",
+        STRONGLY_CONVEX,
+        "Polyak (1964); Wilson, Recht and Jordan (2021)",
+    )
+
+    def constants(self) -> Constants:
+        return Constants(a=2 * self.mu**0.5)
+
+    def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        (x, v), m, b = state, self.constants().a / 2, self.constants().b
+        return growth(m * t) * (problem.gap(x) + squared(v + m * problem.displacement(x)) / (2 * b))
+
+    def bound(self, t: Array, start: Scalar, problem: Objective) -> Array:
+        return start / growth(self.constants().a / 2 * t)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WellConditioned(StronglyConvex):
+    """The strongly convex flow with time counted in steps of length 1/L."""
+
+    L: Positive
+
+    about = About(
+        "Well-conditioned flow",
+        r"\ddot X + \tfrac{2}{\sqrt\kappa}\dot X + \tfrac1L\nabla f(X) = 0,\quad \kappa = L/\mu",
+        r"e^{t/\sqrt\kappa}(F + \tfrac\mu2\|X + \sqrt\kappa\dot X - x^\star\|^2)",
+        r"(F_0 + \mu R^2/2)\,e^{-t/\sqrt\kappa}",
+        STRONGLY_CONVEX,
+        "Tian, Continuous Algorithms, Part V, Proposition 2",
+    )
+
+    def constants(self) -> Constants:
+        return Constants(a=2 * (self.mu / self.L) ** 0.5, b=1 / self.L)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DIN(Inertial):
+    """The dynamical inertial Newton system: heavy ball with Hessian damping. Its energy gives no rate."""
+
+    a: Positive = 1.0
+    beta: NonNegative
+
+    about = About(
+        "DIN",
+        r"\ddot X + a\dot X + \beta\nabla^2 f(X)\dot X + \nabla f(X) = 0",
+        r"(1 + a\beta)F + \tfrac12\|\dot X + \beta\nabla f\|^2",
+        source="Alvarez, Attouch, Bolte and Redont (2002)",
+    )
+
+    def constants(self) -> Constants:
+        return Constants(a=self.a, beta=self.beta)
+
+    def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        return (1 + self.a * self.beta) * problem.gap(state[0]) + squared(state[1]) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class TripleMomentum(Inertial):
+    """The limit of the triple momentum method. Its guarantee is on the output Z = X + X'/(2m), not on F."""
+
+    mu: Positive
+
+    about = About(
+        "Triple momentum flow",
+        r"\ddot X + 3\sqrt\mu\dot X + 2\nabla f(X) = 0,\quad Z = X + \dot X/(2\sqrt\mu)",
+        r"e^{2\sqrt\mu t}(F - \tfrac\mu2\|X - x^\star\|^2 + \mu\|Z - x^\star\|^2)",
+        assumes=STRONGLY_CONVEX,
+        source="Derived here, for the method of Van Scoy, Freeman and Lynch (2018)",
+    )
+
+    def constants(self) -> Constants:
+        return Constants(a=3 * self.mu**0.5, b=2.0)
+
+    def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:
+        x, v = state
+        return {"x": x, "v": v, "z": x + v / (2 * self.mu**0.5)}
+
+    def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        x, z = state[0], self.report(t, state, problem)["z"]
+        spread = self.mu * (problem.distance(z) ** 2 - problem.distance(x) ** 2 / 2)
+        return growth(2 * self.mu**0.5 * t) * (problem.gap(x) + spread)

@@ -1,0 +1,100 @@
+"""Second-order flows reduced to first order with no Hessian, by the variable W = X' + β∇f(X)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from discretizations.core.arrays import Array, Scalar, dot, squared
+from discretizations.core.objective import Objective
+from nsa_ode.flows.base import Constants, Flow, State
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondOrder(Flow):
+    """A flow in (X, X') that starts at rest."""
+
+    variables = ("x", "v")
+
+    def initial_state(self, problem: Objective) -> State:
+        return problem.x0, 0 * problem.x0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inertial(Flow):
+    """A flow that is given by its `constants` alone."""
+
+    variables = ("x", "w")
+    fading: ClassVar[bool] = False  # it has terms in 1/t, which are singular if it starts at t = 0
+
+    def constants(self) -> Constants:
+        raise NotImplementedError
+
+    def state_from(self, t: Scalar, x: Array, v: Array, problem: Objective) -> State:
+        return x, v + self._damping(x, problem)
+
+    def _damping(self, x: Array, problem: Objective) -> Array:
+        beta = self.constants().beta
+        return 0.0 if isinstance(beta, float) and not beta else beta * problem.grad(x)
+
+    def initial_state(self, problem: Objective) -> State:
+        constants = self.constants()
+        return problem.x0, (constants.beta - constants.launch) * problem.grad(problem.x0)
+
+    def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
+        (x, w), (a, r, beta, b, c, _) = state, self.constants()
+        if self.fading:
+            a, b = a + r / t, b + c / t
+        g = problem.grad(x)
+        return w - beta * g, (a * beta - b) * g - a * w
+
+    def initial_slope(self, state: State, problem: Objective) -> State | None:
+        return singular_slope(self.constants(), state[0], problem) if self.fading else None
+
+    def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:
+        return {"x": state[0], "v": state[1] - self._damping(state[0], problem)}
+
+
+def singular_slope(constants: Constants, x: Array, problem: Objective) -> State:
+    """X' and W' at t = 0, by l'Hôpital's rule."""
+    a, r, beta, b, c, launch = constants
+    g = problem.grad(x)
+    v = -launch * g
+    bend = 0.0 if isinstance(launch, float) and not launch else problem.hvp(x, v)
+    return v, beta * bend - (a * v + b * g + (beta + c) * bend) / (r + 1)
+
+
+def vanishing(r: Scalar, beta: Scalar = 0.0, c: Scalar = 0.0) -> Constants:
+    """The constants of X'' + (r/t)X' + β∇²f X' + (1 + c/t)∇f = 0, whose launch is forced."""
+    return Constants(r=r, beta=beta, c=c, launch=c / r)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vanishing(Inertial):
+    """The family of `vanishing`, with the energy that all of it shares. Here p = r − 1 and δ = c − β."""
+
+    fading = True
+
+    def momentum(self, t: Scalar, state: State, problem: Objective) -> Array:
+        """p(Z − x⋆)."""
+        return (self.constants().r - 1) * problem.displacement(state[0]) + t * state[1]
+
+    def _weight(self, t: Scalar) -> Scalar:
+        return t + (self.constants().c - self.constants().beta)
+
+    def energy_parts(self, t: Scalar, state: State, problem: Objective) -> dict[str, Scalar]:
+        kinetic = squared(self.momentum(t, state, problem)) / 2
+        return {"kinetic": kinetic, "potential": t * self._weight(t) * problem.gap(state[0])}
+
+    def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        return sum(self.energy_parts(t, state, problem).values())
+
+    def energy_rates(self, t: Scalar, state: State, problem: Objective) -> dict[str, Scalar]:
+        x, constants, weight = state[0], self.constants(), self._weight(t)
+        g = problem.grad(x)
+        return {
+            "growth": (t + weight) * problem.gap(x),
+            "convexity": (1 - constants.r) * weight * dot(g, problem.displacement(x)),
+            "damping": -constants.beta * t * weight * squared(g),
+        }
+
+    def bound(self, t: Array, start: Scalar, problem: Objective) -> Array:
+        return start / (t * self._weight(t))

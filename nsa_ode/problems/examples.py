@@ -1,0 +1,138 @@
+"""Named problems: real data that scikit-learn bundles, small classics, and the paper's seeded random ones."""
+
+from collections.abc import Callable, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from discretizations.core.arrays import namespace
+from discretizations.core.entropy import log_sum_exp
+from discretizations.core.errors import unknown
+from nsa_ode.problems import standard
+from nsa_ode.problems.loading import formula
+from nsa_ode.problems.problem import Problem
+
+
+def _bundled(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised features and the target. The file is read in place: importing scikit-learn takes a second."""
+    folder = Path(str(find_spec("sklearn").origin)).parent / "datasets" / "data"  # type: ignore[union-attr]
+    if (folder / f"{name}.csv").exists():
+        table = np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1)
+        A, y = table[:, :-1], table[:, -1]
+    else:
+        from sklearn import datasets
+
+        A, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+    return (A - A.mean(axis=0)) / A.std(axis=0), y
+
+
+def _gaussian(m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((m, n)), rng.standard_normal(m)
+
+
+def _breast_cancer() -> Problem:
+    """Logistic regression with l2 = 5 on the Wisconsin breast cancer data (569 × 30, standardised)."""
+    A, y = _bundled("breast_cancer")
+    return standard.logistic(A, 2 * y - 1, l2=5.0)
+
+
+def _diabetes() -> Problem:
+    """Least squares on the diabetes data of Efron et al. (442 × 10, standardised)."""
+    A, y = _bundled("diabetes")
+    return standard.least_squares(A, (y - y.mean()) / y.std())
+
+
+def _diabetes_lasso() -> Problem:
+    """The lasso with l1 = 20 on the same data."""
+    A, y = _bundled("diabetes")
+    return standard.lasso(A, (y - y.mean()) / y.std(), l1=20.0)
+
+
+def _softmax() -> Problem:
+    """Log-sum-exp of three planes in two dimensions, plus 0.05|x|²."""
+    return standard.log_sum_exp([[1, 2], [-1, 1], [0.5, -2]], [0, 0.5, -1], l2=0.05, x0=[2, 1.5])
+
+
+def _valley() -> Problem:
+    """The quadratic (x² + 10y²)/2."""
+    return standard.quadratic(np.diag([1.0, 10.0]))
+
+
+def _log_cosh() -> Problem:
+    """log cosh(20x)/20, a smoothed |x| on which the energy rises for p < 2."""
+    return formula("log(cosh(20x))/20")
+
+
+def _rosenbrock() -> Problem:
+    """Rosenbrock's curved valley, which is not convex."""
+    return formula("(1 - x)^2 + 100(y - x^2)^2", x0=[-1.2, 1])
+
+
+def _least_squares() -> Problem:
+    """The paper's least squares: Gaussian, 20 × 20."""
+    return standard.least_squares(*_gaussian(20, 20))
+
+
+def _logistic() -> Problem:
+    """The paper's logistic regression: Gaussian, 200 × 5."""
+    A, b = _gaussian(200, 5)
+    return standard.logistic(A, np.sign(b))
+
+
+def _ridge() -> Problem:
+    """The paper's ridge regression: Gaussian, 400 × 200, l2 = 0.05."""
+    return standard.ridge(*_gaussian(400, 200), l2=0.05)
+
+
+def _lasso() -> Problem:
+    """The paper's lasso: Gaussian, 400 × 200, l1 = 0.05."""
+    return standard.lasso(*_gaussian(400, 200), l1=0.05)
+
+
+def _log_sum_exp() -> Problem:
+    """The paper's log-sum-exp: Gaussian, 200 × 50, ρ = 20."""
+    return standard.log_sum_exp(*_gaussian(200, 50), rho=20.0)
+
+
+def _matrix_completion() -> Problem:
+    """The paper's matrix completion: 50 × 40 of rank 7, a fifth observed, nuclear weight 0.05."""
+    rng = np.random.default_rng(0)
+    A = rng.uniform(size=(50, 7)) * np.arange(1, 8) @ rng.uniform(size=(7, 40))
+    return standard.matrix_completion(A, rng.uniform(size=A.shape) < 0.2, nuclear=0.05)
+
+
+def _iris_network() -> Problem:
+    """Mean cross-entropy of a network with 8 sigmoid units on Fisher's iris data; not convex."""
+    A, y = _bundled("iris")
+    truth = np.eye(3)[y.astype(int)]
+
+    def cross_entropy(weights: dict[str, Any]) -> Any:
+        hidden = (1 + namespace(weights["W1"]).tanh((A @ weights["W1"] + weights["b1"]) / 2)) / 2
+        scores = hidden @ weights["W2"] + weights["b2"]
+        return (log_sum_exp(scores.T) - (scores * truth).sum(axis=1)).mean()
+
+    rng, shapes = np.random.default_rng(0), {"W1": (4, 8), "b1": (8,), "W2": (8, 3), "b2": (3,)}
+    start = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
+    return Problem(cross_entropy, start, convex=False)
+
+
+_BUILDERS = (
+    _breast_cancer, _diabetes, _diabetes_lasso, _softmax, _valley, _log_cosh, _rosenbrock,
+    _least_squares, _logistic, _ridge, _lasso, _log_sum_exp, _matrix_completion, _iris_network,
+)  # fmt: skip
+CATALOGUE: Mapping[str, Callable[[], Problem]] = MappingProxyType(
+    {build.__name__[1:].replace("_", "-"): build for build in _BUILDERS}
+)
+
+
+def named(name: str, x0: Any = None) -> Problem:
+    """One of the problems that `nsa-ode list` shows."""
+    if (key := str(name).lower().replace("_", "-")) not in CATALOGUE:
+        raise unknown("problem", name, CATALOGUE)
+    problem = CATALOGUE[key]()
+    problem.name = key
+    return problem if x0 is None else problem.starting_at(x0)

@@ -1,0 +1,193 @@
+"""`compare`: a method's iterates beside flows, each on the clock that matches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+import discretizations as dz
+from discretizations.core.arrays import Array, norm
+from discretizations.core.errors import InputError
+from discretizations.core.layout import rows
+from discretizations.core.objective import require_problem
+from discretizations.core.records import ProblemInfo, digits
+from discretizations.core.samples import POINT_NAMES, Columns, Progress, part_of
+from discretizations.loop import replay, require_method
+from discretizations.oracles import Oracle
+from nsa_ode.flows import Flow
+from nsa_ode.problems import Problem
+from nsa_ode.solvers.sampling import reported
+from nsa_ode.solvers.solve import RTOL, Settings, objective_for, trace
+from nsa_ode.solvers.system import System
+from nsa_ode.solvers.trajectory import Trajectory
+from nsa_ode.storage import Record, Result
+from nsa_ode.studies.iterates import recorded_points, steps_for, streamed
+from nsa_ode.studies.pairings import Pairing, pair
+from nsa_ode.studies.plane import Plane, best_plane
+from nsa_ode.studies.verdict import Verdict, judge_path
+
+
+@dataclass(frozen=True, kw_only=True)
+class Match(Record):
+    """How a flow was laid beside the method: which sequence against which variable, and on what clock."""
+
+    sequence: str
+    variable: str
+    clock: str
+    order: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Result):
+    """A `run` and, under each label, a flow's path at the times of its iterates.
+
+    `error[label]` is |x_k − X(t_k)| for every k that was kept, and `verdicts[label]` judges the flow's energy.
+    """
+
+    run: dz.Run
+    paths: dict[str, Trajectory]
+    error: dict[str, Array]
+    verdicts: dict[str, Verdict]
+    matches: dict[str, Match]
+    plane: Plane | None
+    notes: tuple[str, ...]
+
+    @property
+    def k(self) -> Array:
+        return self.run.k
+
+    @property
+    def times(self) -> dict[str, Array]:
+        return {label: path.t for label, path in self.paths.items()}
+
+    @property
+    def problem(self) -> ProblemInfo:
+        return self.run.problem
+
+    @property
+    def departure(self) -> int | None:
+        """The first k at which NSA took its plain-gradient branch, and so left the smooth ODEs."""
+        return self.run.departure
+
+    def _axes(self) -> dict[str, Array]:
+        return {"k": self.k}
+
+    def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
+        run = self.run
+        table = [["flow", "max |x_k − X(t_k)|", "final gap", "energy"], ["(iterates)", "", run._gap_text(-1), ""]]
+        for label, path in self.paths.items():
+            worst = int(self.error[label].argmax())
+            table.append([label, digits(self.error[label][worst], path.error[worst]), path._gap_text(-1), str(self.verdicts[label])])
+        return [str(self.problem), f"{run.method}: {run.k[-1]:,} steps, to t = {run.t[-1]:.4g}"], table
+
+
+def compare(
+    method: dz.Method,
+    problem: Problem,
+    steps: int | None = None,
+    flows: Any = None,
+    *,
+    t_end: float | None = None,
+    iterates: Any = None,
+    sequence: str | None = None,
+    oracle: Oracle | None = None,
+    every: int = 1,
+    keep: str = "all",
+    backend: str = "auto",
+    solver: str | None = None,
+    rtol: float = RTOL,
+    atol: float | None = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Run `method` for `steps` steps (or to `t_end`), and measure its distance from each of `flows`.
+
+    `flows` is a sequence or a {label: flow} mapping, by default those that the method is paired with. A name gets
+    the parameters and the clock that match the method; an instance keeps its own, on the method's plain clock.
+    `iterates`, an array or a file with x0 first, replaces the run; `sequence` says which of the method's
+    sequences they are, or which to compare. The other arguments are those of `dz.iterate` and `solve`.
+    """
+    require_method(method)
+    require_problem(problem)
+    settings, objective = Settings(backend, solver, rtol, atol), problem.objective()
+    if iterates is None:
+        steps = steps_for(method, steps, t_end)
+    else:
+        points = recorded_points(iterates, objective)
+        if steps is not None or t_end is not None:
+            if (steps := steps_for(method, steps, t_end)) >= len(points):
+                raise InputError(f"iterates has {len(points)} rows, too few for {steps} steps. Leave steps out.")
+            points = points[: steps + 1]
+        steps, sequence = len(points) - 1, sequence or "x"
+    paired = {
+        label: (flow, pairing.for_sequence(sequence))
+        for label, (flow, pairing) in pair(method.planned(steps), objective, steps, flows).items()
+    }
+    for flow, _ in paired.values():
+        objective_for(flow, problem)  # a misfit is refused before any work
+    streams = keep == "scalars" and iterates is None and oracle is None
+    held, stages = keep if streams or keep != "scalars" else "all", len(paired) + 1
+    if iterates is None:
+        compiled = backend == "diffrax" and oracle is None and method.built_in and problem.traceable
+        loop = "jax" if compiled else "numpy" if backend == "scipy" else "auto"
+        run = dz.iterate(method, problem, steps, oracle=oracle, backend=loop, every=every, keep=held, progress=part_of(progress, 0, stages))
+    else:
+        run = replay(method, problem, points, every, held)
+
+    def rows_of(name: str) -> Iterator[Array]:
+        known = list(method.planned(steps).initial_state(objective))
+        if name not in known and iterates is None:
+            raise InputError(f"{run.method.name} has no sequence {name!r}. Its sequences are {', '.join(known)}.")
+        if streams:
+            return streamed(method, problem, run.k, name)
+        return iter(rows(run.x if name == "x" or iterates is not None else run.state[name]))
+
+    paths, error, verdicts, matches = {}, {}, {}, {}
+    for stage, (label, (flow, pairing)) in enumerate(paired.items(), 1):
+        times = _times(flow, pairing, method, run.k)
+        gauge = _Gauge(times, rows_of(pairing.sequence), pairing.variable)
+        paths[label] = trace(flow, problem, times, settings, keep, part_of(progress, stage, stages), gauge)[0]
+        again = lambda flow=flow, times=times: trace(flow, problem, times, settings.second_opinion(), "scalars")[0]
+        error[label], verdicts[label] = np.concatenate(gauge.distances), judge_path(paths[label], again)
+        matches[label] = Match(sequence=pairing.sequence, variable=pairing.variable, clock=pairing.clock.formula, order=pairing.order)
+    plane = None
+    if keep == "all":
+        curves = {label: rows(path.state["u"] if matches[label].variable == "u" else path.x) for label, path in paths.items()}
+        plane = best_plane(objective, rows(run.x), curves)
+    elif held != keep:
+        run = replace(run, x=None, state={name: v for name, v in run.state.items() if np.ndim(v) == 1})
+    notes = [*run.notes, *_departure_note(run, paired), *(note for path in paths.values() for note in path.notes)]
+    return Comparison(run=run, paths=paths, error=error, verdicts=verdicts, matches=matches, plane=plane, notes=tuple(dict.fromkeys(notes)))
+
+
+def _times(flow: Flow, pairing: Pairing, method: dz.Method, k: Array) -> Array:
+    """Iterates that fall before the flow begins are held against its start."""
+    return np.maximum(pairing.clock.times(method, k), flow.t0)
+
+
+class _Gauge:
+    """Measures the distance to the iterates block by block, as the solver yields its states."""
+
+    def __init__(self, times: Array, iterates: Iterator[Array], variable: str) -> None:
+        self.times, self.iterates, self.variable = times, iterates, variable
+        self.distances: list[Array] = []
+
+    def __call__(self, system: System, t: Array, states: Array) -> Columns:
+        variables, origin = reported(system, t, states), system.problem.origin
+        if self.variable not in variables:
+            raise InputError(f"{system.flow.describe().name} has no variable {self.variable!r}, only {', '.join(variables)}.")
+        count = int(self.times.searchsorted(t[-1] * (1 + 1e-14), side="right"))
+        if count:
+            due, self.times = np.minimum(self.times[:count], t[-1]), self.times[count:]
+            path = variables[self.variable].T[t.searchsorted(due)]
+            shift = origin if origin is not None and self.variable in POINT_NAMES else 0.0
+            self.distances.append(norm((np.array(list(islice(self.iterates, count))) - shift - path).T))
+        return {}
+
+
+def _departure_note(run: dz.Run, paired: dict[str, tuple[Flow, Pairing]]) -> list[str]:
+    if run.departure is None:
+        return []
+    follows = " It follows nsa-sliding instead." * any(pairing.order == 0 for _, pairing in paired.values())
+    return [f"From k = {run.departure} the method takes its plain-gradient branch, and so leaves the smooth ODEs.{follows}"]
