@@ -48,7 +48,8 @@ def best_plane(problem: Objective, iterates: Array, paths: Mapping[str, Array]) 
     low, high = seen.min(axis=0), seen.max(axis=0)
     margin = 0.1 * np.maximum(high - low, 0.2 * (high - low).max() or 1.0)
     count = int(np.clip((2e9 / problem.cost) ** 0.5, 9, 49))
-    u, v = np.linspace(low - margin, high + margin, count).T
+    focus = dots[-1] if minimiser is None else minimiser  # contours are small there, so the grid is finer
+    u, v = (focus + margin * np.sinh(np.linspace(*np.arcsinh([(low - focus) / margin - 1, (high - focus) / margin + 1]), count))).T
     grid, size = np.stack(np.meshgrid(u, v)).reshape(2, -1), batch_size(problem)
     height = np.full(count**2, np.nan)
     for start in range(0, count**2, size):

@@ -1,0 +1,4 @@
+from nsa_ode.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,12 @@
+"""Results as matplotlib figures. Each function takes `ax=` (or `fig=`), returns it, and never calls `show`."""
+
+from nsa_ode.plot.animation import animate
+from nsa_ode.plot.convergence import order, race
+from nsa_ode.plot.decay import budget, distance, energy, gap
+from nsa_ode.plot.grids import curves, heatmap
+from nsa_ode.plot.paths import coordinates, overlay
+from nsa_ode.plot.sheets import summary
+
+__all__ = [
+    "animate", "budget", "coordinates", "curves", "distance", "energy", "gap", "heatmap", "order", "overlay", "race", "summary",
+]  # fmt: skip
