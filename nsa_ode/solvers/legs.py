@@ -21,6 +21,7 @@ class Block(NamedTuple):
     t: Array
     states: Array  # one a row
     error: Array
+    resting: bool = False  # on x⋆, to within the tolerance
 
 
 class Integration:
@@ -68,7 +69,7 @@ class Integration:
         for start in range(0, len(times), size):
             resting = times[start : start + size]
             error = np.full(len(resting), 10 * max(tolerance.atol, inherited) * np.any(self.y0))
-            yield Block(system, resting, np.zeros((len(resting), y.size)), error)
+            yield Block(system, resting, np.zeros((len(resting), y.size)), error, resting=True)
 
     def _leg(self, stepper: Stepper, times: Array, inherited: float) -> Iterator[Block]:
         steps, evaluations, mark = self.steps, self.evaluations, (stepper.t, 0)

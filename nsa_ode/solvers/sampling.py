@@ -1,12 +1,14 @@
 """From blocks of states to a `Trajectory`: what is measured at each sample, and how far it can be trusted."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from discretizations.core.arrays import EPS, TINY, Array
 from discretizations.core.errors import InputError
+from discretizations.core.functions import Smooth
 from discretizations.core.objective import Objective
 from discretizations.core.samples import (
     POINT_NAMES,
@@ -63,6 +65,17 @@ def energy_of(system: System, plain: Objective, t: Array, states: Array) -> Arra
     return each_sample(flow, lambda at, one: flow.energy(at, one, system.problem), t, system.shaped(states.T))
 
 
+class _Zero(Smooth):
+    def value(self, x: Array) -> Array:
+        return 0 * x[0]
+
+    def grad(self, x: Array) -> Array:
+        return 0 * x
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return 0 * v
+
+
 class Recorder:
     """Measures blocks as they come, so that memory holds only what is to be kept."""
 
@@ -72,9 +85,12 @@ class Recorder:
         self.vectors: list[Columns] = []
 
     def add(self, block: Block) -> None:
-        system, size = block.system, batch_size(block.system.problem)
+        system = block.system
+        if block.resting:  # at rest, where f need not be called
+            system = System(system.flow, replace(system.problem, smooth=_Zero(), excess=_Zero(), width=system.problem.x0.size))
+        size = batch_size(system.problem)
         for start in range(0, len(block.t), size):
-            t, states, error = (values[start : start + size] for values in block[1:])
+            t, states, error = (values[start : start + size] for values in block[1:4])
             variables, columns = reported(system, t, states), {"t": t, "error": error}
             if self.keep != "points":
                 columns |= measure(system.flow, system.problem, t, variables["x"], system.shaped(states.T))

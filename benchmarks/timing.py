@@ -1,0 +1,50 @@
+"""Timing at the same measured error, on a noisy machine."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+ERROR = 1e-8
+
+
+def largest_error(x: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(x - reference, axis=-1).max()) if x.shape == reference.shape else np.inf
+
+
+def loosest_tolerance(solver: Callable[[float], np.ndarray], reference: np.ndarray) -> float | None:
+    """The loosest tolerance, in steps of √10, at which the error is at most ERROR."""
+    exponent = -7.0
+    while exponent >= -13:
+        error = largest_error(solver(10**exponent), reference)
+        if error <= ERROR:
+            return float(10**exponent)
+        exponent -= 1.0 if not error < 100 * ERROR else 0.5
+    return None
+
+
+def best_times(jobs: Mapping[str, Callable[[], Any]], seconds: float = 2.0) -> dict[str, float]:
+    """The least time of each job. They take turns, so that a slow spell of the machine falls on all alike."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for turn in range(60):
+        for name, job in jobs.items():
+            if turn < 3 or sum(times[name]) < seconds:
+                began = time.perf_counter()
+                job()
+                times[name].append(time.perf_counter() - began)
+    return {name: min(seen) for name, seen in times.items()}
+
+
+def process(*arguments: Any) -> Callable[[], Any]:
+    return lambda: subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True)
+
+
+def shown(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
