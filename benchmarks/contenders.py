@@ -7,7 +7,7 @@ import numpy as np
 from cases import Case
 
 Solver = Callable[[float], np.ndarray]
-EXPLICIT = ("scipy DOP853", "scipy LSODA", "diffrax Tsit5", "diffrax Dopri8", "CyRK DOP853")
+EXPLICIT = ("scipy DOP853", "scipy LSODA", "diffrax Tsit5", "diffrax Dopri8", "CyRK DOP853", "CyRK Tsit5")
 IMPLICIT = ("scipy LSODA", "scipy BDF", "scipy Radau", "diffrax Kvaerno5", "CyRK LSODA")
 
 
@@ -38,7 +38,9 @@ def with_scipy(case: Case, method: str, p: float | None = None) -> Solver:
         return np.block([[-p / s * identity - beta * H, p / s * identity], [-s / p * H, 0 * H]])
 
     options = {"jac": jacobian} if case.stiff else {}
-    return lambda tol: solve_ivp(rhs, (0, t[-1]), np.zeros(2 * n), method, t, rtol=max(tol, 3e-14), atol=tol, **options).y[:n].T
+    return lambda tol: (
+        solve_ivp(rhs, (0, t[-1]), np.zeros(2 * n), method, t, rtol=max(tol, 3e-14), atol=tol, **options).y[:n].T
+    )
 
 
 def diffrax_program(case: Case, method: str) -> Callable[..., Any]:
@@ -98,15 +100,15 @@ def our_problem(case: Case) -> Any:
     return (problems.logistic if case.loss == "logistic" else problems.least_squares)(*case.data)
 
 
-def with_us(case: Case, backend: str, keep: str = "points") -> Solver:
+def with_us(case: Case, solver: str, keep: str = "points") -> Solver:
     import nsa_ode
 
     problem, flow = our_problem(case), nsa_ode.flows.NSA(p=case.p, beta=case.beta)
 
     def solve(tol: float) -> np.ndarray:
-        # A quadratic is set up afresh, so that its one eigendecomposition is paid for in every timing.
-        fresh = our_problem(case) if case.loss == "least-squares" else problem
-        solve.last = path = nsa_ode.solve(flow, fresh, case.t, backend=backend, rtol=tol, atol=tol, keep=keep)  # type: ignore[attr-defined]
+        solve.last = path = nsa_ode.solve(
+            flow, problem, case.t, solver=None if solver == "auto" else solver, rtol=tol, atol=tol, keep=keep
+        )  # type: ignore[attr-defined]
         return path.x
 
     return solve

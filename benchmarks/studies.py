@@ -29,7 +29,9 @@ def sweeps() -> list[list[str]]:
     reference = np.array([contenders.with_scipy(CASE, "DOP853", p)(1e-13) for p in ps[checked]])
     flow = nsa_ode.flows.NSA(beta=CASE.beta)
     solvers: dict[str, Any] = {
-        keep: lambda tol, keep=keep: nsa_ode.sweep(flow, problem, grid={"p": ps}, t=CASE.t, rtol=tol, atol=tol, keep=keep).x
+        keep: lambda tol, keep=keep: (
+            nsa_ode.sweep(flow, problem, grid={"p": ps}, t=CASE.t, solver="Tsit5", rtol=tol, atol=tol, keep=keep).x
+        )
         for keep in ("points", "all")
     }
     for method in ("Tsit5", "Dopri8"):
@@ -38,7 +40,10 @@ def sweeps() -> list[list[str]]:
     tolerance = lambda solver: loosest_tolerance(lambda tol: solver(tol)[checked], reference)
     times = best_times({name: partial(solver, tolerance(solver)) for name, solver in solvers.items()}, 4)
     peers = list(times)[2:]
-    return [row("Sweep of 256 values of p, logistic 200×5", times, "points", peers), row("with gaps and energy", times, "all", peers)]
+    return [
+        row("Sweep of 256 values of p, logistic 200×5", times, "points", peers),
+        row("with gaps and energy", times, "all", peers),
+    ]
 
 
 def iterates(steps: int = 100_000) -> list[list[str]]:
@@ -56,7 +61,10 @@ def iterates(steps: int = 100_000) -> list[list[str]]:
     ours = lambda keep: dz.iterate(dz.NesterovSpokoiny(eta), problem, steps, keep=keep).x
     assert largest_error(ours("points"), plain()) < 1e-10
     times = best_times({"NumPy loop": plain, "points": partial(ours, "points"), "all": partial(ours, "all")}, 4)
-    return [row("100,000 iterates, logistic 200×5", times, "points", ["NumPy loop"]), row("with gaps and energy", times, "all", ["NumPy loop"])]
+    return [
+        row("100,000 iterates, logistic 200×5", times, "points", ["NumPy loop"]),
+        row("with gaps and energy", times, "all", ["NumPy loop"]),
+    ]
 
 
 def command_line() -> list[list[str]]:
@@ -67,7 +75,10 @@ def command_line() -> list[list[str]]:
             "help": process("-m", "nsa_ode", "--help"),
         }
         times = best_times(jobs, 15)
-    return [row("`nsa-ode compare`, whole process", times, "compare", ["plain script"]), ["`nsa-ode --help`", shown(times["help"]), "", ""]]
+    return [
+        row("`nsa-ode compare`, whole process", times, "compare", ["plain script"]),
+        ["`nsa-ode --help`", shown(times["help"]), "", ""],
+    ]
 
 
 if __name__ == "__main__":

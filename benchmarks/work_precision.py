@@ -15,7 +15,9 @@ figure = Figure(figsize=(9, 4), layout="constrained")
 for ax, key in zip(figure.subplots(1, 2), ("small", "medium"), strict=True):
     case, tolerances = CASES[key], 10.0 ** -np.arange(5, 13)
     reference = contenders.build("scipy DOP853", case)(1e-15)
-    for name, colour, marker in zip(("nsa-ode diffrax", *contenders.EXPLICIT), PALETTE, MARKERS, strict=False):
+    for name, colour, marker in zip(
+        ("nsa-ode Dopri8", "nsa-ode Tsit5", *contenders.EXPLICIT), PALETTE, MARKERS, strict=False
+    ):
         solver = contenders.build(name, case)
         errors = [largest_error(solver(tolerance), reference) for tolerance in tolerances]
         times = best_times({str(tolerance): partial(solver, tolerance) for tolerance in tolerances}, 0.3)
@@ -23,5 +25,5 @@ for ax, key in zip(figure.subplots(1, 2), ("small", "medium"), strict=True):
     ax.set(title=case.title, xlabel="largest error in $X$", ylabel="time, warm (ms)")
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#e6e6e6")
-figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9)
+figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, fontsize=9)
 figure.savefig(Path(__file__).parents[1] / "docs" / "work-precision.png", dpi=130)

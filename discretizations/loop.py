@@ -15,9 +15,9 @@ from discretizations.core.objective import Objective, Solvable, require_problem
 from discretizations.core.parameters import whole_number
 from discretizations.core.samples import (
     Columns,
+    Gathered,
     Progress,
     batch_size,
-    concatenate,
     gap_floor,
     in_user_coordinates,
     judge,
@@ -56,7 +56,7 @@ def iterate(
     require_problem(problem)
     steps, every = checked_steps(steps), whole_number("every", every, least=1)
     method = method.planned(steps)
-    objective = problem.objective(centred=method.invariant and oracle is None)
+    objective = problem.objective(centred=method.invariant and oracle is None and keep != "points")
     method.require_fit(objective, discretizations.CATALOGUE.values())
     require_room(keep, steps // every + 1, objective.x0.size)
     kept = kept_steps(steps, every)
@@ -65,7 +65,7 @@ def iterate(
     else:
         loop = PythonLoop(method, objective, oracle)
     notes = [] if oracle is None else ["Gradients came from an oracle; the guarantee for exact ones is off."]
-    return record(loop, problem, loop.batches(kept), steps, keep, progress, notes)
+    return record(loop, problem, loop.batches(kept), kept, keep, progress, notes)
 
 
 def replay(method: Method, problem: Solvable, points: Array, every: int, keep: str) -> Run:
@@ -73,7 +73,7 @@ def replay(method: Method, problem: Solvable, points: Array, every: int, keep: s
     objective, kept = problem.objective(), kept_steps(len(points) - 1, every)
     size, loop = batch_size(objective), PythonLoop(_Recorded(1.0), objective, None)
     batches = ((k, {"x": points[k]}) for k in np.split(kept, range(size, len(kept), size)))
-    run = record(loop, problem, batches, len(points) - 1, keep, None, [])
+    run = record(loop, problem, batches, kept, keep, None, [])
     return replace(run, t=method.clock(run.k), method=method.describe(), backend="recorded", guaranteed=False)
 
 
@@ -117,29 +117,28 @@ def record(
     loop: PythonLoop,
     problem: Solvable,
     batches: Iterable[tuple[Array, State]],
-    steps: int,
+    kept: Array,
     keep: str,
     progress: Progress | None,
     notes: list[str],
 ) -> Run:
     """Measure batches of states as they come, and make a `Run` of them. Any note turns the guarantee off."""
     method, objective = loop.method, loop.problem
-    scalars, sequences, overflowed = [], [], False
+    scalars, sequences, overflowed = Gathered(len(kept)), Gathered(len(kept)), False
     with np.errstate(all="ignore"):
         for k, states in batches:
-            finite = np.isfinite(states["x"]).all(axis=1)
-            if overflowed := not finite.all():
-                count = int(finite.argmin())
+            if overflowed := not np.isfinite(states["x"]).all():
+                count = int(np.isfinite(states["x"]).all(axis=1).argmin())
                 k, states = k[:count], {name: values[:count] for name, values in states.items()}
             if len(k):
                 last = states["x"][-1]
-                scalars.append({"k": k} | ({} if keep == "points" else loop.measure(k, states)))
-                sequences.append({name: v for name, v in states.items() if keep != "scalars" or v.ndim == 1})
+                scalars.add({"k": k} | ({} if keep == "points" else loop.measure(k, states)))
+                sequences.add({name: v for name, v in states.items() if keep != "scalars" or v.ndim == 1})
             if overflowed:
                 break
             if progress:
-                progress(k[-1] / max(steps, 1))
-        run = _assemble(loop, problem, concatenate(scalars), concatenate(sequences), notes)
+                progress(k[-1] / max(kept[-1], 1))
+        run = _assemble(loop, problem, scalars.take(), sequences.take(), notes)
         if overflowed or _has_diverged(method, objective, last):
             raise RunError(_divergence_message(method, objective, int(run.k[-1])), run)
     return run

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.records import DynamicsInfo, ProblemInfo, Summarised, digits
+from discretizations.core.records import DynamicsInfo, ProblemInfo, Summarised
 from discretizations.core.samples import Sampled
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -78,16 +79,21 @@ class CompiledLoop(PythonLoop):
             self.method, self.problem, state, start, stop, every, size=self.size
         )
         with float64():
-            per_step = advance(state, 0, 0)[2]  # compiles, so that `seconds` is the steps alone
+            per_step = advance(state, 0, 0)[2]  # compiles, outside of `seconds`
         self.calls.update({name: int(count) * int(kept[-1]) for name, count in per_step.items()})
-        for first in range(0, max(len(kept) - 1, 1), self.size - 1):
-            wanted, began = kept[first : first + self.size], time.perf_counter()
-            with float64():
-                state, samples, _ = advance(state, int(wanted[0]), int(wanted[-1]))
-            rows = slice(min(first, 1), len(wanted))  # a later batch begins with the last one's end
-            samples = {name: np.asarray(samples[name])[rows] for name in state}
-            self.seconds += time.perf_counter() - began
-            yield wanted[rows], samples
+
+        def dispatched(state: State) -> Iterator[tuple[Array, slice, State]]:
+            for first in range(0, max(len(kept) - 1, 1), self.size - 1):
+                wanted = kept[first : first + self.size]
+                with float64():
+                    state, samples, _ = advance(state, int(wanted[0]), int(wanted[-1]))
+                yield (wanted, slice(min(first, 1), len(wanted)), samples)  # a later batch begins with the last's end
+
+        # JAX works on the next batch while this one is stored.
+        began = time.perf_counter()
+        for (wanted, rows, samples), _ in pairwise(chain(dispatched(state), [None])):  # type: ignore[misc]
+            yield wanted[rows], {name: np.asarray(samples[name])[rows] for name in state}
+        self.seconds = time.perf_counter() - began
 
     def measure(self, k: Array, states: State) -> Columns:
         if not self.method.built_in:

@@ -67,10 +67,7 @@ def test_sparse_data_stay_sparse_under_every_option(path):
     options = {"classes": (1, 2), "drop_missing": True, "degree": 2, "standardize": True, "intercept": True}
     A = read_dataset(path, binary=True, **options).A
     assert (A.shape, A.nnz) == ((2, 200_001), 6)
-    assert A[:, [0, 99_999, 100_000, 199_999, 200_000]].toarray().tolist() == [
-        [2, 0, 2, 0, 1],
-        [0, 2, 0, 2, 1],
-    ]
+    assert A[:, [0, 99_999, 100_000, 199_999, 200_000]].toarray().tolist() == [[2, 0, 2, 0, 1], [0, 2, 0, 2, 1]]
 
 
 @pytest.mark.parametrize("symmetry", ["general", "symmetric"])
@@ -122,12 +119,7 @@ def test_npy_becomes_float64(tmp_path, array):
 
 @pytest.mark.parametrize(
     ("array", "cause"),
-    [
-        (np.array([{}]), "pickled"),
-        (1j * Q, "real numbers"),
-        (np.empty((0, 2)), "shape"),
-        (Q * np.nan, "missing"),
-    ],
+    [(np.array([{}]), "pickled"), (1j * Q, "real numbers"), (np.empty((0, 2)), "shape"), (Q * np.nan, "missing")],
 )
 def test_faulty_npy(tmp_path, array, cause):
     np.save(tmp_path / "a.npy", array)
@@ -138,9 +130,7 @@ def test_faulty_npy(tmp_path, array, cause):
 @pytest.mark.parametrize(("side", "cause"), [(10**6, "limit of 250,000,000"), (100, "cut short")])
 def test_the_size_that_npy_claims_is_checked_first(path, side, cause):
     head = io.BytesIO()
-    np.lib.format.write_array_header_1_0(
-        head, {"descr": "<f8", "fortran_order": False, "shape": (side, side)}
-    )
+    np.lib.format.write_array_header_1_0(head, {"descr": "<f8", "fortran_order": False, "shape": (side, side)})
     path.write_bytes(head.getvalue())
     with pytest.raises(InputError, match=cause):
         read_matrix(path)

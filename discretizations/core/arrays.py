@@ -27,9 +27,9 @@ def namespace(*values: Any) -> Any:
 
 
 def dot(u: Array, v: Array) -> Scalar:
-    if namespace(u, v) is not np:
+    if not (isinstance(u, np.ndarray) and isinstance(v, np.ndarray)):
         return (u * v).sum(axis=0)
-    return u @ v if u.ndim == v.ndim == 1 else np.einsum("i...,i...->...", u, v)
+    return u.dot(v) if u.ndim == v.ndim == 1 else np.einsum("i...,i...->...", u, v)
 
 
 def squared(u: Array) -> Scalar:
@@ -61,9 +61,7 @@ def select(condition: Array, if_true: Callable[[], Array], if_false: Callable[[]
     return lax.switch(condition.any().astype(int) + condition.all(), [if_false, mixed, if_true])
 
 
-def while_loop(
-    keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry, like: Array
-) -> Carry:
+def while_loop(keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry, like: Array) -> Carry:
     """A loop of unknown length, traced if `like` is."""
     if namespace(like) is not np:
         from jax import lax

@@ -26,9 +26,7 @@ def at_least(name: str, limit: float) -> dict[str, Any]:
 
 
 SHORT_STEP = step_at_most(1, "η ≤ 1/L")
-STRONGLY_CONVEX = {
-    "f is μ-strongly convex": lambda self, problem: problem.mu is None or self.mu <= problem.mu * _SLACK
-}
+STRONGLY_CONVEX = {"f is μ-strongly convex": lambda self, problem: problem.mu is None or self.mu <= problem.mu * _SLACK}
 
 
 @dataclass(frozen=True)
@@ -55,9 +53,7 @@ class Dynamics:
     built_in: ClassVar[bool]  # hooks take batches of samples, and the equation is as catalogued
 
     def __init_subclass__(cls) -> None:
-        cls.built_in = cls.__module__.startswith(("nsa_ode.", "discretizations.")) and vars(cls).get(
-            "built_in", True
-        )
+        cls.built_in = cls.__module__.startswith(("nsa_ode.", "discretizations.")) and vars(cls).get("built_in", True)
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", cls.__name__).lower()
         # A user's subclass may change the mathematics, so it inherits no claim from one of ours.
@@ -76,8 +72,7 @@ class Dynamics:
     def parameters(cls) -> dict[str, str]:
         """Each parameter's name, with its valid range and its default in words."""
         return {
-            f.name: f"{valid_range(f) or ''}"
-            + (", required" if f.default is MISSING else f", default {f.default}")
+            f.name: f"{valid_range(f) or ''}" + (", required" if f.default is MISSING else f", default {f.default}")
             for f in fields(cls)
             if f.repr
         }

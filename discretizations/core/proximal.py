@@ -25,9 +25,7 @@ def conjugate_gradients(apply: Operator, b: Array, rtol: float, limit: int) -> A
     return scale * while_loop(unfinished, improve, (0 * b, unit, unit, squared(unit), 0), like=b)[0]
 
 
-def smooth_prox(
-    grad: Operator, hvp: Callable[[Array, Array], Array], v: Array, step: Scalar, noise: Scalar
-) -> Array:
+def smooth_prox(grad: Operator, hvp: Callable[[Array, Array], Array], v: Array, step: Scalar, noise: Scalar) -> Array:
     """Solve u + step·∇f(u) = v by Newton's method, halving each move until the residual falls."""
     residual_at = lambda u: u - v + step * grad(u)
     start = residual_at(v)

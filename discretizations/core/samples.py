@@ -27,8 +27,9 @@ def require_room(keep: str, samples: int, n: int) -> None:
     if keep not in KEEP:
         raise unknown("value of keep", keep, KEEP)
     remedy = "Keep fewer samples (every=, --every) or only the scalars (keep='scalars', --keep scalars)."
-    require_at_most("The count of numbers to keep", samples * (8 if keep == "scalars" else n + 8),
-                    MAX_ARRAY_ENTRIES, remedy)
+    require_at_most(
+        "The count of numbers to keep", samples * (8 if keep == "scalars" else n + 8), MAX_ARRAY_ENTRIES, remedy
+    )
 
 
 def part_of(progress: Progress | None, before: int, total: int, size: int = 1) -> Progress | None:
@@ -124,10 +125,12 @@ def judge(dynamics: Dynamics, problem: Objective, columns: Columns, floor: Array
     notes = []
     if floor is not None and np.any(columns["gap"] < -10 * floor):
         lowest = np.min(columns["gap"])
-        notes.append(warn(
-            f"f fell {-lowest:.3g} below f⋆, so that f⋆ is wrong or only a local minimum. Gaps are left negative. "
-            "Pass the right x_star or f_star."
-        ))
+        notes.append(
+            warn(
+                f"f fell {-lowest:.3g} below f⋆, so that f⋆ is wrong or only a local minimum. Gaps are left negative. "
+                "Pass the right x_star or f_star."
+            )
+        )
     if problem.convex is False or np.any(columns.get("concave", False)):
         notes.append("f is not convex, so the guarantees do not apply, and any x⋆ may be only local.")
     if unmet := dynamics.unmet(problem):
@@ -136,21 +139,33 @@ def judge(dynamics: Dynamics, problem: Objective, columns: Columns, floor: Array
 
 
 def in_user_coordinates(problem: Objective, name: str, flat: Array) -> Any:
-    """Samples of one variable, time first, in the position and the shape of the user's x."""
+    """Samples of one variable, time first, moved in place to the position and the shape of the user's x."""
     if problem.origin is not None and name in POINT_NAMES:
         at_start = len(flat) and np.array_equal(flat[0], problem.x0)
-        flat = flat + problem.origin
+        flat += problem.origin
         if at_start:
             flat[0] = problem.start  # (x0 − x⋆) + x⋆ is not quite x0
     return problem.layout.restore(flat)
 
 
-def concatenate(batches: list[Columns]) -> Columns:
-    """Join batches, time first, letting go of each as it is copied."""
-    names = list(batches[0]) if batches else []
-    if len(batches) == 1:
-        return {name: np.asarray(batches[0][name]) for name in names}
-    return {name: np.concatenate([np.asarray(batch.pop(name)) for batch in batches]) for name in names}
+class Gathered:
+    """Columns that arrive in batches, time first, written straight into their place."""
+
+    def __init__(self, length: int) -> None:
+        self.length, self.filled = length, 0
+        self._columns: Columns = {}
+
+    def add(self, batch: Columns) -> None:
+        end = self.filled
+        for name, values in batch.items():
+            if name not in self._columns:
+                self._columns[name] = np.empty((self.length, *values.shape[1:]), values.dtype)
+            end = self.filled + len(values)
+            self._columns[name][self.filled : end] = values
+        self.filled = end
+
+    def take(self) -> Columns:
+        return {name: self._columns.pop(name)[: self.filled] for name in list(self._columns)}
 
 
 class Sampled:

@@ -51,9 +51,7 @@ class ProximalPoint(_Descent):
 
     takes = "composite"
     stable_step = math.inf
-    about = About(
-        "Proximal point", r"x^+ = \operatorname{prox}_{\eta f}(x)", _ENERGY, _BOUND, source="Martinet (1970)"
-    )
+    about = About("Proximal point", r"x^+ = \operatorname{prox}_{\eta f}(x)", _ENERGY, _BOUND, source="Martinet (1970)")
 
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         return {"x": problem.prox(state["x"], self.eta)}

@@ -17,9 +17,7 @@ class HeavyBall(Method):
 
     stable_step = 4.0
     about = About(
-        "Heavy ball",
-        r"(1 + \tfrac{ah}{2})\,d^+ = (1 - \tfrac{ah}{2})\,d - \eta\nabla f(x)",
-        source="Polyak (1964)",
+        "Heavy ball", r"(1 + \tfrac{ah}{2})\,d^+ = (1 - \tfrac{ah}{2})\,d - \eta\nabla f(x)", source="Polyak (1964)"
     )
 
     def initial_state(self, problem: Objective) -> State:

@@ -65,7 +65,7 @@ class AcceleratedMirrorDescent(Method):
 
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         g = problem.grad(state["y"])
-        x, u = problem.penalty_prox(state["y"] - self.eta * g, self.eta), state["u"] - (k + 1) * self.eta / self.r * g
+        x, u = (problem.penalty_prox(state["y"] - self.eta * g, self.eta), state["u"] - (k + 1) * self.eta / self.r * g)
         return {"x": x, "y": (self.r * softmax(u) + (k + 1) * x) / (self.r + k + 1), "u": u}
 
     def bound(self, k: Array, start: Scalar, problem: Objective) -> Array:

@@ -25,7 +25,9 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def _root(version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+def _root(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
     """Optimisation algorithms in continuous time. Every command runs with no options: try `nsa-ode compare`."""
 
 
@@ -37,7 +39,9 @@ def compare(
     method: o.Method = None,
     flow: o.Flows = None,
     parameters: o.Parameters,
-    iterates: Annotated[str | None, Option(help="Iterates recorded elsewhere, x0 first; needs --eta.", metavar="FILE")] = None,
+    iterates: Annotated[
+        str | None, Option(help="Iterates recorded elsewhere, x0 first; needs --eta.", metavar="FILE")
+    ] = None,
     sequence: Annotated[str | None, Option(help="Which of the method's sequences to compare: x, y or z.")] = None,
     oracle: Annotated[str | None, Option(help="Estimate gradients from values: coordinate or random.")] = None,
     seed: Annotated[int, Option(help="The seed of the random oracle.")] = 0,
@@ -88,7 +92,9 @@ def energy(
     problem, candidate = inputs.problem(source, table, output), inputs.candidate(energy)
     with report.progress() as progress:
         results = {
-            f"energy-{chosen.name}": nsa_ode.energy_study(chosen, problem, t, energy=candidate, keep=keep, **solving.keywords(), progress=progress)
+            f"energy-{chosen.name}": nsa_ode.energy_study(
+                chosen, problem, t, energy=candidate, keep=keep, **solving.keywords(), progress=progress
+            )
             for chosen, t in dynamics.flows_and_times(flow, parameters, problem, samples)
         }
     report.deliver(results, output)
@@ -115,7 +121,9 @@ def order(
     name = method or ("proximal-nsa" if hold == "beta" else None)
     chosen, flows, horizon = dynamics.method_and_flows(name, flow, parameters, problem, fine=True)
     with report.progress() as progress:
-        result = nsa_ode.order_study(chosen, problem, flows=flows, **horizon, levels=levels, hold=hold, **solving.keywords(), progress=progress)
+        result = nsa_ode.order_study(
+            chosen, problem, flows=flows, **horizon, levels=levels, hold=hold, **solving.keywords(), progress=progress
+        )
     report.deliver({"order": result}, output)
 
 
@@ -138,7 +146,9 @@ def solve(
     problem = inputs.problem(source, table, output)
     with report.progress() as progress:
         results = {
-            f"solve-{chosen.name}": nsa_ode.solve(chosen, problem, t, keep=keep, **solving.keywords(), progress=progress)
+            f"solve-{chosen.name}": nsa_ode.solve(
+                chosen, problem, t, keep=keep, **solving.keywords(), progress=progress
+            )
             for chosen, t in dynamics.flows_and_times(flow, parameters, problem, samples)
         }
     report.deliver(results, output)
@@ -157,7 +167,9 @@ def sweep(
     flow: o.Flows = None,
     parameters: o.Parameters,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.", metavar="ADDRESS")] = None,
-    store: Annotated[Path | None, Option(help="Keep finished chunks here, and resume from them.", metavar="DIR")] = None,
+    store: Annotated[
+        Path | None, Option(help="Keep finished chunks here, and resume from them.", metavar="DIR")
+    ] = None,
     table: o.DataOptions,
     solving: o.Solving,
     samples: o.Samples = 201,
@@ -193,7 +205,12 @@ def list_(
 
 @app.command()
 @grouped
-def plot(*, file: Annotated[Path, Argument(help="A result that was saved as .nc.")], output: o.Output, animate: o.Animate = False) -> None:
+def plot(
+    *,
+    file: Annotated[Path, Argument(help="A result that was saved as .nc.")],
+    output: o.Output,
+    animate: o.Animate = False,
+) -> None:
     """Draw a saved result again."""
     from nsa_ode.cli import report
 
@@ -206,7 +223,7 @@ def main(arguments: list[str] | None = None) -> Any:
         getattr(stream, "reconfigure", dict)(errors="replace")  # a legacy console lacks ⋆ and ∇
     say_once = cache(lambda text: print(f"note: {text}", file=sys.stderr))
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: say_once(str(message))  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: say_once(str(message))
         try:
             app(arguments, prog_name="nsa-ode")
         except Exception as error:

@@ -46,7 +46,9 @@ def _document(result: Any) -> dict[str, Any]:
     if isinstance(result, Comparison):
         run = result.run
         return {
-            "method": asdict(run.method) | _ending(run) | {"steps": run.k[-1], "departure": run.departure, "calls": run.calls},
+            "method": asdict(run.method)
+            | _ending(run)
+            | {"steps": run.k[-1], "departure": run.departure, "calls": run.calls},
             "flows": {
                 label: {"max_error": result.error[label].max(), **_judged(result.verdicts[label]), **_path(path)}
                 for label, path in result.paths.items()
@@ -55,12 +57,16 @@ def _document(result: Any) -> dict[str, Any]:
     if isinstance(result, Trajectory):
         return {"flows": {result.flow.name: _path(result)}}
     if isinstance(result, EnergyStudy):
-        return {"flows": {result.path.flow.name: _judged(result.verdict) | {"balance": result.balance} | _path(result.path)}}
+        return {
+            "flows": {result.path.flow.name: _judged(result.verdict) | {"balance": result.balance} | _path(result.path)}
+        }
     if isinstance(result, OrderStudy):
         fits = {label: asdict(fit) | {"errors": result.error[label]} for label, fit in result.fits.items()}
         return {"method": asdict(result.method), "h": result.h, "hold": result.hold, "flows": fits}
     if isinstance(result, Race):
-        return {"entries": {label: _ending(entry) | asdict(result.rates[label]) for label, entry in result.entries.items()}}
+        return {
+            "entries": {label: _ending(entry) | asdict(result.rates[label]) for label, entry in result.entries.items()}
+        }
     return {
         "base": asdict(result.base),
         "grid": dict(list(result.coords.items())[:-1]),

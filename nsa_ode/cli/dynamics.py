@@ -40,7 +40,9 @@ _TWINS = {"p": "r", "r": "p", "s": "beta", "beta": "s"}
 def _available(given: dict[str, float], problem: Problem, eta: float) -> dict[str, float]:
     """What was given, what follows from it by r = p + 1 and β = s/√η, and what the problem knows."""
     eta = given.get("eta", eta)
-    known = {"eta": eta, "beta": given.get("s", eta) / eta**0.5, "L": problem.L or 1.0} | ({"mu": problem.mu} if problem.mu else {})
+    known = {"eta": eta, "beta": given.get("s", eta) / eta**0.5, "L": problem.L or 1.0} | (
+        {"mu": problem.mu} if problem.mu else {}
+    )
     rules = {"r": lambda p: p + 1, "p": lambda r: r - 1, "s": lambda beta: beta * eta**0.5}
     return known | {name: rule(given[_TWINS[name]]) for name, rule in rules.items() if _TWINS[name] in given} | given
 
@@ -49,7 +51,9 @@ def _require_used(given: dict[str, float], kinds: Iterable[Any]) -> None:
     known = {"eta", *(name for kind in kinds for name in kind.parameters())}
     for name in given:
         if name not in known and (_TWINS.get(name) not in known or _TWINS[name] in given):
-            raise InputError(f"Nothing here has the parameter {name}. Those of this run are {', '.join(sorted(known))}.")
+            raise InputError(
+                f"Nothing here has the parameter {name}. Those of this run are {', '.join(sorted(known))}."
+            )
 
 
 def _method(name: str | None, given: dict[str, float], problem: Problem, share: float = 0.5) -> dz.Method:
@@ -65,7 +69,12 @@ def _method(name: str | None, given: dict[str, float], problem: Problem, share: 
 
 
 def method_and_flows(
-    name: str | None, flow_names: list[str] | None, parameters: Parameters, problem: Problem, recorded: bool = False, fine: bool = False
+    name: str | None,
+    flow_names: list[str] | None,
+    parameters: Parameters,
+    problem: Problem,
+    recorded: bool = False,
+    fine: bool = False,
 ) -> tuple[dz.Method, Any, dict[str, Any]]:
     """The method, the flows for `compare`, and the horizon. `fine` starts from a step small enough for an order."""
     given = _given(parameters)
@@ -77,20 +86,29 @@ def method_and_flows(
         steps = _STEPS
     else:
         default = 100 if fine else _STEPS
-        steps = steps_for(method, **horizon) if any(v is not None for v in horizon.values()) else default  # type: ignore[arg-type]
+        steps = steps_for(method, **horizon) if any(v is not None for v in horizon.values()) else default
         horizon = {"steps": steps}
     own = set(method.parameters())
-    others = {name: value for name, value in given.items() if name not in own and (_TWINS.get(name) not in own or _TWINS[name] in given)}
+    others = {
+        name: value
+        for name, value in given.items()
+        if name not in own and (_TWINS.get(name) not in own or _TWINS[name] in given)
+    }
     if not others:
         return method, flow_names, horizon
     # A parameter that the method lacks goes to the flows that have it, which are then no longer matched.
     objective = problem.objective()
-    kinds = {name: look_up(flows.CATALOGUE, name, "flow") for name in flow_names or pair(method, objective, steps, None)}
+    kinds = {
+        name: look_up(flows.CATALOGUE, name, "flow") for name in flow_names or pair(method, objective, steps, None)
+    }
     _require_used(others, kinds.values())
     matched = matching_parameters(method, objective, steps)
     if "s" in others:
         others["beta"] = others.get("beta", others["s"] / method.eta**0.5)
-    chosen = {name: build(kind, matched | others) if set(others) & set(kind.parameters()) else name for name, kind in kinds.items()}
+    chosen = {
+        name: build(kind, matched | others) if set(others) & set(kind.parameters()) else name
+        for name, kind in kinds.items()
+    }
     return method, chosen, horizon
 
 
@@ -105,14 +123,26 @@ def flows_and_times(
     for kind in kinds:
         step = 1.0 if "L" in kind.parameters() else available["eta"] ** (0.5 if kind.variables[1:] else 1)
         steps = _STEPS if parameters.steps is None else checked_steps(parameters.steps)
-        t_end = available.get("T", steps * step) if parameters.t_end is None else NON_NEGATIVE.checked("t_end", parameters.t_end)
-        flow = build(kind, {"T": t_end} | {name: max(values) for name, values in (axes or {}).items() if name != "x0"} | available)
+        t_end = (
+            available.get("T", steps * step)
+            if parameters.t_end is None
+            else NON_NEGATIVE.checked("t_end", parameters.t_end)
+        )
+        flow = build(
+            kind,
+            {"T": t_end} | {name: max(values) for name, values in (axes or {}).items() if name != "x0"} | available,
+        )
         found.append((flow, np.linspace(flow.t0, max(t_end, flow.t0), samples)))
     return found
 
 
 def swept(
-    method: str | None, flow_names: list[str] | None, parameters: Parameters, problem: Problem, axes: dict[str, Any], samples: int
+    method: str | None,
+    flow_names: list[str] | None,
+    parameters: Parameters,
+    problem: Problem,
+    axes: dict[str, Any],
+    samples: int,
 ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The base of a sweep, its grid, and its times or steps."""
     if len(flow_names or []) + (method is not None) > 1:
@@ -126,7 +156,11 @@ def swept(
         required = {name: max(values) for name, values in axes.items() if name not in ("x0", "eta")}
         base = _method(method, required | given, problem)
         _require_used(given, [base])
-        steps = _STEPS if parameters.steps is None and parameters.t_end is None else steps_for(base, parameters.steps, parameters.t_end)
+        steps = (
+            _STEPS
+            if parameters.steps is None and parameters.t_end is None
+            else steps_for(base, parameters.steps, parameters.t_end)
+        )
         clock = {"steps": steps}
     if not axes:
         if not (damping := [name for name in ("p", "r", "alpha") if name in base.parameters()]):

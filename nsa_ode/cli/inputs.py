@@ -41,12 +41,19 @@ def problem(source: ProblemOptions, table: DataOptions, output: Output) -> Probl
         built = problems.load(source.data, source.loss, l1=source.l1, l2=source.l2, **vars(table) | lists)
         return built if x0 is None else built.starting_at(_start(x0, built))
     if source.loss or source.l2 or table != DataOptions():
-        raise InputError("--loss, --l2 and the options of a table apply to a file. Give one with --data, or leave them out.")
+        raise InputError(
+            "--loss, --l2 and the options of a table apply to a file. Give one with --data, or leave them out."
+        )
     if source.f is not None:
-        spread = x0 is not None and x0.size == 1
-        built = problems.formula(source.f, np.resize(x0, len(parse_formula(source.f).variables)) if spread else x0)  # type: ignore[arg-type]
+        if x0 is not None and x0.size == 1:
+            x0 = np.resize(x0, len(parse_formula(source.f).variables))
+        built = problems.formula(source.f, x0)
     else:
-        found = problems.named(source.problem or "breast-cancer") if source.objective is None else _from_file(source.objective)
+        found = (
+            problems.named(source.problem or "breast-cancer")
+            if source.objective is None
+            else _from_file(source.objective)
+        )
         if isinstance(found, Problem):
             built = found if x0 is None else found.starting_at(_start(x0, found))
         elif x0 is None:
@@ -96,7 +103,9 @@ def candidate(text: str | None) -> Any:
     def energy(t: float, x: np.ndarray, v: np.ndarray, problem: Objective) -> Any:
         vectors = {"E": lambda: problem.displacement(x), "V": lambda: v, "G": lambda: problem.grad(x)}
         values = {name: vectors[name[0]]() @ vectors[name[1]]() for name in products if name in text}
-        return expression(t=t, F=problem.gap(x) if "F" in text else 0.0, f=problem.value(x) if "f" in text else 0.0, **values)
+        return expression(
+            t=t, F=problem.gap(x) if "F" in text else 0.0, f=problem.value(x) if "f" in text else 0.0, **values
+        )
 
     return energy
 

@@ -24,7 +24,13 @@ def _entry(kind: Any) -> dict[str, Any]:
         "assumes": list(about.assumes),
         "source": about.source,
         "pairings": [
-            {"method": p.method.name, "flow": p.flow.name, "sequence": p.sequence, "clock": p.clock.formula, "order": p.order}
+            {
+                "method": p.method.name,
+                "flow": p.flow.name,
+                "sequence": p.sequence,
+                "clock": p.clock.formula,
+                "order": p.order,
+            }
             for p in PAIRINGS
             if kind in (p.method, p.flow)
         ],
@@ -72,4 +78,6 @@ def render(what: str | None, as_json: bool) -> str:
     if as_json:
         return json.dumps(groups, indent=2)
     text = lambda entry: "\n".join(_details(entry)) if named else _line(entry)
-    return "\n\n".join("\n".join([group.capitalize(), *map(text, entries)]) for group, entries in groups.items() if entries)
+    return "\n\n".join(
+        "\n".join([group.capitalize(), *map(text, entries)]) for group, entries in groups.items() if entries
+    )

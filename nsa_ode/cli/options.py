@@ -19,9 +19,15 @@ _problem, _data, _parameter, _solving, _output = map(_in, ("Problem", "Data file
 
 @dataclass(frozen=True)
 class ProblemOptions:
-    problem: Annotated[str | None, _problem("A named problem; see `list`. The default is breast-cancer.", metavar="NAME")] = None
-    data: Annotated[str | None, _problem("LIBSVM, CSV, Matrix Market, .npy or .npz; needs --loss.", metavar="FILE")] = None
-    loss: Annotated[str | None, _problem("logistic, least-squares, ridge, lasso, log-sum-exp or quadratic.", metavar="NAME")] = None
+    problem: Annotated[
+        str | None, _problem("A named problem; see `list`. The default is breast-cancer.", metavar="NAME")
+    ] = None
+    data: Annotated[str | None, _problem("LIBSVM, CSV, Matrix Market, .npy or .npz; needs --loss.", metavar="FILE")] = (
+        None
+    )
+    loss: Annotated[
+        str | None, _problem("logistic, least-squares, ridge, lasso, log-sum-exp or quadratic.", metavar="NAME")
+    ] = None
     f: Annotated[str | None, _problem('A formula, such as "x^2 + 10y^2".', "--f", metavar="FORMULA")] = None
     objective: Annotated[str | None, _problem("A function or a Problem in a Python file.", metavar="FILE:NAME")] = None
     x0: Annotated[str | None, _problem("The start: 1,2 or one number for every entry.", metavar="NUMBERS")] = None
@@ -52,7 +58,9 @@ class Parameters:
     p: Annotated[float | None, _parameter("The damping of NSA; by default 3.", "--p")] = None
     beta: Annotated[float | None, _parameter("The Hessian damping β = s/√η.")] = None
     r: Annotated[float | None, _parameter("The damping of Nesterov, r = p + 1.", "--r")] = None
-    set: Annotated[list[str] | None, _parameter("Any other parameter; repeatable.", "--set", metavar="NAME=VALUE")] = None
+    set: Annotated[list[str] | None, _parameter("Any other parameter; repeatable.", "--set", metavar="NAME=VALUE")] = (
+        None
+    )
     steps: Annotated[float | None, _parameter("The number of steps; by default 200.", metavar="COUNT")] = None
     t_end: Annotated[float | None, _parameter("The horizon, in place of --steps.")] = None
 
@@ -93,7 +101,9 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
         built = {name: kind(**{f.name: values.pop(f.name) for f in fields(kind)}) for name, kind in groups.items()}
         command(**built, **values)
 
-    spread = [q for p in own for q in (inspect.signature(p.annotation).parameters.values() if p.name in groups else [p])]
+    spread = [
+        q for p in own for q in (inspect.signature(p.annotation).parameters.values() if p.name in groups else [p])
+    ]
     call.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in spread])  # type: ignore[attr-defined]
     call.__annotations__ = {p.name: p.annotation for p in spread}
     return call

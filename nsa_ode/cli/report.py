@@ -45,7 +45,7 @@ def progress() -> Iterator[Progress]:
             from rich.progress import Progress as Bar
 
             bar = stack.enter_context(Bar(console=Console(stderr=True), transient=True))
-            bar.add_task("Working", total=1.0, completed=share)
+            bar.add_task("Working", total=1.0)
 
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's function may print

@@ -9,7 +9,7 @@ from nsa_ode.flows.bregman import AcceleratedMirrorDescent, ExponentialBregman, 
 from nsa_ode.flows.classical import DIN, GradientFlow, HeavyBall, StronglyConvex, TripleMomentum, WellConditioned
 from nsa_ode.flows.composite import AcceleratedForwardBackward, DualAveraging, ProximalGradient
 from nsa_ode.flows.custom import from_coefficients, from_rhs
-from nsa_ode.flows.fading import DINAVD, SuBoydCandes, Subcritical, Tikhonov, TimeScaled, UnifiedNAG
+from nsa_ode.flows.fading import DINAVD, Subcritical, SuBoydCandes, Tikhonov, TimeScaled, UnifiedNAG
 from nsa_ode.flows.high_resolution import (
     HighResolutionHeavyBall,
     HighResolutionNesterov,

@@ -25,7 +25,9 @@ def animate(result: Comparison, path: str | os.PathLike[str], *, frames: int = 6
     canvas: Any = FigureCanvasAgg(Figure(figsize=(6.0, 5.0), dpi=100, layout="constrained"))
     ax = overlay(result, canvas.figure.subplots())
     moving = {line: np.array(line.get_data()) for line in ax.lines if line.get_gid()}
-    heads = {line: ax.plot([], [], "o", color=line.get_color(), markersize=6, zorder=line.get_zorder())[0] for line in moving}
+    heads = {
+        line: ax.plot([], [], "o", color=line.get_color(), markersize=6, zorder=line.get_zorder())[0] for line in moving
+    }
     title = ax.set_title("k = 0", fontsize=10)
     artists = [*moving, *heads.values(), title]
     canvas.draw()
@@ -45,5 +47,7 @@ def animate(result: Comparison, path: str | os.PathLike[str], *, frames: int = 6
             ax.draw_artist(artist)
         pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
     with atomically(Path(path)) as scratch:
-        pictures[0].save(scratch, save_all=True, append_images=pictures[1:], duration=[90] * (len(pictures) - 1) + [1500], loop=0)
+        pictures[0].save(
+            scratch, save_all=True, append_images=pictures[1:], duration=[90] * (len(pictures) - 1) + [1500], loop=0
+        )
     return Path(path)

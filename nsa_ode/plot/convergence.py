@@ -24,7 +24,14 @@ def order(result: OrderStudy, ax: Any = None, *, legend: bool = True) -> Any:
     ax, styles = style.axes(ax), style.line_styles({label: flow.name for label, flow in result.flows.items()})
     for label, error in result.error.items():
         shown = style.above(error, 3 * result.floor[label])
-        ax.plot(result.h, shown, **styles[label], marker="o", markersize=4, label=f"{style.text(label)}: {result.fits[label]}")
+        ax.plot(
+            result.h,
+            shown,
+            **styles[label],
+            marker="o",
+            markersize=4,
+            label=f"{style.text(label)}: {result.fits[label]}",
+        )
     style.log_scale(ax, x=True)
     ax.set_xticks(result.h, [f"{h:.3g}" for h in result.h])
     ax.set_xticks([], minor=True)
@@ -32,7 +39,13 @@ def order(result: OrderStudy, ax: Any = None, *, legend: bool = True) -> Any:
 
 
 def race(
-    result: Race, ax: Any = None, *, against: str = "iterations", quantity: str = "gap", loglog: bool = False, legend: bool = True
+    result: Race,
+    ax: Any = None,
+    *,
+    against: str = "iterations",
+    quantity: str = "gap",
+    loglog: bool = False,
+    legend: bool = True,
 ) -> Any:
     """Every entry against "iterations", "calls" or "time". `quantity` is "gap" or one of the race's scaled ones."""
     style.require(result, (Race,), "race")

@@ -15,14 +15,15 @@ from nsa_ode.studies.energy import EnergyStudy
 _SERIES = (Comparison, Trajectory, EnergyStudy, Run)
 
 
-def _series(result: Any) -> tuple[Any, Run | None, dict[str, Trajectory], dict[str, dict[str, Any]]]:
+def _series(result: Any) -> tuple[Any, Any, dict[str, Any], dict[str, dict[str, Any]]]:
     """The times, the run if there is one, and the paths with their styles."""
     result = result.path if isinstance(result, EnergyStudy) else result
-    if isinstance(result, Comparison):
-        t, run, paths = result.run.t, result.run, result.paths
+    if isinstance(result, Trajectory):
+        run, paths = None, {result.flow.name: result}
     else:
-        t, run, paths = (result.t, result, {}) if isinstance(result, Run) else (result.t, None, {result.flow.name: result})
-    return t, run, paths, style.line_styles({label: path.flow.name for label, path in paths.items()})
+        run, paths = (result, {}) if isinstance(result, Run) else (result.run, result.paths)
+    styles = style.line_styles({label: path.flow.name for label, path in paths.items()})
+    return (run or result).t, run, paths, styles
 
 
 def gap(result: Any, ax: Any = None, *, loglog: bool = False, legend: bool = True) -> Any:
@@ -46,7 +47,14 @@ def gap(result: Any, ax: Any = None, *, loglog: bool = False, legend: bool = Tru
     if (bounded := next((series for series in everything if series.bound is not None), None)) is not None:
         name = bounded.method.name if bounded is run else bounded.flow.name
         ceiling = np.where(bounded.bound < 30 * bounded.gap.max(), bounded.bound, np.nan)
-        ax.plot(t, style.above(ceiling, None), color=style.GREY, linestyle="-.", linewidth=1, label=f"bound of {style.text(name)}")
+        ax.plot(
+            t,
+            style.above(ceiling, None),
+            color=style.GREY,
+            linestyle="-.",
+            linewidth=1,
+            label=f"bound of {style.text(name)}",
+        )
     hidden = [series for series in everything if np.mean(~series.resolved) > 0.05]
     if hidden:
         floor = np.where(hidden[0].resolved, np.nan, hidden[0].floor)
@@ -72,7 +80,12 @@ def energy(result: Any, ax: Any = None, *, legend: bool = True) -> Any:
     (t, run, paths, styles), ax = _series(result), style.axes(ax)
     for label, path in paths.items():
         if path.energy is not None:
-            ax.plot(t, np.where(np.isfinite(path.energy_error), path.energy, np.nan), **styles[label], label=style.text(label))
+            ax.plot(
+                t,
+                np.where(np.isfinite(path.energy_error), path.energy, np.nan),
+                **styles[label],
+                label=style.text(label),
+            )
     if run is not None and run.energy is not None:
         ax.plot(t, np.where(run.resolved, run.energy, np.nan), **style.dots(len(t)), label="iterates $x_k$")
     if not ax.lines:
@@ -81,14 +94,23 @@ def energy(result: Any, ax: Any = None, *, legend: bool = True) -> Any:
     drawn = np.concatenate([line.get_ydata() for line in ax.lines])
     drawn = drawn[np.isfinite(drawn)]
     if drawn.size and 0 < 30 * drawn.min() < drawn.max():
-        ax.set_yscale("log")
+        style.log_scale(ax)
     if isinstance(result, EnergyStudy):
         for (name, part), dashes in zip(result.parts.items(), ("--", ":"), strict=False):
-            ax.plot(t, np.where(result.path.resolved & (part > 0), part, np.nan), dashes, color=style.INK, linewidth=0.9, label=f"{name} part")
+            ax.plot(
+                t,
+                np.where(result.path.resolved & (part > 0), part, np.nan),
+                dashes,
+                color=style.INK,
+                linewidth=0.9,
+                label=f"{name} part",
+            )
         if result.parts and ax.get_yscale() == "log":
             ax.set_ylim(drawn.min() / 100, drawn.max() * 3)
         if result.monotone is False:
-            ax.axvspan(result.verdict.start, result.verdict.end, color="#D55E00", alpha=0.15, linewidth=0, label="$E$ rises")
+            ax.axvspan(
+                result.verdict.start, result.verdict.end, color="#D55E00", alpha=0.15, linewidth=0, label="$E$ rises"
+            )
     return style.finish(ax, style.TIME, "energy $E$", legend)
 
 

@@ -15,16 +15,30 @@ _GREEK = ("alpha", "beta", "gamma", "eta", "mu")
 
 
 def _symbol(name: str) -> str:
-    return rf"$\{name}$" if name in _GREEK else "start" if name == "x0" else f"${name}$" if len(name) == 1 else style.text(name)
+    return (
+        rf"$\{name}$"
+        if name in _GREEK
+        else "start"
+        if name == "x0"
+        else f"${name}$"
+        if len(name) == 1
+        else style.text(name)
+    )
 
 
-def _section(result: Sweep, quantity: str | None, fixed: Mapping[str, float] | None) -> tuple[str, dict[str, Array], Array, Array]:
+def _section(
+    result: Sweep, quantity: str | None, fixed: Mapping[str, float] | None
+) -> tuple[str, dict[str, Array], Array, Array]:
     """The quantity's name, the axes that are left free, its values above the floor, and where it is missing."""
     quantity = quantity or ("value" if result.gap is None else "gap")
     if quantity not in (held := [name for name in _NAMES if getattr(result, name) is not None]):
         raise unknown("quantity", quantity, held)
     axes, values = dict(list(result.coords.items())[:-1]), getattr(result, quantity)
-    shown = values if result.gap is None or quantity in ("value", "bound") else np.where(result.gap > result.floor, values, np.nan)
+    shown = (
+        values
+        if result.gap is None or quantity in ("value", "bound")
+        else np.where(result.gap > result.floor, values, np.nan)
+    )
     index: list[Any] = [slice(None)] * len(axes)
     for name, value in (fixed or {}).items():
         if name not in axes or not np.isclose(axes[name], value, atol=0).any():
@@ -34,7 +48,9 @@ def _section(result: Sweep, quantity: str | None, fixed: Mapping[str, float] | N
     return quantity, free, shown[*index], np.isnan(values[*index])
 
 
-def heatmap(result: Sweep, ax: Any = None, *, quantity: str | None = None, fixed: Mapping[str, float] | None = None) -> Any:
+def heatmap(
+    result: Sweep, ax: Any = None, *, quantity: str | None = None, fixed: Mapping[str, float] | None = None
+) -> Any:
     """A quantity at the last time over two axes of the grid, or over one axis and time. `fixed` pins any others.
 
     Grey is under the floor, and a cross is a member that failed.
@@ -49,20 +65,35 @@ def heatmap(result: Sweep, ax: Any = None, *, quantity: str | None = None, fixed
     elif len(axes) == 2:
         values, missing, label = values[..., -1], missing[..., -1], f"{label} at ${clock} = {times[-1]:.4g}$"
     else:
-        raise InputError(f"A heat map shows one or two axes, and {', '.join(axes) or 'none'} are free. Pin the rest with fixed=.")
+        raise InputError(
+            f"A heat map shows one or two axes, and {', '.join(axes) or 'none'} are free. Pin the rest with fixed=."
+        )
     ax, finite = style.axes(ax), values[np.isfinite(values)]
     scale = colors.LogNorm() if finite.size and finite.min() > 0 else None
-    image = ax.imshow(values.T, origin="lower", aspect="auto", interpolation="nearest", norm=scale, cmap=colormaps["viridis"].with_extremes(bad="#dddddd"))
+    image = ax.imshow(
+        values.T,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        norm=scale,
+        cmap=colormaps["viridis"].with_extremes(bad="#dddddd"),
+    )
     ax.plot(*np.nonzero(missing), "x", color=style.INK)
     for axis, ticks in zip((ax.xaxis, ax.yaxis), axes.values(), strict=True):
         places = np.arange(0, len(ticks), -(-(len(ticks) - 1) // 6) or 1)
         axis.set_ticks(places, [f"{ticks[i]:.3g}" for i in places])
     ax.figure.colorbar(image, ax=ax, label=label)
-    return style.finish(ax, *map(_symbol, axes), legend=False, grid=False)  # type: ignore[misc]
+    across, up = map(_symbol, axes)
+    return style.finish(ax, across, up, legend=False, grid=False)
 
 
 def curves(
-    result: Sweep, ax: Any = None, *, quantity: str | None = None, fixed: Mapping[str, float] | None = None, legend: bool = True
+    result: Sweep,
+    ax: Any = None,
+    *,
+    quantity: str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    legend: bool = True,
 ) -> Any:
     """A quantity against time, one curve for each member, or for nine that are evenly spread among more."""
     from matplotlib import colormaps
@@ -73,7 +104,9 @@ def curves(
     members = np.unique(np.linspace(0, values[..., 0].size - 1, 9).round().astype(int))
     for member, colour in zip(members, colormaps["viridis"](np.linspace(0, 0.88, len(members))), strict=True):
         place = np.unravel_index(member, values.shape[:-1] or (1,))[: len(axes)]
-        label = ", ".join(f"{_symbol(name)} = {ticks[i]:.3g}" for (name, ticks), i in zip(axes.items(), place, strict=True))
+        label = ", ".join(
+            f"{_symbol(name)} = {ticks[i]:.3g}" for (name, ticks), i in zip(axes.items(), place, strict=True)
+        )
         ax.plot(times, values[place], color=colour, linewidth=1.2, label=label)
     if not np.any(values <= 0):
         style.log_scale(ax)

@@ -68,16 +68,23 @@ def overlay(result: Comparison, ax: Any = None, *, legend: bool = True) -> Any:
     behind = -11 * heading / np.linalg.norm(heading) if heading.any() else (0, 11)
     ax.annotate("$x_0$", iterates[0], xytext=behind, textcoords="offset points", ha="center", va="center")
     if plane.minimiser is not None:
-        ax.plot(*plane.minimiser, "*", color="white", markeredgecolor=style.INK, markersize=10, zorder=5, label=r"$x^\star$")
+        ax.plot(
+            *plane.minimiser, "*", color="white", markeredgecolor=style.INK, markersize=10, zorder=5, label=r"$x^\star$"
+        )
     if result.problem.n == 2:
         return style.finish(ax, "first coordinate", "second coordinate", legend, grid=False)
     share = f"{np.floor(1000 * plane.share) / 10:g}%"
-    return style.finish(ax, f"first principal direction (the plane holds {share})", "second principal direction", legend, grid=False)
+    return style.finish(
+        ax, f"first principal direction (the plane holds {share})", "second principal direction", legend, grid=False
+    )
 
 
 def _contours(ax: Any, plane: Plane) -> None:
     height = np.ma.masked_invalid(plane.height)
-    if height.count() and len(levels := np.unique(np.quantile(height.compressed(), np.linspace(0.06, 0.97, 13) ** 2))) > 1:
+    if (
+        height.count()
+        and len(levels := np.unique(np.quantile(height.compressed(), np.linspace(0.06, 0.97, 13) ** 2))) > 1
+    ):
         ax.contour(plane.u, plane.v, height, levels, colors="#c9c9c9", linewidths=0.6, linestyles="solid", zorder=0)
     ax.set(xlim=plane.u[[0, -1]], ylim=plane.v[[0, -1]])
 

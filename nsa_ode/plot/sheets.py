@@ -25,9 +25,13 @@ def _panels(result: Any) -> tuple[str, list[Any]]:
     if isinstance(result, Comparison):
         seen = result.plane is not None or (result.problem.n == 1 and result.run.x is not None)
         measured = result.run.value is not None
-        return _titled(result.run.method), [paths.overlay] * seen + [decay.gap] * measured + [decay.distance] + [decay.energy] * measured
+        return _titled(result.run.method), [paths.overlay] * seen + [decay.gap] * measured + [decay.distance] + [
+            decay.energy
+        ] * measured
     if isinstance(result, Trajectory):
-        return _titled(result.flow), [paths.coordinates] * (result.x is not None) + [decay.gap, decay.energy] * (result.value is not None)
+        return _titled(result.flow), [paths.coordinates] * (result.x is not None) + [decay.gap, decay.energy] * (
+            result.value is not None
+        )
     if isinstance(result, EnergyStudy):
         return _titled(result.path.flow), [decay.energy, decay.budget, decay.gap]
     if isinstance(result, OrderStudy):
@@ -60,6 +64,8 @@ def summary(result: Any, fig: Any = None) -> Any:
     problem = result.path.problem if isinstance(result, EnergyStudy) else result.problem
     fig.suptitle(f"{style.shortened(problem.name, 12 + 22 * columns)}: {style.shortened(title)}", fontsize=11)
     if entries:
-        across = len(entries) if sum(len(label) + 7 for label in entries) < 55 * columns else 2 * columns + (columns > 1)
+        across = (
+            len(entries) if sum(len(label) + 7 for label in entries) < 55 * columns else 2 * columns + (columns > 1)
+        )
         fig.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False, fontsize=9)
     return fig

@@ -29,7 +29,8 @@ def shortened(name: str, most: int = 60) -> str:
 
 def line_styles(names: Mapping[str, str]) -> dict[str, dict[str, Any]]:
     """A style for each label, given its flow's name. A flow keeps its colour, unless another here has it."""
-    catalogue, styles, taken = list(flows.CATALOGUE), {}, []
+    catalogue, styles = list(flows.CATALOGUE), {}
+    taken: list[str] = []
     for label, name in names.items():
         own = PALETTE[catalogue.index(name) % len(PALETTE)] if name in catalogue else None
         spare = next((colour for colour in PALETTE if colour not in taken), None)
@@ -41,7 +42,7 @@ def line_styles(names: Mapping[str, str]) -> dict[str, dict[str, Any]]:
 
 def entry_styles(entries: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Lines for flows, and lines with a few markers for methods."""
-    styles = line_styles({label: getattr(entry, "flow", None) and entry.flow.name for label, entry in entries.items()})  # type: ignore[misc]
+    styles = line_styles({label: entry.flow.name if hasattr(entry, "flow") else "" for label, entry in entries.items()})
     for i, ((label, entry), marker) in enumerate(zip(entries.items(), cycle(MARKERS), strict=False)):
         if hasattr(entry, "method"):
             styles[label] |= {"linewidth": 1.0, "marker": marker, "markersize": 4, "markevery": (0.02 * (i + 1), 0.14)}
@@ -71,6 +72,8 @@ def log_scale(ax: Any, x: bool = False) -> None:
     """Logarithmic axes, if anything was drawn that they could show."""
     if any(np.any(np.asarray(line.get_ydata(), dtype=float) > 0) for line in ax.lines):
         ax.set_yscale("log")
+        if ax.get_ylim()[1] > 300 * ax.get_ylim()[0]:  # minor ticks would be clutter, and are slow to draw
+            ax.minorticks_off()
         if x:
             ax.set_xscale("log", nonpositive="mask")
     else:
@@ -88,7 +91,16 @@ def finish(ax: Any, xlabel: str, ylabel: str, legend: bool, grid: bool = True) -
 
         below = offset_copy(ax.transAxes, ax.figure, y=-34, units="points")  # under the axes, clear of the data
         columns = 2 if max(map(len, labels)) > 16 else 3
-        ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=columns, frameon=False, fontsize=9)
+        ax.legend(
+            handles,
+            labels,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=below,
+            ncols=columns,
+            frameon=False,
+            fontsize=9,
+        )
     return ax
 
 

@@ -170,7 +170,7 @@ class Callback(Loss):
         rng = np.random.default_rng(0)
         for x in (self.x0, self.x0 + 0.01 * (abs(self.x0) + 0.1) * rng.uniform(size=self.x0.size)):
             v = rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
-            claimed, measured = claim(x, v), [self._slope(function, x, v, widen) for widen in (1, 1 / 16, 1 / 256)]
+            claimed, measured = (claim(x, v), [self._slope(function, x, v, widen) for widen in (1, 1 / 16, 1 / 256)])
             size = lambda value: float(np.max(np.abs(value)))
             rounding = 100 * self.precision**0.8 * size(function(x)) / self.length
             doubt = 10 * size(measured[0] - measured[1]) + rounding + 1e-5 * size(claimed) + 1e-200

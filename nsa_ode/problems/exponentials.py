@@ -8,7 +8,7 @@ from discretizations.core.arrays import Array, Scalar, column, dot, namespace, s
 from discretizations.core.entropy import log_sum_exp, softmax
 from discretizations.core.functions import Smooth
 from nsa_ode.problems.linear import Operator
-from nsa_ode.problems.loss import Loss, Minimum, no_minimiser
+from nsa_ode.problems.loss import Loss, Minimum, no_minimiser, with_ridge
 from nsa_ode.problems.search import descend, search
 
 _SERIES = 2e-3  # below this, four terms of a Taylor series are better than a difference
@@ -40,10 +40,10 @@ class Logistic(_OnData):
         return namespace(x).logaddexp(0.0, self.A.times(x)).sum(axis=0) + self.l2 * squared(x)
 
     def grad(self, x: Array) -> Array:
-        return self.A.back(_sigmoid(self.A.times(x))) + 2 * self.l2 * x
+        return with_ridge(self.A.back(_sigmoid(self.A.times(x))), self.l2, x)
 
     def hvp(self, x: Array, v: Array) -> Array:
-        return _logistic_hvp(self.A, self.A.times(x), v) + 2 * self.l2 * v
+        return with_ridge(_logistic_hvp(self.A, self.A.times(x), v), self.l2, v)
 
     def smoothness(self) -> float:
         return self.A.squared_norm() / 4 + 2 * self.l2
@@ -54,7 +54,8 @@ class Logistic(_OnData):
         kept = np.maximum(-abs(margin), -_SATURATED)
         shift = -abs(margin) - kept
         rows = self.A.scaled_rows(np.where(margin > 0, -1.0, 1.0))
-        return _LogisticExcess(rows, self.l2, kept, _sigmoid(kept), shift if shift.any() else None)
+        s = _sigmoid(kept)
+        return _LogisticExcess(rows, self.l2, kept, s, s * (1 - s), shift if shift.any() else None)
 
     def minimum(self, x0: Array) -> Minimum | None:
         if self.l2:
@@ -90,6 +91,7 @@ class _LogisticExcess(Smooth):
     l2: float
     margin: Array
     s: Array  # the probabilities at x⋆
+    w: Array  # s(1 − s)
     shift: Array | None  # the part of a margin beyond saturation
 
     def change(self, e: Array) -> Array:
@@ -101,11 +103,10 @@ class _LogisticExcess(Smooth):
 
     def value(self, e: Array) -> Scalar:
         xp, d = namespace(e), self.change(e)
-        s = column(self.s, d)
-        w = s * (1 - s)
+        s, w = column(self.s, d), column(self.w, d)
 
         def series() -> Array:
-            third, fourth, fifth = w * (1 - 2 * s) / 6, w * (1 - 6 * w) / 24, w * (1 - 2 * s) * (1 - 12 * w) / 120
+            third, fourth, fifth = (w * (1 - 2 * s) / 6, w * (1 - 6 * w) / 24, w * (1 - 2 * s) * (1 - 12 * w) / 120)
             return d * d * (w / 2 + d * (third + d * (fourth + d * fifth)))
 
         def closed() -> Array:
@@ -115,12 +116,12 @@ class _LogisticExcess(Smooth):
         return select(abs(d) < _SERIES, series, closed).sum(axis=0) + self.l2 * squared(e)
 
     def grad(self, e: Array) -> Array:
-        xp, s = namespace(e), column(self.s, e)
-        rise = s * xp.expm1(xp.minimum(self.change(e), 2 * _SATURATED))
-        return self.A.back((1 - s) * rise / (1 + rise)) + 2 * self.l2 * e
+        xp = namespace(e)
+        rise = xp.expm1(xp.minimum(self.change(e), 2 * _SATURATED)).T  # so that a batch broadcasts
+        return with_ridge(self.A.back((self.w * rise / (1 + self.s * rise)).T), self.l2, e)
 
     def hvp(self, e: Array, v: Array) -> Array:
-        return _logistic_hvp(self.A, column(self.margin, e) + self.change(e), v) + 2 * self.l2 * v
+        return with_ridge(_logistic_hvp(self.A, column(self.margin, e) + self.change(e), v), self.l2, v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,11 +138,11 @@ class LogSumExp(_OnData):
         return self.rho * log_sum_exp(self.scores(x)) + self.l2 * squared(x)
 
     def grad(self, x: Array) -> Array:
-        return self.A.back(softmax(self.scores(x))) + 2 * self.l2 * x
+        return with_ridge(self.A.back(softmax(self.scores(x))), self.l2, x)
 
     def hvp(self, x: Array, v: Array) -> Array:
         p, d = column(softmax(self.scores(x)), v), self.A.times(v)
-        return self.A.back(p * (d - dot(p, d))) / self.rho + 2 * self.l2 * v
+        return with_ridge(self.A.back(p * (d - dot(p, d))) / self.rho, self.l2, v)
 
     def smoothness(self) -> float:
         longest_row = (self.A.matrix**2).sum(axis=1).max()
@@ -172,4 +173,4 @@ class _LogSumExpExcess(LogSumExp):
         p, d, safe = self.change(e)
         rise = namespace(e).expm1(d)
         near = lambda: p * (rise - dot(p, rise)) / (1 + dot(p, rise))
-        return self.A.back(select(safe, near, lambda: softmax(self.scores(e)) - p)) + 2 * self.l2 * e
+        return with_ridge(self.A.back(select(safe, near, lambda: softmax(self.scores(e)) - p)), self.l2, e)

@@ -24,6 +24,11 @@ def no_minimiser(cause: str, infimum: float | None = None) -> Minimum:
     return Minimum(None, infimum, "unknown" if infimum is None else "infimum", text)
 
 
+def with_ridge(g: Array, l2: Scalar, x: Array) -> Array:
+    """g plus the gradient of l2·|x|², at no cost if there is no such term."""
+    return g if isinstance(l2, float) and not l2 else g + 2 * l2 * x
+
+
 class Loss(Smooth):
     convex: ClassVar[bool | None] = True
     exact_excess: ClassVar[bool] = True  # `excess` is free of cancellation

@@ -238,7 +238,9 @@ class Problem:
             gap_noise = 4 * loss.precision * abs(f_star or 0.0)
         else:
             gap_noise = loss.value_noise(x_star)
-            noise += float(norm(slope) if penalty is None else L * norm(x_star - penalty.prox(x_star - slope / L, 1 / L)))
+            noise += float(
+                norm(slope) if penalty is None else L * norm(x_star - penalty.prox(x_star - slope / L, 1 / L))
+            )
             if penalty is not None and penalty.cancels:
                 gap_noise += 30 * EPS * float(abs(penalty.value(x_star)) + norm(slope) * norm(x_star))
         width, cost = loss.size(self.n)

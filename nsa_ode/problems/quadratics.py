@@ -9,7 +9,7 @@ from discretizations.core.arrays import EPS, Array, Scalar, column, dot, norm, s
 from discretizations.core.errors import InputError
 from discretizations.core.tracing import is_sparse
 from nsa_ode.problems.linear import MAX_SPECTRUM, Operator, Spectrum, dense, extreme_eigenvalue, without_rounding
-from nsa_ode.problems.loss import Loss, Minimum, no_minimiser
+from nsa_ode.problems.loss import Loss, Minimum, no_minimiser, with_ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class _ConstantHessian(Loss):
         return float(self.spectrum.values.max())
 
     def modulus(self) -> float | None:
-        return self.spectrum and self.spectrum.smallest
+        return None if self.spectrum is None else self.spectrum.smallest
 
     def minimum(self, x0: Array) -> Minimum | None:
         if self.spectrum is None:
@@ -117,10 +117,10 @@ class LeastSquares(_ConstantHessian):
         return squared(self.A.times(x) - column(self.b, x)) / 2 + self.l2 * squared(x)
 
     def grad(self, x: Array) -> Array:
-        return self.A.back(self.A.times(x) - column(self.b, x)) + 2 * self.l2 * x
+        return with_ridge(self.A.back(self.A.times(x) - column(self.b, x)), self.l2, x)
 
     def hvp(self, x: Array, v: Array) -> Array:
-        return self.factor.back(self.factor.times(v)) + 2 * self.l2 * v
+        return with_ridge(self.factor.back(self.factor.times(v)), self.l2, v)
 
     def pull(self) -> Array:
         return self.A.back(self.b)
@@ -132,9 +132,9 @@ class LeastSquares(_ConstantHessian):
         return replace(self, A=self.factor, b=np.zeros(self.factor.transpose.shape[1]))
 
     def minimum(self, x0: Array) -> Minimum | None:
-        """By an SVD with the columns scaled alike, since a unit of measure is no loss of rank."""
+        """If ill-conditioned, by an SVD with the columns scaled alike: a unit of measure is no loss of rank."""
         (m, n), A = self.A.matrix.shape, self.A.matrix
-        if self.spectrum is None or (self.l2 and m < n):
+        if self.spectrum is None or (self.l2 and m < n) or self.smoothness() < 1e8 * self.spectrum.smallest:
             return super().minimum(x0)
         factor = dense(self.factor.matrix) if self.factor.matrix.shape[0] <= n else _triangular_factor(A)
         if self.l2:
@@ -164,7 +164,8 @@ class LeastSquares(_ConstantHessian):
 
 def _triangular_factor(A: Any) -> np.ndarray:
     """R of A = QR, by blocks of rows so that a sparse A is never dense as a whole."""
-    R, block = np.empty((0, A.shape[1])), max(4 * A.shape[1], 2**20 // A.shape[1])
+    R: Array = np.empty((0, A.shape[1]))
+    block = max(4 * A.shape[1], 2**20 // A.shape[1])
     for start in range(0, A.shape[0], block):
         R = np.linalg.qr(np.vstack([R, dense(A[start : start + block])]), mode="r")
     return R

@@ -27,7 +27,12 @@ def choose(
     # Without a formed Jacobian an implicit step costs a hundred gradients, so it has to save more.
     stiff = decay * span > (3e3 if size <= scipy_backend.DENSE_STATE else 1e5)
     if solver is not None:
-        offered = {name.lower(): (owner, name) for owner, names in SOLVERS.items() for name in names if backend in ("auto", owner)}
+        offered = {
+            name.lower(): (owner, name)
+            for owner, names in SOLVERS.items()
+            for name in names
+            if backend in ("auto", owner)
+        }
         if str(solver).lower() not in offered:
             raise unknown(f"solver of the backend {backend!r}:", solver, offered)
         backend, solver = offered[solver.lower()]
@@ -42,7 +47,9 @@ def choose(
     if backend == "exact" and (cause := exact.obstacle(flow, objective)):
         raise InputError(f"The exact backend cannot be used: {cause}. Leave the backend at 'auto'.")
     if backend == "diffrax" and not problem.traceable:
-        raise InputError("JAX cannot trace this objective, so diffrax cannot run it. Write it with jax.numpy, or use backend='scipy'.")
+        raise InputError(
+            "JAX cannot trace this objective, so diffrax cannot run it. Write it with jax.numpy, or use backend='scipy'."
+        )
     if backend == "scipy" and solver == "LSODA" and size > scipy_backend.DENSE_STATE:
         raise InputError("LSODA would reserve a dense Jacobian, and this problem is too large. Use DOP853 or BDF.")
     # LSODA finds stiffness by itself, and its short steps miss no switch; DOP853 is the more accurate.

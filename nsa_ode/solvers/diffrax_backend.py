@@ -32,8 +32,11 @@ class DiffraxStepper(Stepper):
         padded = times[np.minimum(np.arange(self.block), len(times) - 1)]
         flow, limits = replace(self.system.flow, candidate=None), tuple(vars(self.tolerance).values())
         with float64():
-            outcome = jit(_advance)(flow, self.system.problem, self.t, self.y, self.pace, padded, limits, name=self.name)
-        rows, t, y, steps, pace, event, paused = map(np.asarray, outcome)
+            outcome = jit(_advance)(
+                flow, self.system.problem, self.t, self.y, self.pace, padded, limits, name=self.name
+            )
+        rows, t, y, steps, pace = map(np.asarray, outcome[:5])
+        event, paused = map(bool, outcome[5:])
         self.steps += int(steps)
         self.evaluations = self.steps * _STAGES[self.name]
         if np.isfinite(y).all() and norm(y) < 1e150 and t > self.t:
@@ -59,7 +62,7 @@ def term(system: System, y0: Array) -> Any:
 class _Normwise(diffrax.PIDController):
     """The usual controller, with the error measured against a `Tolerance` that it finds in `args`."""
 
-    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, y_error: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, y_error: Any, *rest: Any) -> Any:
         scaled = y_error * y0.size**0.5 / Tolerance(*args).at(y0)
         return super().adapt_step_size(t0, t1, y0, y1, args, jnp.where(jnp.isnan(scaled), jnp.inf, scaled), *rest)
 
@@ -94,4 +97,12 @@ def _advance(flow: Flow, problem: Objective, t: Any, y: Array, pace: Any, times:
     )  # fmt: skip
     reached, steps, outcome = solution.ts[1][0], solution.stats["num_steps"], solution.result
     paused = outcome == diffrax.RESULTS.max_steps_reached
-    return solution.ys[0], reached, solution.ys[1][0], steps, (reached - t) / steps, outcome == diffrax.RESULTS.event_occurred, paused
+    return (
+        solution.ys[0],
+        reached,
+        solution.ys[1][0],
+        steps,
+        (reached - t) / steps,
+        outcome == diffrax.RESULTS.event_occurred,
+        paused,
+    )

@@ -1,10 +1,13 @@
 """The exact backend: on a quadratic, each eigenvector moves by a scalar function of time."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, norm
+from discretizations.core.functions import Smooth
 from discretizations.core.objective import Objective
-from discretizations.core.samples import batch_size
+from discretizations.core.samples import POINT_NAMES
 from nsa_ode.flows.base import Flow
 from nsa_ode.flows.classical import GradientFlow
 from nsa_ode.solvers.modes import KummerModes, constant_modes
@@ -20,6 +23,14 @@ def obstacle(flow: Flow, problem: Objective) -> str | None:
     return None
 
 
+@dataclass(frozen=True, eq=False)
+class _Diagonal(Smooth):
+    values: Array
+
+    def grad(self, x: Array) -> Array:
+        return self.values * x
+
+
 class ExactStepper(Stepper):
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
@@ -28,10 +39,14 @@ class ExactStepper(Stepper):
         # Each column is one mode's share of x0 − x⋆. The modes that do not move hold none of it.
         shares, values = spectrum.vectors * (problem.x0 @ spectrum.vectors), spectrum.values
         if spectrum.is_thin:
-            shares, values = np.column_stack([shares, problem.x0 - shares.sum(axis=1)]), np.append(values, spectrum.rest)
+            shares, values = (
+                np.column_stack([shares, problem.x0 - shares.sum(axis=1)]),
+                np.append(values, spectrum.rest),
+            )
         self.still = shares[:, values == 0].sum(axis=1)
-        self.shares, self.values, self.t0 = shares[:, values > 0], values[values > 0], t
-        self.block = max(batch_size(problem), 256)
+        self.shares, self.values = shares[:, values > 0], values[values > 0]
+        self.block = max(2**16 // len(self.still), 64)  # larger blocks lose more to page faults than they save
+        self.diagonal = replace(problem, smooth=_Diagonal(self.values[:, None]))
         if self.constants is not None:
             a, r, beta, b, c, launch = self.constants
             A, B, slope = a + beta * self.values, b * self.values, -launch * self.values
@@ -44,12 +59,21 @@ class ExactStepper(Stepper):
         self.t = times[-1]
         if self.constants is None:
             return np.exp(-np.outer(times, self.values)) @ self.shares.T + self.still
-        phi, rate = self.modes(times)
-        state = self.system.flow.state_from(times, self.shares @ phi + self.still[:, None], self.shares @ rate, self.system.problem)
-        return self.system.flat(state).T
+        # The state is linear in X and X', so it is formed mode by mode and rotated back once.
+        state = self.system.flow.state_from(times, *self.modes(times), self.diagonal)
+        rows = np.empty((len(times), self.system.count, len(self.still)))
+        for i, (name, modes) in enumerate(zip(self.system.flow.variables, state, strict=True)):
+            np.matmul(modes.T, self.shares.T, out=rows[:, i])
+            if name in POINT_NAMES and self.still.any():
+                rows[:, i] += self.still
+        return rows.reshape(len(times), -1)
 
     def error(self, times: Array, states: Array) -> Array:
         """Rounding moves each eigenvalue by about ε·L, which shifts its mode more as time goes on."""
         L, slowest = self.system.problem.L, self.values.min(initial=np.inf)
-        drift = times * L if self.constants is None else times * L * np.minimum(times, slowest**-0.5) * self.constants.b**0.5
+        drift = (
+            times * L
+            if self.constants is None
+            else times * L * np.minimum(times, slowest**-0.5) * self.constants.b**0.5
+        )
         return EPS * (300 + 3 * drift) * norm(states.T)

@@ -65,7 +65,14 @@ class JaxPath(NamedTuple):
 
 
 def solve_jax(
-    flow: Flow, problem: Problem, t: Any, *, x0: Any = None, rtol: float = 1e-10, atol: float = 1e-12, max_steps: int = 16_384
+    flow: Flow,
+    problem: Problem,
+    t: Any,
+    *,
+    x0: Any = None,
+    rtol: float = 1e-10,
+    atol: float = 1e-12,
+    max_steps: int = 16_384,
 ) -> JaxPath:
     """A pure solve that `jit`, `vmap` and `grad` pass through, in the flow's parameters, `t` and `x0`.
 
@@ -79,7 +86,9 @@ def solve_jax(
     objective = _on_device(flow, problem, "solve_jax", centred=getattr(flow, "invariant", False))
     origin = 0.0 if objective.origin is None else objective.origin
     if x0 is not None:
-        leaves = jax.tree.map(lambda part: jax.numpy.asarray(part, float), x0, is_leaf=lambda part: not isinstance(part, dict))
+        leaves = jax.tree.map(
+            lambda part: jax.numpy.asarray(part, float), x0, is_leaf=lambda part: not isinstance(part, dict)
+        )
         objective = replace(objective, x0=objective.layout.flatten(leaves, "x0") - origin)
     concrete = not any(map(is_traced, (*jax.tree.leaves(t), flow.t0, flow.t_end)))
     times = jax.numpy.atleast_1d(jax.numpy.asarray(checked_times(t, flow) if concrete else t, float))

@@ -13,6 +13,7 @@ from nsa_ode.solvers.choice import stepper_of
 from nsa_ode.solvers.system import Stepper, System, Tolerance
 from nsa_ode.solvers.trajectory import Event, SolverInfo
 
+_EIGHTH_ORDER = ("DOP853", "Dopri8")  # their error estimates are the most cautious
 _PATIENCE = 20_000  # steps over which the pace is judged
 
 
@@ -27,7 +28,9 @@ class Block(NamedTuple):
 class Integration:
     """Iterating over it gives the blocks. Afterwards `failure` is None, or says what stopped it and when."""
 
-    def __init__(self, system: System, times: Array, backend: str, solver: str, rtol: float, atol: float | None) -> None:
+    def __init__(
+        self, system: System, times: Array, backend: str, solver: str, rtol: float, atol: float | None
+    ) -> None:
         self.system, self.times, self.backend, self.solver = system, times, backend, solver
         self.y0 = system.start()
         self.tolerance = Tolerance.of(system, self.y0, times[-1] - times[0], rtol, atol)
@@ -56,7 +59,11 @@ class Integration:
             if stepper.stop == "rest":
                 break
             if stepper.stop != "event" or len(self.events) >= MAX_SWITCHES:
-                cause = f"it switched more than the limit of {MAX_SWITCHES:,} times" if stepper.stop == "event" else stepper.stop
+                cause = (
+                    f"it switched more than the limit of {MAX_SWITCHES:,} times"
+                    if stepper.stop == "event"
+                    else stepper.stop
+                )
                 self.failure = f"stopped at t = {stepper.t:.6g}: {cause}" if len(times) else None
                 return
             # A leg may end on x⋆ itself. What is left of the state is then its error, at the old leg's scale.
@@ -77,14 +84,20 @@ class Integration:
             began, before = time.perf_counter(), (stepper.t, self.steps)
             states = stepper.advance(times[: stepper.block])
             self.seconds += time.perf_counter() - began
-            self.name, self.steps, self.evaluations = stepper.name, steps + stepper.steps, evaluations + stepper.evaluations
+            self.name, self.steps, self.evaluations = (
+                stepper.name,
+                steps + stepper.steps,
+                evaluations + stepper.evaluations,
+            )
             reached, times = times[: len(states)], times[len(states) :]
             if len(states):
                 error = stepper.error(reached, states)
                 if error is None:
                     taken = np.interp(reached, (before[0], stepper.t), (before[1], self.steps))
                     local = np.maximum(self.tolerance.at(states.T), inherited) - self.tolerance.atol
-                    error = (30 + taken) * local + (10 + taken**0.5) * self.tolerance.atol
+                    error = (30 + taken * (0.1 if self.name in _EIGHTH_ORDER else 1)) * local + (
+                        10 + taken**0.5
+                    ) * self.tolerance.atol
                 yield Block(stepper.system, reached, states, error)
             if self.progress:
                 self.progress(min((stepper.t - self.times[0]) / (self.times[-1] - self.times[0]), 1.0))

@@ -67,7 +67,12 @@ class KummerModes:
             active = active[(t[active] <= goal[active]) & (abs(phi[active]) + abs(rate[active] * h) > 1e-300)]
         owner, start, length, a = (np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True))
         order = np.argsort(owner, kind="stable")
-        self.owner, self.start, self.length, self.taylor = owner[order], start[order], length[order], a[:, order]
+        self.owner, self.start, self.length, self.taylor = (
+            owner[order],
+            start[order],
+            length[order],
+            np.ascontiguousarray(a[:, order]),
+        )
         self.finish = np.append(np.where(np.diff(self.owner), t[self.owner[:-1]], self.start[1:]), t[-1])
         return t, phi, rate
 
@@ -90,32 +95,37 @@ class KummerModes:
             return tuple(np.hstack(pair) for pair in zip(self(t[:split]), self(t[split:]), strict=True))  # type: ignore[return-value]
         phi, rate = np.zeros((2, self.A.size, t.size))
         late = np.flatnonzero((self.handover[self.mode] <= t[-1]) & self.series[0].astype(bool))
-        for branch in (late[late < self.A.size], late[late >= self.A.size]):
-            value, slope = self._asymptotic(branch, t)
-            phi[self.mode[branch]] += value
-            rate[self.mode[branch]] += slope
+        powers, rows = (t[0] / t) ** np.arange(_TERMS + 2)[:, None], max(2**14 // t.size, 1)
+        for branches in (late[late < self.A.size], late[late >= self.A.size]):
+            for branch in np.split(branches, range(rows, branches.size, rows)):  # a few at a time, to stay in the cache
+                value, slope = self._asymptotic(branch, t, powers)
+                phi[self.mode[branch]] += value
+                rate[self.mode[branch]] += slope
         first, last = t.searchsorted(self.start), t.searchsorted(self.finish)
         piece = np.repeat(np.arange(first.size), last - first)
         sample = np.arange(piece.size) - np.repeat(np.cumsum(last - first) - last, last - first)
-        s, value, slope = (t[sample] - self.start[piece]) / self.length[piece], 0.0, 0.0
-        for coefficients in self.taylor[::-1]:
-            slope = slope * s + value
-            value = value * s + coefficients[piece]
+        s, (value, slope) = (t[sample] - self.start[piece]) / self.length[piece], np.zeros((2, piece.size))
+        for coefficients in self.taylor[::-1]:  # Horner's rule, in place
+            slope *= s
+            slope += value
+            value *= s
+            value += coefficients.take(piece)
         phi[self.owner[piece], sample], rate[self.owner[piece], sample] = value, slope / self.length[piece]
         return phi, rate
 
-    def _asymptotic(self, branch: Array, t: Array) -> tuple[Array, Array]:
+    def _asymptotic(self, branch: Array, t: Array, powers: Array) -> tuple[Array, Array]:
         """All modes and times in one matrix product. Times before a mode's handover are overwritten later."""
         k, begin = np.arange(_TERMS + 2)[:, None], self.handover[self.mode[branch]]
         rho, sigma = self.rho[branch], self.sigma[branch]
         c = np.vstack([self.series[:, branch] * (begin / t[0]) ** k[:-1], np.zeros(branch.size)])
         dc = rho * c + (sigma - k + 1) * np.roll(c, 1, axis=0) / t[0]
-        sums = np.hstack([c.real, c.imag, dc.real, dc.imag]).T @ (t[0] / t) ** k
+        sums = np.hstack([c.real, c.imag, dc.real, dc.imag]).T @ powers
         re, im, d_re, d_im = sums.reshape(4, branch.size, t.size)
         since, log_ratio = t - begin[:, None], np.log(t) - np.log(begin)[:, None]
         size = np.exp(np.clip(rho.real[:, None] * since + sigma.real[:, None] * log_ratio, -700, 700))
-        angle = rho.imag[:, None] * since + sigma.imag[:, None] * log_ratio
-        cos, sin = size * np.cos(angle), size * np.sin(angle)
+        tangent = np.tan(rho.imag[:, None] / 2 * since + sigma.imag[:, None] / 2 * log_ratio)  # cheaper than both
+        size /= 1 + tangent**2
+        cos, sin = size * (1 - tangent**2), 2 * size * tangent
         return re * cos - im * sin, d_re * cos - d_im * sin
 
 
@@ -125,7 +135,7 @@ def _taylor(t: Array, h: Array, A: Array, r: float, B: Array, C: Array, phi: Arr
     a[0], a[1], j = phi, rate * h, np.arange(_TERMS)[:, None]
     if t.any():
         scale = -h / (t * (j + 2) * (j + 1))
-        one, two, three = scale * (j + 1) * (j + A * t + r), scale * h * (A * j + B * t + C), scale * h * h * B
+        one, two, three = (scale * (j + 1) * (j + A * t + r), scale * h * (A * j + B * t + C), scale * h * h * B)
         for i in range(_TERMS - 2):
             a[i + 2] = one[i] * a[i + 1] + two[i] * a[i] + three[i] * a[i - 1]
     else:

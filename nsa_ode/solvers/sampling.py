@@ -13,8 +13,8 @@ from discretizations.core.objective import Objective
 from discretizations.core.samples import (
     POINT_NAMES,
     Columns,
+    Gathered,
     batch_size,
-    concatenate,
     each_sample,
     gap_floor,
     in_user_coordinates,
@@ -79,15 +79,16 @@ class _Zero(Smooth):
 class Recorder:
     """Measures blocks as they come, so that memory holds only what is to be kept."""
 
-    def __init__(self, problem: Problem, keep: str, probe: Probe | None) -> None:
+    def __init__(self, problem: Problem, length: int, keep: str, probe: Probe | None) -> None:
         self.problem, self.keep, self.probe = problem, keep, probe
-        self.scalars: list[Columns] = []
-        self.vectors: list[Columns] = []
+        self.scalars, self.vectors = Gathered(length), Gathered(length)
 
     def add(self, block: Block) -> None:
         system = block.system
         if block.resting:  # at rest, where f need not be called
-            system = System(system.flow, replace(system.problem, smooth=_Zero(), excess=_Zero(), width=system.problem.x0.size))
+            system = System(
+                system.flow, replace(system.problem, smooth=_Zero(), excess=_Zero(), width=system.problem.x0.size)
+            )
         size = batch_size(system.problem)
         for start in range(0, len(block.t), size):
             t, states, error = (values[start : start + size] for values in block[1:4])
@@ -98,14 +99,14 @@ class Recorder:
                     columns["candidate"] = candidate_energy(system, self.problem.objective(), t, states)
             if self.probe is not None:
                 columns |= self.probe(system, t, states)
-            self.scalars.append(columns)
+            self.scalars.add(columns)
             if self.keep != "scalars":
-                self.vectors.append({name: values.T for name, values in variables.items()})
+                self.vectors.add({name: values.T for name, values in variables.items()})
 
     def finish(self, integration: Integration, wanted: Array) -> tuple[Trajectory, Columns]:
         """The trajectory at those of the `wanted` times that were reached, and every measured column there."""
         flow, objective = integration.system.flow, integration.system.problem
-        columns, vectors = concatenate(self.scalars), concatenate(self.vectors)
+        columns, vectors = self.scalars.take(), self.vectors.take()
         t, error = columns["t"], columns["error"]
         if objective.origin is None:
             error = np.maximum.accumulate(error)
@@ -146,7 +147,7 @@ def _energy_error(flow: Flow, problem: Objective, columns: Columns, floor: Array
     if floor is None:
         return (1e3 * EPS + error / (columns["distance"].max() + TINY)) * np.fmax.accumulate(size)
     if flow.candidate is not None or not flow.built_in:
-        floor = floor + 8 * EPS * abs(problem.f_star)  # the user may well subtract f⋆ from f
+        floor = floor + 8 * EPS * abs(problem.f_star or 0.0)  # the user may well subtract f⋆ from f
     if problem.origin is None:  # terms may cancel
         size = size + 1e-3 * np.fmax.accumulate(np.nan_to_num(size, posinf=0.0)) * (abs(columns["gap"]) > floor)
     bars = (3 * floor / (abs(columns["gap"]) + TINY) + 100 * EPS) * size

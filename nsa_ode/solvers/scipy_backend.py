@@ -37,7 +37,7 @@ class ScipyStepper(Stepper):
         from scipy import integrate
 
         system, t, y = self.system, self.t, self.y
-        first = min(max(1e-4 * self.quickest, 1e3 * EPS * t), self.end - t)
+        first = min(max(1e-3 * self.quickest, 1e3 * EPS * t), self.end - t)
         options: dict[str, Any] = {"rtol": 101 * EPS, "atol": self.atol, "first_step": first}
         if kind != "DOP853" and y.size > DENSE_STATE:
             self.solver, self.name = _matrix_free_bdf(system, t, y, self.end, options), "BDF with GMRES"
@@ -73,7 +73,11 @@ class ScipyStepper(Stepper):
         self.steps += 1
         self.evaluations, self.counted = self.evaluations + solver.nfev - self.counted, solver.nfev
         size = norm(solver.y)
-        if solver.status == "failed" or not size < 1e150 or (solver.t <= self.t + 2 * EPS * self.t and solver.t < self.end):
+        if (
+            solver.status == "failed"
+            or not size < 1e150
+            or (solver.t <= self.t + 2 * EPS * self.t and solver.t < self.end)
+        ):
             self.stop = STALLED
             return
         before, self.t, self.y = self.t, solver.t, solver.y
@@ -81,7 +85,7 @@ class ScipyStepper(Stepper):
             self._locate_event(before)
         elif size < self.tolerance.rest:
             self.stop = "rest"
-        elif self.steps % 2:
+        elif self.steps % 4 == 0 or self.kind == "DOP853":
             self.atol[:] = self.tolerance.at(self.y) / self.y.size**0.5
 
     def _locate_event(self, before: float) -> None:

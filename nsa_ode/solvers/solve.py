@@ -82,7 +82,11 @@ def corroborated(path: Trajectory, other: Trajectory) -> Trajectory:
 
     def widened(bars: Array | None, difference: Array) -> Array | None:
         spread = np.pad(np.nan_to_num(difference, posinf=0.0), 2, mode="edge")  # a difference may vanish by chance
-        return None if bars is None else np.maximum(bars, 3 * np.lib.stride_tricks.sliding_window_view(spread, 5).max(axis=1))
+        return (
+            None
+            if bars is None
+            else np.maximum(bars, 3 * np.lib.stride_tricks.sliding_window_view(spread, 5).max(axis=1))
+        )
 
     changes: dict[str, Any] = {}
     with np.errstate(invalid="ignore"):
@@ -110,11 +114,15 @@ def checked_times(t: Any, flow: Flow) -> Array:
         raise InputError(f"t must be a time or a vector of times, but its shape is {times.shape}.")
     if times.min() < flow.t0 * (1 - 1e-14):
         kind = "negative" if times.min() < 0 else "too early"
-        raise InputError(f"The time {times.min():g} is {kind}: {flow.describe().name} starts at t = {flow.t0:g}. Give later times.")
+        raise InputError(
+            f"The time {times.min():g} is {kind}: {flow.describe().name} starts at t = {flow.t0:g}. Give later times."
+        )
     if np.any(np.diff(times) < 0):
         raise InputError("The times t must be in increasing order. Sort them.")
     if times[-1] > flow.t_end * (1 + 1e-14):
-        raise InputError(f"{flow.describe().name} ends at t = {flow.t_end:g}, before {times[-1]:g}. Give earlier times.")
+        raise InputError(
+            f"{flow.describe().name} ends at t = {flow.t_end:g}, before {times[-1]:g}. Give earlier times."
+        )
     return times.clip(flow.t0, flow.t_end)
 
 
@@ -129,7 +137,7 @@ def trace(
     times = np.union1d(wanted, [flow.t0, min(flow.valid_from, wanted[-1])])
     names = choose(flow, problem, objective, times[-1] - times[0], settings.backend, settings.solver)
     integrate = lambda at: Integration(System(flow, objective), at, *names, settings.rtol, settings.atol)
-    recorder = Recorder(problem, keep, probe)
+    recorder = Recorder(problem, len(times), keep, probe)
     with np.errstate(all="ignore"):
         if np.isfinite(flow.t_end):
             *_, last = integrate(np.array([flow.t0, flow.t_end]))

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Scalar, column, namespace, norm
+from discretizations.core.arrays import TINY, Array, Scalar, column, namespace, norm
 from discretizations.core.errors import InputError, RunError
 from discretizations.core.objective import Objective
 from discretizations.core.samples import DEPTH
 from discretizations.core.tracing import float64_if_loaded
 from nsa_ode.flows.base import Flow, State
+
+_DEEP_RTOL = 1e-8
 
 
 class System:
@@ -18,10 +20,10 @@ class System:
         self.flow, self.problem, self.count = flow, problem, len(flow.variables)
 
     def shaped(self, y: Array) -> State:
-        return y if self.count == 1 else y.reshape(self.count, -1, *y.shape[1:])
+        return y if self.count == 1 else y.reshape((self.count, -1, *y.shape[1:]))
 
     def flat(self, state: State) -> Array:
-        return state if self.count == 1 else namespace(*state).concatenate(tuple(state))
+        return state if self.count == 1 else namespace(*state).concatenate(state)
 
     def field(self, t: Scalar, y: Array) -> Array:
         """The right-hand side after t₀."""
@@ -69,13 +71,16 @@ class System:
 class Tolerance:
     """The error allowed in one step, on the norm of the whole state, so that it does not depend on the axes.
 
-    Centred on x⋆ it shrinks with the solution. Otherwise it follows the distance travelled, not the origin.
+    Centred on x⋆ it shrinks with the solution, though more slowly: far down, where eleven digits would cost
+    most of the work, rtol is eased as far as 1e-8. Otherwise it follows the distance travelled, not the origin.
     """
 
     rtol: float
     atol: float
     anchor: Array
     reach: float
+    first: float  # the size at the start
+    most: float  # the most by which rtol is eased
     rest: float  # a centred state smaller than this has arrived
 
     @classmethod
@@ -89,11 +94,16 @@ class Tolerance:
         noise = problem.grad_noise * max(1 / L, leverage / L**0.5)
         atol = max(DEPTH * reach if atol is None else atol, min(noise, 1e-3 * reach), 1e-140)
         if problem.origin is None:
-            return cls(rtol, atol, y0, reach, 0.0)
-        return cls(rtol, atol, 0 * y0, 0.0, 3 * atol * min(1.0, L**0.5) * flow.built_in)
+            return cls(rtol, atol, y0, reach, 0.0, 1.0, 0.0)
+        return cls(
+            rtol, atol, 0 * y0, 0.0, reach, max(_DEEP_RTOL / rtol, 1.0), 3 * atol * min(1.0, L**0.5) * flow.built_in
+        )
 
     def at(self, y: Array) -> Scalar:
-        return self.rtol * (norm(y - column(self.anchor, y)) + self.reach) + self.atol
+        size = norm(y - column(self.anchor, y)) + self.reach
+        easing = (self.first / (size + TINY)) ** 0.5
+        easing = min(max(easing, 1.0), self.most) if isinstance(easing, float) else easing.clip(1.0, self.most)
+        return self.rtol * easing * size + self.atol
 
 
 class Stepper:

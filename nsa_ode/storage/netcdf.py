@@ -64,5 +64,9 @@ def read(path: Path, kinds: Mapping[str, type]) -> Any:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
     except (AttributeError, LookupError, MemoryError, OverflowError, TypeError, ValueError):
-        raise InputError(f"{path} is not a result saved by nsa-ode, or it is damaged. Give a .nc file from save().") from None
-    raise InputError(f"{path} has format version {written}, and this release reads up to {FORMAT_VERSION}. Upgrade nsa-ode.")
+        raise InputError(
+            f"{path} is not a result saved by nsa-ode, or it is damaged. Give a .nc file from save()."
+        ) from None
+    raise InputError(
+        f"{path} has format version {written}, and this release reads up to {FORMAT_VERSION}. Upgrade nsa-ode."
+    )

@@ -37,7 +37,9 @@ class Result(Record, Summarised):
             leading = [axis for axis in dimensions if axis in flat.axes]
             trailing = values.shape[len(leading) :]
             if leading and (vectors or not trailing):
-                spread = values.reshape([size if axis in leading else 1 for axis, size in zip(flat.axes, shape, strict=True)] + [*trailing])
+                spread = values.reshape(
+                    [size if axis in leading else 1 for axis, size in zip(flat.axes, shape, strict=True)] + [*trailing]
+                )
                 for index in np.ndindex(trailing):
                     suffix = "".join(f"[{i}]" for i in index)
                     columns[name + suffix] = np.broadcast_to(spread[..., *index], shape).ravel()
@@ -45,5 +47,7 @@ class Result(Record, Summarised):
             writer = csv.writer(file)
             writer.writerow(columns)  # names begin with a letter, so a spreadsheet takes none for a formula
             for start in range(0, int(np.prod(shape)), 10_000):
-                writer.writerows(zip(*(values[start : start + 10_000].tolist() for values in columns.values()), strict=True))
+                writer.writerows(
+                    zip(*(values[start : start + 10_000].tolist() for values in columns.values()), strict=True)
+                )
         return Path(path)

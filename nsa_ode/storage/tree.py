@@ -34,7 +34,10 @@ class Flattened:
         if is_dataclass(node):
             if path and isinstance(node, Record) and not node._axes():
                 axes = ()
-            return {"record": type(node).__name__, "fields": {f.name: below(f.name, getattr(node, f.name)) for f in fields(node)}}
+            return {
+                "record": type(node).__name__,
+                "fields": {f.name: below(f.name, getattr(node, f.name)) for f in fields(node)},
+            }
         if isinstance(node, Mapping):
             return {"dict": [[below(key, key), below(key, value)] for key, value in node.items()]}
         if isinstance(node, tuple | list):

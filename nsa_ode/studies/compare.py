@@ -79,7 +79,14 @@ class Comparison(Result):
         table = [["flow", "max |x_k − X(t_k)|", "final gap", "energy"], ["(iterates)", "", run._gap_text(-1), ""]]
         for label, path in self.paths.items():
             worst = int(self.error[label].argmax())
-            table.append([label, digits(self.error[label][worst], path.error[worst]), path._gap_text(-1), str(self.verdicts[label])])
+            table.append(
+                [
+                    label,
+                    digits(self.error[label][worst], path.error[worst]),
+                    path._gap_text(-1),
+                    str(self.verdicts[label]),
+                ]
+            )
         return [str(self.problem), f"{run.method}: {run.k[-1]:,} steps, to t = {run.t[-1]:.4g}"], table
 
 
@@ -131,7 +138,16 @@ def compare(
     if iterates is None:
         compiled = backend == "diffrax" and oracle is None and method.built_in and problem.traceable
         loop = "jax" if compiled else "numpy" if backend == "scipy" else "auto"
-        run = dz.iterate(method, problem, steps, oracle=oracle, backend=loop, every=every, keep=held, progress=part_of(progress, 0, stages))
+        run = dz.iterate(
+            method,
+            problem,
+            steps,
+            oracle=oracle,
+            backend=loop,
+            every=every,
+            keep=held,
+            progress=part_of(progress, 0, stages),
+        )
     else:
         run = replay(method, problem, points, every, held)
 
@@ -150,15 +166,27 @@ def compare(
         paths[label] = trace(flow, problem, times, settings, keep, part_of(progress, stage, stages), gauge)[0]
         again = lambda flow=flow, times=times: trace(flow, problem, times, settings.second_opinion(), "scalars")[0]
         error[label], verdicts[label] = np.concatenate(gauge.distances), judge_path(paths[label], again)
-        matches[label] = Match(sequence=pairing.sequence, variable=pairing.variable, clock=pairing.clock.formula, order=pairing.order)
+        matches[label] = Match(
+            sequence=pairing.sequence, variable=pairing.variable, clock=pairing.clock.formula, order=pairing.order
+        )
     plane = None
     if keep == "all":
-        curves = {label: rows(path.state["u"] if matches[label].variable == "u" else path.x) for label, path in paths.items()}
+        curves = {
+            label: rows(path.state["u"] if matches[label].variable == "u" else path.x) for label, path in paths.items()
+        }
         plane = best_plane(objective, rows(run.x), curves)
     elif held != keep:
         run = replace(run, x=None, state={name: v for name, v in run.state.items() if np.ndim(v) == 1})
     notes = [*run.notes, *_departure_note(run, paired), *(note for path in paths.values() for note in path.notes)]
-    return Comparison(run=run, paths=paths, error=error, verdicts=verdicts, matches=matches, plane=plane, notes=tuple(dict.fromkeys(notes)))
+    return Comparison(
+        run=run,
+        paths=paths,
+        error=error,
+        verdicts=verdicts,
+        matches=matches,
+        plane=plane,
+        notes=tuple(dict.fromkeys(notes)),
+    )
 
 
 def _times(flow: Flow, pairing: Pairing, method: dz.Method, k: Array) -> Array:
@@ -176,7 +204,9 @@ class _Gauge:
     def __call__(self, system: System, t: Array, states: Array) -> Columns:
         variables, origin = reported(system, t, states), system.problem.origin
         if self.variable not in variables:
-            raise InputError(f"{system.flow.describe().name} has no variable {self.variable!r}, only {', '.join(variables)}.")
+            raise InputError(
+                f"{system.flow.describe().name} has no variable {self.variable!r}, only {', '.join(variables)}."
+            )
         count = int(self.times.searchsorted(t[-1] * (1 + 1e-14), side="right"))
         if count:
             due, self.times = np.minimum(self.times[:count], t[-1]), self.times[count:]
@@ -190,4 +220,6 @@ def _departure_note(run: dz.Run, paired: dict[str, tuple[Flow, Pairing]]) -> lis
     if run.departure is None:
         return []
     follows = " It follows nsa-sliding instead." * any(pairing.order == 0 for _, pairing in paired.values())
-    return [f"From k = {run.departure} the method takes its plain-gradient branch, and so leaves the smooth ODEs.{follows}"]
+    return [
+        f"From k = {run.departure} the method takes its plain-gradient branch, and so leaves the smooth ODEs.{follows}"
+    ]

@@ -63,7 +63,11 @@ class EnergyStudy(Result):
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         heading, table = self.path._summary()
         closes = f"The fall of E and the integral of −dE/dt differ by {digits(self.balance)} of E."
-        return [*heading, f"The energy {self.verdict}." if self.monotone is not None else "The energy was not judged.", closes], table
+        return [
+            *heading,
+            f"The energy {self.verdict}." if self.monotone is not None else "The energy was not judged.",
+            closes,
+        ], table
 
 
 def energy_study(
@@ -90,14 +94,20 @@ def energy_study(
     times = np.linspace(flow.t0, times[0], 601) if np.ndim(t) == 0 else times
     if trace(flow, problem, flow.t0, Settings(), "scalars")[0].energy is None:
         cause = ", for there is no known minimiser. Add l2 (--l2), or give" if objective.x_star is None else ". Give"
-        raise InputError(f"{flow.describe().name} has no energy on {problem.name}{cause} a candidate (energy=, --energy).")
+        raise InputError(
+            f"{flow.describe().name} has no energy on {problem.name}{cause} a candidate (energy=, --energy)."
+        )
     probe = partial(_budget_columns, problem.objective())
-    path, columns = trace(flow, problem, times, settings, "all" if keep == "points" else keep, part_of(progress, 0, 2), probe)
+    path, columns = trace(
+        flow, problem, times, settings, "all" if keep == "points" else keep, part_of(progress, 0, 2), probe
+    )
 
     # Quadrature panels end at samples and at switches, and are short where a stiff start is fast.
     span, quickest = times[-1] - flow.t0, max(objective.L**0.5, flow.stiffness(objective))
     opening = flow.t0 + np.geomspace(min(span, 1 / quickest), span, 30) if span else []
-    edges = np.unique(np.concatenate([times, [flow.t0], opening, [event.t for event in path.events]]).clip(None, times[-1]))
+    edges = np.unique(
+        np.concatenate([times, [flow.t0], opening, [event.t for event in path.events]]).clip(None, times[-1])
+    )
     most = 60_000 if flow.built_in and flow.candidate is None and objective.cost < 10**6 else 2_000
     panels = min(span * objective.L**0.5 / 2, most)
     while True:
@@ -109,7 +119,11 @@ def energy_study(
         panels, most = min(4 * max(panels, len(edges)), most), min(most, 16 * max(panels, len(edges)))
     notes = path.notes
     if balance > max(1e-4, 1e3 * settings.rtol):
-        notes += (warn(f"The energy budget closes only to {balance:.0e}: the energy jumps or is rough, or the horizon is too long to resolve."),)
+        notes += (
+            warn(
+                f"The energy budget closes only to {balance:.0e}: the energy jumps or is rough, or the horizon is too long to resolve."
+            ),
+        )
     named = lambda prefix: {name.removeprefix(prefix): v for name, v in columns.items() if name.startswith(prefix)}
     verdict = judge_path(fine, lambda: trace(flow, problem, nodes, settings.second_opinion(), "scalars")[0])
     return EnergyStudy(
@@ -136,20 +150,30 @@ def _budget(energy: Array, rate: Array, weights: Array, cuts: Array) -> tuple[Ar
     dissipation = np.full(len(energy), np.nan)
     dissipation[first:] = np.cumsum(losses[first:])
     mismatch = abs(energy[first] - energy[cuts] - dissipation[cuts])
-    return dissipation[cuts], float(np.max(mismatch[np.isfinite(mismatch)], initial=0) / (abs(energy[cuts][finite]).max(initial=0) + TINY))
+    return dissipation[cuts], float(
+        np.max(mismatch[np.isfinite(mismatch)], initial=0) / (abs(energy[cuts][finite]).max(initial=0) + TINY)
+    )
 
 
 def _budget_columns(plain: Objective, system: System, t: Array, states: Array) -> Columns:
     flow, problem, state = system.flow, system.problem, system.shaped(states.T)
     if flow.candidate is None and flow.built_in and (terms := flow.energy_rates(t, state, problem)):
         parts = flow.energy_parts(t, state, problem)
-        return {"rate": sum(terms.values())} | {f"term {k}": v for k, v in terms.items()} | {f"part {k}": v for k, v in parts.items()}
+        return (
+            {"rate": sum(terms.values())}
+            | {f"term {k}": v for k, v in terms.items()}
+            | {f"part {k}": v for k, v in parts.items()}
+        )
     # No formula is known, so E is differenced along the field, forwards so as never to step before t₀.
     if flow.built_in and t[0] > flow.t0:
         slopes = system.field(t, states.T).T
     else:
         slopes = np.array([system.first_slope(at, y) for at, y in zip(t, states, strict=True)])
-    size = norm(states.T) if problem.x_star is None else problem.distance(states.T[: problem.x0.size]) + norm(states.T[problem.x0.size :])
+    size = (
+        norm(states.T)
+        if problem.x_star is None
+        else problem.distance(states.T[: problem.x0.size]) + norm(states.T[problem.x0.size :])
+    )
     step = 1e-3 * np.fmin(np.where(size > 0, size / norm(slopes.T), np.inf), np.where(t > 0, t, 0.1 / problem.L**0.5))
     step = np.fmin(step, np.where(t < flow.t_end, 1e-3 * (flow.t_end - t), np.inf))
     step = (t + np.maximum(step, 1e-9 * t)) - t

@@ -4,8 +4,6 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from discretizations import Method
 from discretizations.core.arrays import Array, norm
 from discretizations.core.errors import InputError

@@ -38,7 +38,9 @@ class OrderFit(Record):
             return "under the floor"
         if not self.converges:
             return "does not converge"
-        return f"order {self.order:.2f}" + (f" ± {max(self.uncertainty, 0.01):.2f}" if self.uncertainty is not None else "")
+        return f"order {self.order:.2f}" + (
+            f" ± {max(self.uncertainty, 0.01):.2f}" if self.uncertainty is not None else ""
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,7 +69,9 @@ class OrderStudy(Result):
 
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         table = [["flow", *(f"h = {h:.3g}" for h in self.h), "fit"]]
-        table += [[label, *map(digits, self.error[label], self.floor[label]), str(fit)] for label, fit in self.fits.items()]
+        table += [
+            [label, *map(digits, self.error[label], self.floor[label]), str(fit)] for label, fit in self.fits.items()
+        ]
         return [str(self.problem), f"{self.method}: max |x_k − X(t_k)| up to t = {self.t_end:.4g}"], table
 
 
@@ -117,7 +121,9 @@ def order_study(
         methods.append(finer)
         notes += [note for note in result.notes if not level or not note.startswith("From k")]
     h = np.array([finer.clock(1) for finer in methods])
-    error, floor = ({label: np.array([row[label] for row in table]) for label in first.paths} for table in (errors, floors))
+    error, floor = (
+        {label: np.array([row[label] for row in table]) for label in first.paths} for table in (errors, floors)
+    )
     return OrderStudy(
         h=h, eta=np.array([np.max(finer.eta) for finer in methods]), error=error, floor=floor,
         fits={label: fit_order(h, error[label], floor[label]) for label in error},

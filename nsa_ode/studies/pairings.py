@@ -162,7 +162,9 @@ def look_up(catalogue: Mapping[str, Any], name: str, what: str) -> Any:
 def _default_pairings(method: dz.Method, problem: Objective) -> list[Pairing]:
     own = [p for p in PAIRINGS if p.method is type(method) and p.applies(method) and p.shown]
     if not own and not method.built_in:
-        plain = (flows.SuBoydCandes, _FORWARD_BACKWARD) if method.momentum else (flows.GradientFlow, flows.ProximalGradient)
+        plain = (
+            (flows.SuBoydCandes, _FORWARD_BACKWARD) if method.momentum else (flows.GradientFlow, flows.ProximalGradient)
+        )
         own = [Pairing(type(method), flow, None) for flow in plain]
     fitting = [p for p in own if p.flow.accepts(problem)]
     return [p for p in fitting if p.flow.takes == "smooth"] or fitting
@@ -179,7 +181,11 @@ def pair(method: dz.Method, problem: Objective, steps: int, wanted: Any) -> dict
             paired[label] = flow, Pairing(type(method), type(flow), None)
             continue
         kind = look_up(flows.CATALOGUE, flow, "flow")
-        known = (p if p.applies(method) else replace(p, order=None) for p in PAIRINGS if (p.method, p.flow) == (type(method), kind))
+        known = (
+            p if p.applies(method) else replace(p, order=None)
+            for p in PAIRINGS
+            if (p.method, p.flow) == (type(method), kind)
+        )
         paired[label] = build(kind, available), next(known, Pairing(type(method), kind, None))
     return paired
 

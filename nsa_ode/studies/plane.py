@@ -40,7 +40,10 @@ def best_plane(problem: Objective, iterates: Array, paths: Mapping[str, Array]) 
         sample = np.vstack([iterates[early_first] - centre, np.zeros(n)])
         _, singular, axes = np.linalg.svd(sample, full_matrices=False)
         if singular[0]:
-            basis, share = axes[:2] * np.where(axes[:2] @ sample[0] > 0, -1, 1)[:, None], float(np.sum(singular[:2] ** 2) / np.sum(singular**2))
+            basis, share = (
+                axes[:2] * np.where(axes[:2] @ sample[0] > 0, -1, 1)[:, None],
+                float(np.sum(singular[:2] ** 2) / np.sum(singular**2)),
+            )
     project = lambda points: points @ basis.T - centre @ basis.T
     dots, curves = project(iterates), {label: project(points) for label, points in paths.items()}
     minimiser = None if problem.x_star is None else project(problem.x_star)
@@ -49,7 +52,8 @@ def best_plane(problem: Objective, iterates: Array, paths: Mapping[str, Array]) 
     margin = 0.1 * np.maximum(high - low, 0.2 * (high - low).max() or 1.0)
     count = int(np.clip((2e9 / problem.cost) ** 0.5, 9, 49))
     focus = dots[-1] if minimiser is None else minimiser  # contours are small there, so the grid is finer
-    u, v = (focus + margin * np.sinh(np.linspace(*np.arcsinh([(low - focus) / margin - 1, (high - focus) / margin + 1]), count))).T
+    first, last = np.arcsinh((low - focus) / margin - 1), np.arcsinh((high - focus) / margin + 1)
+    u, v = (focus + margin * np.sinh(np.linspace(first, last, count))).T
     grid, size = np.stack(np.meshgrid(u, v)).reshape(2, -1), batch_size(problem)
     height = np.full(count**2, np.nan)
     for start in range(0, count**2, size):

@@ -47,7 +47,7 @@ def decay_rate(result: dz.Run | Trajectory, quantity: str = "gap") -> Rate:
     clock, values = (result.k if isinstance(result, dz.Run) else result.t), getattr(result, quantity)
     if values is None:
         return Rate()
-    usable = (clock > 0) & (values > 0) & np.isfinite(values) & (True if result.gap is None else result.gap > 10 * result.floor)
+    usable = (clock > 0) & (values > 0) & np.isfinite(values) & (True if result.gap is None else result.resolved)
     clock, envelope = clock[usable], np.maximum.accumulate(values[usable][::-1])[::-1]
     if len(clock) < 10:
         return Rate()
@@ -59,7 +59,11 @@ def decay_rate(result: dz.Run | Trajectory, quantity: str = "gap") -> Rate:
     slope = lambda part: -float(np.polyfit(x[part], y[part], 1)[0])
     misfit = lambda abscissa: np.std(y - np.polyval(np.polyfit(abscissa, y, 1), abscissa))
     spread = abs(slope(slice(half)) - slope(slice(half, None))) / 2
-    return Rate(exponent=slope(slice(None)), uncertainty=spread, geometric=bool(y[0] - y[-1] > 2 and misfit(clock[at]) < misfit(x) / 2))
+    return Rate(
+        exponent=slope(slice(None)),
+        uncertainty=spread,
+        geometric=bool(y[0] - y[-1] > 2 and misfit(clock[at]) < misfit(x) / 2),
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -89,12 +93,26 @@ class Race(Result):
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         table = [["entry", "final gap", "gap exponent", "|∇f| exponent", "calls"]]
         for label, entry in self.entries.items():
-            table.append([label, entry._gap_text(-1), str(self.rates[label]), str(self.gradient_rates[label]), f"{self.calls[label][-1]:,.0f}"])
+            table.append(
+                [
+                    label,
+                    entry._gap_text(-1),
+                    str(self.rates[label]),
+                    str(self.gradient_rates[label]),
+                    f"{self.calls[label][-1]:,.0f}",
+                ]
+            )
         return [str(self.problem), f"{self.k[-1]:,} steps"], table
 
 
 def race(
-    entries: Any, problem: Problem, steps: int, *, oracle: Oracle | None = None, every: int = 1, progress: Progress | None = None
+    entries: Any,
+    problem: Problem,
+    steps: int,
+    *,
+    oracle: Oracle | None = None,
+    every: int = 1,
+    progress: Progress | None = None,
 ) -> Race:
     """Run methods and flows, given as a sequence or a {label: entry} mapping, for `steps` steps each.
 
@@ -103,12 +121,24 @@ def race(
     require_problem(problem)
     entries, objective = labelled(entries, (dz.Method, Flow), "method or flow"), problem.objective()
     k = kept_steps(steps := checked_steps(steps), every)
-    eta = next((float(np.max(entry.eta)) for entry in entries.values() if isinstance(entry, dz.Method)), 1 / objective.L)
-    tables: dict[str, dict[str, Any]] = {name: {} for name in ("entries", "scaled_gap", "scaled_gradient", "gradient_sum", "calls", "seconds")}
+    eta = next(
+        (float(np.max(entry.eta)) for entry in entries.values() if isinstance(entry, dz.Method)), 1 / objective.L
+    )
+    tables: dict[str, dict[str, Any]] = {
+        name: {} for name in ("entries", "scaled_gap", "scaled_gradient", "gradient_sum", "calls", "seconds")
+    }
     for i, (label, entry) in enumerate(entries.items()):
         result: Any
         if isinstance(entry, dz.Method):
-            result = dz.iterate(entry, problem, steps, oracle=oracle, every=every, progress=part_of(progress, i, len(entries)))
+            result = dz.iterate(
+                entry,
+                problem,
+                steps,
+                oracle=oracle,
+                backend="numpy",
+                every=every,
+                progress=part_of(progress, i, len(entries)),
+            )
             calls, seconds, slope = sum(result.calls.values()), result.seconds, _slope_at_y(result, objective)
         else:
             times = entry.t0 + k * (eta**0.5 if entry.variables[1:] else eta)
@@ -120,7 +150,7 @@ def race(
             tables["scaled_gap"][label] = mask * k * k * result.gap
         tables["scaled_gradient"][label] = mask * k * k * k * np.minimum.accumulate(slope) ** 2
         tables["gradient_sum"][label] = mask * np.cumsum(np.diff(k, prepend=0) * (k * slope) ** 2)
-        tables["calls"][label], tables["seconds"][label] = calls * k / max(steps, 1), seconds * k / max(steps, 1)
+        tables["calls"][label], tables["seconds"][label] = (calls * k / max(steps, 1), seconds * k / max(steps, 1))
     results = tables["entries"]
     return Race(
         k=k, **tables, problem=problem.describe(),

@@ -67,9 +67,7 @@ class Formula:
         xp, n = np, len(self.variables)
         for vector in vectors:
             if vector.shape != (n,):
-                raise InputError(
-                    f"The variables {', '.join(self.variables)} need shape ({n},), not {vector.shape}."
-                )
+                raise InputError(f"The variables {', '.join(self.variables)} need shape ({n},), not {vector.shape}.")
             xp = vector.__array_namespace__() if xp is np else xp  # x may be fixed while v is traced
         return xp.asarray(function(xp, [entry for vector in vectors for entry in vector]), dtype=float)
 

@@ -59,9 +59,7 @@ def read_npz(data: bytes, source: str) -> Table:
         chosen = matrices + targets
         notes = [f"Of the arrays {shorten(names)}, only {' and '.join(chosen)} were read."]
         labels = load(targets[0]) if targets else None
-        return Table(
-            source, _real(load(chosen[0]), source), labels=labels, notes=notes * (len(names) > len(chosen))
-        )
+        return Table(source, _real(load(chosen[0]), source), labels=labels, notes=notes * (len(names) > len(chosen)))
 
 
 def read_matrix_market(text: str, source: str) -> Table:
@@ -120,10 +118,7 @@ def _array(data: bytes, source: str) -> np.ndarray:
 
 
 def _check_size(shape: Sequence[int], entries: int, source: str) -> None:
-    sizes = [
-        ("rows or columns", max(shape, default=0), MAX_VARIABLES),
-        ("entries", entries, MAX_ARRAY_ENTRIES),
-    ]
+    sizes = [("rows or columns", max(shape, default=0), MAX_VARIABLES), ("entries", entries, MAX_ARRAY_ENTRIES)]
     for what, size, limit in sizes:
         if size > limit:  # compared as integers: a claim may be too large for a float
             raise InputError(f"{source}: the header claims {size:,} {what}, above the limit of {limit:,}.")

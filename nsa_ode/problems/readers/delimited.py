@@ -15,9 +15,7 @@ ROW_NAME_HEADINGS = frozenset({"", "#", "rownames", "row.names", "row_names", "u
 _SAY_WHICH = "Say which with header=True (--header) or header=False (--no-header)."
 
 
-def read_delimited(
-    text: str, source: str, delimiter: str | None, decimal: str | None, header: bool | None
-) -> Table:
+def read_delimited(text: str, source: str, delimiter: str | None, decimal: str | None, header: bool | None) -> Table:
     lines = text.split("\n")
     table = Table(source, np.empty((0, 0)))
     if text.lstrip().startswith("NIST/ITL StRD"):
@@ -39,9 +37,7 @@ def read_delimited(
         first = quoted(lines[skipped[0] - 1].strip())
         table.notes.append(f"Skipped {numbered('line', skipped)} as titles or comments, from {first}.")
     if heading is None and header is None:
-        table.notes.append(
-            f"No header was found, so line {body[0].line} is data; see header=True (--header)."
-        )
+        table.notes.append(f"No header was found, so line {body[0].line} is data; see header=True (--header).")
 
     names, columns = _rectangle(heading, body, width, source)
     table.names, table.lines = names, [row.line for row in body]

@@ -86,9 +86,7 @@ def read_matrix(
     """
     table = read_table(path, delimiter, decimal, encoding, header)
     if text := [describe_text(table, j) for j in table.text if j >= table.has_row_names]:
-        raise InputError(
-            f"{table.source}: a matrix holds only numbers, but there is text in {shorten(text)}."
-        )
+        raise InputError(f"{table.source}: a matrix holds only numbers, but there is text in {shorten(text)}.")
     matrix = table.values[:, 1:].copy() if table.has_row_names else table.values
     if 0 in matrix.shape or not matrix.shape:
         raise InputError(f"{table.source} holds no matrix: its shape is {matrix.shape}.")

@@ -21,9 +21,7 @@ def to_vector(y: Any) -> np.ndarray:
     if values.ndim == 2 and 1 in values.shape:
         values = values.ravel()
     if values.ndim != 1:
-        raise InputError(
-            f"The target must be a vector with one value for each row, not of shape {values.shape}."
-        )
+        raise InputError(f"The target must be a vector with one value for each row, not of shape {values.shape}.")
     if values.dtype.kind in "biuf":
         return values.astype(np.float64)
     cells = (value.decode(errors="replace") if isinstance(value, bytes) else value for value in values)
@@ -34,9 +32,7 @@ def is_missing(vector: np.ndarray) -> np.ndarray:
     return np.equal(vector, np.array(None)) if vector.dtype == object else ~np.isfinite(vector)
 
 
-def binary_labels(
-    y: Any, classes: Sequence[Any] | None = None
-) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+def binary_labels(y: Any, classes: Sequence[Any] | None = None) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """The ±1 labels of the rows that are kept, a mask of those rows, and notes on what was decided.
 
     The larger of two labels is +1. `classes=(a, b)` keeps the rows of those two, and b is +1.
@@ -54,9 +50,7 @@ def binary_labels(
     elif set(found) <= {-1.0, 1.0}:
         return labels, np.ones(labels.size, dtype=bool), ()
     elif len(found) == 1:
-        raise InputError(
-            f"Every label is {listing}, and two classes are needed. Is the target the right one?"
-        )
+        raise InputError(f"Every label is {listing}, and two classes are needed. Is the target the right one?")
     elif len(found) > 2:
         a, b = found[:2]
         raise InputError(

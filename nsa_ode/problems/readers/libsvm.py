@@ -52,9 +52,7 @@ def read_libsvm(text: str, source: str) -> Table:
     if not indices.size:
         raise line_error(source, lines[0], "no row has an index:value pair.")
     line = lines[np.searchsorted(ends, indices.argmax(), side="right") - 1]
-    require_at_most(
-        f"{source}, line {line}: the index", indices.max(), MAX_VARIABLES, "Renumber the features."
-    )
+    require_at_most(f"{source}, line {line}: the index", indices.max(), MAX_VARIABLES, "Renumber the features.")
     first = min(int(indices.min()), 1)
     shape = (len(labels), int(indices.max()) + 1 - first)
     matrix = csr_array((values.copy(), indices.astype(np.int32) - first, np.array(ends, np.int32)), shape)

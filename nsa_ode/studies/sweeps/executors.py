@@ -29,7 +29,9 @@ def finished_chunks(job: Job, chunks: Sequence[Array], executor: Any) -> Iterato
         pool, workers = executor.get_executor(pure=False), sum(executor.nthreads().values())
         yield from _as_completed(lambda members, _: pool.submit(_work, key, payload, members), chunks, 2 * workers + 2)
     elif isinstance(executor, ThreadPoolExecutor):
-        yield from _as_completed(lambda members, _: executor.submit(job.run, members), chunks, 2 * executor._max_workers)
+        yield from _as_completed(
+            lambda members, _: executor.submit(job.run, members), chunks, 2 * executor._max_workers
+        )
     elif hasattr(executor, "submit"):
         # A plain executor cannot address a worker, so the job goes only with a chunk that came back for want of it.
         key, payload = uuid.uuid4().hex, _pickled(job)
@@ -64,7 +66,9 @@ def _pickled(job: Job) -> bytes:
     try:
         return cloudpickle.dumps(job)
     except Exception as error:
-        raise InputError(f"The problem cannot be sent to another process ({error}). Use a ThreadPoolExecutor.") from None
+        raise InputError(
+            f"The problem cannot be sent to another process ({error}). Use a ThreadPoolExecutor."
+        ) from None
 
 
 def _can_travel(job: Job) -> bool:
@@ -85,7 +89,9 @@ def _work(key: str, payload: bytes | None, members: Array) -> Chunk | None:
     return job.run(members)
 
 
-def _as_completed(submit: Callable[[Array, bool], Future[Any]], chunks: Sequence[Array], window: int) -> Iterator[Chunk]:
+def _as_completed(
+    submit: Callable[[Array, bool], Future[Any]], chunks: Sequence[Array], window: int
+) -> Iterator[Chunk]:
     """Only a window of chunks is out at a time, so that memory does not grow with the sweep."""
     waiting = list(reversed(chunks))
     running: dict[Future[Any], Array] = {}
@@ -101,7 +107,9 @@ def _as_completed(submit: Callable[[Array, bool], Future[Any]], chunks: Sequence
                 else:
                     yield chunk
     except (BrokenExecutor, CancelledError) as error:
-        raise RunError(f"The executor lost its workers ({error!r}). With store=, a new call resumes the sweep.") from error
+        raise RunError(
+            f"The executor lost its workers ({error!r}). With store=, a new call resumes the sweep."
+        ) from error
     finally:
         for future in running:
             future.cancel()

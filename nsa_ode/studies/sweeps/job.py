@@ -101,4 +101,6 @@ class Job:
         if not isinstance(dynamics, dz.Method):
             return trace(dynamics, problem, self.clock, self.settings, self.keep)[0]
         every = int(self.clock[1]) if len(self.clock) > 1 else 1
-        return dz.iterate(dynamics, problem, int(self.clock[-1]), backend=self.settings.backend, every=every, keep=self.keep)
+        return dz.iterate(
+            dynamics, problem, int(self.clock[-1]), backend=self.settings.backend, every=every, keep=self.keep
+        )

@@ -26,7 +26,12 @@ def _behaviour(job: Job) -> list[float]:
     problem, base, rng = job.problem.objective(), job.base, np.random.default_rng(0)
     with np.errstate(all="ignore"):
         x = problem.x0 + 0.01 * (1 + abs(problem.x0)) * rng.uniform(size=problem.x0.size)
-        seen = [problem.smooth.value(x), problem.grad(x), problem.penalty_prox(100 * x, 1.0), problem.penalty_prox(-100 * x, 1.0)]
+        seen = [
+            problem.smooth.value(x),
+            problem.grad(x),
+            problem.penalty_prox(100 * x, 1.0),
+            problem.penalty_prox(-100 * x, 1.0),
+        ]
         if not base.built_in and hasattr(base, "step"):
             seen += list(base.step(3, base.initial_state(problem), problem).values())
         elif hasattr(base, "vector_field"):
@@ -51,7 +56,7 @@ class Store:
             "tolerances": [job.settings.rtol, job.settings.atol],
             "keep": job.keep,
         }
-        mine = {"settings": settings, "behaviour": _behaviour(job), "backend": job.settings.backend}
+        mine: dict[str, Any] = {"settings": settings, "behaviour": _behaviour(job), "backend": job.settings.backend}
         if not index.exists():
             if folder.is_file() or any(folder.glob("chunk-*.npz")):
                 raise InputError(f"{folder} is in use, but is not the store of a sweep. Choose another folder.")
@@ -60,7 +65,9 @@ class Store:
         try:
             theirs = json.loads(index.read_text())
             differs = [name for name, value in settings.items() if theirs["settings"][name] != value]
-            same = len(theirs["behaviour"]) == len(mine["behaviour"]) and np.allclose(theirs["behaviour"], mine["behaviour"], 1e-12, 0)  # type: ignore[arg-type]
+            same = len(theirs["behaviour"]) == len(mine["behaviour"]) and np.allclose(
+                theirs["behaviour"], mine["behaviour"], 1e-12, 0
+            )
             self.backend: str = theirs["backend"]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{index} is damaged. Choose another store, or delete this one.") from None
@@ -82,7 +89,9 @@ class Store:
             whole = np.array_equal(arrays.pop("members"), members)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
-        return Chunk(members, arrays, {int(member): cause for member, cause in failures.items()}, notes) if whole else None
+        return (
+            Chunk(members, arrays, {int(member): cause for member, cause in failures.items()}, notes) if whole else None
+        )
 
     def write(self, chunk: Chunk) -> None:
         extras: dict[str, Any] = {"members": chunk.members, "remarks": json.dumps([chunk.failures, chunk.notes])}

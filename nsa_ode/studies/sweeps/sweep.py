@@ -80,7 +80,12 @@ class Sweep(Result):
         table = [[*(axis for axis, _ in grid), f"{name} at {clock} = {times[-1]:.4g}"]]
         for member in np.argsort(final, axis=None, kind="stable")[:8]:
             place = np.unravel_index(member, shape)
-            table.append([*(f"{values[i]:.6g}" for (_, values), i in zip(grid, place, strict=True)), digits(final[place], floor[place])])
+            table.append(
+                [
+                    *(f"{values[i]:.6g}" for (_, values), i in zip(grid, place, strict=True)),
+                    digits(float(final[place]), float(floor[place])),
+                ]
+            )
         count = f"{final.size:,} members ({self.backend}), {len(self.failures)} failed; the lowest first"
         return [f"{self.base.name} on {self.problem}", count], table
 
@@ -143,8 +148,13 @@ def sweep(
             progress((done := done + len(chunk.members)) / count)
     coords = {name: np.arange(len(values)) if name == "x0" else values for name, values in axes.items()}
     places = lambda member: zip(coords.items(), np.unravel_index(member, job.shape), strict=True)
-    failures = tuple(Failure({name: values[i].item() for (name, values), i in places(m)}, causes[m]) for m in sorted(causes))
-    failed = [f"{len(failures)} of {count} members failed; see `failures`. At {first.parameters}: {first.cause}" for first in failures[:1]]
+    failures = tuple(
+        Failure({name: values[i].item() for (name, values), i in places(m)}, causes[m]) for m in sorted(causes)
+    )
+    failed = [
+        f"{len(failures)} of {count} members failed; see `failures`. At {first.parameters}: {first.cause}"
+        for first in failures[:1]
+    ]
     if len(failures) == count:
         warn(failed[0])
     return Sweep(

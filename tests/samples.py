@@ -1,0 +1,54 @@
+"""Small problems that several test files share."""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+import nsa_ode
+from nsa_ode import problems
+
+A = np.array([[1, 2], [-1, 1], [0.5, -2]])
+B = np.array([0, 0.5, -1])
+X0 = np.array([2, 1.5])
+
+
+def softmax_value(x):
+    return logsumexp(A @ x - B) + 0.05 * x @ x
+
+
+def softmax_gradient(x):
+    return softmax(A @ x - B) @ A + 0.1 * x
+
+
+def softmax_problem():
+    return problems.log_sum_exp(A, B, l2=0.05, x0=X0)
+
+
+def black_box():
+    """The same problem, of which the toolkit sees only NumPy callbacks."""
+    return nsa_ode.Problem(softmax_value, X0, grad=softmax_gradient)
+
+
+def half_square():
+    return problems.quadratic([[1.0]])
+
+
+def random_convex(seed, kind, takes="smooth", n=3):
+    """A strongly convex problem, with whatever nonsmooth term the flow or the method `takes`."""
+    rng = np.random.default_rng(seed)
+    M, b, x0 = rng.standard_normal((3 * n, n)), rng.standard_normal(3 * n), 2 * rng.standard_normal(n)
+    if takes == "simplex":
+        x0 = rng.dirichlet(np.full(n, 5))
+    problem = {
+        "quadratic": lambda: problems.ridge(M * np.geomspace(0.6, 0.1, n), b, l2=0.05, x0=x0),
+        "logistic": lambda: problems.logistic(M, np.sign(b), l2=0.05, x0=x0),
+        "log-sum-exp": lambda: problems.log_sum_exp(M, b, l2=0.05, x0=x0),
+    }[kind]()
+    penalty = {"composite": problems.L1Norm(0.3), "simplex": problems.Simplex()}.get(takes)
+    return problem.with_penalty(penalty) if penalty else problem
+
+
+def rises(values, resolved=True, slack=1e-9):
+    """How many steps of a sequence go up by more than the relative slack."""
+    values = np.asarray(values)
+    up = np.diff(values) > slack * abs(values[:-1])
+    return int(np.sum(up & np.broadcast_to(resolved, values.shape)[1:]))

@@ -1,0 +1,161 @@
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import half_square, random_convex
+from scipy import sparse
+
+import discretizations as dz
+import nsa_ode
+from discretizations.core.tracing import join
+from nsa_ode import flows, problems
+from nsa_ode.studies.order import fit_order
+from nsa_ode.studies.verdict import judge_energy
+
+THREE = ["nsa", "nsa-second-order", "su-boyd-candes"]
+
+
+def test_names_get_matched_parameters_and_clocks(softmax):
+    result = nsa_ode.compare(dz.ProximalNSA(0.01, s=0.03, p=5), softmax, 10)
+    assert list(result.paths) == [*THREE, "nsa-modified"]
+    assert result.paths["nsa"].flow.parameters == {"p": 5, "beta": pytest.approx(0.3)}
+    assert result.paths["su-boyd-candes"].flow.parameters == {"r": 6}
+    assert_allclose([result.times["nsa"], result.times["nsa-modified"]], 0.1 * (np.arange(11) + [[0], [2]]))
+    assert_allclose(result.error["nsa"], np.linalg.norm(result.run.x - result.paths["nsa"].x, axis=1), rtol=0, atol=1e-15)
+
+
+def test_default_flows_suit_the_method_and_the_problem(softmax):
+    labels = lambda method, problem: list(nsa_ode.compare(method, problem, 3).paths)
+    assert labels(dz.ProximalNSA(0.01, s=0.1), softmax) == THREE
+    assert labels(dz.NSA(0.01), softmax) == [*THREE, "nsa-sliding"]
+    assert labels(dz.CompositeNSA(1e-4), problems.named("diabetes-lasso")) == ["accelerated-forward-backward"]
+
+
+def test_leaving_the_odes_is_said(softmax):
+    result, original = nsa_ode.compare(dz.NSA(0.01), softmax, 100), dz.iterate(dz.NesterovSpokoiny(0.01), softmax, 100)
+    assert result.departure == np.flatnonzero(abs(result.run.x - original.x).max(axis=1) > 1e-13)[0]
+    assert f"From k = {result.departure}" in result.notes[0] and original.departure is None
+
+
+@pytest.mark.parametrize(("horizon", "samples"), [({"t_end": 0.3}, 4), ({"t_end": 0.39}, 4), ({"steps": 0}, 1)])
+def test_times_are_built_from_integers(softmax, horizon, samples):
+    result = nsa_ode.compare(dz.NSA(0.01), softmax, **horizon)
+    assert result.k.tolist() == list(range(samples)) and result.error["nsa"][0] < 1e-15
+
+
+def test_keeping_less_changes_no_number(softmax):
+    whole, thin = (nsa_ode.compare(dz.Nesterov(0.01), softmax, 100, **how) for how in ({}, {"every": 7, "keep": "scalars"}))
+    assert thin.run.x is None and thin.paths["su-boyd-candes"].x is None and thin.k[-2:].tolist() == [98, 100]
+    for label, error in thin.error.items():
+        assert_allclose(error, whole.error[label][thin.k], rtol=0, atol=1e-10)
+
+
+def test_scalars_take_no_more_memory_for_more_steps():
+    A = sparse.random_array((5000, 4000), density=1e-3, rng=0, format="csr")
+    problem, peaks = problems.logistic(A, np.resize([1, -1], 5000), l2=1e-3), []
+    for steps in (1, 150, 1500):
+        tracemalloc.start()
+        nsa_ode.compare(dz.NesterovSpokoiny(1e-3 / problem.L), problem, steps, ["nsa"], keep="scalars", rtol=1e-6)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.5 * peaks[1] < 1500 * 4000 * 8
+
+
+@pytest.mark.parametrize("sequence", ["x", "y"])
+def test_iterates_recorded_elsewhere(softmax, tmp_path, sequence):
+    method = dz.NesterovSpokoiny(1e-4)
+    run = dz.iterate(method, softmax, 300)
+    np.savetxt(tmp_path / "iterates.csv", getattr(run, sequence), delimiter=",")
+    own = nsa_ode.compare(method, softmax, 300, sequence=sequence)
+    for source in (getattr(run, sequence), tmp_path / "iterates.csv"):
+        recorded = nsa_ode.compare(method, softmax, iterates=source, sequence=sequence)
+        assert_allclose(recorded.error["nsa"], own.error["nsa"], rtol=0, atol=1e-13)
+        assert recorded.error["nsa-modified"].max() < 5e-4 < recorded.error["nsa"].max()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"flows": ["nsa", flows.NSA(beta=1)]}, "'nsa' is repeated"),
+        ({"flows": ["su-boyd"]}, "Did you mean 'su-boyd-candes'"),
+        ({"flows": [flows.NSA]}, "call it"),
+        ({"t_end": 1}, "not both"),
+        ({"sequence": "w"}, "no sequence 'w'"),
+        ({"iterates": np.ones((11, 2))}, "not the problem's x0"),
+        ({"iterates": np.ones((11, 3))}, "one row of 2 numbers"),
+    ],
+)
+def test_bad_comparisons(softmax, options, message):
+    with pytest.raises(nsa_ode.InputError, match=message):
+        nsa_ode.compare(dz.NSA(0.01), softmax, 10, **options)
+
+
+@pytest.mark.parametrize(
+    "flow", [flows.NSA(p=2.5, beta=0.3), flows.NSASecondOrder(beta=0.3), flows.SuBoydCandes(r=5), flows.NSAModified(beta=0.2, eta=0.1)]
+)
+def test_the_formula_for_the_energys_rate_against_autodiff(softmax, flow):
+    state = np.random.default_rng(0).standard_normal((2, 2))
+    with jax.enable_x64(True):
+        problem = join(*softmax.objective().on_device)
+        field = jax.numpy.stack(flow.vector_field(1.7, jax.numpy.asarray(state), problem))
+        _, rate = jax.jvp(lambda t, y: flow.energy(t, y, problem), (1.7, state), (1.0, field))
+        assert float(sum(flow.energy_rates(1.7, jax.numpy.asarray(state), problem).values())) == pytest.approx(float(rate), rel=1e-12)
+
+
+@pytest.mark.parametrize("flow", [flows.NSA(beta=0.1), flows.NSASliding(), flows.HeavyBall(), flows.SpeedRestart(), flows.Subcritical()])
+def test_the_budget_closes(softmax, flow):
+    study = nsa_ode.energy_study(flow, softmax, [1, 2, 10])
+    assert study.monotone and study.balance < 1e-7
+    assert_allclose(np.diff(study.energy), -np.diff(study.dissipation), rtol=1e-7)
+    if study.parts:
+        assert_allclose([sum(study.parts.values()), sum(study.terms.values())], [study.energy, study.rate], rtol=1e-14)
+
+
+def test_the_budget_shows_a_loose_solve(softmax):
+    assert nsa_ode.energy_study(flows.NSA(beta=0.1), softmax, 10, rtol=1e-4).balance > 1e-7
+
+
+@pytest.mark.parametrize(("p", "monotone"), [(1, False), (1.5, False), (1.95, False), (2, True), (3, True)])
+def test_the_verdict_finds_a_true_rise_even_between_samples(p, monotone):
+    assert nsa_ode.energy_study(flows.NSA(p=p, beta=0), problems.named("log-cosh"), [0, 30]).monotone is monotone
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_solver_error_is_no_rise(rtol):
+    """Mechanical energy is constant without friction, so any rise is the solver's."""
+    flow = flows.from_coefficients(0.0).with_energy(lambda t, x, v, problem: problem.gap(x) + v @ v / 2)
+    study = nsa_ode.energy_study(flow, half_square(), np.linspace(0, 30, 61), rtol=rtol)
+    assert np.diff(study.energy).max() > rtol / 100 and study.monotone
+
+
+def test_a_slow_rise_counts_as_much_as_a_sudden_one():
+    t = np.arange(100.0)
+    assert judge_energy(t, 1 + 1e-3 * t, np.full(100, 0.01)).rise == pytest.approx(0.099)
+    assert judge_energy(t, 1 + 1e-4 * t, np.full(100, 0.01)).monotone
+
+
+def test_an_order_ignores_errors_under_the_floor():
+    h = 0.5 ** np.arange(5)
+    assert fit_order(h, np.maximum(h**4, 1e-3), np.full(5, 1e-3)).order == pytest.approx(4)
+    assert fit_order(h, 0 * h, 1e-9 + 0 * h).converges is None
+    assert fit_order(h, 1 + h, 0 * h).converges is False
+
+
+@pytest.mark.parametrize("r", [1, 3, 5])
+def test_the_decay_exponent_on_a_parabola_is_r(r):
+    rate = nsa_ode.decay_rate(nsa_ode.solve(flows.SuBoydCandes(r=r), half_square(), np.linspace(0, 1000, 20_001)))
+    assert rate.exponent == pytest.approx(r, abs=0.05) and not rate.geometric
+
+
+def test_a_race_measures_the_theorems_quantities():
+    problem = random_convex(0, "logistic")
+    eta = 2 / (3 * problem.L)
+    result = nsa_ode.race({"nsa": dz.NSA(eta), "descent": dz.GradientDescent(eta), "flow": flows.SuBoydCandes()}, problem, 200)
+    assert result.rates["descent"].geometric and result.rates["flow"].exponent == pytest.approx(3, abs=0.3)
+    assert np.nanmin(result.scaled_gap["nsa"][1:]) < 1e-9 * np.nanmax(result.scaled_gap["nsa"])
+    run = dz.iterate(dz.NSA(eta), problem, 50)
+    by_hand = sum(k**2 * np.sum(problem.grad(y) ** 2) for k, y in enumerate(run.y))
+    assert result.gradient_sum["nsa"][50] == pytest.approx(by_hand) == pytest.approx(np.nanmax(result.gradient_sum["nsa"]), rel=0.01)
+    assert result.calls["descent"][-1] == 200

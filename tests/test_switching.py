@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import half_square, random_convex, rises
+from scipy.special import jn_zeros, jnp_zeros
+
+import discretizations as dz
+import nsa_ode
+from nsa_ode import flows, problems
+
+BACKENDS = pytest.mark.parametrize("backend", ["scipy", "diffrax"])
+
+
+def assert_descends(path):
+    assert np.all(np.diff(path.gap) <= path.floor[1:] + path.floor[:-1])
+    assert not rises(path.energy, slack=1e-8)
+
+
+@BACKENDS
+def test_sliding_survives_many_switches(softmax, backend):
+    path = nsa_ode.solve(flows.NSASliding(), softmax, np.linspace(0, 100, 2001), backend=backend)
+    assert path.events[0].t == pytest.approx(6.187, abs=1e-3) and len(path.events) > 20
+    assert [event.kind for event in path.events] == ["slide", "free"] * (len(path.events) // 2) + ["slide"] * (len(path.events) % 2)
+    assert_descends(path)
+    sliding = (path.t > path.events[0].t) & (path.t < path.events[1].t)
+    assert np.ptp(path.gap[sliding]) < 1e-8 * path.gap[sliding][0]
+    assert_allclose(path.x, nsa_ode.solve(flows.NSASliding(), softmax, path.t, solver="DOP853", rtol=1e-13).x, rtol=0, atol=1e-8)
+
+
+@BACKENDS
+def test_sliding_in_fifty_dimensions(backend):
+    problem = random_convex(0, "logistic", n=50)
+    path = nsa_ode.solve(flows.NSASliding(), problem, np.linspace(0, 30, 601), backend=backend)
+    assert len(path.events) > 10
+    assert_descends(path)
+
+
+@BACKENDS
+def test_in_one_dimension_sliding_stops_on_the_minimiser(backend):
+    path = nsa_ode.solve(flows.NSASliding(p=2), half_square(), np.linspace(0, 100, 201), backend=backend)
+    assert [(event.t, event.kind) for event in path.events] == [(pytest.approx(jn_zeros(1, 1)[0], abs=1e-9), "slide")]
+    assert abs(path.x[8:]).max() < 1e-10 and not path.resolved[8:].any()
+
+
+@BACKENDS
+@pytest.mark.parametrize(("flow", "leg"), [(flows.SpeedRestart(), 2.29991), (flows.GradientRestart(), 3.83171)])
+def test_the_first_leg_on_a_parabola(backend, flow, leg):
+    path = nsa_ode.solve(flow, problems.quadratic([[25.0]]), np.linspace(0, 5, 101), backend=backend)
+    assert 5 * path.events[0].t == pytest.approx(leg, abs=1e-5)
+    assert leg < jnp_zeros(1, 2)[1] and np.all(np.diff(path.gap) <= path.floor[1:])
+    if isinstance(flow, flows.GradientRestart):  # it ends on the minimiser, so what is left is error
+        assert not path.resolved[path.t > path.events[0].t].any()
+
+
+def test_a_restarted_method_restarts_when_its_flow_does(softmax):
+    result = nsa_ode.compare(dz.SpeedRestart(1e-4), softmax, 1000)
+    restarts = result.run.t[1:][result.run.j[1:] == 1]
+    assert_allclose(restarts, [event.t for event in result.paths["speed-restart"].events], rtol=0.03)
