@@ -60,7 +60,8 @@ def measure(key: str) -> tuple[list[str], list[str]]:
     if info.evaluations:
         share = f"{min(info.evaluations * gradient_seconds(case, info.backend == 'diffrax') / warm[ours], 1):.0%}"
     warm_row = [
-        case.title, f"{shown(warm[ours])} ({info.name.split()[0].replace('modes', 'exact')})", shown(warm[f"{ours} all"]), *(cell(warm, name) for name in best),
+        case.title, f"{shown(warm[ours])} ({info.name.split()[0].replace('modes', 'exact')})",
+        shown(warm[f"{ours} all"]), *(cell(warm, name) for name in best),
         f"{warm[best[0]] / warm[ours]:.3g}×", f"**{fastest(warm) / warm[ours]:.3g}×**", share,
     ]  # fmt: skip
 

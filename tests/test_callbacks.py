@@ -29,7 +29,9 @@ def reusing(x, buffer=np.zeros(2)):  # noqa: B008
 @pytest.mark.parametrize("grad", [overwriting, reusing])
 def test_an_unclean_gradient_changes_nothing(grad):
     x0 = X0.copy()
-    unclean, clean = (nsa_ode.compare(dz.NSA(0.01), problem, 30) for problem in (Problem(softmax_value, x0, grad=grad), black_box()))
+    unclean, clean = (
+        nsa_ode.compare(dz.NSA(0.01), problem, 30) for problem in (Problem(softmax_value, x0, grad=grad), black_box())
+    )
     assert all(np.array_equal(unclean.error[label], clean.error[label]) for label in clean.error)
     assert np.array_equal(x0, X0)
 
@@ -44,7 +46,9 @@ def test_shapes_are_kept_and_types_promoted(x0):
 @pytest.mark.parametrize("backend", ["scipy", "diffrax"])
 def test_a_dict_of_arrays_in_jax(backend):
     f = lambda x: jnp.sum((x["W"] - np.eye(2)) ** 2) / 2 + x["more"]["b"] ** 2
-    path = nsa_ode.solve(flows.GradientFlow(), Problem(f, {"W": np.zeros((2, 2)), "more": {"b": 1}}), 1, backend=backend)
+    path = nsa_ode.solve(
+        flows.GradientFlow(), Problem(f, {"W": np.zeros((2, 2)), "more": {"b": 1}}), 1, backend=backend
+    )
     assert_allclose(path.x["W"][0], (1 - np.exp(-1)) * np.eye(2), rtol=0, atol=1e-10)
     assert path.x["more"]["b"][0] == pytest.approx(np.exp(-2)) and not path.notes
 
@@ -70,7 +74,7 @@ def test_single_precision_is_warned_of():
         coarse = Problem(softmax_value, X0, grad=lambda x: softmax_gradient(x).astype(np.float32))
     path = nsa_ode.solve(flows.NSA(beta=0.1), coarse, 10)
     assert np.linalg.norm(path.x[0] - AT_TEN) <= path.error[0] and path.solver.evaluations < 20_000
-    single = jnp.asarray(A)
+    single = jnp.asarray(A.astype(np.float32))
     with pytest.warns(AccuracyWarning, match="float32 constants"):
         Problem(lambda x: jnp.sum((single @ x - B) ** 2), X0)
 
@@ -120,7 +124,7 @@ def test_the_least_value_is_not_the_best_one_seen():
 
 def test_a_local_smoothness_and_nonconvexity_are_said():
     quartic = nsa_ode.compare(dz.NSA(0.01), problems.formula("x^4"), 50)
-    assert quartic.problem.L == pytest.approx(12) and quartic.problem.L_is_local and quartic.run.guaranteed
+    assert pytest.approx(12) == quartic.problem.L and quartic.problem.L_is_local and quartic.run.guaranteed
     wells = nsa_ode.compare(dz.NSA(0.01), problems.formula("(x^2 - 1)^2", x0=0.1), 50)
     assert not wells.run.guaranteed and wells.paths["nsa"].bound is None and "not convex" in wells.notes[0]
 

@@ -71,8 +71,14 @@ def test_a_singular_start_has_the_limit_of_the_field(kind):
 
 def problem_for(pairing):
     if pairing.flow.takes == "simplex":
-        return problems.quadratic(np.diag([1.0, 2, 3]), [0.5, 0.3, 0.8], x0=[0.2, 0.5, 0.3]).with_penalty(problems.Simplex())
-    return softmax_problem().with_penalty(problems.L1Norm(0.05)) if pairing.flow.takes == "composite" else softmax_problem()
+        return problems.quadratic(np.diag([1.0, 2, 3]), [0.5, 0.3, 0.8], x0=[0.2, 0.5, 0.3]).with_penalty(
+            problems.Simplex()
+        )
+    return (
+        softmax_problem().with_penalty(problems.L1Norm(0.05))
+        if pairing.flow.takes == "composite"
+        else softmax_problem()
+    )
 
 
 @pytest.mark.parametrize(

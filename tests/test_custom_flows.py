@@ -19,14 +19,18 @@ BACKENDS = pytest.mark.parametrize("backend", ["scipy", "diffrax"])
 @BACKENDS
 def test_coefficients_with_a_singular_start(softmax, backend):
     mine = flows.from_coefficients(lambda t: 4 / t, 0.1, lambda t: 1 + 0.1 / t)
-    assert_allclose(nsa_ode.solve(mine, softmax, 10, backend=backend).x[0], [-0.580834127457, 0.176459408947], rtol=0, atol=1e-9)
+    assert_allclose(
+        nsa_ode.solve(mine, softmax, 10, backend=backend).x[0], [-0.580834127457, 0.176459408947], rtol=0, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("exp", [np.exp, math.exp])
 @pytest.mark.parametrize("t0", [0, 0.5])
 def test_a_changing_hessian_damping_against_the_equation_as_written(softmax, exp, t0):
     beta, b = lambda t: exp(-t), lambda t: 1 + t / 10
-    written = flows.from_rhs(lambda t, x, v, f: -v - beta(t) * f.hvp(x, v) - b(t) * f.grad(x), order=2, t0=t0, v0=[1, 0])
+    written = flows.from_rhs(
+        lambda t, x, v, f: -v - beta(t) * f.hvp(x, v) - b(t) * f.grad(x), order=2, t0=t0, v0=[1, 0]
+    )
     reduced = flows.from_coefficients(1, beta, b, t0=t0, v0=[1, 0])
     one, other = (nsa_ode.solve(flow, softmax, t0 + T) for flow in (written, reduced))
     assert_allclose([one.x, one.v], [other.x, other.v], rtol=0, atol=1e-8)
@@ -48,7 +52,7 @@ def test_nothing_is_evaluated_before_the_start():
 @BACKENDS
 def test_a_first_slope_that_is_not_finite(backend):
     naive = flows.from_rhs(lambda t, x, v, problem: -3 / t * v - problem.grad(x), order=2)
-    with pytest.raises(nsa_ode.RunError, match="NaN or infinite at its start, t = 0.*from_coefficients"):
+    with pytest.raises(nsa_ode.RunError, match=r"NaN or infinite at its start, t = 0.*from_coefficients"):
         nsa_ode.solve(naive, half_square(), T, backend=backend)
 
 
@@ -73,7 +77,9 @@ class Scaled(flows.Flow):
 
 def test_a_subclass_works_with_every_study(softmax):
     assert nsa_ode.energy_study(Scaled(), softmax, 5).monotone
-    assert nsa_ode.order_study(dz.GradientDescent(0.05), softmax, 50, [Scaled()], levels=3).order["scaled"] == pytest.approx(1, abs=0.1)
+    assert nsa_ode.order_study(dz.GradientDescent(0.05), softmax, 50, [Scaled()], levels=3).order[
+        "scaled"
+    ] == pytest.approx(1, abs=0.1)
     gaps = nsa_ode.sweep(Scaled(), softmax, grid={"speed": [1, 2]}, t=[1, 2])["gap"]
     assert float(gaps.sel(speed=2, t=1)) == pytest.approx(float(gaps.sel(speed=1, t=2)), rel=1e-9)
     assert nsa_ode.plot.race(nsa_ode.race([Scaled(), dz.NSA(0.1)], softmax, 20)).get_legend()

@@ -18,7 +18,9 @@ def kummer(curvature, r, beta, c, t):
         d = mpmath.sqrt(beta**2 * curvature**2 - 4 * curvature)
         rho = (d - beta * curvature) / 2
         k = r * rho + c * curvature
-        return float(mpmath.re(mpmath.exp(rho * t) * (mpmath.hyp1f1(k / d, r, -d * t) if d else mpmath.hyp0f1(r, -k * t))))
+        return float(
+            mpmath.re(mpmath.exp(rho * t) * (mpmath.hyp1f1(k / d, r, -d * t) if d else mpmath.hyp0f1(r, -k * t)))
+        )
 
 
 def assert_matches(curvature, r, beta, c, t):
@@ -33,7 +35,19 @@ def assert_matches(curvature, r, beta, c, t):
 @pytest.mark.parametrize("r", [1.5, 3, 4, 21])
 @pytest.mark.parametrize(
     ("curvature", "beta"),
-    [(0, 1), (1e-12, 1), (1, 0), (1e3, 0), (1, 0.1), (4, 1), (4 - 1e-9, 1), (4 + 1e-9, 1), (4.5, 1), (1e4, 1), (1e12, 1)],
+    [
+        (0, 1),
+        (1e-12, 1),
+        (1, 0),
+        (1e3, 0),
+        (1, 0.1),
+        (4, 1),
+        (4 - 1e-9, 1),
+        (4 + 1e-9, 1),
+        (4.6, 1),
+        (1e4, 1),
+        (1e12, 1),
+    ],
 )
 def test_zero_oscillating_critical_and_stiff_modes(curvature, r, beta):
     assert_matches(curvature, r, beta, beta, [0, 1e-14, 1e-3, 0.5, 3, 10, 40, 100])
@@ -57,7 +71,9 @@ def test_constant_friction(a):
 def test_many_modes_against_scipy(rows, l2):
     rng = np.random.default_rng(0)
     problem = problems.ridge(rng.standard_normal((rows, 12)), rng.standard_normal(rows), l2, x0=rng.standard_normal(12))
-    exact, stepped = (nsa_ode.solve(flows.NSA(beta=0.4), problem, np.linspace(0, 20, 41), backend=b) for b in ("auto", "scipy"))
+    exact, stepped = (
+        nsa_ode.solve(flows.NSA(beta=0.4), problem, np.linspace(0, 20, 41), backend=b) for b in ("auto", "scipy")
+    )
     assert exact.solver.backend == "exact"
     assert_allclose(exact.z, stepped.z, rtol=0, atol=1e-9)
     assert_allclose(exact.energy, stepped.energy, rtol=1e-6)

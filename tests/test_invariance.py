@@ -26,7 +26,10 @@ def test_translation_and_rotation(seed, p):
     shift, turn = 100 * rng.standard_normal(3), np.linalg.qr(rng.standard_normal((3, 3)))[0]
     here = problems.log_sum_exp(A, b, x0=x0)
     there = problems.log_sum_exp(A @ turn.T, b + A @ turn.T @ shift, x0=turn @ x0 + shift)
-    for run in (lambda f: nsa_ode.solve(flows.NSA(p=p, beta=0.2), f, T), lambda f: dz.iterate(dz.NSA(0.05, p=p), f, 30)):
+    for run in (
+        lambda f: nsa_ode.solve(flows.NSA(p=p, beta=0.2), f, T),
+        lambda f: dz.iterate(dz.NSA(0.05, p=p), f, 30),
+    ):
         one, other = run(here), run(there)
         assert_allclose(one.x @ turn.T + shift, other.x, rtol=0, atol=1e-9)
         assert_allclose(one.energy, other.energy, rtol=1e-8)
@@ -41,7 +44,9 @@ def test_scaling_f_is_scaling_time(seed, p, decades):
     other = nsa_ode.solve(flows.NSASecondOrder(p=p, beta=0.2 / c**0.5), scaled, T / c**0.5)
     assert_allclose(one.x, other.x, rtol=0, atol=1e-8)
     assert np.all(np.linalg.norm(one.x - other.x, axis=1) <= one.error + other.error)
-    assert_allclose(dz.iterate(dz.NSA(0.05), plain, 30).x, dz.iterate(dz.NSA(0.05 / c), scaled, 30).x, rtol=0, atol=1e-11)
+    assert_allclose(
+        dz.iterate(dz.NSA(0.05), plain, 30).x, dz.iterate(dz.NSA(0.05 / c), scaled, 30).x, rtol=0, atol=1e-11
+    )
 
 
 @quick

@@ -103,7 +103,9 @@ def test_accelerated_proximal_point_with_changing_steps(softmax):
 def test_the_compiled_loop_agrees(kind):
     problem = random_convex(0, "quadratic", kind.takes)
     method = longest_safe_step(kind, problem)
-    plain, compiled = (dz.iterate(method, problem, 25, backend=name, every=4, keep="points") for name in ("numpy", "jax"))
+    plain, compiled = (
+        dz.iterate(method, problem, 25, backend=name, every=4, keep="points") for name in ("numpy", "jax")
+    )
     assert compiled.k.tolist() == [0, 4, 8, 12, 16, 20, 24, 25]
     assert_allclose(compiled.x, plain.x, rtol=0, atol=1e-12)
 
@@ -170,7 +172,9 @@ def test_a_method_from_its_step(softmax):
         return {"x": x, "y": x + k / (k + 3) * (x - state["x"])}
 
     mine = dz.from_step(step, 0.01, variables=("x", "y"), name="mine")
-    assert_allclose(dz.iterate(mine, black_box(), 50).x, dz.iterate(dz.Nesterov(0.01), softmax, 50).x, rtol=0, atol=1e-13)
+    assert_allclose(
+        dz.iterate(mine, black_box(), 50).x, dz.iterate(dz.Nesterov(0.01), softmax, 50).x, rtol=0, atol=1e-13
+    )
     assert nsa_ode.order_study(mine, softmax, 100, levels=3).order["su-boyd-candes"] == pytest.approx(1, abs=0.15)
 
 

@@ -22,7 +22,10 @@ LOSSES = {
     "least-squares": (lambda: problems.least_squares(A, B), lambda x: jnp.sum((A @ x - B) ** 2) / 2),
     "ridge": (lambda: problems.ridge(A, B, 0.3), lambda x: jnp.sum((A @ x - B) ** 2) / 2 + 0.3 * x @ x),
     "logistic": (lambda: problems.logistic(A, Y, 0.3), lambda x: jnp.logaddexp(0, -Y * (A @ x)).sum() + 0.3 * x @ x),
-    "log-sum-exp": (lambda: problems.log_sum_exp(A, B, 2, 0.3), lambda x: 2 * jax.nn.logsumexp((A @ x - B) / 2) + 0.3 * x @ x),
+    "log-sum-exp": (
+        lambda: problems.log_sum_exp(A, B, 2, 0.3),
+        lambda x: 2 * jax.nn.logsumexp((A @ x - B) / 2) + 0.3 * x @ x,
+    ),
 }
 
 
@@ -78,7 +81,7 @@ def test_the_larger_label_is_plus_one(labels):
     ],
 )
 def test_a_missing_minimiser_is_said_and_overlays_still_work(problem):
-    with pytest.warns(AccuracyWarning, match="no minimiser.*l2"):
+    with pytest.warns(AccuracyWarning, match=r"no minimiser.*l2"):
         result = nsa_ode.compare(dz.NSA(0.01), problem := problem(), 20)
     assert problem.x_star is None and result.paths["nsa"].energy is None and result.verdicts["nsa"].monotone is None
     assert result.error["nsa"].max() < 0.5 and nsa_ode.plot.summary(result).axes
@@ -102,7 +105,7 @@ def test_badly_scaled_columns_lose_no_digits():
 
 def test_ill_conditioned_columns_are_warned_of():
     problem, rss = polynomial_fit(np.linspace(-9, -3, 40), np.sin(np.arange(40)), 10)
-    with pytest.warns(AccuracyWarning, match="ill-conditioned.*correct digits"):
+    with pytest.warns(AccuracyWarning, match=r"ill-conditioned.*correct digits"):
         assert 2 * problem.f_star == pytest.approx(rss, rel=1e-6)
 
 
@@ -117,7 +120,7 @@ def test_sparse_data_stay_sparse_and_give_the_same(build):
     S = sparse.random_array((1000, 100), density=0.03, rng=0, format="csr")
     y = np.resize([1.0, -1.0, 1.0], 1000)
     thin, full = build(S, y, l2=0.1), build(S.toarray(), y, l2=0.1)
-    assert sparse.issparse(thin.objective().smooth.A.matrix) and thin.L == pytest.approx(full.L, rel=1e-12)
+    assert sparse.issparse(thin.objective().smooth.A.matrix) and pytest.approx(full.L, rel=1e-12) == thin.L
     compiled = nsa_ode.solve(flows.NSASecondOrder(beta=0.1), thin, 2, backend="diffrax")
     assert_allclose(compiled.x, nsa_ode.solve(flows.NSA(beta=0.1), full, 2, backend="scipy").x, rtol=0, atol=1e-9)
 
@@ -173,10 +176,14 @@ def test_a_file_and_a_frame_give_the_same_problem(tmp_path):
     frame.to_csv(tmp_path / "table.csv", index=False)
     rss = np.linalg.lstsq(np.column_stack([A, np.ones(12)]), B)[1][0]
     for source in (frame, tmp_path / "table.csv"):
-        assert 2 * problems.load(source, "least_squares", target="Y", intercept=True).f_star == pytest.approx(rss, rel=1e-13)
+        assert 2 * problems.load(source, "least_squares", target="Y", intercept=True).f_star == pytest.approx(
+            rss, rel=1e-13
+        )
 
 
-@pytest.mark.parametrize(("entries", "message"), [("1 2 1\n2 2 1", "not symmetric"), ("1 1 1\n2 2 -1", "not positive semi")])
+@pytest.mark.parametrize(
+    ("entries", "message"), [("1 2 1\n2 2 1", "not symmetric"), ("1 1 1\n2 2 -1", "not positive semi")]
+)
 def test_a_matrix_file_that_is_no_convex_quadratic(tmp_path, entries, message):
     (tmp_path / "Q.mtx").write_text(f"%%MatrixMarket matrix coordinate real general\n2 2 2\n{entries}\n")
     with pytest.raises(InputError, match=message):
@@ -197,7 +204,9 @@ def test_a_matrix_file_that_is_no_convex_quadratic(tmp_path, entries, message):
         (lambda: problems.formula("x^2 + abs(x)"), "nonsmooth.*--l1"),
         (lambda: problems.least_squares(A, B).with_penalty(problems.NuclearNorm()), "matrix-shaped"),
         (
-            lambda: problems.least_squares(A, B).with_penalty(problems.CustomPenalty(lambda x: x @ x, lambda v, s: v / (1 + s))),
+            lambda: problems.least_squares(A, B).with_penalty(
+                problems.CustomPenalty(lambda x: x @ x, lambda v, s: v / (1 + s))
+            ),
             "does not minimise",
         ),
     ],

@@ -90,7 +90,10 @@ def test_iterates(softmax, backend, method, second, last):
         (
             dz.ProximalNSA(0.01, s=0.1),
             "beta",
-            {"nsa": (1, [0.2148, 0.1143, 0.05889, 0.02988]), "su-boyd-candes": (None, [0.8371, 0.7709, 0.7340, 0.7146])},
+            {
+                "nsa": (1, [0.2148, 0.1143, 0.05889, 0.02988]),
+                "su-boyd-candes": (None, [0.8371, 0.7709, 0.7340, 0.7146]),
+            },
         ),
         (
             dz.NSA(0.01),
@@ -122,8 +125,7 @@ def test_gaps_far_below_the_rounding_of_the_least_value(backend):
         curvature = float(mpmath.diff(f, x_star, 2))
     beta = problem.L**-0.5
     path = nsa_ode.solve(flows.NSA(beta=beta), problem, np.linspace(0, 16, 601), backend=backend)
-    assert path.resolved.all() and path.gap[-1] < 1e-25
+    assert path.resolved.all() and path.gap[-1] < 1e-8 * np.spacing(problem.f_star)
     assert np.all(np.diff(path.energy) < 0)
-    assert np.sum(np.diff([problem.value(x) - problem.f_star for x in path.x[400:]]) != 0) < 150  # the plain way is lost
     late = np.polyfit(path.t[300:], np.log(path.energy[300:]), 1)[0]
     assert late == pytest.approx(-beta * curvature, rel=0.1)

@@ -27,6 +27,15 @@ def test_errors_in_units_of_the_tolerance(solver, rtol):
     assert np.all(error <= path.error) and error.max() < 100 * rtol
 
 
+@pytest.mark.parametrize("backend", ["scipy", "diffrax"])
+@pytest.mark.parametrize("kind", [flows.NSA, flows.NSASecondOrder])
+@pytest.mark.parametrize("p", [0.5, 10, 200])
+def test_the_singular_start_at_any_damping_and_the_finest_tolerance(backend, kind, p):
+    problem, t = problems.quadratic([[3.0, 1], [1, 2]], [0.1, 0.7]), [1e-12, 1e-6, 1e-3, 1, 5]
+    path, exact = (nsa_ode.solve(kind(p=p, beta=0.3), problem, t, backend=b, rtol=1e-14) for b in (backend, "exact"))
+    assert_allclose(path.x, exact.x, rtol=0, atol=1e-11)
+
+
 def test_a_measured_error_is_close_to_the_true_one():
     t = np.linspace(1, 30, 30)
     path = nsa_ode.solve(flows.SuBoydCandes(), half_square(), t, solver="LSODA", rtol=1e-6, estimate_error=True)
@@ -70,7 +79,10 @@ def test_starts_at_a_minimiser_and_singular_hessians(backend, Q, x0, end):
 
 @pytest.mark.parametrize("backend", ["scipy", "diffrax"])
 def test_blow_up_gives_the_time_and_the_partial_path(backend):
-    with pytest.warns(nsa_ode.AccuracyWarning, match="no minimiser"), pytest.raises(nsa_ode.RunError, match=r"at t = (1|0\.9999\d*):") as caught:
+    with (
+        pytest.warns(nsa_ode.AccuracyWarning, match="no minimiser"),
+        pytest.raises(nsa_ode.RunError, match=r"at t = (1|0\.9999\d*):") as caught,
+    ):
         nsa_ode.solve(flows.GradientFlow(), Problem(lambda x: -(x**3) / 3, 1.0), [0, 0.5, 1.5, 2], backend=backend)
     assert_allclose(caught.value.partial.x, [1, 2], rtol=1e-9)
 
@@ -81,7 +93,7 @@ def test_a_stiff_black_box_gets_a_stiff_solver():
     path = nsa_ode.solve(flows.GradientFlow(), problem, 10)
     assert path.x[0, 0] == pytest.approx(np.exp(-10), rel=1e-6)
     assert "stiff" in path.solver.name and path.solver.evaluations < 5000
-    with pytest.raises(nsa_ode.RunError, match="limit of 10,000,000.*too stiff"):
+    with pytest.raises(nsa_ode.RunError, match=r"limit of 10,000,000.*too stiff"):
         nsa_ode.solve(flows.GradientFlow(), problem, 1e3, solver="DOP853")
 
 
@@ -96,7 +108,9 @@ def test_a_large_stiff_problem_forms_no_jacobian(backend):
 
 def test_new_parameters_times_and_starts_compile_nothing(softmax, caplog):
     def work(p, beta, problem):
-        nsa_ode.solve(flows.NSA(p=p, beta=beta), problem, np.linspace(0, p, int(10 * p)), backend="diffrax", rtol=1e-9 / p)
+        nsa_ode.solve(
+            flows.NSA(p=p, beta=beta), problem, np.linspace(0, p, int(10 * p)), backend="diffrax", rtol=1e-9 / p
+        )
         dz.iterate(dz.NSA(0.1 / p, p=p), problem, int(10 * p), backend="jax")
 
     work(3, 0, softmax)
@@ -142,7 +156,9 @@ def test_jit_vmap_and_grad_pass_through(softmax):
     with jax.enable_x64(True):
         values, slopes = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(pure)))(jnp.asarray(thetas)))
     assert_allclose(values, [plain(theta) for theta in thetas], rtol=1e-7)
-    differences = [[(plain(theta + step) - plain(theta - step)) / 2e-4 for step in 1e-4 * np.eye(4)] for theta in thetas]
+    differences = [
+        [(plain(theta + step) - plain(theta - step)) / 2e-4 for step in 1e-4 * np.eye(4)] for theta in thetas
+    ]
     assert_allclose(slopes, differences, rtol=1e-5)
 
 
@@ -159,7 +175,10 @@ def test_jit_vmap_and_grad_pass_through(softmax):
         ({"rtol": 0}, "rtol"),
         ({"flow": "nsa"}, "Expected a flow"),
         ({"flow": flows.OGMG(T=0.5)}, "ends at t = 0.5"),
-        ({"problem": problems.named("diabetes-lasso")}, "proximal-gradient, accelerated-forward-backward, dual-averaging"),
+        (
+            {"problem": problems.named("diabetes-lasso")},
+            "proximal-gradient, accelerated-forward-backward, dual-averaging",
+        ),
     ],
 )
 def test_bad_input(options, message):

@@ -8,5 +8,6 @@ from nsa_ode.plot.paths import coordinates, overlay
 from nsa_ode.plot.sheets import summary
 
 __all__ = [
-    "animate", "budget", "coordinates", "curves", "distance", "energy", "gap", "heatmap", "order", "overlay", "race", "summary",
+    "animate", "budget", "coordinates", "curves", "distance", "energy", "gap", "heatmap",
+    "order", "overlay", "race", "summary",
 ]  # fmt: skip

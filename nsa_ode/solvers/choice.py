@@ -48,12 +48,12 @@ def choose(
         raise InputError(f"The exact backend cannot be used: {cause}. Leave the backend at 'auto'.")
     if backend == "diffrax" and not problem.traceable:
         raise InputError(
-            "JAX cannot trace this objective, so diffrax cannot run it. Write it with jax.numpy, or use backend='scipy'."
+            "JAX cannot trace this objective, as diffrax needs. Write it with jax.numpy, or use backend='scipy'."
         )
     if backend == "scipy" and solver == "LSODA" and size > scipy_backend.DENSE_STATE:
         raise InputError("LSODA would reserve a dense Jacobian, and this problem is too large. Use DOP853 or BDF.")
     # LSODA finds stiffness by itself, and its short steps miss no switch; DOP853 is the more accurate.
-    unsure = stiff or flow.switches or not flow.built_in or objective.convex is not True
+    unsure = stiff or flow.switches or not flow.built_in
     default = {
         "scipy": "LSODA" if unsure and size <= scipy_backend.DENSE_STATE else "BDF" if stiff else "DOP853",
         "diffrax": "Kvaerno5" if stiff else "Dopri8",

@@ -23,10 +23,7 @@ _PAUSE = 10_000  # steps between chances to report progress or to be interrupted
 class DiffraxStepper(Stepper):
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
-        if not system.flow.built_in:
-            system.first_slope(t, y)
-        self.block = int(np.clip(2**21 // y.size, 8, 256))  # fixed, so that new times compile nothing
-        self.pace = 1e-3 / max(system.problem.L**0.5, system.flow.stiffness(system.problem))
+        self.block = min(self.block, 256)  # fixed, so that new times compile nothing
 
     def advance(self, times: Array) -> Array:
         padded = times[np.minimum(np.arange(self.block), len(times) - 1)]
@@ -50,15 +47,6 @@ class DiffraxStepper(Stepper):
         return rows[: times.searchsorted(self.t, side="right")]
 
 
-def term(system: System, y0: Array) -> Any:
-    """The right-hand side for diffrax, which may be evaluated at t₀ itself, where the state is y0."""
-    t0, limit = system.flow.t0, system.limit(y0)
-    if limit is None:
-        return diffrax.ODETerm(lambda t, y, args: system.field(t, y))
-    # The field is still evaluated at t₀, so it is given a harmless time there: a NaN would poison gradients.
-    return diffrax.ODETerm(lambda t, y, args: jnp.where(t > t0, system.field(jnp.where(t > t0, t, t0 + 1), y), limit))
-
-
 class _Normwise(diffrax.PIDController):
     """The usual controller, with the error measured against a `Tolerance` that it finds in `args`."""
 
@@ -69,14 +57,14 @@ class _Normwise(diffrax.PIDController):
 
 def _implicit(y: Array, speed: Array) -> Any:
     # diffrax's own chord iteration stalls at a singular start, so this is Newton's method proper.
-    krylov = lineax.GMRES(rtol=1e-6, atol=0.0, restart=40, max_steps=20)
+    krylov = lineax.GMRES(rtol=1e-6, atol=1e-9 * speed, restart=20, max_steps=50)
     linear = krylov if y.size > DENSE_STATE else lineax.LU()
     return diffrax.Kvaerno5(root_finder=optimistix.Newton(rtol=1e-7, atol=1e-7 * speed, linear_solver=linear))
 
 
 def _advance(flow: Flow, problem: Objective, t: Any, y: Array, pace: Any, times: Array, limits: Any, name: str) -> Any:
     system, tolerance = System(flow, problem), Tolerance(*limits)
-    ode = term(system, y)
+    ode = diffrax.ODETerm(lambda t, y, args: system.field(t, y))
     controller: Any = _Normwise(rtol=0.0, atol=1.0, dtmin=4 * EPS * t + 1e-300, force_dtmin=False)
     if name == "Kvaerno5":
         solver = _implicit(y, norm(ode.vf(t, y, None)) + tolerance.at(y) / (tolerance.rtol * times[-1]))
@@ -87,13 +75,14 @@ def _advance(flow: Flow, problem: Objective, t: Any, y: Array, pace: Any, times:
         # Bisection needs only the sign, and stops only once the value is small too.
         start = t
         side = lambda t, y, args, **_: jnp.where((t > start) & (system.guard(t, y) > 0), 1e-250, -1e-250)
-        event = diffrax.Event(side, optimistix.Bisection(rtol=4 * EPS, atol=1e-200, flip=False), direction=True)
+        bisection: Any = optimistix.Bisection(rtol=4 * EPS, atol=1e-200, flip=False)  # type: ignore[call-arg]
+        event = diffrax.Event(side, bisection, direction=True)
     else:
         event = diffrax.Event(lambda t, y, args, **_: norm(y) < tolerance.rest)
     saveat = diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)])
     solution = diffrax.diffeqsolve(
         ode, solver, t, times[-1], pace, y, limits, saveat=saveat, stepsize_controller=controller, event=event,
-        max_steps=_PAUSE, throw=False, adjoint=diffrax.ForwardMode(),
+        max_steps=_PAUSE // (50 if name == "Kvaerno5" else 1), throw=False, adjoint=diffrax.ForwardMode(),
     )  # fmt: skip
     reached, steps, outcome = solution.ts[1][0], solution.stats["num_steps"], solution.result
     paused = outcome == diffrax.RESULTS.max_steps_reached

@@ -30,7 +30,24 @@ def to_scipy(flow: Flow, problem: Problem) -> tuple[Callable[[float, Array], Arr
         y0 = system.start()
         slope = system.first_slope(flow.t0, y0)
     singular = system.limit(y0) is not None
-    return lambda t, y: slope.copy() if singular and t <= flow.t0 else system.field(t, np.asarray(y)), y0
+    opened = _opened(system) if singular else -np.inf
+    return lambda t, y: system.field(t, np.asarray(y)) if t > opened else slope.copy(), y0
+
+
+def _opened(system: System) -> Any:
+    """Until this time a singular field is taken at its limit. Evaluated so early, it would be mostly rounding."""
+    return system.flow.t0 + 1e-8 / system.problem.L**0.5
+
+
+def _term(system: System, y0: Array) -> Any:
+    import diffrax
+    from jax.numpy import where
+
+    opened, limit = _opened(system), system.limit(y0)
+    if limit is None:
+        return diffrax.ODETerm(lambda t, y, args: system.field(t, y))
+    # Both branches are evaluated, and a NaN in the unused one would poison gradients.
+    return diffrax.ODETerm(lambda t, y, args: where(t > opened, system.field(where(t > opened, t, opened), y), limit))
 
 
 def _on_device(flow: Flow, problem: Problem, entry_point: str, centred: bool) -> Objective:
@@ -47,11 +64,9 @@ def _on_device(flow: Flow, problem: Problem, entry_point: str, centred: bool) ->
 
 def to_diffrax(flow: Flow, problem: Problem) -> tuple[Any, Array]:
     """`term, y0` for `diffrax.diffeqsolve`, from t0 = flow.t0, laid out as by `to_scipy`. Needs JAX's float64."""
-    from nsa_ode.solvers.diffrax_backend import term
-
     system = System(flow, _on_device(flow, problem, "to_diffrax", centred=False))
     y0 = system.flat(flow.initial_state(system.problem))
-    return term(system, y0), y0
+    return _term(system, y0), y0
 
 
 class JaxPath(NamedTuple):
@@ -81,8 +96,6 @@ def solve_jax(
     import diffrax
     import jax
 
-    from nsa_ode.solvers.diffrax_backend import term
-
     objective = _on_device(flow, problem, "solve_jax", centred=getattr(flow, "invariant", False))
     origin = 0.0 if objective.origin is None else objective.origin
     if x0 is not None:
@@ -95,7 +108,7 @@ def solve_jax(
     system = System(flow, objective)
     y0 = system.flat(flow.initial_state(objective))
     solution = diffrax.diffeqsolve(
-        term(system, y0), diffrax.Dopri8(), flow.t0, times[-1], 1e-3 / objective.L**0.5, y0,
+        _term(system, y0), diffrax.Dopri8(), flow.t0, times[-1], 1e-3 / objective.L**0.5, y0,
         saveat=diffrax.SaveAt(ts=times), stepsize_controller=diffrax.PIDController(rtol, atol), max_steps=max_steps,
     )  # fmt: skip
 
@@ -104,7 +117,7 @@ def solve_jax(
         gap = None if objective.f_star is None else objective.gap(x)
         energy = None if objective.x_star is None else flow.energy(at, system.shaped(y), objective)
         if flow.candidate is not None:
-            velocity = term(system, y0).vf(at, y, None)[: x.size]
+            velocity = _term(system, y0).vf(at, y, None)[: x.size]
             energy = flow.candidate(at, y[: x.size] + origin, velocity, join(*problem.objective().on_device))
         return JaxPath(at, objective.layout.restore(x + origin), objective.value(x), gap, energy)
 

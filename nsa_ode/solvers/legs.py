@@ -13,7 +13,6 @@ from nsa_ode.solvers.choice import stepper_of
 from nsa_ode.solvers.system import Stepper, System, Tolerance
 from nsa_ode.solvers.trajectory import Event, SolverInfo
 
-_EIGHTH_ORDER = ("DOP853", "Dopri8")  # their error estimates are the most cautious
 _PATIENCE = 20_000  # steps over which the pace is judged
 
 
@@ -51,7 +50,15 @@ class Integration:
         yield Block(system, self.times[:1], y[None], np.zeros(1))
         while len(times) and norm(y) >= tolerance.rest:
             began = time.perf_counter()
-            stepper = stepper_of(self.backend)(system, t, y, times[-1], tolerance, self.solver)
+            length, slope = (0.0, 0 * y) if self.backend == "exact" else system.lift_off(t, y, tolerance)
+            early, times = np.split(times, [times.searchsorted(t + length, side="right")])
+            if len(early):
+                yield Block(system, early, y + np.outer(early - t, slope), np.full(len(early), tolerance.at(y)))
+            if not len(times):
+                return
+            stepper = stepper_of(self.backend)(
+                system, t + length, y + length * slope, times[-1], tolerance, self.solver
+            )
             self.seconds += time.perf_counter() - began
             for block in self._leg(stepper, times, inherited):
                 times = times[len(block.t) :]
@@ -84,20 +91,14 @@ class Integration:
             began, before = time.perf_counter(), (stepper.t, self.steps)
             states = stepper.advance(times[: stepper.block])
             self.seconds += time.perf_counter() - began
-            self.name, self.steps, self.evaluations = (
-                stepper.name,
-                steps + stepper.steps,
-                evaluations + stepper.evaluations,
-            )
+            self.name, self.steps = stepper.name, steps + stepper.steps
+            self.evaluations = evaluations + stepper.evaluations
             reached, times = times[: len(states)], times[len(states) :]
             if len(states):
                 error = stepper.error(reached, states)
                 if error is None:
                     taken = np.interp(reached, (before[0], stepper.t), (before[1], self.steps))
-                    local = np.maximum(self.tolerance.at(states.T), inherited) - self.tolerance.atol
-                    error = (30 + taken * (0.1 if self.name in _EIGHTH_ORDER else 1)) * local + (
-                        10 + taken**0.5
-                    ) * self.tolerance.atol
+                    error = self._inferred_error(states, taken, inherited)
                 yield Block(stepper.system, reached, states, error)
             if self.progress:
                 self.progress(min((stepper.t - self.times[0]) / (self.times[-1] - self.times[0]), 1.0))
@@ -109,3 +110,11 @@ class Integration:
                         f"at its pace it would need {needed:.0e} steps, above the limit of {MAX_SOLVER_STEPS:,}. "
                         "The horizon is too long, or the flow is too stiff for this solver or not smooth"
                     )
+
+    def _inferred_error(self, states: Array, steps: Array, inherited: float) -> Array:
+        """What interpolation adds once, and what the steps so far have added each, in units of the tolerance."""
+        tolerance = self.tolerance
+        # At order 8 the steps are more accurate than their estimate says, and the interpolant less.
+        once, each = (max(30, 0.6 * tolerance.rtol**-0.25), 0.1) if self.name in ("DOP853", "Dopri8") else (30, 1.0)
+        relative = np.maximum(tolerance.at(states.T), inherited) - tolerance.atol
+        return (once + each * steps) * relative + (10 + steps**0.5) * tolerance.atol

@@ -22,29 +22,24 @@ class ScipyStepper(Stepper):
 
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
-        slope, field, t0 = system.first_slope(t, y), system.field, system.flow.t0
         self.atol = np.full(y.size, tolerance.at(y) / y.size**0.5)
-        self.quickest = 1 / max(system.problem.L**0.5, system.flow.stiffness(system.problem))
-        self.kind, self.opening = name, np.inf
-        if t <= t0 and system.limit(y) is not None:
-            # An implicit solver takes r/t for stiffness, and LSODA may never raise its step again.
-            self.opening = t + self.quickest if name != "DOP853" else np.inf
-            self._launch("DOP853", lambda s, u: field(s, u) if s > t0 else slope)
-        else:
-            self._launch(name, field)
+        # An implicit solver takes r/t for stiffness, and LSODA may never raise its step again, so DOP853 opens.
+        early = 0 < t - system.flow.t0 < system.quickest() and name != "DOP853"
+        self.kind, self.opening = name, system.flow.t0 + system.quickest() if early else np.inf
+        self._launch("DOP853" if early else name)
 
-    def _launch(self, kind: str, fun: Any) -> None:
+    def _launch(self, kind: str) -> None:
         from scipy import integrate
 
         system, t, y = self.system, self.t, self.y
-        first = min(max(1e-3 * self.quickest, 1e3 * EPS * t), self.end - t)
+        first = min(max(self.pace, 1e3 * EPS * t), self.end - t)
         options: dict[str, Any] = {"rtol": 101 * EPS, "atol": self.atol, "first_step": first}
         if kind != "DOP853" and y.size > DENSE_STATE:
             self.solver, self.name = _matrix_free_bdf(system, t, y, self.end, options), "BDF with GMRES"
         else:
             if kind != "DOP853" and _is_linear(system):
                 options["jac"] = lambda s, u: _linearised(system, s, u)(np.eye(y.size))
-            self.solver = getattr(integrate, kind)(fun, t, y, self.end, **options)
+            self.solver = getattr(integrate, kind)(system.field, t, y, self.end, **options)
         self.solver.atol, self.counted = self.atol, 0
 
     def advance(self, times: Array) -> Array:
@@ -67,7 +62,8 @@ class ScipyStepper(Stepper):
     def _step(self) -> None:
         if self.t > self.opening:
             self.opening = np.inf
-            self._launch(self.kind, self.system.field)
+            self.pace = 1e-2 * self.system.quickest()
+            self._launch(self.kind)
         solver = self.solver
         solver.step()
         self.steps += 1

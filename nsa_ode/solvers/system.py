@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from discretizations.core.arrays import TINY, Array, Scalar, column, namespace, norm
+from discretizations.core.arrays import EPS, TINY, Array, Scalar, column, namespace, norm
 from discretizations.core.errors import InputError, RunError
 from discretizations.core.objective import Objective
 from discretizations.core.samples import DEPTH
@@ -63,6 +63,30 @@ class System:
             )
         return slope
 
+    def quickest(self) -> float:
+        """The shortest time over which the flow can change much."""
+        return 1 / max(self.problem.L**0.5, self.flow.stiffness(self.problem))
+
+    def lift_off(self, t: float, y: Array, tolerance: "Tolerance") -> tuple[float, Array]:
+        """How far a singular start may follow its limiting slope, and that slope. A regular start gets 0.
+
+        No solver can take this first step: at t = 0 the stages of a Runge-Kutta step multiply rounding by r/c for
+        each node c, however short the step is.
+        """
+        with float64_if_loaded():
+            singular = t <= self.flow.t0 and self.limit(y) is not None
+        slope, length, shortest = self.first_slope(t, y), 1e-5 * self.quickest(), max(1e3 * EPS * t, 1e-100)
+        if not singular:
+            return 0.0, slope
+        allowed = tolerance.at(y) + 30 * EPS * norm(y)
+        for _ in range(30):
+            length = (t + max(length, shortest)) - t
+            miss = length * norm(self.field(t + length, y + length * slope) - slope)
+            if miss <= allowed:
+                break
+            length *= np.fmax(0.7 * (allowed / miss) ** 0.5, 1e-3)
+        return float((t + max(length, shortest)) - t), slope
+
     def guard(self, t: Scalar, y: Array) -> Scalar:
         return self.flow.guard(t, self.shaped(y), self.problem)
 
@@ -109,12 +133,13 @@ class Tolerance:
 class Stepper:
     """One leg of a solve, from the state y at time t. `stop` is None, "event", "rest" or the cause of a failure."""
 
-    block = 1024  # samples that one call of `advance` takes at most
-
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         self.system, self.t, self.y, self.end, self.tolerance, self.name = system, t, y, end, tolerance, name
+        self.block = int(np.clip(2**20 // y.size, 8, 1024))  # samples that one call of `advance` takes at most
         self.stop: str | None = None
         self.steps = self.evaluations = 0
+        age = t - system.flow.t0  # just after a singular start, steps can be no longer than this
+        self.pace = min(age or np.inf, 1e-3 * system.quickest())
 
     def advance(self, times: Array) -> Array:
         """The states at the first of `times`, one a row: all of them, unless it stops or pauses before."""

@@ -121,7 +121,8 @@ def energy_study(
     if balance > max(1e-4, 1e3 * settings.rtol):
         notes += (
             warn(
-                f"The energy budget closes only to {balance:.0e}: the energy jumps or is rough, or the horizon is too long to resolve."
+                f"The energy budget closes only to {balance:.0e}: the energy jumps or is rough, "
+                "or the horizon is too long to resolve."
             ),
         )
     named = lambda prefix: {name.removeprefix(prefix): v for name, v in columns.items() if name.startswith(prefix)}

@@ -31,7 +31,8 @@ class Verdict(Record):
             return "not judged"
         if self.monotone:
             return f"never rises (judged to t = {self.judged_until:.4g})"
-        return f"rises by {digits(self.rise, self.error or 0)} ± {self.error:.0e} from t = {self.start:.4g} to {self.end:.4g}"
+        size = f"{digits(self.rise, self.error or 0)} ± {self.error:.0e}"
+        return f"rises by {size} from t = {self.start:.4g} to {self.end:.4g}"
 
 
 def judge_energy(t: Array, energy: Array | None, bars: Array | None, valid_from: float = 0.0) -> Verdict:

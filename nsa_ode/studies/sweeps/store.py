@@ -73,7 +73,8 @@ class Store:
             raise InputError(f"{index} is damaged. Choose another store, or delete this one.") from None
         if differs or not same:
             raise InputError(
-                f"The store {folder} is from a sweep with different settings ({', '.join(differs) or 'the problem or a function'}). "
+                f"The store {folder} is from a sweep with different settings "
+                f"({', '.join(differs) or 'the problem or a function'}). "
                 "Choose another store, or delete this one."
             )
 

@@ -157,11 +157,12 @@ def sweep(
     ]
     if len(failures) == count:
         warn(failed[0])
+    arrays = {name: values.reshape(*job.shape, *values.shape[1:]) for name, values in arrays.items()}
     return Sweep(
-        coords=coords | {"k" if is_method else "t": clock},
-        **({} if is_method else {"t": clock}) | {name: v.reshape(*job.shape, *v.shape[1:]) for name, v in arrays.items()},
+        coords=coords | {"k" if is_method else "t": clock}, **(arrays if is_method else arrays | {"t": clock}),
         starts=tuple(map(tuple, axes.get("x0", np.empty(0)).tolist())), failures=failures, base=base.describe(),
-        problem=problem.describe(), backend=job.settings.backend, rtol=settings.rtol, notes=(*sorted(notes)[:20], *failed),
+        problem=problem.describe(), backend=job.settings.backend, rtol=settings.rtol,
+        notes=(*sorted(notes)[:20], *failed),
     )  # fmt: skip
 
 
