@@ -10,7 +10,7 @@ eta = 0.1 / problem.L
 figure, axes = sheet(2, 3)
 methods = (dz.ISTA(eta), dz.AFBM(eta), dz.DualAveraging(eta))
 for top, bottom, method in zip(axes[:3], axes[3:], methods, strict=True):
-    result = compare(method, problem, 300, every=2)
+    result = compare(method, problem, 300)
     plot.overlay(result, top, legend=False).set_title(method.about.title)
     plot.gap(result, bottom, legend=False)
 save(figure, __file__, columns=4)

@@ -13,7 +13,11 @@ for ax, name, steps in zip(axes, PAPER, (1000, 60, 150, 150, 600, 300), strict=T
         "proximal NSA, s = √η": dz.ProximalNSA(eta, s=eta**0.5),
         "proximal NSA, s = η": dz.ProximalNSA(eta),
         "accelerated proximal point, step η": dz.AcceleratedProximalPoint(eta),
+        "proximal point, step η": dz.ProximalPoint(eta),
         "proximal point, step √η": dz.ProximalPoint(eta**0.5),
     }
+    if name in ("lasso", "matrix-completion"):
+        methods["composite NSA"] = dz.CompositeNSA(eta)
     plot.race(race(methods, problem, steps), ax, legend=False).set_title(name)
-save(figure, __file__)
+    ax.set_ylim(max(ax.get_ylim()[0], 1e-18), 10 * problem.gap(problem.x0))
+save(figure, __file__, columns=3)

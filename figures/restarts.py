@@ -6,7 +6,7 @@ import discretizations as dz
 from nsa_ode import compare, flows, plot, problems
 
 figure, axes = sheet(1, 2)
-for ax, kind in zip(axes, (dz.SpeedRestart, dz.GradientRestart), strict=True):
-    result = compare(kind(1e-5), problems.named("diabetes"), 3000, [flows.SuBoydCandes(), kind.name], every=15)
-    plot.gap(result, ax, legend=False).set_title(kind.about.title)
+for ax, method in zip(axes, (dz.SpeedRestart(1e-6), dz.GradientRestart(1e-7)), strict=True):
+    result = compare(method, problems.named("diabetes"), 22_000, [flows.SuBoydCandes(), method.name], every=100)
+    plot.gap(result, ax, legend=False).set_title(method.about.title)
 save(figure, __file__, columns=3)

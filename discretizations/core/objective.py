@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
-from discretizations.core.arrays import Array, Scalar, column, norm
+from discretizations.core.arrays import Array, Scalar, column, norm, select
 from discretizations.core.errors import InputError
 from discretizations.core.functions import Penalty, Smooth
 from discretizations.core.layout import Layout
@@ -96,8 +96,10 @@ class Objective:
         """Whether u is strictly lower than v, decided without subtracting two nearly equal values."""
         if self.excess is not None:
             return self.gap(u) < self.gap(v)
-        difference = self.smooth.difference(u, v, abs(self.smooth.value(v)))
-        return difference + (self.penalty_value(u) - self.penalty_value(v)) < 0
+        level, penalties = self.smooth.value(v), self.penalty_value(u) - self.penalty_value(v)
+        plain = self.smooth.value(u) - level + penalties
+        careful = lambda: self.smooth.difference(u, v, abs(level)) + penalties
+        return select(abs(plain) > 1e-10 * abs(level), lambda: plain, careful) < 0
 
     @cached_property
     def on_device(self) -> tuple[list[Any], Hashable]:

@@ -73,10 +73,9 @@ def overlay(result: Comparison, ax: Any = None, *, legend: bool = True) -> Any:
         )
     if result.problem.n == 2:
         return style.finish(ax, "first coordinate", "second coordinate", legend, grid=False)
-    share = f"{np.floor(1000 * plane.share) / 10:g}%"
-    return style.finish(
-        ax, f"first principal direction (the plane holds {share})", "second principal direction", legend, grid=False
-    )
+    share = f"{np.floor(1000 * plane.share) / 10:g}% of the motion"
+    ax.text(0.98, 0.02, share, color="#555555", fontsize=8, ha="right", va="bottom", transform=ax.transAxes)
+    return style.finish(ax, "first principal direction", "second principal direction", legend, grid=False)
 
 
 def _contours(ax: Any, plane: Plane) -> None:

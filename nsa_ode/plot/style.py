@@ -90,7 +90,9 @@ def finish(ax: Any, xlabel: str, ylabel: str, legend: bool, grid: bool = True) -
         from matplotlib.transforms import offset_copy
 
         below = offset_copy(ax.transAxes, ax.figure, y=-34, units="points")  # under the axes, clear of the data
-        columns = 2 if max(map(len, labels)) > 16 else 3
+        room = 13 * ax.figure.get_figwidth() * ax.get_position().width  # in characters
+        longest = max(len(label.replace("$", "").replace("\\beta", "β")) for label in labels)
+        columns = int(np.clip(room // (longest + 6), 1, 4))
         ax.legend(
             handles,
             labels,

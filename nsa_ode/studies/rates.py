@@ -120,6 +120,7 @@ def race(
     """
     require_problem(problem)
     entries, objective = labelled(entries, (dz.Method, Flow), "method or flow"), problem.objective()
+    objective.value(objective.x0)  # a JAX function compiles now, and not on the first entry's time
     k = kept_steps(steps := checked_steps(steps), every)
     eta = next(
         (float(np.max(entry.eta)) for entry in entries.values() if isinstance(entry, dz.Method)), 1 / objective.L
