@@ -27,7 +27,7 @@ def gradient_seconds(case: Case, compiled: bool) -> float:
 
     from discretizations.core.tracing import join
 
-    leaves, skeleton = objective.on_device
+    leaves, skeleton = objective._on_device
     loop = jax.jit(
         lambda data, x: jax.lax.fori_loop(0, count, lambda _, x: x - 1e-12 * join(data, skeleton).grad(x), x)
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 import discretizations
 from discretizations.core.arrays import EPS, Array
-from discretizations.core.dynamics import About
+from discretizations.core.dynamics import About, require_fit
 from discretizations.core.errors import InputError, RunError, unknown
 from discretizations.core.limits import MAX_STEPS, require_at_most
 from discretizations.core.objective import Objective, Solvable, require_problem
@@ -57,7 +57,7 @@ def iterate(
     steps, every = checked_steps(steps), whole_number("every", every, least=1)
     method = method.planned(steps)
     objective = problem.objective(centred=method.invariant and oracle is None and keep != "points")
-    method.require_fit(objective, discretizations.CATALOGUE.values())
+    require_fit(method, objective, discretizations.CATALOGUE)
     require_room(keep, steps // every + 1, objective.x0.size)
     kept = kept_steps(steps, every)
     if choose_backend(backend, method, problem, steps, oracle) == "jax":
@@ -108,7 +108,7 @@ def choose_backend(backend: str, method: Method, problem: Solvable, steps: int, 
         return backend
     objective = problem.objective(centred=method.invariant)
     inner_steps = 20 if method.stable_step == np.inf and not objective.smooth.quadratic else 1
-    paid = type(method) in objective.compiled_for
+    paid = type(method) in objective._compiled_for
     worthwhile = (paid or steps * inner_steps >= _WORTH_COMPILING) and objective.cost < 10**6
     return "jax" if worthwhile and oracle is None and method.built_in and problem.traceable else "numpy"
 

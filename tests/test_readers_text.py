@@ -87,7 +87,7 @@ def test_what_was_decided_is_said(read, form, note):
         ("a,b,y\n1,2\n3,4\n", "line 1: the header has 3 names"),
         ('a,y\n"1,2\n3,4\n', "line 2: a quote is never closed"),
         (b"\x89PNG\r\n\x1a\n\x00\x00", "line 2: this is a binary file"),
-        (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be read"),
         ("a;y\n1,234;2\n3;4\n", "line 2: in '1,234'.*--decimal"),
         ("a,2020\n1,2\n3,4\n", "line 1: .*header or faulty data"),
         ("0,1\n0.5,1.5\n2.5,3.5\n", "line 1: .*names that pandas writes"),

@@ -108,7 +108,7 @@ def test_bad_comparisons(softmax, options, message):
 def test_the_formula_for_the_energys_rate_against_autodiff(softmax, flow):
     state = np.random.default_rng(0).standard_normal((2, 2))
     with jax.enable_x64(True):
-        problem = join(*softmax.objective().on_device)
+        problem = join(*softmax.objective()._on_device)
         field = jax.numpy.stack(flow.vector_field(1.7, jax.numpy.asarray(state), problem))
         _, rate = jax.jvp(lambda t, y: flow.energy(t, y, problem), (1.7, state), (1.0, field))
         assert float(sum(flow.energy_rates(1.7, jax.numpy.asarray(state), problem).values())) == pytest.approx(

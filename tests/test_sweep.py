@@ -38,8 +38,9 @@ def test_members_equal_single_solves(softmax, backend):
 
 
 def test_methods_and_starts(softmax):
-    table = nsa_ode.sweep(dz.NSA(0.1), softmax, grid={"x0": [[0, 0], [1, -1]], "eta": [0.05, 0.1]}, steps=20, every=5)
-    single = dz.iterate(dz.NSA(0.05), softmax.starting_at([1, -1]), 20, every=5)
+    same = {"steps": 20, "every": 5, "backend": "numpy"}  # "auto" takes the compiled loop once that is paid for
+    table = nsa_ode.sweep(dz.NSA(0.1), softmax, grid={"x0": [[0, 0], [1, -1]], "eta": [0.05, 0.1]}, **same)
+    single = dz.iterate(dz.NSA(0.05), softmax.starting_at([1, -1]), **same)
     assert_array_equal(table["gap"].sel(x0=1, eta=0.05), single.gap)
     assert table["t"].dims == ("x0", "eta", "k") and table.starts == ((0, 0), (1, -1))
 

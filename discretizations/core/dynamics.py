@@ -1,7 +1,7 @@
 """What flows and methods have in common: checked parameters, and an account of themselves."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
@@ -92,19 +92,20 @@ class Dynamics:
             return getattr(problem.penalty, "is_simplex", False)
         return cls.takes == "composite" or problem.penalty is None
 
-    def require_fit(self, problem: Objective, catalogue: Iterable[type["Dynamics"]]) -> None:
-        """Refuse a problem of the wrong kind, naming the entries that take it."""
-        if not self.accepts(problem):
-            cause = (
-                "works on the simplex: add it with problem.with_penalty(problems.Simplex()), or use"
-                if self.takes == "simplex"
-                else "needs a smooth problem, and this one has a nonsmooth term. Use"
-            )
-            others = ", ".join(entry.name for entry in catalogue if entry.accepts(problem))
-            raise InputError(f"{self.describe().name} {cause} one of: {others}.")
-
     def _repr_latex_(self) -> str | None:
         return f"$\\displaystyle {self.about.equation}$" if self.about.equation else None
+
+
+def require_fit(dynamics: Dynamics, problem: Objective, catalogue: Mapping[str, type[Dynamics]]) -> None:
+    """Refuse a problem of the wrong kind, naming the entries that take it."""
+    if not dynamics.accepts(problem):
+        cause = (
+            "works on the simplex: add it with problem.with_penalty(problems.Simplex()), or use"
+            if dynamics.takes == "simplex"
+            else "needs a smooth problem, and this one has a nonsmooth term. Use"
+        )
+        others = ", ".join(name for name, entry in catalogue.items() if entry.accepts(problem))
+        raise InputError(f"{dynamics.describe().name} {cause} one of: {others}.")
 
 
 def collect(namespace: Mapping[str, Any], base: type[Entry]) -> dict[str, type[Entry]]:

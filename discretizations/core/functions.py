@@ -54,10 +54,10 @@ class Penalty:
         """The u that minimises step·φ(u) + |u − v|²/2."""
         raise NotImplementedError
 
-    def excess(self, x: Array, x_star: Array, slope: Array) -> Scalar:
+    def _excess(self, x: Array, x_star: Array, slope: Array) -> Scalar:
         """φ's share of the gap: φ(x) − φ(x⋆) + <∇f(x⋆), x − x⋆>."""
         return self.value(x) - self.value(x_star) + dot(column(slope, x), x - column(x_star, x))
 
-    def flattened(self, layout: Layout) -> "Penalty":
+    def _flattened(self, layout: Layout) -> "Penalty":
         """The same penalty on flat points."""
         return self

@@ -62,7 +62,7 @@ class Objective:
                 raise InputError("The gap needs f⋆, and this problem has none. Pass f_star= if you know it.")
             return self.value(x) - self.f_star
         gap = self.excess.value(self.displacement(x))
-        return gap if self.penalty is None else gap + self.penalty.excess(x, self.x_star, self.slope)
+        return gap if self.penalty is None else gap + self.penalty._excess(x, self.x_star, self.slope)
 
     def displacement(self, x: Array) -> Array:
         """x − x⋆."""
@@ -102,17 +102,17 @@ class Objective:
         return select(abs(plain) > 1e-10 * abs(level), lambda: plain, careful) < 0
 
     @cached_property
-    def on_device(self) -> tuple[list[Any], Hashable]:
+    def _on_device(self) -> tuple[list[Any], Hashable]:
         leaves, skeleton = split(self)
         return to_device(leaves), skeleton
 
     @cached_property
-    def compiled_for(self) -> set[type]:
+    def _compiled_for(self) -> set[type]:
         """The flows and methods for which compiling has been paid already."""
         return set()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("on_device", "compiled_for")}
+        return {name: value for name, value in vars(self).items() if name not in ("_on_device", "_compiled_for")}
 
 
 class Solvable(Protocol):

@@ -107,8 +107,8 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(dynamics: Any, objective: Any, *arrays: Any, **static: Hashable) -> Any:
         parameters, shape = split(dynamics)
-        data, structure = objective.on_device
-        objective.compiled_for.add(type(dynamics))
+        data, structure = objective._on_device
+        objective._compiled_for.add(type(dynamics))
         with _explained():
             return program((shape, structure, tuple(static.items())), parameters, data, *arrays)
 

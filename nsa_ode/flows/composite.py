@@ -12,7 +12,7 @@ _SHORT = {"γ ≤ 1/L": lambda self, problem: self.step(problem) * problem.L <= 
 
 
 def _penalty_gap(x: Array, problem: Objective) -> Scalar:
-    return 0.0 if problem.penalty is None else problem.penalty.excess(x, problem.x_star, problem.slope)
+    return 0.0 if problem.penalty is None else problem.penalty._excess(x, problem.x_star, problem.slope)
 
 
 @dataclass(frozen=True, kw_only=True)

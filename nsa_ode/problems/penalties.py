@@ -37,7 +37,7 @@ class L1Norm(Penalty):
     def prox(self, v: Array, step: Scalar) -> Array:
         return v - namespace(v, step).clip(v, -step * self.weight, step * self.weight)
 
-    def excess(self, x: Array, x_star: Array, slope: Array) -> Scalar:
+    def _excess(self, x: Array, x_star: Array, slope: Array) -> Scalar:
         xp = namespace(x_star)
         slope = xp.where(x_star == 0, xp.clip(slope, -self.weight, self.weight), -self.weight * xp.sign(x_star))
         return (self.weight * abs(x) + column(slope, x) * x).sum(axis=0)
@@ -53,7 +53,7 @@ class NuclearNorm(Penalty):
     def __post_init__(self) -> None:
         object.__setattr__(self, "weight", NON_NEGATIVE.checked("The nuclear weight", self.weight))
 
-    def flattened(self, layout: Layout) -> Penalty:
+    def _flattened(self, layout: Layout) -> Penalty:
         if len(layout.shape) != 2:
             raise InputError(f"The nuclear norm needs a matrix-shaped x0, but x0 has shape {layout}.")
         return replace(self, _shape=layout.shape)
@@ -79,7 +79,7 @@ class Box(Penalty):
     lower: Any = -np.inf
     upper: Any = np.inf
 
-    def flattened(self, layout: Layout) -> Penalty:
+    def _flattened(self, layout: Layout) -> Penalty:
         spread = lambda end, name: (
             np.full(layout.size, real_array(end, name)) if np.isscalar(end) else layout.flatten(end, name)
         )
@@ -94,7 +94,7 @@ class Box(Penalty):
     def prox(self, v: Array, step: Scalar) -> Array:
         return namespace(v, self.lower).clip(v, column(self.lower, v), column(self.upper, v))
 
-    def excess(self, x: Array, x_star: Array, slope: Array) -> Scalar:
+    def _excess(self, x: Array, x_star: Array, slope: Array) -> Scalar:
         pressure = slope * ((x_star == self.lower) | (x_star == self.upper))
         return self.value(x) + dot(column(pressure, x), self.prox(x, 0.0) - column(x_star, x))
 
@@ -139,7 +139,7 @@ class CustomPenalty(Penalty):
             raise InputError("CustomPenalty takes two functions: value(x) and prox(v, step).")
         self._value, self._prox, self._layout = value, prox, Layout(0.0)
 
-    def flattened(self, layout: Layout) -> Penalty:
+    def _flattened(self, layout: Layout) -> Penalty:
         flat = CustomPenalty(self._value, self._prox)
         flat._layout = layout
         flat._check(np.random.default_rng(0).standard_normal((layout.size, 4)))

@@ -73,7 +73,7 @@ class Problem:
         if penalty is not None:
             if not isinstance(penalty, Penalty):
                 raise InputError(f"penalty must be such as problems.L1Norm(0.1) or a CustomPenalty, not {penalty!r}.")
-            self._penalty = penalty.flattened(self._layout)
+            self._penalty = penalty._flattened(self._layout)
         if self._penalty is not None and np.isinf(self._penalty.value(self._start)):
             self._start = self._penalty.prox(self._start, 0.0)
             self._notes += ("x0 lay outside the constraint, and was projected on it.",)

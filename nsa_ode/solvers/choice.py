@@ -42,7 +42,7 @@ def choose(
         else:
             saved = solves * (radians + 30) * _SECONDS_PER_RADIAN
             cost = _SECONDS_TO_COMPILE + _SECONDS_TO_IMPORT * ("diffrax" not in sys.modules)
-            pays = (saved > cost or type(flow) in objective.compiled_for) and objective.cost < 10**6
+            pays = (saved > cost or type(flow) in objective._compiled_for) and objective.cost < 10**6
             backend = "diffrax" if pays and not stiff and flow.built_in and problem.traceable else "scipy"
     if backend == "exact" and (cause := exact.obstacle(flow, objective)):
         raise InputError(f"The exact backend cannot be used: {cause}. Leave the backend at 'auto'.")

@@ -59,7 +59,7 @@ def _on_device(flow: Flow, problem: Problem, entry_point: str, centred: bool) ->
         _require_one_leg(flow)
         if not problem.traceable:
             raise InputError(f"{entry_point} needs an objective that JAX can trace. Write it with jax.numpy.")
-        return join(*problem.objective(centred).on_device)
+        return join(*problem.objective(centred)._on_device)
 
 
 def to_diffrax(flow: Flow, problem: Problem) -> tuple[Any, Array]:
@@ -118,7 +118,7 @@ def solve_jax(
         energy = None if objective.x_star is None else flow.energy(at, system.shaped(y), objective)
         if flow.candidate is not None:
             velocity = _term(system, y0).vf(at, y, None)[: x.size]
-            energy = flow.candidate(at, y[: x.size] + origin, velocity, join(*problem.objective().on_device))
+            energy = flow.candidate(at, y[: x.size] + origin, velocity, join(*problem.objective()._on_device))
         return JaxPath(at, objective.layout.restore(x + origin), objective.value(x), gap, energy)
 
     return jax.vmap(sample)(times, solution.ys)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import Array, norm
+from discretizations.core.dynamics import require_fit
 from discretizations.core.errors import InputError, RunError, warn
 from discretizations.core.layout import finite_array, rows
 from discretizations.core.objective import Objective, require_problem
@@ -104,7 +105,7 @@ def objective_for(flow: Flow, problem: Problem) -> Objective:
         raise InputError(f"Expected a flow, such as flows.SuBoydCandes(), not {flow!r}.")
     require_problem(problem)
     objective = problem.objective(centred=flow.invariant)
-    flow.require_fit(objective, flows.CATALOGUE.values())
+    require_fit(flow, objective, flows.CATALOGUE)
     return objective
 
 

@@ -1,7 +1,7 @@
 """`compare`: a method's iterates beside flows, each on the clock that matches."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -14,17 +14,16 @@ from discretizations.core.layout import rows
 from discretizations.core.objective import require_problem
 from discretizations.core.records import ProblemInfo, digits
 from discretizations.core.samples import POINT_NAMES, Columns, Progress, part_of
-from discretizations.loop import replay, require_method
+from discretizations.loop import require_method
 from discretizations.oracles import Oracle
-from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.sampling import reported
 from nsa_ode.solvers.solve import RTOL, Settings, objective_for, trace
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.storage import Record, Result
-from nsa_ode.studies.iterates import recorded_points, steps_for, streamed
-from nsa_ode.studies.pairings import Pairing, pair
+from nsa_ode.studies.iterates import Iterates, recorded_for, steps_for
+from nsa_ode.studies.pairings import pair
 from nsa_ode.studies.plane import Plane, best_plane
 from nsa_ode.studies.verdict import Verdict, judge_path
 
@@ -118,80 +117,43 @@ def compare(
     require_method(method)
     require_problem(problem)
     settings, objective = Settings(backend, solver, rtol, atol), problem.objective()
-    if iterates is None:
+    points = None if iterates is None else recorded_for(method, objective, iterates, steps, t_end)
+    if points is None:
         steps = steps_for(method, steps, t_end)
     else:
-        points = recorded_points(iterates, objective)
-        if steps is not None or t_end is not None:
-            if (steps := steps_for(method, steps, t_end)) >= len(points):
-                raise InputError(f"iterates has {len(points)} rows, too few for {steps} steps. Leave steps out.")
-            points = points[: steps + 1]
         steps, sequence = len(points) - 1, sequence or "x"
-    paired = {
-        label: (flow, pairing.for_sequence(sequence))
-        for label, (flow, pairing) in pair(method.planned(steps), objective, steps, flows).items()
-    }
+    paired = pair(method.planned(steps), objective, steps, flows)
     for flow, _ in paired.values():
         objective_for(flow, problem)  # a misfit is refused before any work
-    streams = keep == "scalars" and iterates is None and oracle is None
-    held, stages = keep if streams or keep != "scalars" else "all", len(paired) + 1
-    if iterates is None:
-        compiled = backend == "diffrax" and oracle is None and method.built_in and problem.traceable
-        loop = "jax" if compiled else "numpy" if backend == "scipy" else "auto"
-        run = dz.iterate(
-            method,
-            problem,
-            steps,
-            oracle=oracle,
-            backend=loop,
-            every=every,
-            keep=held,
-            progress=part_of(progress, 0, stages),
-        )
-    else:
-        run = replay(method, problem, points, every, held)
-
-    def rows_of(name: str) -> Iterator[Array]:
-        known = list(method.planned(steps).initial_state(objective))
-        if name not in known and iterates is None:
-            raise InputError(f"{run.method.name} has no sequence {name!r}. Its sequences are {', '.join(known)}.")
-        if streams:
-            return streamed(method, problem, run.k, name)
-        return iter(rows(run.x if name == "x" or iterates is not None else run.state[name]))
+    stages = len(paired) + 1
+    side = Iterates(method, problem, steps, points, oracle, backend, every, keep, part_of(progress, 0, stages))
 
     paths, error, verdicts, matches = {}, {}, {}, {}
     for stage, (label, (flow, pairing)) in enumerate(paired.items(), 1):
-        times = _times(flow, pairing, method, run.k)
-        gauge = _Gauge(times, rows_of(pairing.sequence), pairing.variable)
+        pairing = pairing.for_sequence(sequence)
+        times = np.maximum(pairing.clock.times(method, side.run.k), flow.t0)  # earlier iterates meet the flow's start
+        gauge = _Gauge(times, side.rows(pairing.sequence), pairing.variable)
         paths[label] = trace(flow, problem, times, settings, keep, part_of(progress, stage, stages), gauge)[0]
-        again = lambda flow=flow, times=times: trace(flow, problem, times, settings.second_opinion(), "scalars")[0]
-        error[label], verdicts[label] = np.concatenate(gauge.distances), judge_path(paths[label], again)
+        error[label] = np.concatenate(gauge.distances)
+        verdicts[label] = judge_path(paths[label], flow, problem, settings)
         matches[label] = Match(
             sequence=pairing.sequence, variable=pairing.variable, clock=pairing.clock.formula, order=pairing.order
         )
-    plane = None
-    if keep == "all":
-        curves = {
-            label: rows(path.state["u"] if matches[label].variable == "u" else path.x) for label, path in paths.items()
-        }
-        plane = best_plane(objective, rows(run.x), curves)
-    elif held != keep:
-        run = replace(run, x=None, state={name: v for name, v in run.state.items() if np.ndim(v) == 1})
-    notes = [*run.notes, *_departure_note(run, paired), *(note for path in paths.values() for note in path.notes)]
+    run = side.kept()
+    notes = [*run.notes, *_departure_note(run, matches), *(note for path in paths.values() for note in path.notes)]
     return Comparison(
         run=run,
         paths=paths,
         error=error,
         verdicts=verdicts,
         matches=matches,
-        plane=plane,
+        plane=best_plane(objective, rows(run.x), _curves(paths, matches)) if keep == "all" else None,
         notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def _times(flow: Flow, pairing: Pairing, method: dz.Method, k: Array) -> Array:
-    """Iterates that fall before the flow begins are held against its start."""
-    return np.maximum(pairing.clock.times(method, k), flow.t0)
+def _curves(paths: dict[str, Trajectory], matches: dict[str, Match]) -> dict[str, Array]:
+    return {label: rows(path.state["u"] if matches[label].variable == "u" else path.x) for label, path in paths.items()}
 
 
 class _Gauge:
@@ -216,10 +178,10 @@ class _Gauge:
         return {}
 
 
-def _departure_note(run: dz.Run, paired: dict[str, tuple[Flow, Pairing]]) -> list[str]:
+def _departure_note(run: dz.Run, matches: dict[str, Match]) -> list[str]:
     if run.departure is None:
         return []
-    follows = " It follows nsa-sliding instead." * any(pairing.order == 0 for _, pairing in paired.values())
+    follows = " It follows nsa-sliding instead." * any(match.order == 0 for match in matches.values())
     return [
         f"From k = {run.departure} the method takes its plain-gradient branch, and so leaves the smooth ODEs.{follows}"
     ]

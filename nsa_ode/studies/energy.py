@@ -1,6 +1,6 @@
 """`energy_study`: a flow's energy, its budget, and a verdict on whether it rises."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -102,35 +102,48 @@ def energy_study(
         flow, problem, times, settings, "all" if keep == "points" else keep, part_of(progress, 0, 2), probe
     )
 
-    # Quadrature panels end at samples and at switches, and are short where a stiff start is fast.
-    span, quickest = times[-1] - flow.t0, max(objective.L**0.5, flow.stiffness(objective))
-    opening = flow.t0 + np.geomspace(min(span, 1 / quickest), span, 30) if span else []
-    edges = np.unique(
-        np.concatenate([times, [flow.t0], opening, [event.t for event in path.events]]).clip(None, times[-1])
-    )
-    most = 60_000 if flow.built_in and flow.candidate is None and objective.cost < 10**6 else 2_000
-    panels = min(span * objective.L**0.5 / 2, most)
-    while True:
-        nodes, weights, cuts = _quadrature(edges, span / panels if span else 1.0)
+    edges = _edges(flow, objective, path)
+    for longest in _panel_lengths(flow, objective, edges):
+        nodes, weights, cuts = _quadrature(edges, longest)
         fine, sampled = trace(flow, problem, nodes, settings, "scalars", part_of(progress, 1, 2), probe)
         dissipation, balance = _budget(sampled["energy"], sampled["rate"], weights, cuts)
-        if balance < 1e3 * settings.rtol or panels >= most or not span:
+        if balance < 1e3 * settings.rtol:
             break
-        panels, most = min(4 * max(panels, len(edges)), most), min(most, 16 * max(panels, len(edges)))
     notes = path.notes
     if balance > max(1e-4, 1e3 * settings.rtol):
-        notes += (
-            warn(
-                f"The energy budget closes only to {balance:.0e}: the energy jumps or is rough, "
-                "or the horizon is too long to resolve."
-            ),
-        )
+        causes = "the energy jumps or is rough, or the horizon is too long to resolve"
+        notes += (warn(f"The energy budget closes only to {balance:.0e}: {causes}."),)
     named = lambda prefix: {name.removeprefix(prefix): v for name, v in columns.items() if name.startswith(prefix)}
-    verdict = judge_path(fine, lambda: trace(flow, problem, nodes, settings.second_opinion(), "scalars")[0])
     return EnergyStudy(
-        path=path, parts=named("part "), rate=columns["rate"], terms=named("term "),
-        dissipation=dissipation[edges.searchsorted(times)], balance=balance, verdict=verdict, notes=notes,
-    )  # fmt: skip
+        path=path,
+        parts=named("part "),
+        rate=columns["rate"],
+        terms=named("term "),
+        dissipation=dissipation[edges.searchsorted(times)],
+        balance=balance,
+        verdict=judge_path(fine, flow, problem, settings),
+        notes=notes,
+    )
+
+
+def _edges(flow: Flow, problem: Objective, path: Trajectory) -> Array:
+    """Quadrature panels end at samples and at switches, and are short where a stiff start is fast."""
+    span, quickest = path.t[-1] - flow.t0, max(problem.L**0.5, flow.stiffness(problem))
+    opening = flow.t0 + np.geomspace(min(span, 1 / quickest), span, 30) if span else []
+    switches = [event.t for event in path.events]
+    return np.unique(np.concatenate([path.t, [flow.t0], opening, switches]).clip(None, path.t[-1]))
+
+
+def _panel_lengths(flow: Flow, problem: Objective, edges: Array) -> Iterator[float]:
+    """Two radians of the fastest mode, then four and sixteen times finer, as far as the cost of the energy allows."""
+    span = edges[-1] - edges[0]
+    most = 60_000 if flow.built_in and flow.candidate is None and problem.cost < 10**6 else 2_000
+    panels = min(span * problem.L**0.5 / 2, most)
+    yield span / panels if span else 1.0
+    for _ in range(2):
+        if span and panels < most:
+            panels = min(4 * max(panels, len(edges)), most)
+            yield span / panels
 
 
 def _quadrature(edges: Array, longest: float) -> tuple[Array, Array, Array]:

@@ -2,17 +2,21 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from discretizations import Method
+import numpy as np
+
+from discretizations import Method, Run, iterate
 from discretizations.core.arrays import Array, norm
 from discretizations.core.errors import InputError
 from discretizations.core.layout import finite_array, rows
 from discretizations.core.limits import MAX_STEPS, require_at_most
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE
-from discretizations.core.samples import POINT_NAMES
-from discretizations.loop import checked_steps
+from discretizations.core.samples import POINT_NAMES, Progress
+from discretizations.loop import checked_steps, replay
+from discretizations.oracles import Oracle
 from discretizations.stepping import PythonLoop
 from nsa_ode.problems import Problem
 from nsa_ode.problems.linear import dense
@@ -29,7 +33,17 @@ def steps_for(method: Method, steps: Any, t_end: float | None) -> int:
     return int(count)
 
 
-def recorded_points(source: Any, problem: Objective) -> Array:
+def recorded_for(method: Method, problem: Objective, source: Any, steps: Any, t_end: float | None) -> Array:
+    """The recorded iterates, cut to the steps or the horizon if one is given."""
+    points = _points(source, problem)
+    if steps is None and t_end is None:
+        return points
+    if (steps := steps_for(method, steps, t_end)) >= len(points):
+        raise InputError(f"iterates has {len(points)} rows, too few for {steps} steps. Leave steps out.")
+    return points[: steps + 1]
+
+
+def _points(source: Any, problem: Objective) -> Array:
     """Iterates from an array, a list of points or a file, as one flat point a row."""
     if isinstance(source, str | os.PathLike):
         from nsa_ode.problems.readers import read_matrix
@@ -52,9 +66,49 @@ def recorded_points(source: Any, problem: Objective) -> Array:
     return points
 
 
-def streamed(method: Method, problem: Problem, kept: Array, sequence: str) -> Iterator[Array]:
-    """The rows of one sequence, computed afresh so that they need not be held."""
-    objective = problem.objective(centred=method.invariant)
-    shift = objective.origin if objective.origin is not None and sequence in POINT_NAMES else 0.0
-    for _, states in PythonLoop(method.planned(int(kept[-1])), objective, None).batches(kept):
-        yield from states[sequence] + shift
+class Iterates:
+    """A run, made or replayed, that gives any of its sequences row by row, even if it is to keep only scalars."""
+
+    def __init__(
+        self, method: Method, problem: Problem, steps: int, recorded: Array | None, oracle: Oracle | None,
+        backend: str, every: int, keep: str, progress: Progress | None,
+    ) -> None:  # fmt: skip
+        self.method, self.problem, self.keep, self.is_recorded = (
+            method.planned(steps),
+            problem,
+            keep,
+            recorded is not None,
+        )
+        repeatable = recorded is None and oracle is None
+        held = "all" if keep == "scalars" and not repeatable else keep
+        if recorded is not None:
+            self.run = replay(method, problem, recorded, every, held)
+            return
+        compiled = backend == "diffrax" and oracle is None and method.built_in and problem.traceable
+        loop = "jax" if compiled else "numpy" if backend == "scipy" else "auto"
+        self.run = iterate(
+            method, problem, steps, oracle=oracle, backend=loop, every=every, keep=held, progress=progress
+        )
+
+    def rows(self, sequence: str) -> Iterator[Array]:
+        if self.is_recorded:
+            return iter(rows(self.run.x))
+        if sequence not in (known := self.method.initial_state(self.problem.objective())):
+            raise InputError(
+                f"{self.run.method.name} has no sequence {sequence!r}. Its sequences are {', '.join(known)}."
+            )
+        if self.run.x is None:
+            return self._recomputed(sequence)
+        return iter(rows(self.run.x if sequence == "x" else self.run.state[sequence]))
+
+    def kept(self) -> Run:
+        """The run, less the vectors that were held only to be compared."""
+        if self.keep != "scalars":
+            return self.run
+        return replace(self.run, x=None, state={name: v for name, v in self.run.state.items() if np.ndim(v) == 1})
+
+    def _recomputed(self, sequence: str) -> Iterator[Array]:
+        objective = self.problem.objective(centred=self.method.invariant)
+        shift = objective.origin if objective.origin is not None and sequence in POINT_NAMES else 0.0
+        for _, states in PythonLoop(self.method, objective, None).batches(self.run.k):
+            yield from states[sequence] + shift

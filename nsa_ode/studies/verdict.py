@@ -1,13 +1,14 @@
 """Whether an energy rises by more than its numerical error."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from discretizations.core.arrays import Array
 from discretizations.core.records import digits
-from nsa_ode.solvers.solve import corroborated
+from nsa_ode.flows import Flow
+from nsa_ode.problems import Problem
+from nsa_ode.solvers.solve import Settings, corroborated, trace
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.storage import Record
 
@@ -52,10 +53,11 @@ def judge_energy(t: Array, energy: Array | None, bars: Array | None, valid_from:
     )  # fmt: skip
 
 
-def judge_path(path: Trajectory, solve_again: Callable[[], Trajectory]) -> Verdict:
+def judge_path(path: Trajectory, flow: Flow, problem: Problem, settings: Settings) -> Verdict:
     """A rise is believed only once a second solve, at another tolerance, has had its say on the error."""
     verdict = judge_energy(path.t, path.energy, path.energy_error, path.valid_from)
     if verdict.monotone is False:
-        bars = corroborated(path, solve_again()).energy_error
+        again = trace(flow, problem, path.t, settings.second_opinion(), "scalars")[0]
+        bars = corroborated(path, again).energy_error
         verdict = judge_energy(path.t, path.energy, bars, path.valid_from)
     return verdict

@@ -11,6 +11,7 @@ import numpy as np
 
 import discretizations as dz
 from discretizations.core.arrays import Array
+from discretizations.core.dynamics import require_fit
 from discretizations.core.errors import InputError, unknown, warn
 from discretizations.core.objective import require_problem
 from discretizations.core.records import DynamicsInfo, ProblemInfo, digits
@@ -121,7 +122,7 @@ def sweep(
     axes = checked_grid(base, problem, grid)
     count = math.prod(map(len, axes.values()))
     if is_method:
-        base.require_fit(objective, dz.CATALOGUE.values())
+        require_fit(base, objective, dz.CATALOGUE)
         require_room(keep, count * (checked_steps(steps) // max(every, 1) + 1), problem.n)
         clock = kept_steps(checked_steps(steps), every)
         loop = {"scipy": "numpy", "diffrax": "jax"}.get(backend, backend)
