@@ -1,6 +1,7 @@
 """A flow on a problem as one flat ODE, y' = field(t, y), with the tolerance that it is held to."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ _DEEP_RTOL = 1e-8
 class System:
     def __init__(self, flow: Flow, problem: Objective) -> None:
         self.flow, self.problem, self.count = flow, problem, len(flow.variables)
+        n = problem.x0.size
+        self._parts = itemgetter(*(slice(i * n, (i + 1) * n) for i in range(self.count)))  # `shaped`, but quicker
 
     def shaped(self, y: Array) -> State:
         return y if self.count == 1 else y.reshape((self.count, -1, *y.shape[1:]))
@@ -27,7 +30,9 @@ class System:
 
     def field(self, t: Scalar, y: Array) -> Array:
         """The right-hand side after t₀."""
-        if self.flow.built_in or namespace(t, y) is not np:
+        if self.flow.built_in:
+            return self.flat(self.flow.vector_field(t, self._parts(y), self.problem))
+        if namespace(t, y) is not np:
             return self.flat(self.flow.vector_field(t, self.shaped(y), self.problem))
         with float64_if_loaded():  # a user's field may overwrite its argument, or use JAX
             return self._checked(self.flow.vector_field(np.float64(t), self.shaped(y.copy()), self.problem))
