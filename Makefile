@@ -31,7 +31,9 @@ wheel: .venv/with-dev
 figures: .venv/with-base
 	for script in $(filter-out figures/common.py,$(wildcard figures/*.py)); do echo $$script; $(BIN)/python $$script || exit 1; done
 
+# Bytecode first, as an installed package has it.
 bench: .venv/with-bench
+	$(BIN)/python -m compileall -q nsa_ode discretizations
 	$(BIN)/python benchmarks/solves.py
 	$(BIN)/python benchmarks/studies.py
 	$(BIN)/python benchmarks/work_precision.py

@@ -7,6 +7,7 @@ import contenders
 import numpy as np
 from cases import CASES
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from timing import best_times, largest_error
 
 from nsa_ode.plot.style import MARKERS, PALETTE
@@ -23,6 +24,7 @@ for ax, key in zip(figure.subplots(1, 2), ("small", "medium"), strict=True):
         times = best_times({str(tolerance): partial(solver, tolerance) for tolerance in tolerances}, 0.3)
         ax.loglog(errors, 1e3 * np.array(list(times.values())), marker=marker, markersize=4, color=colour, label=name)
     ax.set(title=case.title, xlabel="largest error in $X$", ylabel="time, warm (ms)")
+    ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#e6e6e6")
 figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, fontsize=9)

@@ -114,8 +114,10 @@ def _advance(method: Method, problem: Objective, state: State, start: Any, stop:
         meter = Metered(problem)
         new = method.step(k, carry[0], meter)  # type: ignore[arg-type]
         per_step.update(meter.calls)  # a traced step has no branches, so each costs the same
-        row = (k - start) // every + 1
-        write = lambda rows, value: jax.lax.dynamic_update_index_in_dim(rows, value, row, 0)
+        row = jax.lax.div(k - start, every) + 1  # `//` would add a kernel to every step, for the sign
+        write = lambda rows, value: jax.lax.dynamic_update_index_in_dim(
+            rows, value, row, 0, allow_negative_indices=False
+        )
         return new, jax.tree.map(write, carry[1], new)
 
     samples = jax.tree.map(lambda value: jax.numpy.broadcast_to(value, (size, *value.shape)), state)

@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs only once it runs."""
 
+import atexit
+import gc
 import sys
 import warnings
 from functools import cache
@@ -219,6 +221,9 @@ def plot(
 
 def main(arguments: list[str] | None = None) -> Any:
     """Bad input exits with 2 and a failed run with 1, each with a message and no traceback."""
+    if arguments is None:  # the process is ours, and collecting among the libraries' objects costs a fifth of it
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="replace")  # a legacy console lacks ⋆ and ∇
     say_once = cache(lambda text: print(f"note: {text}", file=sys.stderr))

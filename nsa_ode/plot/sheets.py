@@ -25,13 +25,11 @@ def _panels(result: Any) -> tuple[str, list[Any]]:
     if isinstance(result, Comparison):
         seen = result.plane is not None or (result.problem.n == 1 and result.run.x is not None)
         measured = result.run.value is not None
-        return _titled(result.run.method), [paths.overlay] * seen + [decay.gap] * measured + [decay.distance] + [
-            decay.energy
-        ] * measured
+        shown = {paths.overlay: seen, decay.gap: measured, decay.distance: True, decay.energy: measured}
+        return _titled(result.run.method), [panel for panel in shown if shown[panel]]
     if isinstance(result, Trajectory):
-        return _titled(result.flow), [paths.coordinates] * (result.x is not None) + [decay.gap, decay.energy] * (
-            result.value is not None
-        )
+        scalars = [] if result.value is None else [decay.gap, decay.energy]
+        return _titled(result.flow), scalars if result.x is None else [paths.coordinates, *scalars]
     if isinstance(result, EnergyStudy):
         return _titled(result.path.flow), [decay.energy, decay.budget, decay.gap]
     if isinstance(result, OrderStudy):
