@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import discretizations
-from discretizations.core.arrays import EPS, Array
+from discretizations.core.arrays import EPS, Array, norm
 from discretizations.core.dynamics import About, require_fit
 from discretizations.core.errors import InputError, RunError, unknown
 from discretizations.core.limits import MAX_STEPS, require_at_most
@@ -73,7 +73,13 @@ def replay(method: Method, problem: Solvable, points: Array, every: int, keep: s
     objective, kept = problem.objective(), kept_steps(len(points) - 1, every)
     size, loop = batch_size(objective), PythonLoop(_Recorded(1.0), objective, None)
     batches = ((k, {"x": points[k]}) for k in np.split(kept, range(size, len(kept), size)))
-    run = record(loop, problem, batches, kept, keep, None, [])
+    bits = np.frexp(points)[0] * 2.0**24
+    single = not np.any(bits % 1) and np.any(bits % 16)  # float32, and not just round numbers
+    notes = ["The recorded iterates have the 7 digits of float32, which sets their floor."] if single else []
+    run = record(loop, problem, batches, kept, keep, None, notes)
+    if single and run.floor is not None:
+        rounding = 4 * float(np.finfo(np.float32).eps) * norm(points[kept].T)
+        run = replace(run, floor=run.floor + rounding * (run.grad_norm + objective.L * rounding))
     return replace(run, t=method.clock(run.k), method=method.describe(), backend="recorded", guaranteed=False)
 
 

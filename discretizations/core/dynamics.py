@@ -100,7 +100,7 @@ def require_fit(dynamics: Dynamics, problem: Objective, catalogue: Mapping[str, 
     """Refuse a problem of the wrong kind, naming the entries that take it."""
     if not dynamics.accepts(problem):
         cause = (
-            "works on the simplex: add it with problem.with_penalty(problems.Simplex()), or use"
+            "works on the simplex: take the problem named simplex, add problems.Simplex() as a penalty, or use"
             if dynamics.takes == "simplex"
             else "needs a smooth problem, and this one has a nonsmooth term. Use"
         )

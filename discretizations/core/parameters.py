@@ -1,5 +1,6 @@
 """Valid ranges of parameters, stated in their annotations and checked on construction."""
 
+import inspect
 import math
 import numbers
 from dataclasses import Field, dataclass
@@ -44,6 +45,17 @@ def valid_range(field: Field[Any]) -> Range | None:
         if isinstance(declared := getattr(option, "__metadata__", [None])[0], Range):
             return declared
     return Range() if field.type in (float, "float") else None
+
+
+def require_signature(function: Any, arguments: str, what: str) -> None:
+    """Refuse a user's function that could not be called with these arguments, before it is."""
+    try:
+        inspect.signature(function).bind(*arguments.split(", "))
+    except TypeError:
+        found = f"one of {inspect.signature(function)}" if callable(function) else repr(function)
+        raise InputError(f"{what} must be a function of ({arguments}), not {found}.") from None
+    except ValueError:  # a compiled function may hide its signature
+        return
 
 
 def whole_number(name: str, value: Any, least: int = 0) -> int:

@@ -124,10 +124,11 @@ def judge(dynamics: Dynamics, problem: Objective, columns: Columns, floor: Array
     """Whether the guarantee applies, and the notes that say why not."""
     notes = []
     if floor is not None and np.any(columns["gap"] < -10 * floor):
-        lowest = np.min(columns["gap"])
+        depth = -np.nanmin(columns["gap"])
+        fall = f"{depth:.3g}" if depth < np.inf else "without limit"
         notes.append(
             warn(
-                f"f fell {-lowest:.3g} below f⋆, so that f⋆ is wrong or only a local minimum. Gaps are left negative. "
+                f"f fell {fall} below f⋆, so that f⋆ is wrong or only a local minimum. Gaps are left negative. "
                 "Pass the right x_star or f_star."
             )
         )

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.dynamics import Dynamics
+from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
-from discretizations.core.parameters import Positive
+from discretizations.core.parameters import Positive, require_signature
 from discretizations.core.records import DynamicsInfo
 
 State: TypeAlias = dict[str, Array]
@@ -67,7 +68,12 @@ class _FromStep(Method):
         return dict.fromkeys(self.variables, problem.x0)
 
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
-        return self.update(k, dict(state), problem, self.eta)
+        try:
+            return self.update(k, dict(state), problem, self.eta)
+        except KeyError as missing:
+            raise InputError(
+                f"The step asked for {missing}, and its state holds {', '.join(state)}. Name them all in variables=."
+            ) from missing
 
     def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar | None:
         return self.potential and self.potential(k, state, problem, self.eta)
@@ -90,4 +96,7 @@ def from_step(
     The state is a dict with the keys `variables`, each starting at x0. Iterate k falls at t = k√η, or at t = kη
     with `momentum=False`. `energy` takes the same arguments as `step`.
     """
+    require_signature(step, "k, state, problem, eta", "A step")
+    if energy is not None:
+        require_signature(energy, "k, state, problem, eta", "A method's energy")
     return _FromStep(eta, update=step, variables=tuple(variables), potential=energy, label=name, momentum=momentum)

@@ -232,6 +232,7 @@ def main(arguments: list[str] | None = None) -> Any:
         try:
             app(arguments, prog_name="nsa-ode")
         except Exception as error:
-            ours = isinstance(error, nsa_ode.Error)
-            print(f"error: {error}" if ours else f"error: {type(error).__name__}: {error}", file=sys.stderr)
+            from nsa_ode.cli.report import described
+
+            print(f"error: {error if isinstance(error, nsa_ode.Error) else described(error)}", file=sys.stderr)
             sys.exit(2 if isinstance(error, nsa_ode.InputError) else 1)

@@ -123,11 +123,11 @@ def flows_and_times(
     for kind in kinds:
         step = 1.0 if "L" in kind.parameters() else available["eta"] ** (0.5 if kind.variables[1:] else 1)
         steps = _STEPS if parameters.steps is None else checked_steps(parameters.steps)
-        t_end = (
-            available.get("T", steps * step)
-            if parameters.t_end is None
-            else NON_NEGATIVE.checked("t_end", parameters.t_end)
-        )
+        t_end = available.get("T", steps * step)
+        if kind is flows.ExponentialBregman:  # it oscillates ever faster, and has turned as often by this time
+            t_end = 2 * np.log1p(t_end / 2) / POSITIVE.checked("c", available.get("c", 1.0))
+        if parameters.t_end is not None:
+            t_end = NON_NEGATIVE.checked("t_end", parameters.t_end)
         flow = build(
             kind,
             {"T": t_end} | {name: max(values) for name, values in (axes or {}).items() if name != "x0"} | available,
@@ -147,6 +147,8 @@ def swept(
     """The base of a sweep, its grid, and its times or steps."""
     if len(flow_names or []) + (method is not None) > 1:
         raise InputError("A sweep takes one --flow or one --method.")
+    if twice := axes.keys() & _given(parameters).keys():
+        raise InputError(f"{min(twice)} has both a value and an axis of --grid. Give one of them.")
     base: Any
     if method is None:
         ((base, t),) = flows_and_times(flow_names, parameters, problem, samples, axes)

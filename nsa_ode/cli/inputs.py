@@ -12,11 +12,11 @@ import numpy as np
 from discretizations.core.errors import InputError, RunError, unknown
 from discretizations.core.limits import MAX_SWEEP_MEMBERS, require_at_most
 from discretizations.core.objective import Objective
-from discretizations.core.parameters import whole_number
+from discretizations.core.parameters import require_signature, whole_number
 from discretizations.core.tracing import float64_if_loaded
 from nsa_ode import problems
 from nsa_ode.cli.options import DataOptions, Output, ProblemOptions
-from nsa_ode.cli.report import check_output
+from nsa_ode.cli.report import check_output, described
 from nsa_ode.problems import Problem
 from nsa_ode.problems.expressions import parse_expression, parse_formula
 
@@ -42,7 +42,8 @@ def problem(source: ProblemOptions, table: DataOptions, output: Output) -> Probl
         return built if x0 is None else built.starting_at(_start(x0, built))
     if source.loss or source.l2 or table != DataOptions():
         raise InputError(
-            "--loss, --l2 and the options of a table apply to a file. Give one with --data, or leave them out."
+            "--loss, --l2 and the options of a table apply to a file. Give one with --data, or leave them out "
+            "and add any l2 term to f itself."
         )
     if source.f is not None:
         if x0 is not None and x0.size == 1:
@@ -79,7 +80,7 @@ def _blamed(what: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{what} failed with {type(error).__name__}: {error}") from error
+        raise InputError(f"{what} failed with {described(error)}") from error
 
 
 def _from_file(reference: str) -> Any:
@@ -95,8 +96,12 @@ def _from_file(reference: str) -> Any:
 
 
 def candidate(text: str | None) -> Any:
-    if text is None or ":" in text:
-        return text and _from_file(text)
+    if text is None:
+        return None
+    if ":" in text or text.endswith(".py"):
+        function = _from_file(text)
+        require_signature(function, "t, x, v, problem", "A candidate energy")
+        return _blamed(text)(function)
     products = ("EE", "EV", "VV", "GE", "GV", "GG")
     expression = parse_expression(text, ["t", "F", "f", *products])
 

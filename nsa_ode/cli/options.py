@@ -53,7 +53,7 @@ class DataOptions:
 
 @dataclass(frozen=True)
 class Parameters:
-    eta: Annotated[float | None, _parameter("The step size η; by default 1/(2L).")] = None
+    eta: Annotated[float | None, _parameter("The step size η; by default 1/(2L), or 1/(20L) for order.")] = None
     s: Annotated[float | None, _parameter("The proximal step of proximal-nsa; by default η.", "--s")] = None
     p: Annotated[float | None, _parameter("The damping of NSA; by default 3.", "--p")] = None
     beta: Annotated[float | None, _parameter("The Hessian damping β = s/√η.")] = None
@@ -61,7 +61,9 @@ class Parameters:
     set: Annotated[list[str] | None, _parameter("Any other parameter; repeatable.", "--set", metavar="NAME=VALUE")] = (
         None
     )
-    steps: Annotated[float | None, _parameter("The number of steps; by default 200.", metavar="COUNT")] = None
+    steps: Annotated[
+        float | None, _parameter("The number of steps; by default 200, or 100 for order.", metavar="COUNT")
+    ] = None
     t_end: Annotated[float | None, _parameter("The horizon, in place of --steps.")] = None
 
 
@@ -78,12 +80,20 @@ class Solving:
 
 @dataclass(frozen=True)
 class Output:
-    out: Annotated[Path, _output("The folder for the figure and the files.", metavar="DIR")] = Path("results")
+    out: Annotated[
+        Path, _output("The folder for the figure and the files; those of the same name are replaced.", metavar="DIR")
+    ] = Path("results")
     format: Annotated[str, _output("The figure's format: png, pdf or svg.")] = "png"
     json: Annotated[bool, _output("Print one JSON document in place of the table.", "--json")] = False
 
 
-Method = Annotated[str | None, _parameter("The method; see `list`. By default nesterov-spokoiny.", metavar="NAME")]
+Method = Annotated[
+    str | None,
+    _parameter(
+        "The method; see `list`. By default nesterov-spokoiny; proximal-nsa with --s or --beta; fista on f + φ.",
+        metavar="NAME",
+    ),
+]
 Flows = Annotated[list[str] | None, _parameter("A flow; see `list`. Repeatable.", "--flow", metavar="NAME")]
 Samples = Annotated[int, _solving("The number of times at which a flow is sampled.")]
 Every = Annotated[int, _solving("Keep every n-th sample.")]

@@ -2,12 +2,15 @@
 
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import discretizations
+import nsa_ode
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.samples import Progress
 from nsa_ode import plot
@@ -25,6 +28,14 @@ def check_output(output: Output) -> None:
         raise unknown("format", output.format, _FORMATS)
     if not next(place for place in (output.out, *output.out.absolute().parents) if place.exists()).is_dir():
         raise InputError(f"--out must be a folder, and a file is in the way of {output.out}.")
+
+
+def described(error: Exception) -> str:
+    """An error that is not ours, with the line of the user's code that it came from."""
+    libraries = (sys.prefix, sys.base_prefix, "<", *nsa_ode.__path__, *discretizations.__path__)
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from discretizations.core.arrays import Array, Scalar, namespace
 from discretizations.core.dynamics import Dynamics
-from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
+from discretizations.core.parameters import require_signature
 
 State: TypeAlias = Any  # one flat vector, or one for each of several variables
 Candidate: TypeAlias = Callable[[float, Array, Array, Objective], float]
@@ -65,8 +65,7 @@ class Flow(Dynamics):
 
     def with_energy(self, energy: Candidate) -> Self:
         """The same flow with a candidate `energy(t, x, v, problem)`, where v = X', in place of its own."""
-        if not callable(energy):
-            raise InputError(f"A candidate energy is a function energy(t, x, v, problem), not {energy!r}.")
+        require_signature(energy, "t, x, v, problem", "A candidate energy")
         return replace(self, candidate=energy)
 
     def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
-from discretizations.core.parameters import NON_NEGATIVE, Range
+from discretizations.core.parameters import NON_NEGATIVE, Range, require_signature
 from discretizations.core.records import DynamicsInfo
 from discretizations.core.tracing import float64_if_loaded
 from nsa_ode.flows.base import Constants, Flow, State
@@ -65,8 +65,10 @@ def from_rhs(rhs: Callable[..., Any], *, order: int = 1, t0: float = 0.0, v0: An
 
     x and v are flat vectors. `problem` offers grad, hvp, value, gap, distance, x0, x_star and L on them.
     """
-    if not callable(rhs) or order not in (1, 2) or (order == 1 and v0 is not None):
+    if order not in (1, 2) or (order == 1 and v0 is not None):
         raise InputError("from_rhs takes rhs(t, x, problem), or rhs(t, x, v, problem) with order=2 and perhaps v0.")
+    arguments = "t, x, problem" if order == 1 else "t, x, v, problem"
+    require_signature(rhs, arguments, f"With order={order}, rhs")
     kind = _FromVelocity if order == 1 else _FromAcceleration
     return kind(rhs=rhs, label=name, start=NON_NEGATIVE.checked("t0", t0), v0=_frozen(v0))
 

@@ -84,32 +84,33 @@ def energy(result: Any, ax: Any = None, *, legend: bool = True) -> Any:
                 t,
                 np.where(np.isfinite(path.energy_error), path.energy, np.nan),
                 **styles[label],
-                label=style.text(label),
+                label=f"candidate on {style.text(label)}" if path.candidate else style.text(label),
             )
     if run is not None and run.energy is not None:
         ax.plot(t, np.where(run.resolved, run.energy, np.nan), **style.dots(len(t)), label="iterates $x_k$")
     if not ax.lines:
         ax.text(0.5, 0.5, "no energy is known", color=style.GREY, ha="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
         return style.finish(ax, style.TIME, "energy $E$", legend)
     drawn = np.concatenate([line.get_ydata() for line in ax.lines])
     drawn = drawn[np.isfinite(drawn)]
     if drawn.size and 0 < 30 * drawn.min() < drawn.max():
         style.log_scale(ax)
     if isinstance(result, EnergyStudy):
-        for (name, part), dashes in zip(result.parts.items(), ("--", ":"), strict=False):
+        for (name, part), colour in zip(result.parts.items(), ("#f0c566", "#b0b0b0"), strict=False):
             ax.plot(
                 t,
                 np.where(result.path.resolved & (part > 0), part, np.nan),
-                dashes,
-                color=style.INK,
-                linewidth=0.9,
+                color=colour,
+                linewidth=0.8,
+                zorder=1.9,
                 label=f"{name} part",
             )
         if result.parts and ax.get_yscale() == "log":
             ax.set_ylim(drawn.min() / 100, drawn.max() * 3)
         if result.monotone is False:
             ax.axvspan(
-                result.verdict.start, result.verdict.end, color="#D55E00", alpha=0.15, linewidth=0, label="$E$ rises"
+                result.verdict.start, result.verdict.end, color="#D55E00", alpha=0.15, linewidth=0, label="largest rise"
             )
     return style.finish(ax, style.TIME, "energy $E$", legend)
 
@@ -123,4 +124,5 @@ def budget(result: EnergyStudy, ax: Any = None, *, legend: bool = True) -> Any:
         ax.plot(result.t[shown], term[shown], color=colour, linewidth=1.2, label=f"{name} term")
     ax.plot(result.t[shown], result.rate[shown], color=style.INK, linewidth=1.6, label="$dE/dt$")
     ax.axhline(0, color=style.GREY, linewidth=0.6)
-    return style.finish(ax, style.TIME, "$dE/dt$", legend)
+    cut = ", while the rate can be seen" if shown.stop < len(result.t) else ""
+    return style.finish(ax, style.TIME + cut, "$dE/dt$", legend)

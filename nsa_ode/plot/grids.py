@@ -79,6 +79,8 @@ def heatmap(
         cmap=colormaps["viridis"].with_extremes(bad="#dddddd"),
     )
     ax.plot(*np.nonzero(missing), "x", color=style.INK)
+    if finite.size < values.size:
+        ax.set_title("grey: under the floor or not reached" + "; ×: failed" * bool(missing.any()), fontsize=9)
     for axis, ticks in zip((ax.xaxis, ax.yaxis), axes.values(), strict=True):
         places = np.arange(0, len(ticks), -(-(len(ticks) - 1) // 6) or 1)
         axis.set_ticks(places, [f"{ticks[i]:.3g}" for i in places])

@@ -94,6 +94,8 @@ def coordinates(result: Trajectory, ax: Any = None, *, legend: bool = True) -> A
     if result.x is None:
         raise InputError("This trajectory kept no points. Solve it with keep='all'.")
     x, ax = rows(result.x), style.axes(ax)
-    for i, colour in zip(np.sort(np.argsort(-np.ptp(x, axis=0))[:8]), style.PALETTE, strict=False):
+    taken = style.line_styles({"": result.flow.name})[""]["color"]  # by the flow, in the panels beside this one
+    colours = [colour for colour in (*style.PALETTE, style.INK) if colour != taken]
+    for i, colour in zip(np.sort(np.argsort(-np.ptp(x, axis=0))[:8]), colours, strict=False):
         ax.plot(result.t, x[:, i], color=colour, linewidth=1.3, label=f"$X_{{{i + 1}}}$")
     return style.finish(ax, style.TIME, "$X(t)$", legend)

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from discretizations.core.errors import InputError
 from discretizations.core.records import DynamicsInfo
 from nsa_ode.plot import convergence, decay, grids, paths, style
 from nsa_ode.solvers.trajectory import Trajectory
@@ -28,6 +29,8 @@ def _panels(result: Any) -> tuple[str, list[Any]]:
         shown = {paths.overlay: seen, decay.gap: measured, decay.distance: True, decay.energy: measured}
         return _titled(result.run.method), [panel for panel in shown if shown[panel]]
     if isinstance(result, Trajectory):
+        if len(result.t) < 2:
+            raise InputError("This trajectory has one sample, which makes no curve. Solve at np.linspace(0, t, 201).")
         scalars = [] if result.value is None else [decay.gap, decay.energy]
         return _titled(result.flow), scalars if result.x is None else [paths.coordinates, *scalars]
     if isinstance(result, EnergyStudy):

@@ -82,6 +82,8 @@ def log_scale(ax: Any, x: bool = False) -> None:
 
 def finish(ax: Any, xlabel: str, ylabel: str, legend: bool, grid: bool = True) -> Any:
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_xscale() == "linear" and 0 < max(map(abs, ax.get_xlim())) < 0.01:  # long labels would overprint
+        ax.ticklabel_format(axis="x", scilimits=(0, 0), useMathText=True)
     if grid:
         ax.grid(color="#e6e6e6", linewidth=0.6)
         ax.set_axisbelow(True)
@@ -109,4 +111,4 @@ def finish(ax: Any, xlabel: str, ylabel: str, legend: bool, grid: bool = True) -
 def require(result: object, kinds: tuple[type, ...], what: str) -> None:
     if not isinstance(result, kinds):
         names = " or ".join(kind.__name__ for kind in kinds)
-        raise InputError(f"plot.{what} draws a {names}, not a {type(result).__name__}. plot.summary draws any result.")
+        raise InputError(f"plot.{what} draws a {names}, and this result is of another kind: {type(result).__name__}.")

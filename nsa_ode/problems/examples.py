@@ -13,6 +13,7 @@ from discretizations.core.entropy import log_sum_exp
 from discretizations.core.errors import unknown
 from nsa_ode.problems import standard
 from nsa_ode.problems.loading import formula
+from nsa_ode.problems.penalties import Simplex
 from nsa_ode.problems.problem import Problem
 
 
@@ -60,6 +61,12 @@ def _softmax() -> Problem:
 def _valley() -> Problem:
     """The quadratic (x² + 10y²)/2."""
     return standard.quadratic(np.diag([1.0, 10.0]))
+
+
+def _simplex() -> Problem:
+    """A quadratic on the probability simplex in three dimensions."""
+    Q = np.diag([1.0, 4.0, 10.0])
+    return standard.quadratic(Q, Q @ [0.6, 0.1, 0.3], x0=[0.1, 0.8, 0.1]).with_penalty(Simplex())
 
 
 def _log_cosh() -> Problem:
@@ -121,7 +128,7 @@ def _iris_network() -> Problem:
 
 
 _BUILDERS = (
-    _breast_cancer, _diabetes, _diabetes_lasso, _softmax, _valley, _log_cosh, _rosenbrock,
+    _breast_cancer, _diabetes, _diabetes_lasso, _softmax, _valley, _simplex, _log_cosh, _rosenbrock,
     _least_squares, _logistic, _ridge, _lasso, _log_sum_exp, _matrix_completion, _iris_network,
 )  # fmt: skip
 CATALOGUE: Mapping[str, Callable[[], Problem]] = MappingProxyType(

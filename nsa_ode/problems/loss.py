@@ -20,7 +20,7 @@ class Minimum:
 
 
 def no_minimiser(cause: str, infimum: float | None = None) -> Minimum:
-    text = f"There is no minimiser: {cause}. x⋆ and the energy are unknown. An l2 term (l2=, --l2) gives one."
+    text = f"There is no minimiser: {cause}. x⋆ and the energy are unknown. An l2 term (on data: l2=, --l2) gives one."
     return Minimum(None, infimum, "unknown" if infimum is None else "infimum", text)
 
 

@@ -91,6 +91,11 @@ class Quadratic(_ConstantHessian):
     def pull(self) -> Array:
         return self.b
 
+    def minimum(self, x0: Array) -> Minimum | None:
+        found = super().minimum(x0)
+        cancelled = found and found.value and abs(found.value) <= 4 * EPS * abs(self.c)  # as a sum of squares does
+        return replace(found, value=0.0) if found and cancelled else found
+
     def excess(self, x_star: Array, x0: Array) -> "Quadratic":
         return replace(self, b=0 * self.b, c=0.0)
 

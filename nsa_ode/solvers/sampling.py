@@ -116,7 +116,7 @@ class Recorder:
         floor = gap_floor(objective, columns, error)
         guaranteed, findings = judge(flow, objective, columns, floor)
         energy, bound, valid_from = columns.get("energy"), None, float(flow.valid_from)
-        if guaranteed and energy is not None and valid_from <= t[-1]:
+        if guaranteed and flow.candidate is None and energy is not None and valid_from <= t[-1]:
             bound = flow.bound(t, energy[t.searchsorted(valid_from)], objective)
         if bound is not None:
             columns["bound"] = np.where((t >= valid_from) & ~np.isnan(bound), bound, np.inf)
@@ -138,6 +138,7 @@ class Recorder:
             **{name: columns.get(name) for name in measured},
             guaranteed=guaranteed, valid_from=valid_from, events=tuple(integration.events),
             flow=flow.describe(), problem=info, solver=integration.describe(), notes=(*info.notes, *findings),
+            candidate=flow.candidate is not None,
         ), columns  # fmt: skip
 
 

@@ -42,7 +42,7 @@ class Trajectory(Sampled, Result):
 
     `state` holds the flow's other variables, which also read as attributes: `path.z`, `path.v`.
     `error`, `floor` and `energy_error` are the numerical uncertainty of x, of the gap and of the energy.
-    The energy should not rise from `valid_from` on, if `guaranteed`.
+    The energy should not rise from `valid_from` on, if `guaranteed`. With `candidate` it is the user's.
     """
 
     t: Array
@@ -63,6 +63,7 @@ class Trajectory(Sampled, Result):
     problem: ProblemInfo
     solver: SolverInfo
     notes: tuple[str, ...]
+    candidate: bool = False
 
     def _axes(self) -> dict[str, Array]:
         return {"t": self.t}

@@ -16,6 +16,7 @@ from discretizations.core.records import ProblemInfo, digits
 from discretizations.core.samples import POINT_NAMES, Columns, Progress, part_of
 from discretizations.loop import require_method
 from discretizations.oracles import Oracle
+from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.sampling import reported
 from nsa_ode.solvers.solve import RTOL, Settings, objective_for, trace
@@ -23,7 +24,7 @@ from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.storage import Record, Result
 from nsa_ode.studies.iterates import Iterates, recorded_for, steps_for
-from nsa_ode.studies.pairings import pair
+from nsa_ode.studies.pairings import Pairing, pair
 from nsa_ode.studies.plane import Plane, best_plane
 from nsa_ode.studies.verdict import Verdict, judge_path
 
@@ -75,17 +76,11 @@ class Comparison(Result):
 
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         run = self.run
-        table = [["flow", "max |x_k − X(t_k)|", "final gap", "energy"], ["(iterates)", "", run._gap_text(-1), ""]]
+        table = [["flow", "max |x_k − X(t_k)|", "at the end", "final gap", "energy"]]
+        table.append(["(iterates)", "", "", run._gap_text(-1), ""])
         for label, path in self.paths.items():
-            worst = int(self.error[label].argmax())
-            table.append(
-                [
-                    label,
-                    digits(self.error[label][worst], path.error[worst]),
-                    path._gap_text(-1),
-                    str(self.verdicts[label]),
-                ]
-            )
+            distances = (digits(self.error[label][i], path.error[i]) for i in (self.error[label].argmax(), -1))
+            table.append([label, *distances, path._gap_text(-1), str(self.verdicts[label])])
         return [str(self.problem), f"{run.method}: {run.k[-1]:,} steps, to t = {run.t[-1]:.4g}"], table
 
 
@@ -140,7 +135,8 @@ def compare(
             sequence=pairing.sequence, variable=pairing.variable, clock=pairing.clock.formula, order=pairing.order
         )
     run = side.kept()
-    notes = [*run.notes, *_departure_note(run, matches), *(note for path in paths.values() for note in path.notes)]
+    notes = [*run.notes, *_departure_note(run, matches), *_clock_notes(method, paired)]
+    notes += [note for path in paths.values() for note in path.notes]
     return Comparison(
         run=run,
         paths=paths,
@@ -178,10 +174,21 @@ class _Gauge:
         return {}
 
 
+def _clock_notes(method: dz.Method, paired: dict[str, tuple[Flow, Pairing]]) -> list[str]:
+    """A first-order flow keeps the time kη, and a second-order one k√η."""
+    clock, kind = ("k√η", "first") if method.momentum else ("kη", "second")
+    remedy = "" if method.built_in else f" If your method should follow it, set momentum={not method.momentum}."
+    return [
+        f"{label} is a flow of {kind} order, which the method's clock t = {clock} does not suit.{remedy}"
+        for label, (flow, pairing) in paired.items()
+        if pairing.order is None and method.momentum == (len(flow.variables) == 1)
+    ]
+
+
 def _departure_note(run: dz.Run, matches: dict[str, Match]) -> list[str]:
     if run.departure is None:
         return []
-    follows = " It follows nsa-sliding instead." * any(match.order == 0 for match in matches.values())
+    follows = " As η shrinks it tends to nsa-sliding." * any(match.order == 0 for match in matches.values())
     return [
         f"From k = {run.departure} the method takes its plain-gradient branch, and so leaves the smooth ODEs.{follows}"
     ]

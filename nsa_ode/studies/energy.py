@@ -62,12 +62,11 @@ class EnergyStudy(Result):
 
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         heading, table = self.path._summary()
+        subject = "The candidate energy" if self.path.candidate else "The energy"
+        if self.monotone is None:
+            return [*heading, f"{subject} was not judged."], table
         closes = f"The fall of E and the integral of −dE/dt differ by {digits(self.balance)} of E."
-        return [
-            *heading,
-            f"The energy {self.verdict}." if self.monotone is not None else "The energy was not judged.",
-            closes,
-        ], table
+        return [*heading, f"{subject} {self.verdict}.", closes], table
 
 
 def energy_study(
@@ -93,7 +92,7 @@ def energy_study(
     times = checked_times(t, flow)
     times = np.linspace(flow.t0, times[0], 601) if np.ndim(t) == 0 else times
     if trace(flow, problem, flow.t0, Settings(), "scalars")[0].energy is None:
-        cause = ", for there is no known minimiser. Add l2 (--l2), or give" if objective.x_star is None else ". Give"
+        cause = ", for there is no known minimiser. Add an l2 term, or give" if objective.x_star is None else ". Give"
         raise InputError(
             f"{flow.describe().name} has no energy on {problem.name}{cause} a candidate (energy=, --energy)."
         )
@@ -109,8 +108,10 @@ def energy_study(
         dissipation, balance = _budget(sampled["energy"], sampled["rate"], weights, cuts)
         if balance < 1e3 * settings.rtol:
             break
-    notes = path.notes
-    if balance > max(1e-4, 1e3 * settings.rtol):
+    notes, undefined = path.notes, fine.t[np.isnan(sampled["energy"]) & (fine.t > flow.t0)]
+    if path.candidate and undefined.size:
+        notes += (warn(f"The candidate energy is NaN, first at t = {undefined[0]:.4g}. Only the rest was judged."),)
+    elif balance > max(1e-4, 1e3 * settings.rtol):
         causes = "the energy jumps or is rough, or the horizon is too long to resolve"
         notes += (warn(f"The energy budget closes only to {balance:.0e}: {causes}."),)
     named = lambda prefix: {name.removeprefix(prefix): v for name, v in columns.items() if name.startswith(prefix)}

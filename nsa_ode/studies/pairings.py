@@ -155,6 +155,9 @@ def build(kind: Any, available: Mapping[str, Any]) -> Any:
 
 def look_up(catalogue: Mapping[str, Any], name: str, what: str) -> Any:
     if (key := name.lower().replace("_", "-")) not in catalogue:
+        other, others = ("flow", flows.CATALOGUE) if what == "method" else ("method", dz.CATALOGUE)
+        if key in others:
+            raise InputError(f"{name} is a {other}, not a {what}. `nsa-ode list {key}` shows what it is paired with.")
         raise unknown(what, name, catalogue)
     return catalogue[key]
 

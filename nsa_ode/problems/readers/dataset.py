@@ -11,7 +11,7 @@ import numpy as np
 from discretizations.core.errors import InputError
 from discretizations.core.limits import MAX_VARIABLES, require_at_most
 from nsa_ode.problems.readers.cells import describe_text
-from nsa_ode.problems.readers.features import standardized, with_intercept, with_powers
+from nsa_ode.problems.readers.features import doubts, standardized, with_intercept, with_powers
 from nsa_ode.problems.readers.formats import read_table, rows_with_gaps
 from nsa_ode.problems.readers.labels import binary_labels, is_missing, to_vector
 from nsa_ode.problems.readers.table import Matrix, Table, counted, shorten
@@ -69,7 +69,9 @@ def read_dataset(
         A, notes = A if kept.all() else A[kept], [*notes, *said]
 
     named = table.names or isinstance(A, np.ndarray)
-    A, names = with_powers(A, [table.name(j) for j in features] if named else [], degree)
+    names = [table.name(j) for j in features] if named else []
+    notes += doubts(A, names, standardize)
+    A, names = with_powers(A, names, degree)
     if standardize:
         A, remarks = standardized(A)
         notes += remarks
@@ -138,7 +140,8 @@ def _complete(
     if text and not drop_text:
         faults.append(
             f"There is text in {shorten([describe_text(table, j) for j in text])}: leave out such columns "
-            "with drop_text=True (--drop-text), or pick the features with columns= (--columns)."
+            "with drop_text=True (--drop-text), or pick others with columns= (--columns). "
+            "A category can be used once it is coded as numbers."
         )
     elif text:
         table.notes.append(f"Left out {counted(len(text), 'text column')}: {table.listed(text)}.")

@@ -13,6 +13,23 @@ from nsa_ode.problems.readers.table import Matrix, counted
 MAX_DEGREE = 100
 
 
+def doubts(A: Matrix, names: list[str], standardize: bool) -> list[str]:
+    """What would make the fit senseless without being an error: an index among the features, or unlike units."""
+    if not isinstance(A, np.ndarray) or len(A) < 10:
+        return []
+    with np.errstate(over="ignore"):
+        counts, sizes = np.mean(np.diff(A, axis=0) == 1, axis=0) > 0.9, abs(A).max(axis=0)
+    notes = [
+        f"The feature {names[j]!r} counts the rows, as an index does. Pick the features with columns= (--columns)."
+        for j in np.flatnonzero(counts)[:3]
+    ]
+    if not standardize and sizes.any() and sizes.max() / 1000 > sizes[sizes > 0].min():
+        notes.append(
+            "The features differ over 1,000-fold in size, so descent is slow; see standardize= (--standardize)."
+        )
+    return notes
+
+
 def with_powers(A: Matrix, names: list[str], degree: int) -> tuple[Matrix, list[str]]:
     if isinstance(degree, bool) or not isinstance(degree, int | np.integer) or not 1 <= degree <= MAX_DEGREE:
         raise InputError(f"degree (--degree) must be a whole number from 1 to {MAX_DEGREE}, not {degree!r}.")

@@ -45,10 +45,10 @@ def _behaviour(job: Job) -> list[float]:
 class Store:
     def __init__(self, folder: Path, job: Job, asked: str) -> None:
         """`backend` is the one that the store was begun with, which "auto" must go on using."""
-        self.folder, index = folder, folder / "sweep.json"
+        self.folder, index, base = folder, folder / "sweep.json", job.base.describe()
         settings: dict[str, Any] = {
             "format version": FORMAT_VERSION,
-            "flow or method": [job.base.describe().name, job.base.describe().parameters],
+            "flow or method": [base.name, {name: v for name, v in base.parameters.items() if name not in job.grid}],
             "grid": [[name, _digest(values)] for name, values in job.grid.items()],
             "times or steps": _digest(job.clock),
             "start": _digest(job.problem.objective().x0),

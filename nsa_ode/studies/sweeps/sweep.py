@@ -25,6 +25,8 @@ from nsa_ode.studies.sweeps.executors import finished_chunks
 from nsa_ode.studies.sweeps.job import QUANTITIES, Chunk, Job, checked_grid
 from nsa_ode.studies.sweeps.store import Store
 
+_ROWS = 16  # of the summary
+
 
 @dataclass(frozen=True)
 class Failure(Record):
@@ -79,15 +81,14 @@ class Sweep(Result):
         final = np.full(shape, np.nan) if getattr(self, name) is None else getattr(self, name)[..., -1]
         floor = np.zeros(shape) if self.floor is None else self.floor[..., -1]
         table = [[*(axis for axis, _ in grid), f"{name} at {clock} = {times[-1]:.4g}"]]
-        for member in np.argsort(final, axis=None, kind="stable")[:8]:
+        failed = [failure.parameters for failure in self.failures]
+        for member in np.argsort(final, axis=None, kind="stable")[:_ROWS]:
             place = np.unravel_index(member, shape)
-            table.append(
-                [
-                    *(f"{values[i]:.6g}" for (_, values), i in zip(grid, place, strict=True)),
-                    digits(float(final[place]), float(floor[place])),
-                ]
-            )
-        count = f"{final.size:,} members ({self.backend}), {len(self.failures)} failed; the lowest first"
+            point = {axis: values[i] for (axis, values), i in zip(grid, place, strict=True)}
+            outcome = "failed" if point in failed else digits(float(final[place]), float(floor[place]))
+            table.append([*(f"{value:.6g}" for value in point.values()), outcome])
+        shown = "the lowest first" if final.size <= _ROWS else f"here are the {_ROWS} lowest"
+        count = f"{final.size:,} members ({self.backend}), {len(self.failures)} failed; {shown}"
         return [f"{self.base.name} on {self.problem}", count], table
 
 
@@ -153,7 +154,7 @@ def sweep(
         Failure({name: values[i].item() for (name, values), i in places(m)}, causes[m]) for m in sorted(causes)
     )
     failed = [
-        f"{len(failures)} of {count} members failed; see `failures`. At {first.parameters}: {first.cause}"
+        f"{len(failures)} of {count} members failed; see `failures` or --json. At {first.parameters}: {first.cause}"
         for first in failures[:1]
     ]
     if len(failures) == count:
