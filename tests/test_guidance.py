@@ -66,7 +66,10 @@ def test_an_index_and_unlike_units_among_the_features_are_noted():
 def test_a_sweep_says_what_its_table_leaves_out():
     swept = lambda etas: nsa_ode.sweep(dz.GradientDescent(1), problems.named("valley"), grid={"eta": etas}, steps=50)
     assert "here are the 16 lowest" in swept(np.linspace(0.01, 0.1, 17)).table()
-    assert swept([0.1, 1]).table().splitlines()[-1].split() == ["1", "failed"]
+    mixed = swept([0.1, 1])
+    assert mixed.table().splitlines()[-1].split() == ["1", "failed"]
+    ax = nsa_ode.plot.curves(mixed)
+    assert ax.get_ylim()[1] < 1e6 and ax.lines[1].get_label().endswith("(failed)")
 
 
 @pytest.mark.parametrize(

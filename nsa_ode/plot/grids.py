@@ -29,7 +29,7 @@ def _symbol(name: str) -> str:
 def _section(
     result: Sweep, quantity: str | None, fixed: Mapping[str, float] | None
 ) -> tuple[str, dict[str, Array], Array, Array]:
-    """The quantity's name, the axes that are left free, its values above the floor, and where it is missing."""
+    """The quantity's name, the axes that are left free, its values above the floor, and which members failed."""
     quantity = quantity or ("value" if result.gap is None else "gap")
     if quantity not in (held := [name for name in _NAMES if getattr(result, name) is not None]):
         raise unknown("quantity", quantity, held)
@@ -39,13 +39,17 @@ def _section(
         if result.gap is None or quantity in ("value", "bound")
         else np.where(result.gap > result.floor, values, np.nan)
     )
+    failed = np.zeros(values.shape[:-1], bool)
+    for failure in result.failures:
+        failed[*(axes[name] == failure.parameters[name] for name in axes)] = True
+    shown = np.where(failed[..., None] & (abs(shown) > 1e3 * abs(values[..., :1])), np.nan, shown)  # off the scale
     index: list[Any] = [slice(None)] * len(axes)
     for name, value in (fixed or {}).items():
         if name not in axes or not np.isclose(axes[name], value, atol=0).any():
             raise InputError(f"{name} = {value} is not a point of the grid, whose axes are {', '.join(axes)}.")
         index[list(axes).index(name)] = int(abs(axes[name] - value).argmin())
     free = {name: values for name, values in axes.items() if name not in (fixed or {})}
-    return quantity, free, shown[*index], np.isnan(values[*index])
+    return quantity, free, shown[*index], failed[*index]
 
 
 def heatmap(
@@ -58,12 +62,12 @@ def heatmap(
     from matplotlib import colormaps, colors
 
     style.require(result, (Sweep,), "heatmap")
-    quantity, axes, values, missing = _section(result, quantity, fixed)
+    quantity, axes, values, failed = _section(result, quantity, fixed)
     (clock, times), label = list(result.coords.items())[-1], _NAMES[quantity]
     if len(axes) == 1:
-        axes, values, missing = {clock: times} | axes, values.T, np.zeros((0, 0), bool)
+        axes, values, failed = {clock: times} | axes, values.T, failed & (times == times[-1])[:, None]
     elif len(axes) == 2:
-        values, missing, label = values[..., -1], missing[..., -1], f"{label} at ${clock} = {times[-1]:.4g}$"
+        values, label = values[..., -1], f"{label} at ${clock} = {times[-1]:.4g}$"
     else:
         raise InputError(
             f"A heat map shows one or two axes, and {', '.join(axes) or 'none'} are free. Pin the rest with fixed=."
@@ -78,9 +82,9 @@ def heatmap(
         norm=scale,
         cmap=colormaps["viridis"].with_extremes(bad="#dddddd"),
     )
-    ax.plot(*np.nonzero(missing), "x", color=style.INK)
+    ax.plot(*np.nonzero(failed), "x", color=style.INK)
     if finite.size < values.size:
-        ax.set_title("grey: under the floor or not reached" + "; ×: failed" * bool(missing.any()), fontsize=9)
+        ax.set_title("grey: under the floor or not reached" + "; ×: failed" * bool(failed.any()), fontsize=9)
     for axis, ticks in zip((ax.xaxis, ax.yaxis), axes.values(), strict=True):
         places = np.arange(0, len(ticks), -(-(len(ticks) - 1) // 6) or 1)
         axis.set_ticks(places, [f"{ticks[i]:.3g}" for i in places])
@@ -101,7 +105,7 @@ def curves(
     from matplotlib import colormaps
 
     style.require(result, (Sweep,), "curves")
-    quantity, axes, values, _ = _section(result, quantity, fixed)
+    quantity, axes, values, failed = _section(result, quantity, fixed)
     (clock, times), ax = list(result.coords.items())[-1], style.axes(ax)
     members = np.unique(np.linspace(0, values[..., 0].size - 1, 9).round().astype(int))
     for member, colour in zip(members, colormaps["viridis"](np.linspace(0, 0.88, len(members))), strict=True):
@@ -109,7 +113,7 @@ def curves(
         label = ", ".join(
             f"{_symbol(name)} = {ticks[i]:.3g}" for (name, ticks), i in zip(axes.items(), place, strict=True)
         )
-        ax.plot(times, values[place], color=colour, linewidth=1.2, label=label)
+        ax.plot(times, values[place], color=colour, linewidth=1.2, label=label + " (failed)" * bool(failed[place]))
     if not np.any(values <= 0):
         style.log_scale(ax)
     return style.finish(ax, style.TIME if clock == "t" else "iteration $k$", _NAMES[quantity], legend)
