@@ -179,3 +179,10 @@ def test_a_race_measures_the_theorems_quantities():
         == pytest.approx(np.nanmax(result.gradient_sum["nsa"]), rel=0.01)
     )
     assert result.calls["descent"][-1] == 200
+
+
+def test_the_plane_holds_true_points_of_a_flow_between_the_iterates(softmax):
+    result = nsa_ode.compare(dz.Nesterov(0.04), softmax, 60, ["su-boyd-candes"])
+    curve, t = result.plane.paths["su-boyd-candes"], np.append(np.arange(200) / 4, np.arange(50, 61)) * 0.2
+    assert np.allclose(curve, nsa_ode.solve(flows.SuBoydCandes(), softmax, t).x, rtol=0, atol=1e-8)
+    assert np.array_equal(curve[result.plane.rows], result.paths["su-boyd-candes"].x)

@@ -40,8 +40,9 @@ def animate(result: Comparison, path: str | os.PathLike[str], *, frames: int = 6
     for i in np.unique(np.round(np.linspace(0, 1, frames) ** 2 * (len(result.k) - 1)).astype(int)):  # slow at first
         canvas.restore_region(background)
         for line, points in moving.items():
-            line.set_data(*points[:, : i + 1])
-            heads[line].set_data(*points[:, i : i + 1])
+            end = i if result.plane is None or line.get_gid() == "iterates" else result.plane.rows[i]
+            line.set_data(*points[:, : end + 1])
+            heads[line].set_data(*points[:, end : end + 1])
         title.set_text(f"k = {result.k[i]},  t = {result.run.t[i]:.3g}")
         for artist in artists:
             ax.draw_artist(artist)

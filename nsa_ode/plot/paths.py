@@ -59,7 +59,8 @@ def overlay(result: Comparison, ax: Any = None, *, legend: bool = True) -> Any:
         ax.plot(*curve.T, **styles[label], label=style.text(label), gid=f"flow {label}")
     ax.plot(*iterates.T, **style.dots(len(iterates)), label="iterates $x_k$", gid="iterates")
     for label, curve in curves.items():
-        mark_events(ax, result.paths[label], styles[label]["color"], *_clear_of_the_star(curve, plane).T)
+        sampled = curve if plane is None else curve[plane.rows]
+        mark_events(ax, result.paths[label], styles[label]["color"], *_clear_of_the_star(sampled, plane).T)
     mark_departure(ax, result.run, *_clear_of_the_star(iterates, plane).T)
     if plane is None:
         return style.finish(ax, style.TIME, "$x$", legend)

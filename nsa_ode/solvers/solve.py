@@ -129,13 +129,13 @@ def checked_times(t: Any, flow: Flow) -> Array:
 
 def trace(
     flow: Flow, problem: Problem, t: Any, settings: Settings, keep: str = "all",
-    progress: Progress | None = None, probe: Probe | None = None,
+    progress: Progress | None = None, probe: Probe | None = None, also: Any = (),
 ) -> tuple[Trajectory, Columns]:  # fmt: skip
-    """`solve`, with the columns of a `probe` that looks at each block of states."""
+    """`solve`, with the columns of a `probe` that looks at each block of states, and at the times `also`."""
     objective = objective_for(flow, problem)
     wanted = checked_times(t, flow)
     require_room(keep, len(wanted), objective.x0.size)
-    times = np.union1d(wanted, [flow.t0, min(flow.valid_from, wanted[-1])])
+    times = np.union1d(wanted, np.append(also, [flow.t0, flow.valid_from]).clip(None, wanted[-1]))
     names = choose(flow, problem, objective, times[-1] - times[0], settings.backend, settings.solver)
     integrate = lambda at: Integration(System(flow, objective), at, *names, settings.rtol, settings.atol)
     recorder = Recorder(problem, len(times), keep, probe)

@@ -25,7 +25,7 @@ from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.storage import Record, Result
 from nsa_ode.studies.iterates import Iterates, recorded_for, steps_for
 from nsa_ode.studies.pairings import Pairing, pair
-from nsa_ode.studies.plane import Plane, best_plane
+from nsa_ode.studies.plane import Plane, best_plane, between
 from nsa_ode.studies.verdict import Verdict, judge_path
 
 
@@ -123,14 +123,18 @@ def compare(
     stages = len(paired) + 1
     side = Iterates(method, problem, steps, points, oracle, backend, every, keep, part_of(progress, 0, stages))
 
-    paths, error, verdicts, matches = {}, {}, {}, {}
+    paths, error, verdicts, matches, curves = {}, {}, {}, {}, {}
     for stage, (label, (flow, pairing)) in enumerate(paired.items(), 1):
         pairing = pairing.for_sequence(sequence)
         times = np.maximum(pairing.clock.times(method, side.run.k), flow.t0)  # earlier iterates meet the flow's start
-        gauge = _Gauge(times, side.rows(pairing.sequence), pairing.variable)
-        paths[label] = trace(flow, problem, times, settings, keep, part_of(progress, stage, stages), gauge)[0]
-        error[label] = np.concatenate(gauge.distances)
-        verdicts[label] = judge_path(paths[label], flow, problem, settings)
+        extra = np.interp(between(len(times) if keep == "all" else 0), np.arange(len(times)), times)
+        gauge = _Gauge(pairing.variable, iter(side.rows(pairing.sequence)), times, extra, problem.n)
+        path = paths[label] = trace(
+            flow, problem, times, settings, keep, part_of(progress, stage, stages), gauge, extra
+        )[0]
+        error[label], verdicts[label] = np.concatenate(gauge.distances), judge_path(path, flow, problem, settings)
+        if keep == "all":
+            curves[label] = rows(getattr(path, pairing.variable)), np.concatenate(gauge.points)
         matches[label] = Match(
             sequence=pairing.sequence, variable=pairing.variable, clock=pairing.clock.formula, order=pairing.order
         )
@@ -143,21 +147,17 @@ def compare(
         error=error,
         verdicts=verdicts,
         matches=matches,
-        plane=best_plane(objective, rows(run.x), _curves(paths, matches)) if keep == "all" else None,
+        plane=best_plane(objective, side.rows(sequence or "x"), curves) if keep == "all" else None,
         notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def _curves(paths: dict[str, Trajectory], matches: dict[str, Match]) -> dict[str, Array]:
-    return {label: rows(path.state["u"] if matches[label].variable == "u" else path.x) for label, path in paths.items()}
-
-
 class _Gauge:
-    """Measures the distance to the iterates block by block, as the solver yields its states."""
+    """Measures the distance to the iterates block by block as the solver yields, and keeps the points at `extra`."""
 
-    def __init__(self, times: Array, iterates: Iterator[Array], variable: str) -> None:
-        self.times, self.iterates, self.variable = times, iterates, variable
-        self.distances: list[Array] = []
+    def __init__(self, variable: str, iterates: Iterator[Array], times: Array, extra: Array, n: int) -> None:
+        self.variable, self.iterates, self.times, self.extra = variable, iterates, times, extra
+        self.distances, self.points = [np.empty(0)], [np.empty((0, n))]
 
     def __call__(self, system: System, t: Array, states: Array) -> Columns:
         variables, origin = reported(system, t, states), system.problem.origin
@@ -165,13 +165,19 @@ class _Gauge:
             raise InputError(
                 f"{system.flow.describe().name} has no variable {self.variable!r}, only {', '.join(variables)}."
             )
-        count = int(self.times.searchsorted(t[-1] * (1 + 1e-14), side="right"))
-        if count:
-            due, self.times = np.minimum(self.times[:count], t[-1]), self.times[count:]
-            path = variables[self.variable].T[t.searchsorted(due)]
-            shift = origin if origin is not None and self.variable in POINT_NAMES else 0.0
-            self.distances.append(norm((np.array(list(islice(self.iterates, count))) - shift - path).T))
+        path = variables[self.variable].T
+        shift = origin if origin is not None and self.variable in POINT_NAMES else 0.0
+        (due, self.times), (drawn, self.extra) = _reached(self.times, t), _reached(self.extra, t)
+        if len(due):
+            self.distances.append(norm((np.array(list(islice(self.iterates, len(due)))) - shift - path[due]).T))
+        self.points.append(path[drawn] + shift)
         return {}
+
+
+def _reached(times: Array, t: Array) -> tuple[Array, Array]:
+    """The places in the block t of the times that it holds, and the times that are still to come."""
+    count = times.searchsorted(t[-1] * (1 + 1e-14), side="right")
+    return t.searchsorted(np.minimum(times[:count], t[-1])), times[count:]
 
 
 def _clock_notes(method: dz.Method, paired: dict[str, tuple[Flow, Pairing]]) -> list[str]:

@@ -1,7 +1,7 @@
 """The discrete side of a comparison: how many steps, and iterates that are stored, streamed or recorded elsewhere."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -90,16 +90,15 @@ class Iterates:
             method, problem, steps, oracle=oracle, backend=loop, every=every, keep=held, progress=progress
         )
 
-    def rows(self, sequence: str) -> Iterator[Array]:
-        if self.is_recorded:
-            return iter(rows(self.run.x))
-        if sequence not in (known := self.method.initial_state(self.problem.objective())):
-            raise InputError(
-                f"{self.run.method.name} has no sequence {sequence!r}. Its sequences are {', '.join(known)}."
-            )
+    def rows(self, sequence: str) -> Iterable[Array]:
+        """An array if the vectors are held, and else a stream."""
+        known = self.method.initial_state(self.problem.objective())
+        if not self.is_recorded and sequence not in known:
+            name = self.run.method.name
+            raise InputError(f"{name} has no sequence {sequence!r}. Its sequences are {', '.join(known)}.")
         if self.run.x is None:
             return self._recomputed(sequence)
-        return iter(rows(self.run.x if sequence == "x" else self.run.state[sequence]))
+        return rows(self.run.x if self.is_recorded or sequence == "x" else self.run.state[sequence])
 
     def kept(self) -> Run:
         """The run, less the vectors that were held only to be compared."""

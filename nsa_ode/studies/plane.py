@@ -15,7 +15,8 @@ from nsa_ode.storage import Record
 class Plane(Record):
     """The point (a, b) is `centre + a·basis[0] + b·basis[1]`, and `height[j, i]` is f at (u[i], v[j]).
 
-    `share` is how much of the iterates' squared distance from the centre lies in the plane.
+    `share` is how much of the iterates' squared distance from the centre lies in the plane. The `paths` have
+    points between the early iterates too, and `rows` are those of their points that belong to the iterates.
     """
 
     centre: Array
@@ -27,10 +28,19 @@ class Plane(Record):
     minimiser: Array | None
     iterates: Array
     paths: dict[str, Array]
+    rows: Array
 
 
-def best_plane(problem: Objective, iterates: Array, paths: Mapping[str, Array]) -> Plane | None:
-    """The axes themselves in two dimensions; in more, the principal plane through x⋆."""
+def between(count: int) -> Array:
+    """Fractional places among `count` iterates at which to draw a path too: early steps would show as corners."""
+    return np.add.outer(np.arange(min(count - 1, 50)), (0.25, 0.5, 0.75)).ravel()
+
+
+def best_plane(problem: Objective, iterates: Array, paths: Mapping[str, tuple[Array, Array]]) -> Plane | None:
+    """The axes themselves in two dimensions; in more, the principal plane through x⋆.
+
+    Each path is given as its points at the iterates, and its points `between` them.
+    """
     if (n := iterates.shape[1]) == 1:
         return None
     centre, basis, share = np.zeros(n), np.eye(2, n), 1.0
@@ -45,7 +55,8 @@ def best_plane(problem: Objective, iterates: Array, paths: Mapping[str, Array]) 
                 float(np.sum(singular[:2] ** 2) / np.sum(singular**2)),
             )
     project = lambda points: points @ basis.T - centre @ basis.T
-    dots, curves = project(iterates), {label: project(points) for label, points in paths.items()}
+    dots, order = project(iterates), np.argsort(np.append(np.arange(len(iterates)), between(len(iterates))))
+    curves = {label: np.vstack([project(points) for points in both])[order] for label, both in paths.items()}
     minimiser = None if problem.x_star is None else project(problem.x_star)
     seen = np.vstack([dots, *curves.values(), *([] if minimiser is None else [minimiser])])
     low, high = seen.min(axis=0), seen.max(axis=0)
@@ -64,5 +75,5 @@ def best_plane(problem: Objective, iterates: Array, paths: Mapping[str, Array]) 
             continue  # the plane reaches outside the domain of a user's f, which stays blank
     return Plane(
         centre=centre, basis=basis, share=share, u=u, v=v, height=height.reshape(count, count),
-        minimiser=minimiser, iterates=dots, paths=curves,
+        minimiser=minimiser, iterates=dots, paths=curves, rows=np.flatnonzero(order < len(iterates)),
     )  # fmt: skip
