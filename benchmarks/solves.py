@@ -38,11 +38,8 @@ def measure(key: str) -> tuple[list[str], list[str]]:
     case, entries = CASES[key], our_entries(CASES[key])
     reference = contenders.build("scipy Radau" if case.stiff else "scipy DOP853", case)(1e-13 if case.stiff else 1e-14)
     solvers, tolerances = {}, {}
-    for name in (
-        *(contenders.IMPLICIT if case.stiff else contenders.EXPLICIT),
-        *entries,
-        *(f"{name} all" for name in entries),
-    ):
+    peers = contenders.IMPLICIT if case.stiff else contenders.EXPLICIT
+    for name in (*peers, *entries, *(f"{name} all" for name in entries)):
         solvers[name] = contenders.build(name, case)
         if (tolerance := loosest_tolerance(solvers[name], reference)) is not None:
             tolerances[name] = tolerance

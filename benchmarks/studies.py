@@ -58,12 +58,25 @@ def iterates(steps: int = 100_000) -> list[list[str]]:
             xs[k + 1], z = y - move, z - move / alpha
         return xs
 
+    jax.config.update("jax_enable_x64", True)
+    traced_grad = contenders.gradient(CASE, jax.numpy, jax.nn.sigmoid)
+
+    def step(state: Any, k: Any) -> Any:
+        (x, z), alpha = state, p / (k + p)
+        y = x + alpha * (z - x)
+        move = eta * traced_grad(y)
+        return (y - move, z - move / alpha), x
+
+    program = jax.jit(lambda x0: jax.lax.scan(step, (x0, x0), np.arange(steps + 1.0))[1])
+    scan = lambda: np.asarray(program(np.zeros(CASE.n)))
     ours = lambda keep: dz.iterate(dz.NesterovSpokoiny(eta), problem, steps, keep=keep).x
-    assert largest_error(ours("points"), plain()) < 1e-10
-    times = best_times({"NumPy loop": plain, "points": partial(ours, "points"), "all": partial(ours, "all")}, 4)
+    assert max(largest_error(ours("points"), peer()) for peer in (plain, scan)) < 1e-10
+    jobs = {"NumPy loop": plain, "lax.scan": scan, "points": partial(ours, "points"), "all": partial(ours, "all")}
+    times = best_times(jobs, 6)
     return [
         row("100,000 iterates, logistic 200×5", times, "points", ["NumPy loop"]),
         row("with gaps and energy", times, "all", ["NumPy loop"]),
+        row("points alone, against a compiled loop", times, "points", ["lax.scan"]),
     ]
 
 
@@ -82,4 +95,4 @@ def command_line() -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    print(table(["Work", "nsa-ode", "Best peer", "Against it"], [*sweeps(), *iterates(), *command_line()]))
+    print(table(["Work", "nsa-ode", "Peer", "Against it"], [*sweeps(), *iterates(), *command_line()]))
