@@ -137,6 +137,7 @@ def test_sparse_data_stay_sparse_and_give_the_same(build):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SLSQP in SciPy 1.15
 def test_constraints_against_scipy(penalty, constraints):
     free = problems.least_squares(A, B)
     theirs = optimize.minimize(free.value, np.full(4, 0.05), jac=free.grad, method="SLSQP", tol=1e-15, **constraints)
