@@ -53,8 +53,8 @@ def test_a_gap_next_to_the_minimiser_is_the_quadratic_form(name):
 
 
 def test_logistic_agrees_with_scikit_learn():
-    theirs = LogisticRegression(C=1 / 0.6, fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(A, Y).coef_[0]
-    assert_allclose(problems.logistic(A, Y, l2=0.3).x_star, theirs, rtol=1e-9)
+    theirs = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(A, Y).coef_[0]
+    assert_allclose(problems.logistic(A, Y, l2=0.5).x_star, theirs, rtol=1e-9)  # its default penalty
 
 
 def test_logistic_at_extreme_margins():
