@@ -139,6 +139,11 @@ def judge(dynamics: Dynamics, problem: Objective, columns: Columns, floor: Array
     return not notes and problem.x_star is not None, notes
 
 
+def offset(problem: Objective, name: str) -> Array:
+    """What takes the variable `name` to the user's coordinates: x⋆ for a point of a centred problem, else 0."""
+    return problem.origin if problem.origin is not None and name in POINT_NAMES else 0.0
+
+
 def in_user_coordinates(problem: Objective, name: str, flat: Array) -> Any:
     """Samples of one variable, time first, moved in place to the position and the shape of the user's x."""
     if problem.origin is not None and name in POINT_NAMES:

@@ -47,13 +47,18 @@ def _available(given: dict[str, float], problem: Problem, eta: float) -> dict[st
     return known | {name: rule(given[_TWINS[name]]) for name, rule in rules.items() if _TWINS[name] in given} | given
 
 
+def _untaken(given: dict[str, float], names: set[str]) -> dict[str, float]:
+    """What was given that none of the parameters `names` takes, either as it is or through its twin."""
+    through_twin = lambda name: _TWINS.get(name) in names and _TWINS[name] not in given
+    return {name: value for name, value in given.items() if name not in names and not through_twin(name)}
+
+
 def _require_used(given: dict[str, float], kinds: Iterable[Any]) -> None:
     known = {"eta", *(name for kind in kinds for name in kind.parameters())}
-    for name in given:
-        if name not in known and (_TWINS.get(name) not in known or _TWINS[name] in given):
-            raise InputError(
-                f"Nothing here has the parameter {name}. Those of this run are {', '.join(sorted(known))}."
-            )
+    if stray := list(_untaken(given, known)):
+        raise InputError(
+            f"Nothing here has the parameter {stray[0]}. Those of this run are {', '.join(sorted(known))}."
+        )
 
 
 def _method(name: str | None, given: dict[str, float], problem: Problem, share: float = 0.5) -> dz.Method:
@@ -88,12 +93,7 @@ def method_and_flows(
         default = 100 if fine else _STEPS
         steps = steps_for(method, **horizon) if any(v is not None for v in horizon.values()) else default
         horizon = {"steps": steps}
-    own = set(method.parameters())
-    others = {
-        name: value
-        for name, value in given.items()
-        if name not in own and (_TWINS.get(name) not in own or _TWINS[name] in given)
-    }
+    others = _untaken(given, set(method.parameters()))
     if not others:
         return method, flow_names, horizon
     # A parameter that the method lacks goes to the flows that have it, which are then no longer matched.

@@ -15,15 +15,11 @@ _GREEK = ("alpha", "beta", "gamma", "eta", "mu")
 
 
 def _symbol(name: str) -> str:
-    return (
-        rf"$\{name}$"
-        if name in _GREEK
-        else "start"
-        if name == "x0"
-        else f"${name}$"
-        if len(name) == 1
-        else style.text(name)
-    )
+    if name in _GREEK:
+        return rf"$\{name}$"
+    if name == "x0":
+        return "start"
+    return f"${name}$" if len(name) == 1 else style.text(name)
 
 
 def _section(

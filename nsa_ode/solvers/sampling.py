@@ -11,7 +11,6 @@ from discretizations.core.errors import InputError
 from discretizations.core.functions import Smooth
 from discretizations.core.objective import Objective
 from discretizations.core.samples import (
-    POINT_NAMES,
     Columns,
     Gathered,
     batch_size,
@@ -20,6 +19,7 @@ from discretizations.core.samples import (
     in_user_coordinates,
     judge,
     measure,
+    offset,
     position_floor,
 )
 from discretizations.core.tracing import float64_if_loaded
@@ -51,7 +51,7 @@ def candidate_energy(system: System, plain: Objective, t: Array, states: Array) 
     """The user's energy, which sees true coordinates even where the solve is centred."""
     flow, n = system.flow, plain.x0.size
     assert flow.candidate is not None
-    shift = 0.0 if system.problem.origin is None or flow.variables[0] not in POINT_NAMES else system.problem.origin
+    shift = offset(system.problem, flow.variables[0])
     velocity = lambda at, y: (system.first_slope(at, y) if at == flow.t0 else system.field(at, y))[:n]
     with float64_if_loaded():
         values = (flow.candidate(at, y[:n] + shift, velocity(at, y), plain) for at, y in zip(t, states, strict=True))

@@ -13,7 +13,7 @@ from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
 from discretizations.core.objective import require_problem
 from discretizations.core.records import ProblemInfo, digits
-from discretizations.core.samples import POINT_NAMES, Columns, Progress, part_of
+from discretizations.core.samples import Columns, Progress, offset, part_of
 from discretizations.loop import require_method
 from discretizations.oracles import Oracle
 from nsa_ode.flows import Flow
@@ -160,13 +160,12 @@ class _Gauge:
         self.distances, self.points = [np.empty(0)], [np.empty((0, n))]
 
     def __call__(self, system: System, t: Array, states: Array) -> Columns:
-        variables, origin = reported(system, t, states), system.problem.origin
+        variables = reported(system, t, states)
         if self.variable not in variables:
             raise InputError(
                 f"{system.flow.describe().name} has no variable {self.variable!r}, only {', '.join(variables)}."
             )
-        path = variables[self.variable].T
-        shift = origin if origin is not None and self.variable in POINT_NAMES else 0.0
+        path, shift = variables[self.variable].T, offset(system.problem, self.variable)
         (due, self.times), (drawn, self.extra) = _reached(self.times, t), _reached(self.extra, t)
         if len(due):
             self.distances.append(norm((np.array(list(islice(self.iterates, len(due)))) - shift - path[due]).T))

@@ -129,8 +129,8 @@ def energy_study(
 
 def _edges(flow: Flow, problem: Objective, path: Trajectory) -> Array:
     """Quadrature panels end at samples and at switches, and are short where a stiff start is fast."""
-    span, quickest = path.t[-1] - flow.t0, max(problem.L**0.5, flow.stiffness(problem))
-    opening = flow.t0 + np.geomspace(min(span, 1 / quickest), span, 30) if span else []
+    span, quickest = path.t[-1] - flow.t0, System(flow, problem).quickest()
+    opening = flow.t0 + np.geomspace(min(span, quickest), span, 30) if span else []
     switches = [event.t for event in path.events]
     return np.unique(np.concatenate([path.t, [flow.t0], opening, switches]).clip(None, path.t[-1]))
 

@@ -14,7 +14,7 @@ from discretizations.core.layout import finite_array, rows
 from discretizations.core.limits import MAX_STEPS, require_at_most
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE
-from discretizations.core.samples import POINT_NAMES, Progress
+from discretizations.core.samples import Progress, offset
 from discretizations.loop import checked_steps, replay
 from discretizations.oracles import Oracle
 from discretizations.stepping import PythonLoop
@@ -73,12 +73,8 @@ class Iterates:
         self, method: Method, problem: Problem, steps: int, recorded: Array | None, oracle: Oracle | None,
         backend: str, every: int, keep: str, progress: Progress | None,
     ) -> None:  # fmt: skip
-        self.method, self.problem, self.keep, self.is_recorded = (
-            method.planned(steps),
-            problem,
-            keep,
-            recorded is not None,
-        )
+        self.method, self.problem, self.keep = method.planned(steps), problem, keep
+        self.is_recorded = recorded is not None
         repeatable = recorded is None and oracle is None
         held = "all" if keep == "scalars" and not repeatable else keep
         if recorded is not None:
@@ -108,6 +104,5 @@ class Iterates:
 
     def _recomputed(self, sequence: str) -> Iterator[Array]:
         objective = self.problem.objective(centred=self.method.invariant)
-        shift = objective.origin if objective.origin is not None and sequence in POINT_NAMES else 0.0
         for _, states in PythonLoop(self.method, objective, None).batches(self.run.k):
-            yield from states[sequence] + shift
+            yield from states[sequence] + offset(objective, sequence)
