@@ -60,7 +60,7 @@ def iterate(
     require_fit(method, objective, discretizations.CATALOGUE)
     require_room(keep, steps // every + 1, objective.x0.size)
     kept = kept_steps(steps, every)
-    if choose_backend(backend, method, problem, steps, oracle) == "jax":
+    if choose_backend(backend, method, problem, objective, steps, oracle) == "jax":
         loop: PythonLoop = CompiledLoop(method, objective, None)
     else:
         loop = PythonLoop(method, objective, oracle)
@@ -104,7 +104,9 @@ def checked_steps(steps: Any) -> int:
     return steps
 
 
-def choose_backend(backend: str, method: Method, problem: Solvable, steps: int, oracle: Oracle | None) -> str:
+def choose_backend(
+    backend: str, method: Method, problem: Solvable, objective: Objective, steps: int, oracle: Oracle | None
+) -> str:
     if backend not in BACKENDS:
         raise unknown("backend", backend, BACKENDS)
     if backend == "jax" and (oracle is not None or not problem.traceable):
@@ -112,7 +114,6 @@ def choose_backend(backend: str, method: Method, problem: Solvable, steps: int, 
         raise InputError(f"{cause} cannot run in the compiled loop. Leave the backend at 'auto'.")
     if backend != "auto":
         return backend
-    objective = problem.objective(centred=method.invariant)
     inner_steps = 20 if method.stable_step == np.inf and not objective.smooth.quadratic else 1
     paid = type(method) in objective._compiled_for
     worthwhile = (paid or steps * inner_steps >= _WORTH_COMPILING) and objective.cost < 10**6

@@ -127,7 +127,7 @@ def sweep(
         require_room(keep, count * (checked_steps(steps) // max(every, 1) + 1), problem.n)
         clock = kept_steps(checked_steps(steps), every)
         loop = {"scipy": "numpy", "diffrax": "jax"}.get(backend, backend)
-        chosen = choose_backend(loop, base, problem, count * int(clock[-1]), None)
+        chosen = choose_backend(loop, base, problem, objective, count * int(clock[-1]), None)
     else:
         clock = checked_times(t, base)[kept_steps(np.size(t) - 1, every)]
         require_room(keep, count * len(clock), problem.n)
