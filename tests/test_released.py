@@ -1,8 +1,10 @@
-"""What the first release wrote to disk still opens, and its stores resume."""
+"""What each release wrote to disk still opens, and its stores resume."""
 
 import json
 import shutil
+import sys
 from dataclasses import dataclass, is_dataclass
+from importlib.util import module_from_spec, spec_from_file_location
 
 import numpy as np
 import pytest
@@ -16,6 +18,21 @@ from sweeping import computed_members, in_this_process  # noqa: F401 (a fixture)
 import discretizations as dz
 import nsa_ode
 from nsa_ode import plot
+
+
+def imported(name, path):
+    spec = spec_from_file_location(name, path)
+    sys.modules[name] = module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+second = imported("cases_of_0_2", cases.FOLDER / "0.2" / "cases.py")
+FILES = {f"0.1-{name}": cases.FOLDER / f"{name}.nc" for name in cases.RESULTS}
+FILES |= {f"0.2-{name}": second.FOLDER / f"{name}.nc" for name in second.RESULTS}
+SAME_BYTECODE = pytest.mark.skipif(
+    sys.version_info[:2] != second.PYTHON, reason="a store knows the user's code by its bytecode"
+)
 
 
 def assert_holds(node, written, arrays):
@@ -38,9 +55,9 @@ def assert_holds(node, written, arrays):
         assert not node.size or np.array_equal(node, arrays[written["array"]], equal_nan=True)
 
 
-@pytest.mark.parametrize("name", cases.RESULTS)
+@pytest.mark.parametrize("name", FILES)
 def test_a_saved_file_opens_whole_and_shows_itself(name, tmp_path):
-    path = cases.FOLDER / f"{name}.nc"
+    path = FILES[name]
     with netcdf_file(path, mmap=False) as file:
         manifest, arrays = json.loads(file.manifest), {key: value.data for key, value in file.variables.items()}
     result = nsa_ode.load(path)
@@ -121,3 +138,36 @@ def test_a_member_that_ran_out_of_memory_is_computed_again(tmp_path):
     np.savez(store / "chunk-0000001.npz", members=[1], remarks=json.dumps([{1: "MemoryError()"}, []]))
     table, computed = resumed(store, **arguments | {"problem": softmax_problem()})
     assert computed == [1, 3] and not table.failures
+
+
+@pytest.mark.parametrize(
+    "name", [*second.LIBRARY_SWEEPS, *(pytest.param(name, marks=SAME_BYTECODE) for name in second.OWN_SWEEPS)]
+)
+def test_a_store_known_by_digests_resumes(name, tmp_path):
+    store = shutil.copytree(second.FOLDER / f"store-{name}", tmp_path / "store")
+    finished = []
+    for path in store.glob("chunk-*"):
+        with np.load(path) as chunk:
+            finished += chunk["members"].tolist()
+    with computed_members() as computed:
+        table = nsa_ode.sweep(**second.arguments_of(name), store=store)
+    assert len(computed) == 2
+    assert sorted(computed + finished) == [0, 1, 2, 3]
+    assert not table.failures
+    fresh = nsa_ode.sweep(**second.arguments_of(name))
+    for quantity in ("x", "gap", "value"):
+        assert_allclose(getattr(table, quantity), getattr(fresh, quantity), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", second.PROBLEMS)
+def test_a_problem_of_the_library_keeps_its_digests(name):
+    stored = json.loads((second.FOLDER / "digests.json").read_text(encoding="utf-8"))
+    assert second.PROBLEMS[name]().digests() == stored[name]
+
+
+@SAME_BYTECODE
+def test_a_store_known_by_digests_sees_a_changed_global(tmp_path, monkeypatch):
+    store = shutil.copytree(second.FOLDER / "store-from-step", tmp_path / "store")
+    monkeypatch.setitem(second.SETTINGS, "momentum", 0.5 + 1e-15)
+    with pytest.raises(nsa_ode.InputError, match="a function or what it holds"):
+        nsa_ode.sweep(**second.arguments_of("from-step"), store=store)
