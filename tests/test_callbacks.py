@@ -99,6 +99,27 @@ def test_what_is_supplied_is_checked(options, message):
         Problem(**{"f": square, "x0": [1.0, 2.0], "grad": lambda x: x} | options)
 
 
+@pytest.mark.parametrize(
+    ("text", "x0"),
+    [("huber(x, 1)", None), ("huber(x, 1)", [-1]), ("x^2 + max(x - 2, 0)^2 + huber(x - y, 1) + y^2", [2, 1])],
+)
+def test_a_formula_may_start_on_a_joint(text, x0):
+    assert_allclose(problems.formula(text, x0).x_star, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("at_joint", [0.0, 0.5, 1.0])
+def test_a_function_may_start_on_a_joint(at_joint):
+    f, grad = lambda x: x**2 + max(x - 1, 0) ** 2, lambda x: 2 * x + 2 * max(x - 1, 0)
+    assert Problem(f, 1.0, grad=grad, hvp=lambda x, v: (2 + 2 * np.heaviside(x - 1, at_joint)) * v).x_star == 0
+
+
+@pytest.mark.parametrize("curvature", [2, 4])
+def test_on_a_joint_the_curvature_of_each_piece_is_checked(curvature):
+    f, grad = lambda x: x**2 + max(x - 1, 0) ** 2, lambda x: 2 * x + 2 * max(x - 1, 0)
+    with pytest.raises(InputError, match="hvp is not the derivative"):
+        Problem(f, 1.0, grad=grad, hvp=lambda x, v: curvature * v)
+
+
 def test_the_result_says_where_the_minimum_came_from():
     supplied = Problem(square, 1.0, grad=lambda x: x, x_star=0, f_star=0)
     origins = [problem.describe().minimum for problem in (supplied, black_box(), problems.named("valley"))]

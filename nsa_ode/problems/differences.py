@@ -22,6 +22,7 @@ _ROUNDING_SAMPLES = 2  # the shortest spacings, over which a gradient changes by
 _ABOVE_ROUNDING = 300  # more than samples of rounding differ by, and less than two rungs of a true curvature
 _CLAIM_SHARE = 1e-5  # a supplied derivative may differ from ours by this share, besides our own error
 _CLAIM_MARGIN = 10  # which is at most this many times the change from one spacing to the next
+_OFF_JOINT = 2.0  # spacings: more than _RATIO, so that no point of a difference lies across the joint
 _VALUE_ROUNDINGS = 100  # that a value of f may have
 _BESIDE, _LEAST_SIZE = 0.01, 0.1  # a point beside x is off by this share of each entry, or of this size if that is zero
 
@@ -106,18 +107,28 @@ class Differences:
         rng = np.random.default_rng(0)
         for x in (x0, point_beside(x0)):
             v = rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
-            claimed, spacings = claim(x, v), _ladder(self.spacing(x, v), may_grow=False)
-            estimates = (_estimate(function, x, v, spacing).value for spacing in spacings)
-            coarse, fine = next(estimates), next(estimates)
-            size = max(_largest(function(x)), _largest(function(x + self.spacing(x, v) * v)))
-            rounding = _VALUE_ROUNDINGS * self.precision**0.8 * size / self.length
-            doubt = _CLAIM_MARGIN * _largest(coarse - fine) + rounding + _CLAIM_SHARE * _largest(claimed)
-            if all(_largest(claimed - estimate) > doubt for estimate in chain([coarse, fine], estimates)):
-                ratio = np.sum(claimed * coarse) / (np.sum(coarse**2) or np.nan)
+            ratio = self._mismatch(function, claim, x, v)
+            if ratio is None:
+                continue
+            # On a joint of two pieces, a central difference is their mean. Each piece is then tested apart.
+            move = _OFF_JOINT * self.spacing(x, v) * v
+            if any(self._mismatch(function, claim, side, v) is not None for side in (x + move, x - move)):
                 raise InputError(
                     f"{name} is not the derivative of {of}: along a test direction it is {ratio:.5g} times "
-                    f"the finite difference. Look for a lost factor or sign in the gradient, or leave {name} out."
+                    f"the finite difference. Look for a lost factor or sign in it, or leave {name} out."
                 )
+
+    def _mismatch(self, function: Function, claim: Callable[[Array, Array], Array], x: Array, v: Array) -> float | None:
+        """The ratio of the claim to the finite difference along v, or None if they agree at some spacing."""
+        claimed, spacings = claim(x, v), _ladder(self.spacing(x, v), may_grow=False)
+        estimates = (_estimate(function, x, v, spacing).value for spacing in spacings)
+        coarse, fine = next(estimates), next(estimates)
+        size = max(_largest(function(x)), _largest(function(x + self.spacing(x, v) * v)))
+        rounding = _VALUE_ROUNDINGS * self.precision**0.8 * size / self.length
+        doubt = _CLAIM_MARGIN * _largest(coarse - fine) + rounding + _CLAIM_SHARE * _largest(claimed)
+        if all(_largest(claimed - estimate) > doubt for estimate in chain([coarse, fine], estimates)):
+            return float(np.sum(claimed * coarse) / (np.sum(coarse**2) or np.nan))
+        return None
 
 
 def point_beside(x: Array) -> Array:
