@@ -175,8 +175,8 @@ def test_categories_are_coded_as_pandas_codes_them(intercept):
 
 
 def test_a_stray_word_does_not_turn_measurements_into_categories(file):
-    path = file("dose,children,y\n#DIV/0!,3+,0\n" + "".join(f"{i % 20}.5,{i % 3},{i}\n" for i in range(40)))
-    with pytest.raises(InputError, match=r"among the numbers in 'dose' \('#DIV/0!' in line 2\)"):
+    path = file("dose,children,y\nfailed,3+,0\n" + "".join(f"{i % 20}.5,{i % 3},{i}\n" for i in range(40)))
+    with pytest.raises(InputError, match=r"among the numbers in 'dose' \('failed' in line 2\)"):
         read_dataset(path, one_hot=True)
     assert read_dataset(path, columns=["children"], one_hot=True).A.shape == (41, 4)
     assert "stray word" in " ".join(read_dataset(path, target=np.arange(41), drop_text=True).notes)
@@ -240,6 +240,7 @@ def test_an_excel_sheet_with_a_title_units_and_a_margin(tmp_path):
 def test_a_formula_that_was_never_computed_is_no_empty_cell(tmp_path):
     openpyxl = pytest.importorskip("openpyxl")
     book = openpyxl.Workbook()
+    book.calculation.fullCalcOnLoad = None
     for sheet, last in ((book.active, '=""'), (book.create_sheet("Plain"), 7)):
         sheet.append([1, 2, last])
         sheet.append([3, 5, last])

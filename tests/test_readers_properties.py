@@ -1,6 +1,7 @@
 """What is written is read back, and no content gives anything but data or an InputError."""
 
 import io
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 from reading import read_dataset
 from scipy import sparse
+from scipy.io import savemat
 
 from discretizations import InputError
 
@@ -49,6 +51,27 @@ def test_libsvm_round_trip(path, table, first):
     assert_array_equal(np.c_[data.A.toarray(), data.y], table, strict=True)
 
 
+@seeded
+@given(
+    table=arrays(float, st.tuples(st.integers(2, 5), st.integers(2, 4)), elements=st.floats(-1e6, 1e6)),
+    marks=st.lists(
+        st.sampled_from(["<0.1", "< 5", ">1e3", "≤0,5", "<LOD", "n.d.", "ND", "BDL", "#DIV/0!", "#WERT!", "Err:502"]),
+        min_size=4,
+        max_size=4,
+    ),
+    position=st.integers(0, 5),
+    drop_text=st.booleans(),
+)
+def test_a_row_of_censored_values_and_errors_is_missing_wherever_it_stands(path, table, marks, position, drop_text):
+    names = list("abcd"[: table.shape[1]])
+    rows = [[f"{value:.16e}" for value in row] for row in table]
+    rows.insert(position, marks[: len(names)])
+    path.write_text("\n".join(map(";".join, [names, *rows])), encoding="utf-8")
+    data = read_dataset(path, drop_missing=True, drop_text=drop_text)
+    assert data.columns == tuple(names[:-1])
+    assert_array_equal(np.c_[data.A, data.y], table, strict=True)
+
+
 def saved(save, content):
     file = io.BytesIO()
     save(file, content)
@@ -64,8 +87,10 @@ SOUND_FILES = [
     saved(np.save, np.eye(2)),
     saved(np.savez, np.eye(2)),
     saved(sparse.save_npz, sparse.csr_array(np.eye(2))),
+    saved(partial(savemat, format="4"), {"A": np.eye(2), "b": np.ones(2)}),
+    saved(partial(savemat, format="4"), {"A": sparse.csr_array(np.eye(2))}),
 ]
-PIECES = [*'012a,;.:-#%" \t\n', "\n", "1,2\n", "NA", "1e999", "qid:", "é"]
+PIECES = [*'012a,;.:-#%" \t\n', "\n", "1,2\n", "NA", "1e999", "qid:", "é", "<0.1", "n.d.", "#REF!", "2024-01-05"]
 scraps = st.binary(max_size=30) | st.lists(st.sampled_from(PIECES), max_size=20).map("".join).map(str.encode)
 
 

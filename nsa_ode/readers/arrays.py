@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import struct
 import warnings
 import zipfile
 import zlib
@@ -25,6 +26,10 @@ from nsa_ode.readers.wording import shorten
 
 NPY_MAGIC = b"\x93NUMPY"
 MATLAB_MAGIC = (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file")
+
+# A variable of MATLAB 4 begins with its type, rows, columns, whether it is complex, and the length of its name.
+_MATLAB4_HEADER = "5i"
+_MATLAB4_ITEM_BYTES = (8, 4, 4, 2, 2, 1)  # by the tens digit of the type
 
 _MATRIX_NAMES = ("a", "x", "q", "data", "features", "arr_0")
 _TARGET_NAMES = ("b", "y", "target", "labels", "arr_1")
@@ -50,12 +55,43 @@ def read_npz(data: bytes, source: str) -> Table:
         return Table(source, to_real(load_npz(io.BytesIO(data)), source))
 
 
+def is_matlab(data: bytes) -> bool:
+    """Version 4 has no signature, so it is known by the header of its first variable."""
+    return data.startswith(MATLAB_MAGIC) or _matlab4_variable_end(data, 0) is not None
+
+
+def _matlab4_variable_end(data: bytes, start: int) -> int | None:
+    """Where the variable at `start` claims to end, or None if no header stands there."""
+    name_start = start + struct.calcsize(_MATLAB4_HEADER)
+    if name_start > len(data):
+        return None
+    for thousands, byte_order in enumerate("<>"):
+        kind, rows, columns, is_complex, name_length = struct.unpack_from(byte_order + _MATLAB4_HEADER, data, start)
+        precision, layout = divmod(kind - 1000 * thousands, 10)  # the layouts are dense, text and sparse
+        if precision in range(len(_MATLAB4_ITEM_BYTES)) and layout <= 2 and is_complex in (0, 1):
+            if min(rows, columns) < 0 or name_length < 2:
+                return None
+            return int(name_start + name_length + rows * columns * (1 + is_complex) * _MATLAB4_ITEM_BYTES[precision])
+    return None
+
+
+def _require_whole_matlab4(data: bytes, source: str) -> None:
+    """SciPy follows the sizes in the headers without checking them, and a negative one would send it in a circle."""
+    position: int | None = 0
+    while position is not None and position < len(data):
+        position = _matlab4_variable_end(data, position)
+    if position != len(data):
+        raise InputError(f"{source} begins as a MATLAB 4 file, but is damaged or cut short.")
+
+
 def read_matlab(data: bytes, source: str) -> Table:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatReadError
 
     if data.startswith(MATLAB_MAGIC[1]):
         raise InputError(f"{source} is a MATLAB 7.3 file. Save it again with save(name, '-v7').")
+    if not data.startswith(MATLAB_MAGIC):
+        _require_whole_matlab4(data, source)
     with reading(source, "MATLAB", MatReadError, zlib.error, IndexError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about variables that cannot be read, which are then not numbers either
         for _, shape, kind in whosmat(io.BytesIO(data)):

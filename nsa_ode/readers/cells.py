@@ -25,10 +25,20 @@ OTHER_MARK = {".": ",", ",": "."}  # where one marks decimals, the other may mar
 # which no text holds, so that no decimal mark is ever applied to it.
 _KNOWN_NUMBER = "\x02"
 
-_MISSING = frozenset({"", "na", "n/a", "nan", "null", "?", "#n/a", "<na>"})
+_MISSING = frozenset({"", "na", "n/a", "nan", "null", "?", "<na>"})
 _MISSING_AMONG_NUMBERS = _MISSING | {"none", "missing", ".", "-", "--", "–", "—"}  # among words these may be labels
 _NOT_A_NUMBER = re.compile(r"[-+−]?(?:nan(?:\(\w*\))?|1\.#(?:qnan|snan|ind)0*)")  # as C libraries print it
 _INFINITE = re.compile(r"[-+−]?(?:inf|infinity|∞|1\.#inf0*)")
+# #DIV/0!, #NAME? and their kin in any language, and LibreOffice's Err:502
+SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d]+(?:/0)?[!?]|#(?:n/[ad]|nv|н/д)|err:\d{3}", re.IGNORECASE)
+# A measurement beyond the limits of detection: <0.1, >1000, <LOD, n.d. (not detected), BDL (below the limit)
+_CENSORED = re.compile(
+    r"(?:[<>]=?|[≤≥])\s*[-+−]?[\d.,]*\d(?:e[-+]?\d+)?|[<>]\s*(?:[lu]?lo[dq]|m?dl)|n[./]?\s?[dq]\.?|n\.\s?a\.|bdl|blq",
+    re.IGNORECASE,
+)
+_DAY = r"\d{4}-\d\d|\d{1,4}(?:[-/.]\d\d?[-/.]|[- ][a-z]{3,9}[- ])\d{1,4}|[a-z]{3,9}\.? \d\d?, \d{4}"
+_TIME = r"\d\d?:\d\d(?::[\d.]+)? ?(?:[ap]m|z|utc|[-+][\d:]+)?"
+_DATE_OR_TIME = re.compile(rf"(?:{_DAY})(?:[ t]{_TIME})?|(?:-?\d+ days?,? \+?)?{_TIME}", re.IGNORECASE)
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MOST_NUMBERED_CATEGORIES = 10  # as in 0, 1, 2, "3+", or a scale from 1 to 10 with "unsure"
 _SPACERS = " '’\u00a0\u202f\u2009"  # which mark thousands beside either decimal mark
@@ -67,7 +77,7 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     if SPELLINGS[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
     folded = cell.casefold()
-    if folded in _MISSING_AMONG_NUMBERS or _NOT_A_NUMBER.fullmatch(folded):
+    if folded in _MISSING_AMONG_NUMBERS or _NOT_A_NUMBER.fullmatch(folded) or SPREADSHEET_ERROR.fullmatch(cell):
         return math.nan
     return math.inf if _INFINITE.fullmatch(folded) else _TRUTH.get(folded)
 
@@ -79,8 +89,13 @@ def is_number(cell: str) -> bool:
     return any(spelling.fullmatch(cell) for spelling in SPELLINGS.values())
 
 
+def is_censored(cell: str) -> bool:
+    return _CENSORED.fullmatch(cell) is not None
+
+
 def is_word(cell: str) -> bool:
-    return to_number(cell) is None and not is_number(cell)
+    """Whether the cell is neither a number nor something that stands in for one."""
+    return to_number(cell) is None and not is_number(cell) and not is_censored(cell)
 
 
 def to_numbers(cells: Sequence[str], decimal: str = ".") -> Array | None:
@@ -97,13 +112,21 @@ def to_numbers(cells: Sequence[str], decimal: str = ".") -> Array | None:
     return np.array([numbers[cell] for cell in cells], dtype=float)
 
 
+def censored_as_missing(cells: Sequence[str], decimal: str) -> Array | None:
+    """The cells as floats with NaN for a censored value, or None if any is other text."""
+    return to_numbers(["" if is_censored(cell) else cell for cell in cells], decimal)
+
+
 def composed(text: str) -> str:
     """The text with one spelling of each accent. An é may be one character or two, and both look the same."""
     return unicodedata.normalize("NFC", text)
 
 
 def to_words(cells: Sequence[str]) -> Words:
-    words = ["" if cell.casefold() in _MISSING else composed(as_written(cell)) for cell in cells]
+    words = [
+        "" if cell.casefold() in _MISSING or SPREADSHEET_ERROR.fullmatch(cell) else composed(as_written(cell))
+        for cell in cells
+    ]
     return np.array(words, dtype=np.dtypes.StringDType())
 
 
@@ -129,8 +152,19 @@ def as_words(numbers: Array) -> Words:
 
 
 def are_spoilt_numbers(words: Words) -> bool:
-    """Whether a column of text is one of measurements with a stray word, such as #DIV/0!, and not of categories."""
+    """Whether a column of text is one of measurements with a stray word, such as "failed", and not of categories."""
     return sum(map(is_number, set(words.tolist()))) > _MOST_NUMBERED_CATEGORIES
+
+
+def are_dates(words: Words) -> bool:
+    """Whether a column of text holds dates, times of day or durations."""
+    return all(_DATE_OR_TIME.fullmatch(word) for word in words.tolist() if word)
+
+
+def are_names(words: Words) -> bool:
+    """Whether every row has a text of its own, so that the texts are no categories."""
+    given = words[words != ""]
+    return len(set(given.tolist())) == len(given) > 2
 
 
 def first_word(words: Words) -> int:

@@ -12,7 +12,7 @@ from discretizations.core.arrays import Array, Indices, Mask
 from discretizations.core.errors import InputError
 from discretizations.core.limits import MAX_VARIABLES, require_at_most
 from nsa_ode.readers import features
-from nsa_ode.readers.cells import are_spoilt_numbers, as_words, holds_words, is_missing
+from nsa_ode.readers.cells import are_dates, are_names, are_spoilt_numbers, as_words, holds_words, is_missing
 from nsa_ode.readers.features import Features
 from nsa_ode.readers.formats import read_table
 from nsa_ode.readers.labels import Label, binary_labels
@@ -66,13 +66,29 @@ def read_dataset(source: object, selection: Selection, dialect: Dialect, *, bina
         raise InputError("classes (--classes) is for a classification loss, such as logistic.")
     table = _two_dimensional(read_table(source, dialect))
     target = choose_target(table, aligned(selection.target, source))
+    columns = _feature_columns(table, target, selection)
+    censored = _censored_columns(table, target, columns, selection, binary)
+    remarks = [_censoring_note(table, censored)] if censored else []
+    for j in censored:
+        del table.text[j]
+    if target.position in censored:
+        target = Target(table.column(target.position), target.position)
     if holds_words(target.values) and not binary:
         where = table.describe_text(_name(table, target), target.values)
+        if are_dates(target.values):
+            raise InputError(
+                f"{table.source}: the target must be numbers, but there are dates or times in {where}. "
+                "Choose another with target= (--target)."
+            )
         raise InputError(
             f"{table.source}: the target must be numbers, but there is text in {where}. "
             "Choose another with target= (--target), or use the logistic loss."
         )
-    numeric, categories, rows = _usable(table, target, _feature_columns(table, target, selection), selection)
+    try:
+        numeric, categories, rows = _usable(table, target, columns, selection)
+    except InputError as error:
+        raise InputError(" ".join([str(error), *remarks])) from None
+    table.notes += remarks
     y = target.values[rows]
     if binary:
         try:
@@ -131,6 +147,27 @@ def _feature_columns(table: Table, target: Target, selection: Selection) -> Indi
     return np.setdiff1d(table.data_columns(), np.array(left_out, dtype=np.intp))
 
 
+def _censored_columns(table: Table, target: Target, columns: Indices, selection: Selection, binary: bool) -> list[int]:
+    """The columns in use whose censored values count as missing. Among a few labels, as in 0, 1, >1, they do not."""
+    chosen = [j for j in columns.tolist() if j in table.censored]
+    if selection.one_hot:
+        chosen = [j for j in chosen if j not in table.categorical and are_spoilt_numbers(table.text[j])]
+    if target.position is not None and target.position in table.censored and not binary:
+        chosen.append(target.position)
+    return chosen
+
+
+def _censoring_note(table: Table, columns: list[int]) -> str:
+    return (
+        f"The censored values in {_described(table, columns)} count as missing. "
+        "Leaving their rows out may bias the fit: to keep them, put numbers in their place."
+    )
+
+
+def _described(table: Table, columns: list[int]) -> str:
+    return shorten([table.describe_text(table.name(j), table.text[j]) for j in columns])
+
+
 def _usable(table: Table, target: Target, columns: Indices, selection: Selection) -> tuple[Indices, list[int], Indices]:
     """The columns of numbers, those of categories, and the rows with no gap; or one error with all that is amiss."""
     if selection.one_hot:
@@ -163,29 +200,44 @@ def _usable(table: Table, target: Target, columns: Indices, selection: Selection
 
 
 def _text_faults(table: Table, text: list[int], selection: Selection) -> list[str]:
-    """What stands in the way of using the columns of `text` as the selection has it."""
-
-    def described(columns: list[int]) -> str:
-        return shorten([table.describe_text(table.name(j), table.text[j]) for j in columns])
-
+    """What stands in the way of using the columns of `text` as the selection has it. Each remedy is one that works."""
     spoilt = [j for j in text if j not in table.categorical and are_spoilt_numbers(table.text[j])]
     if selection.drop_text:
         if text:
-            names = shorten([repr(table.name(j)) for j in text])
-            table.notes.append(f"Left out {counted(len(text), 'text column')}: {names}.")
+            listed = shorten([repr(table.name(j)) for j in text])
+            table.notes.append(f"Left out {counted(len(text), 'text column')}: {listed}.")
         if spoilt:
-            table.notes.append(f"A stray word made text of the numbers in {described(spoilt)}. Mend it to keep them.")
+            where = _described(table, spoilt)
+            table.notes.append(f"A stray word made text of the numbers in {where}. Mend it to keep them.")
         return []
+
+    # A few dates that recur, such as the days of three visits, serve as categories if that is asked for.
+    unusable = [j for j in text if j not in spoilt and (not selection.one_hot or are_names(table.text[j]))]
+    dates = [j for j in unusable if are_dates(table.text[j])]
+    names = [j for j in unusable if j not in dates and are_names(table.text[j])]
+    categories = [j for j in unusable if j not in dates and j not in names]
+    drop = "columns= (--columns)" if selection.one_hot else "drop_text=True (--drop-text) or columns= (--columns)"
     faults = []
     if spoilt:
         faults.append(
-            f"There is text among the numbers in {described(spoilt)}: mend or empty such cells, or leave the "
-            "column out with drop_text=True (--drop-text) or columns= (--columns)."
+            f"There is text among the numbers in {_described(table, spoilt)}: mend or empty such cells, "
+            f"or leave the column out with {drop}."
         )
-    if not selection.one_hot and (others := [j for j in text if j not in spoilt]):
+    if dates:
         faults.append(
-            f"There is text in {described(others)}: code such columns as categories with one_hot=True (--one-hot), "
-            "leave them out with drop_text=True (--drop-text), or pick others with columns= (--columns)."
+            f"There are dates or times in {_described(table, dates)}: turn them into numbers, such as days since "
+            f"the first, or leave them out with {drop}."
+        )
+    if names:
+        faults.append(
+            f"Every row has its own text in {_described(table, names)}, so it is a name and no category: "
+            f"leave it out with {drop}."
+        )
+    if categories:
+        proviso = " once columns= leaves out those named above" if faults else ""
+        faults.append(
+            f"There is text in {_described(table, categories)}: code such columns as categories with one_hot=True "
+            f"(--one-hot){proviso}, or leave them out with {drop}."
         )
     return faults
 

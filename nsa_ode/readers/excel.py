@@ -21,7 +21,11 @@ from nsa_ode.readers.table import Dialect, Table
 from nsa_ode.readers.wording import needs_library, shorten
 
 OLD_OFFICE_MAGIC = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # .xls, and any workbook with a password
-_FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+_STRICT_NAMESPACE = b"purl.oclc.org/ooxml/spreadsheetml"
+_RECALCULATES_ON_LOAD = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](?:1|true)""")
+_FORMULA = re.compile(rb"</(?:\w+:)?f>")
+_FORMULA_WITHOUT_VALUE = re.compile(_FORMULA.pattern + rb"(?!\s*<(?:\w+:)?v>[^<])")
+_RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it, and save it again."
 
 
 def other_office_document(source: str) -> InputError:
@@ -37,15 +41,23 @@ def read_excel(data: bytes, source: str, dialect: Dialect) -> Table:
         raise needs_library(source, "an Excel", "openpyxl") from None
     notes: list[str] = []
     try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            settings = archive.read("xl/workbook.xml")
+        if _STRICT_NAMESPACE in settings:
+            raise InputError(
+                f"{source} is a Strict Open XML workbook, which openpyxl cannot read. "
+                "Save it as a plain Excel Workbook (.xlsx), or as CSV."
+            )
+        is_stale = _RECALCULATES_ON_LOAD.search(settings) is not None
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things that it passes over
             with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
                 sheet = _choose_sheet(book.worksheets, dialect.sheet, source, notes)
                 sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table short
                 rows = list(_rows(sheet.iter_rows(values_only=True)))
-                if _may_lack_values(data):
+                if _occurs_in_a_sheet(_FORMULA if is_stale else _FORMULA_WITHOUT_VALUE, data):
                     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True)) as formulas:
-                        _require_values(sheet, formulas[sheet.title], source)
+                        notes += _check_formulas(sheet, formulas[sheet.title], is_stale, source)
     except InputError:
         raise
     except (*DAMAGED, LookupError, SyntaxError, TypeError) as error:
@@ -55,7 +67,7 @@ def read_excel(data: bytes, source: str, dialect: Dialect) -> Table:
     require_room(len(rows), width, source)
     stream = (Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows)
     try:
-        table = read_body(Top(stream, dialect.header, source), stream, dialect)
+        table = read_body(Top(stream, dialect.header, source, from_sheet=True), stream, dialect)
     except InputError as error:
         if not notes:
             raise
@@ -80,22 +92,40 @@ def _choose_sheet(sheets: Sequence[Any], wanted: str | int | None, source: str, 
     raise InputError(f"{source}: {unknown('sheet', wanted, titles)}")
 
 
-def _may_lack_values(data: bytes) -> bool:
-    """A quick look for a formula with no value, which saves nearly every workbook a second reading."""
+def _occurs_in_a_sheet(pattern: re.Pattern[bytes], data: bytes) -> bool:
+    """A quick look at the XML, which saves nearly every workbook a second reading."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-        return any(_FORMULA_WITHOUT_VALUE.search(archive.read(name)) for name in sheets)
+        return any(pattern.search(archive.read(name)) for name in sheets)
 
 
-def _require_values(values: Any, formulas: Any, source: str) -> None:
-    """A workbook that a program wrote holds formulas that were never computed, which would pass for empty cells."""
+def _check_formulas(values: Any, formulas: Any, is_stale: bool, source: str) -> list[str]:
+    """Refuse formulas that were never computed, and return any note on the others.
+
+    A library that writes a workbook saves a formula with no value, or else with 0 or a blank and the request to
+    recalculate on loading (`is_stale`). In such a workbook, a column whose formulas hold nothing else is refused.
+    """
+    where = f"{source}, sheet {values.title!r}"
+    first_formula: dict[int, str] = {}
+    computed_columns = set()
     formulas.reset_dimensions()
-    for computed, typed in zip(chain.from_iterable(values.rows), chain.from_iterable(formulas.rows), strict=True):
-        if typed.data_type == "f" and computed.value is None and computed.data_type != "str":  # "str" is a blank text
+    for saved, typed in zip(chain.from_iterable(values.rows), chain.from_iterable(formulas.rows), strict=True):
+        if typed.data_type != "f":
+            continue
+        if saved.value is None and saved.data_type != "str":  # "str" is a blank text
+            raise InputError(f"{where}: the formula in {typed.coordinate} has no saved value. {_RECALCULATE}")
+        first_formula.setdefault(typed.column, typed.coordinate)
+        if saved.value:
+            computed_columns.add(typed.column)
+    if not is_stale or not first_formula:
+        return []
+    for column, coordinate in first_formula.items():
+        if column not in computed_columns:
             raise InputError(
-                f"{source}, sheet {values.title!r}: the formula in {typed.coordinate} has no saved value. "
-                "Open the workbook in a spreadsheet program, and save it again."
+                f"{where}: the formula in {coordinate} has no saved value but a placeholder, 0 or a blank, "
+                f"since the workbook was never calculated. {_RECALCULATE}"
             )
+    return ["The workbook asks to be recalculated, so the saved values of its formulas may be out of date."]
 
 
 def _rows(values: Iterable[Sequence[object]]) -> Iterator[Row]:

@@ -11,7 +11,7 @@ from scipy import sparse
 from discretizations.core.arrays import EPS, Array, Mask
 from discretizations.core.errors import InputError
 from discretizations.core.limits import MAX_ARRAY_ENTRIES, MAX_VARIABLES, require_at_most
-from nsa_ode.readers.cells import Words
+from nsa_ode.readers.cells import Words, are_names
 from nsa_ode.readers.labels import distinct
 from nsa_ode.readers.table import Matrix, rows_with_gaps, to_dense
 from nsa_ode.readers.wording import counted, shorten
@@ -92,7 +92,7 @@ def with_indicators(features: Features, columns: Mapping[str, Words], intercept:
     """A column of 0 and 1 for each category. Beside an intercept, which they would sum to, the first is left out."""
     for name, words in columns.items():
         categories = distinct(words)
-        if len(categories) == len(words) > 2:
+        if are_names(words):
             raise InputError(
                 f"Every row has its own text in {name!r}, so it is a name and no category. "
                 "Pick the other columns with columns= (--columns)."

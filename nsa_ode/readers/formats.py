@@ -6,7 +6,7 @@ import os
 import re
 
 from discretizations.core.errors import InputError
-from nsa_ode.readers.arrays import MATLAB_MAGIC, NPY_MAGIC, read_matlab, read_npy, read_npz
+from nsa_ode.readers.arrays import NPY_MAGIC, is_matlab, read_matlab, read_npy, read_npz
 from nsa_ode.readers.delimited import read_delimited, read_nist
 from nsa_ode.readers.excel import OLD_OFFICE_MAGIC, other_office_document, read_excel
 from nsa_ode.readers.frames import PARQUET_MAGIC, is_frame, read_frame, read_parquet
@@ -51,7 +51,7 @@ def _read_binary(data: bytes, name: str, dialect: Dialect) -> Table | None:
         return read_npy(data, name)
     if data.startswith(ZIP_MAGIC):
         return read_npz(data, name)
-    if data.startswith(MATLAB_MAGIC):
+    if is_matlab(data):
         return read_matlab(data, name)
     if data.startswith(PARQUET_MAGIC) and b"\x00" in data:  # a CSV file may begin with a column called PAR1
         return read_parquet(data, name, dialect.decimal)

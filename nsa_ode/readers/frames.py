@@ -41,7 +41,7 @@ def read_frame(frame: Any, decimal: str | None, source: str = "The DataFrame") -
             values[:, position] = series.astype(np.float64).to_numpy()
         else:
             others[position] = series.astype(object).where(series.notna(), None)
-    categorical = {position for position, dtype in enumerate(frame.dtypes) if dtype.name == "category"}
+    categorical = {position for position, dtype in enumerate(frame.dtypes) if _is_categorical(dtype)}
     table = Table(source, values, names, categorical=categorical)
     if others:
         grid = Grid(len(others))
@@ -49,6 +49,10 @@ def read_frame(frame: Any, decimal: str | None, source: str = "The DataFrame") -
             grid.append([to_cell(value) for value in row])
         grid.fill(table, range(len(others)), list(others), decimal)
     return table
+
+
+def _is_categorical(dtype: Any) -> bool:
+    return str(dtype.name).startswith(("category", "dictionary<"))  # the second is Arrow's name for it
 
 
 def _is_sparse_with_zeros(dtype: Any) -> bool:
@@ -67,8 +71,13 @@ def read_parquet(data: bytes, source: str, decimal: str | None) -> Table:
         file = library.ParquetFile(io.BytesIO(data))
         require_room(file.metadata.num_rows, file.metadata.num_columns, source)
         frame = file.read().to_pandas()  # a saved index becomes the index again, and so no feature
+        # Arrow restores only categories of text. Those of numbers are known from what pandas wrote about the frame.
+        described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
+        categories = {str(column["name"]) for column in described if column["pandas_type"] == "categorical"}
     except InputError:
         raise
     except (pyarrow.ArrowException, LookupError, OSError, TypeError, ValueError) as error:
         raise InputError(f"{source} is not a sound Parquet file: {str(error).strip().rstrip('.')}.") from None
-    return read_frame(frame, decimal, source)
+    table = read_frame(frame, decimal, source)
+    table.categorical.update(position for position, name in enumerate(table.names) if name in categories)
+    return table

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.errors import InputError
-from nsa_ode.readers.cells import OTHER_MARK, SPELLINGS, to_numbers, to_words
+from nsa_ode.readers.cells import OTHER_MARK, SPELLINGS, censored_as_missing, to_numbers, to_words
 from nsa_ode.readers.table import Table
 
 _CELLS_IN_A_BLOCK = 4000  # as separate strings they take a quarter of a megabyte
@@ -58,13 +58,25 @@ class Grid:
                     text.add(j)
                 else:
                     table.values[rows, place_of[j]] = numbers
-        for j in sorted(text):
-            table.values[:, place_of[j]] = np.nan
-            table.text[place_of[j]] = np.empty(self.height, np.dtypes.StringDType())
         if text:
-            for rows, cells in self._blocks():
-                for j in text:
-                    table.text[place_of[j]][rows] = to_words(cells[j :: self.width])
+            self._fill_text(table, {j: place_of[j] for j in sorted(text)}, decimal)
+
+    def _fill_text(self, table: Table, place_of: dict[int, int], decimal: str) -> None:
+        """A column whose only text is censored values keeps its numbers too, since it may be read either way."""
+        assert isinstance(table.values, np.ndarray)
+        censored = set(place_of.values())
+        for place in place_of.values():
+            table.text[place] = np.empty(self.height, np.dtypes.StringDType())
+        for rows, cells in self._blocks():
+            for j, place in place_of.items():
+                table.text[place][rows] = to_words(cells[j :: self.width])
+                numbers = censored_as_missing(cells[j :: self.width], decimal) if place in censored else None
+                if numbers is None:
+                    censored.discard(place)
+                else:
+                    table.values[rows, place] = numbers
+        table.values[:, [place for place in place_of.values() if place not in censored]] = np.nan
+        table.censored = {place for place in censored if np.isfinite(table.values[:, place]).any()}
 
     def _close_block(self) -> None:
         if self._latest:

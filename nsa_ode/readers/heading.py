@@ -41,11 +41,12 @@ class AmbiguousHeader(InputError):
 class Top:
     """The first `rows` of a table, taken from the stream of all its rows, and what they show of its layout.
 
-    `heading` is the row of names if there is one, and the data begin at `rows[start]`.
+    `heading` is the row of names if there is one, and the data begin at `rows[start]`. `from_sheet` says that the
+    cells come from a workbook, which does not tell 2.0 from 2.
     """
 
-    def __init__(self, stream: Iterator[Row], header: bool | None, source: str) -> None:
-        self.source = source
+    def __init__(self, stream: Iterator[Row], header: bool | None, source: str, *, from_sheet: bool = False) -> None:
+        self.source, self._from_sheet = source, from_sheet
         self.rows, examples = _first_rows(stream)
         if not examples:
             cause = "there are no rows of numbers. If there should be, give delimiter= (--delimiter)."
@@ -131,8 +132,8 @@ class Top:
             return True
         # A program that writes 2.0 in every later row would not write 2 in the first.
         fractional = [not cell.lstrip("-").isdigit() for row in rest for cell in row.cells if is_number(cell)]
-        is_long_count = self.width >= _UNLIKELY_COUNT and any(fractional)
-        if first.cells[0] == "0" and (all(fractional) or is_long_count):
+        one_is_enough = self._from_sheet or self.width >= _UNLIKELY_COUNT
+        if first.cells[0] == "0" and (all(fractional) or (one_is_enough and any(fractional))):
             cause = "0, 1, ... may be the column names that pandas writes, or data"
             raise AmbiguousHeader(self.source, first.line, cause)
         return False

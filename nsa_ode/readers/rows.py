@@ -11,14 +11,13 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from discretizations.core.errors import InputError
-from nsa_ode.readers.cells import is_number
+from nsa_ode.readers.cells import SPREADSHEET_ERROR, is_number
 from nsa_ode.readers.wording import line_error
 
 SPACES = " "  # as a delimiter, it stands for any run of spaces and tabs
 
 _DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": SPACES}
 _OTHER_NAMES = {"\\t": "\t", "whitespace": SPACES}
-_SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)  # #DIV/0!, #NAME? and their kin
 _QUOTED = re.compile(r'"([^"]*)"|"')
 _END = "\x01"  # never in the text, and swallowed by a quote that is left open
 
@@ -43,7 +42,7 @@ class Row(NamedTuple):
     @property
     def is_marked(self) -> bool:
         """Whether the line begins as a comment does."""
-        return self.cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(self.cells[0])
+        return self.cells[0].startswith(("#", "%")) and not SPREADSHEET_ERROR.fullmatch(self.cells[0])
 
     @property
     def looks_like_data(self) -> bool:

@@ -43,6 +43,7 @@ class Table:
     names: Sequence[str] = ()
     text: dict[int, Words] = field(default_factory=dict)  # the cells of each column that holds a word
     categorical: set[int] = field(default_factory=set)  # the columns whose type says so, even if they hold numbers
+    censored: set[int] = field(default_factory=set)  # those of `text` with numbers and only such text as "<0.1"
     lines: Sequence[int] | None = None  # of each row, in a text file
     labels: Column | None = None  # a target that the format keeps apart from the columns
     target: int | None = None  # the column that the format says is the target
