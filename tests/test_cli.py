@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import re
@@ -369,3 +370,18 @@ def test_the_module_runs_and_help_imports_nothing_heavy():
     assert call("-m", "nsa_ode", "--version").stdout.strip() == f"nsa-ode {nsa_ode.__version__}"
     helped = call("-X", "importtime", "-m", "nsa_ode", "--help")
     assert "compare" in helped.stdout and "numpy" not in helped.stderr
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
+@pytest.mark.parametrize("line", ["list su-boyd-candes", "list ∇"])
+def test_output_in_a_code_page_loses_no_sign(line, encoding, monkeypatch):
+    def output(encoding):
+        stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+        monkeypatch.setattr(sys, "stdout", stream)
+        monkeypatch.setattr(sys, "stderr", stream)
+        with pytest.raises(SystemExit):
+            main(line.split())
+        return stream.buffer.getvalue().decode()
+
+    assert "∇" in output("utf-8")
+    assert output(encoding) == output("utf-8")

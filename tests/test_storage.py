@@ -84,6 +84,19 @@ def test_an_axis_may_have_any_name(tmp_path, axis):
         assert_array_equal(opened[name], result.value)
 
 
+def test_a_label_in_any_script_is_kept_in_headings(tmp_path):
+    labels = ["поток", "метод", "步长", "गति", "größe", "мой шаг", "мой_шаг", "γ", "my flow"]
+    headings = ["поток", "метод", "步长", "गति", "größe", "мой_шаг", "мой_шаг_", "gamma", "my_flow"]
+    result = Sample(PLAIN.coords, {label: np.full(3, float(i)) for i, label in enumerate(labels)})
+    with result.to_csv(tmp_path / "x.csv").open(encoding="utf-8") as file:
+        first = next(csv.DictReader(file))
+    assert [float(first[f"value.{heading}"]) for heading in headings] == list(range(len(labels)))
+    with xarray.open_dataset(result.save(tmp_path / "x.nc"), engine="scipy") as opened:
+        for dataset in (opened, result.to_xarray()):
+            (found,) = dataset.filter_by_attrs(long_name="value.步长").values()
+            assert found.values.tolist() == [2, 2, 2]
+
+
 def test_an_array_beyond_the_format_is_refused_with_the_remedy(tmp_path):
     huge = Sample(PLAIN.coords, np.broadcast_to(0.0, (3, 10**8)))
     with pytest.raises(nsa_ode.InputError, match="every="):

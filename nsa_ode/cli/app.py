@@ -1,6 +1,7 @@
 """The program: it finds the commands, lays out their help, and turns errors into messages and exit codes."""
 
 import atexit
+import codecs
 import gc
 import inspect
 import io
@@ -122,6 +123,13 @@ class _Notes:
             print(f"note: {message}", file=sys.stderr)
 
 
+def _write_unicode(stream: object) -> None:
+    """A code page, such as Windows gives to redirected output, lacks − and ∇, and an equation would lose its signs."""
+    if isinstance(stream, io.TextIOWrapper):
+        is_unicode = codecs.lookup(stream.encoding).name.startswith("utf")
+        stream.reconfigure(encoding=stream.encoding if is_unicode else "utf-8", errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Bad input exits with 2 and a failed run with 1, each with a message and no traceback.
 
@@ -131,9 +139,8 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # the process is ours, so its collector is too
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a legacy console lacks ⋆ and ∇
+    _write_unicode(sys.stdout)
+    _write_unicode(sys.stderr)
     with warnings.catch_warnings():
         warnings.showwarning = _Notes()
         try:

@@ -48,9 +48,9 @@ def write(flat: Flattened, path: Path) -> None:
     stored = {
         name: variable for name, variable in flat.variables.items() if variable.values.size and variable.is_numeric
     }
-    for name, variable in stored.items():
+    for name, (_, values) in stored.items():
         remedy = "Keep fewer samples (every=) or only the scalars (keep='scalars')."
-        require_at_most(f"The count of numbers in {name}", variable.values.size, MAX_ARRAY_ENTRIES, remedy)
+        require_at_most(f"The count of numbers in {name}", values.size, MAX_ARRAY_ENTRIES, remedy)
     with path.open("wb") as stream, netcdf_file(stream, "w", version=_OFFSETS_OF_64_BITS) as file:
         for name, value in attributes(flat).items():
             setattr(file, name, value)
@@ -58,7 +58,10 @@ def write(flat: Flattened, path: Path) -> None:
             for dimension, size in zip(dimensions, values.shape, strict=True):
                 if dimension not in file.dimensions:
                     file.createDimension(dimension, size)
-            file.createVariable(name, _type_code(values), dimensions)[...] = values
+            variable: Any = file.createVariable(name, _type_code(values), dimensions)
+            variable[...] = values
+            if name in flat.labels:
+                variable.long_name = flat.labels[name].encode()
 
 
 def _type_code(values: Values) -> Literal["b", "i", "d"]:

@@ -56,7 +56,10 @@ class Result(Record, Summarised):
 
         flat = Flattened(self)
         variables = {name: (variable.dimensions, variable.values) for name, variable in flat.variables.items()}
-        return xarray.Dataset(variables, attrs=netcdf.attributes(flat)).rename(_respelled_axes(flat))
+        dataset = xarray.Dataset(variables, attrs=netcdf.attributes(flat))
+        for name, label in flat.labels.items():
+            dataset[name].attrs["long_name"] = label
+        return dataset.rename(_respelled_axes(flat))
 
     def to_csv(self, path: str | os.PathLike[str], *, vectors: bool = True) -> Path:
         """Write a table with one row for each sample, at full precision, and return its path.
@@ -92,7 +95,7 @@ def _respelled_axes(flat: Flattened) -> dict[str, str]:
 
 def _columns(flat: Flattened, shape: tuple[int, ...], vectors: bool) -> dict[str, Values]:
     """Each array that lies along an axis, as views that are spread over all the axes, one for each coordinate."""
-    columns, respelled = {}, _respelled_axes(flat)
+    columns, respelled = {}, flat.labels | _respelled_axes(flat)
     for name, (dimensions, values) in flat.variables.items():
         along = [axis for axis in dimensions if axis in flat.axes]
         coordinates = values.shape[len(along) :]

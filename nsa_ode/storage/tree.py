@@ -37,11 +37,13 @@ class Flattened:
     """The `variables` of a record, and the `manifest` that holds everything else.
 
     Variables have names that NetCDF allows. `axes` maps those of the record's axes to their true names, such as γ.
+    `labels` has a readable name for each variable whose own has lost letters, as those of Cyrillic or Chinese.
     """
 
     def __init__(self, record: Record) -> None:
         self.variables: dict[str, Variable] = {}
         self.axes: dict[str, str] = {}
+        self.labels: dict[str, str] = {}
         for axis, values in record._axes().items():
             name = self._unused_name(axis, reserved=record._axes().keys() - {axis})
             self.variables[name] = Variable((name,), values)
@@ -86,10 +88,15 @@ class Flattened:
         dimensions += [f"axis{i}_{size}" for i, size in enumerate(values.shape[len(dimensions) :])]
         name = self._unused_name(path)
         self.variables[name] = Variable(tuple(dimensions), values)
+        if any(_is_letter(character) and _in_ascii(character) == "_" for character in path):
+            label = "".join(character if _is_letter(character) else _in_ascii(character) for character in path)
+            while label in self.labels.values():
+                label += "_"
+            self.labels[name] = label
         return name
 
     def _unused_name(self, path: str, reserved: Container[str] = ()) -> str:
-        name = re.sub(r"[^A-Za-z0-9_.+-]", _in_ascii, path)[:_LONGEST_NAME]
+        name = "".join(map(_in_ascii, path))[:_LONGEST_NAME]
         if not name[:1].isalpha():
             name = "_" + name
         while name in self.variables or name in reserved:
@@ -97,9 +104,16 @@ class Flattened:
         return name
 
 
-def _in_ascii(character: re.Match[str]) -> str:
-    """A Greek letter by its name, and an underscore for anything else."""
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character[0], ""))
+def _is_letter(character: str) -> bool:
+    """In any script. Accents count, and so do the vowel signs of scripts such as Devanagari."""
+    return unicodedata.category(character)[0] in "LM"
+
+
+def _in_ascii(character: str) -> str:
+    """A character that NetCDF allows as it is, a Greek letter by its name, and an underscore for anything else."""
+    if re.fullmatch(r"[A-Za-z0-9_.+-]", character):
+        return character
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
     if greek is None:
         return "_"
     name = greek[2].replace("LAMDA", "LAMBDA")  # Unicode's own spelling
