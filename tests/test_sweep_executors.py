@@ -7,7 +7,9 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from unittest import mock
 
 import numpy as np
@@ -220,3 +222,45 @@ def test_a_cluster_that_starts_empty_and_loses_its_only_worker():
         table = nsa_ode.sweep(**arguments, grid={"eta": [0.1, 0.3, 0.5]})
     assert [failure.parameters for failure in table.failures] == [{"eta": 0.3}] and "died" in table.failures[0].cause
     assert_array_equal(table.x[::2, 1, 0], [0.9, 0.5])
+
+
+LONG_SWEEP = """
+import multiprocessing, numpy as np, discretizations as dz, nsa_ode
+
+def report(share):
+    if multiprocessing.active_children():
+        print("on workers", flush=True)
+
+grid = {"eta": np.linspace(0.01, 0.02, 32)}
+problem = nsa_ode.problems.named("softmax")
+nsa_ode.sweep(dz.Nesterov(0.01), problem, grid=grid, steps=10_000, every=10_000, backend="numpy", progress=report)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(executors.cores() == 1, reason="one core starts no workers")
+@pytest.mark.parametrize("stop", ["terminate", "kill"])
+def test_the_workers_of_a_sweep_that_is_killed_end_too(stop):
+    psutil = pytest.importorskip("psutil")
+
+    def is_alive(process):
+        with suppress(psutil.NoSuchProcess):  # a container may have no init that reaps orphans
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        return False
+
+    with subprocess.Popen([sys.executable, "-c", LONG_SWEEP], stdout=subprocess.PIPE, text=True) as sweep:
+        try:
+            said = sweep.stdout.readline()
+            children = psutil.Process(sweep.pid).children(recursive=True)
+        finally:
+            getattr(sweep, stop)()
+    deadline = time.monotonic() + 15  # before the 20 seconds after which an idle worker leaves anyway
+    while any(map(is_alive, children)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    survivors = list(filter(is_alive, children))
+    for process in survivors:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    assert said == "on workers\n"
+    assert children
+    assert not survivors

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -20,7 +22,25 @@ _LEAVE_PYTHON = (*COMPILED, "exact")  # backends that release the interpreter's 
 _WORTH_STARTING = 1.5  # seconds of work left, against about half a second for each process to start
 _WORTH_SENDING = 0.1  # the same, for processes that an earlier sweep has started
 _IDLE_SECONDS = 20.0  # for which processes wait for another sweep before they exit
+_WATCH_SECONDS = 0.5  # between a worker's looks at whether its parent lives
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def _end_with_parent(parent_id: int) -> None:
+    """Run in each worker. A parent that is killed cannot stop its workers, so they must notice for themselves."""
+
+    def watch() -> None:
+        if sys.platform == "win32":  # where an orphan keeps its parent's id, but holds a handle to wait on
+            parent = multiprocessing.parent_process()
+            if parent is None or parent.sentinel is None:
+                return
+            parent.join()
+        else:
+            while os.getppid() == parent_id:
+                time.sleep(_WATCH_SECONDS)
+        os._exit(1)  # the main thread may be in the middle of a long solve
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class OwnProcesses(Processes):
@@ -40,7 +60,9 @@ class OwnProcesses(Processes):
     def _new_pool(cls) -> Any:
         from loky import ProcessPoolExecutor
 
-        cls._pools[os.getpid()] = ProcessPoolExecutor(cores(), timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+        cls._pools[os.getpid()] = ProcessPoolExecutor(
+            cores(), timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_end_with_parent, initargs=(os.getpid(),)
+        )
         return cls._pools[os.getpid()]
 
     def capacity(self) -> int:
