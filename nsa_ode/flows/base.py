@@ -199,6 +199,10 @@ class Flow(Dynamics):
             return stiff_decay(constants.a + constants.beta * problem.L, constants.b * problem.L)
         return problem.L if self.clock_power == FIRST_ORDER else 0.0
 
+    def _checked_over(self, times: Array) -> "Flow":
+        """The flow to integrate through these times: itself, unless it rests on something that fails there."""
+        return self
+
     def _packing(self, problem: Objective) -> Packing:
         return Packing(self.initial_state(problem), len(self.variables))
 

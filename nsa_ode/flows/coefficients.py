@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -17,7 +17,7 @@ from discretizations.core.parameters import NON_NEGATIVE, Range
 from discretizations.core.tracing import float64_if_loaded
 from nsa_ode.flows.base import Constants, Flow, State, stiff_decay
 from nsa_ode.flows.custom import Custom, starting_velocity
-from nsa_ode.flows.differences import Function, exact_derivative
+from nsa_ode.flows.differences import Function, exact_derivative, is_derivative
 from nsa_ode.flows.inertial import singular_slope
 
 Coefficient: TypeAlias = float | Function
@@ -26,7 +26,7 @@ _NEAR, _NEARER = 1e-50, 1e-100  # times at which a function that has a limit at 
 _SAME_LIMIT = 1e-12  # how far its values at those two may differ by rounding
 _ZERO_LIMIT = 1e-20  # what is smaller at t = 1e-100 is a power of t, and tends to zero
 _EARLY = 1e-6  # close to 0, yet late enough for a(t) − r/t to keep ten digits
-_PROBE = 0.7  # after t0: an ordinary time, at which the derivative of β is checked
+_PROBE = 0.7  # after t0: an ordinary time, at which the derivative of β is first tried
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +98,13 @@ class _FromCoefficients(_AsWritten):
         x, w = state
         return {"x": x, "v": w - self.beta(off_zero(t)) * problem.grad(x)}
 
+    def _checked_over(self, times: Array) -> Flow:
+        is_constant = isinstance(self.beta, partial) and self.beta.func is _constant
+        with float64_if_loaded():
+            if is_constant or is_derivative(self.beta_rate, self.beta, times):
+                return self
+        return _AsWritten(**{entry.name: getattr(self, entry.name) for entry in fields(_AsWritten)})
+
 
 def from_coefficients(
     a: Coefficient,
@@ -111,7 +118,7 @@ def from_coefficients(
 ) -> Flow:
     """The flow X'' + a(t)X' + β(t)∇²f(X)X' + b(t)∇f(X) = 0.
 
-    It is integrated with no Hessian, unless β branches on t or takes no complex t, as the functions of `math` do not.
+    It is integrated with no Hessian, unless β has a kink or a jump, or takes no complex t, as `math.exp` does not.
 
     Args:
         a: The friction: a number or a function of t. From t0 = 0 it may grow as r/t, which fixes X'(0).

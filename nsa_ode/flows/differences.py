@@ -1,9 +1,8 @@
 """Derivatives in time that never look back, since nothing may be evaluated before a flow's start."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -18,6 +17,11 @@ _IMAGINARY_STEP = 1e-150  # so short that a complex step has no truncation error
 _RELATIVE_STEP = 5e-4  # of t: near ε^(1/5), where a difference of order 4 balances truncation and rounding
 _RTOL, _ATOL = 1e-5, 1e-9  # well above the error of that difference, and below that of a wrong derivative
 
+# The panels on which a derivative is integrated: even ones, and ones that grow from the start, where β may be singular.
+_PANEL_EDGES = np.union1d(np.linspace(0, 1, 129)[1:], np.geomspace(1e-9, 1, 80))
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(6)
+_DRIFT = 1e-12  # of the function's size: above the rounding of the integral, and below the default tolerance
+
 
 def forward_derivative(ahead: Callable[[int], Array], h: Scalar) -> Array:
     """The derivative, to order 4, of a quantity whose value after i steps of length h is `ahead(i)`."""
@@ -29,13 +33,41 @@ def exact_derivative(function: Function, t: float) -> Function | None:
     """The derivative by a complex step, or None if a trial at the time t > 0 shows that the function allows none."""
     derivative, h = partial(_complex_step, function), _RELATIVE_STEP * t
     try:
-        with warnings.catch_warnings(action="error"):
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
             function(np.asarray(t).view(_Unbranching))
             differenced = forward_derivative(lambda steps: function(t + steps * h), h)
             agree = np.isclose(derivative(t), differenced, rtol=_RTOL, atol=_ATOL)
-    except (TypeError, ValueError, AttributeError, Warning):
+    except (TypeError, ValueError, AttributeError, FloatingPointError, Warning):
         return None
     return derivative if agree else None
+
+
+def is_derivative(derivative: Function, function: Function, times: Array) -> bool:
+    """Whether the integral of `derivative` follows real calls of `function`, from the first of `times` to the last.
+
+    A kink or a jump anywhere shows, and so does a pulse that holds one of the times.
+    """
+    if times[-1] == times[0]:
+        return True
+    edges = np.union1d(times[1:], times[0] + (times[-1] - times[0]) * _PANEL_EDGES)
+    radii = np.diff(edges) / 2
+    nodes = (edges[:-1] + radii)[:, None] + radii[:, None] * _GAUSS_NODES
+    try:
+        with np.errstate(all="ignore"):
+            values = np.array([function(t) for t in edges], dtype=float)
+            integrals = radii * _at_each(derivative, nodes).dot(_GAUSS_WEIGHTS)
+            drift = abs(np.cumsum(integrals - np.diff(values))).max(initial=0.0)
+    except (TypeError, ValueError, ArithmeticError, LookupError, Warning):  # the solve meets it too, if it is real
+        return False
+    return bool(drift <= _DRIFT * abs(values).max() < np.inf)
+
+
+def _at_each(function: Function, times: Array) -> Array:
+    """In one call, if the function takes an array."""
+    try:
+        return np.broadcast_to(function(times.ravel()), times.size).reshape(times.shape)
+    except (TypeError, ValueError):
+        return np.vectorize(function, otypes=[float])(times)  # type: ignore[no-any-return]
 
 
 def _complex_step(function: Function, t: Any) -> Any:
@@ -48,7 +80,12 @@ def _complex_step(function: Function, t: Any) -> Any:
 
 
 class _Unbranching(np.ndarray):
-    """A time that may not be compared or rounded. A function that does so may jump, which no derivative shows."""
+    """A time that may not be compared, rounded or cast. A function that does so may jump, or drop an imaginary part."""
+
+    def _refuse_cast(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("The function casts t to a real number.")
+
+    __float__ = __int__ = astype = _refuse_cast
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> "_Unbranching":
         options.pop("out", None)  # t += 1 must not change the caller's time
