@@ -25,6 +25,7 @@ class Prepared(Objective):
     width: int  # numbers that one evaluation holds at a time
     cost: int  # multiplications in one gradient
     steepness: float = 0.0  # how fast the gap rises off a penalty's kink, which the gradient mapping does not show
+    origin_error: float = 0.0  # how far centring may have moved the path, in the user's coordinates
     is_random: bool = False  # two gradients at one point may differ
     scales: Array | None = None  # the square root of f's curvature along each axis, at x⋆
     # The size of x0 and x⋆, with each variable weighed by the root of its share of the curvature. On unscaled data

@@ -8,6 +8,7 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, norm
 from discretizations.core.errors import warn
 from discretizations.core.prepared import Prepared
+from nsa_ode.problems.centring import stationary_offset
 from nsa_ode.problems.definition import Definition
 from nsa_ode.problems.loss import Minimum
 from nsa_ode.problems.penalties import steepness
@@ -21,6 +22,7 @@ _PENALTY_ROUNDINGS = 30  # in a difference of two values of a penalty, such as t
 _VALUE_ROUNDINGS = 4  # in f(x) − f⋆
 _USUAL_ROUNDINGS = 300  # a gap is integrated from the gradient only while values with no more than these agree with it
 _NOISE_MARGIN = 10  # for variables that are coupled, or stiffer elsewhere than at x⋆
+_ROUGH = 1e-9  # of the way to x⋆: a solve in true coordinates errs by less than an x⋆ that is so far off
 _COVERED = 1e-11  # every floor allows for this share of its gap anyway
 
 
@@ -100,14 +102,18 @@ class Findings:
 
     @cached_property
     def centred(self) -> Prepared:
-        """The problem with x⋆ moved to 0, if it is smooth and has one."""
+        """The problem with x⋆ moved to 0, if it is smooth and has one that is known well enough."""
         plain, loss = self.plain, self.definition.loss
         if plain.x_star is None or plain.excess is None or plain.penalty is not None or loss.is_random:
             return plain
         x0 = plain.x0 - plain.x_star
         centred = replace(plain, x0=x0, x_star=np.zeros_like(x0), smooth=plain.excess, origin=plain.x_star)
         if not loss.exact_excess:
-            return centred
+            assert plain.slope is not None
+            with np.errstate(all="ignore"):
+                offset = stationary_offset(loss, plain.x_star, plain.slope)
+            is_rough = offset.beyond_rounding > _ROUGH * norm(x0)
+            return plain if is_rough else replace(centred, origin_error=offset.whole)
         # This is the exact problem from a start that is off by the error of x⋆, which changes a gap by so much:
         first_gap, error = max(float(plain.gap(plain.x0)), 0.0), self.minimum.error
         drift = 2 * (error * first_gap) ** 0.5 + error

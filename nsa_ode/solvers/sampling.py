@@ -148,7 +148,7 @@ class Recorder:
             grad_norm=columns.get("grad_norm"),
             energy=columns.get("energy"),
             bound=columns.get("bound"),
-            error=columns["error"],
+            error=columns["error"] + objective.origin_error * (wanted > flow.t0),
             floor=columns.get("floor"),
             energy_error=columns.get("energy_error"),
             guaranteed=guaranteed,
