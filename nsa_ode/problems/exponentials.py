@@ -7,6 +7,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Mask, column, dot, namespace
 from discretizations.core.captures import fingerprint
 from discretizations.core.entropy import log_sum_exp, softmax
+from discretizations.core.errors import InputError
 from discretizations.core.functions import Smooth
 from nsa_ode.problems.excess import LogisticExcess, LogSumExpExcess
 from nsa_ode.problems.linear import Operator
@@ -118,6 +119,8 @@ class LogSumExp(_Exponential):
         """With a small ρ the loss is all but a maximum, which has no curvature to follow. So ρ is lowered in stages."""
         x = guess = super().first_guess(x0)
         rho = float(np.ptp(self.residuals(x)[0])) / _SMOOTH_SPREAD
+        if not np.isfinite(rho):
+            raise InputError("x0 is so large that A·x0 overflows. Start nearer to the origin, or scale the data.")
         while rho > self.rho:
             stage = descend(replace(self, rho=rho), Region.everywhere(x.size), x, x0, steps=_STAGE_STEPS)
             x, rho = stage.end.x, rho / _SHARPENING
