@@ -12,8 +12,10 @@ from discretizations.core.limits import MAX_SOLVER_STEPS, MAX_SWITCHES
 from discretizations.core.progress import Progress
 from nsa_ode.solvers import collocation, kinks, scipy_backend
 from nsa_ode.solvers.choice import Choice, stepper_of
+from nsa_ode.solvers.jacobians import jacobian
 from nsa_ode.solvers.settings import Settings
 from nsa_ode.solvers.stepper import BLOCK_NUMBERS, Stepper, error_model
+from nsa_ode.solvers.stiffness import fastest_mode, generic_direction
 from nsa_ode.solvers.system import CLOCK_ROUNDING, System
 from nsa_ode.solvers.tolerance import Tolerance
 from nsa_ode.solvers.trajectory import Event, SolverInfo
@@ -21,6 +23,8 @@ from nsa_ode.solvers.trajectory import Event, SolverInfo
 _PATIENCE = 20_000  # steps over which the pace is judged
 # So few do, if the pace would take this many times the limit and has not just doubled, as when a path slides on a kink.
 _SHORT_PATIENCE, _HOPELESS = 1000, 3
+_SLOWING = 1.2  # a fall of the pace by this factor is a trend, if the flow's fastest rate has grown as much
+_FORECAST_TIMES = 16
 _ATOL_MARGIN = 10  # the error, in units of atol, of a state that is as small as atol
 _LIFT_OFF = 1e-5  # the longest first step along a limiting slope, as a share of the flow's quickest time
 _SHORTEST_LIFT_OFF = 1e-100  # at which r/t is still far from overflow
@@ -205,12 +209,20 @@ class _PaceWatch:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.t, self.steps = stepper, stepper.t, 0
         self.last_need, self.steps_too_slow = np.inf, 0
+        self.last_step = 0.0  # the mean length, when the pace was last judged
 
     def objection(self, steps_so_far: int) -> str | None:
         stepper, taken = self.stepper, self.stepper.steps - self.steps
         if taken < _SHORT_PATIENCE:
             return None
-        need = taken * (stepper.end - stepper.t) / max(stepper.t - self.t, EPS * stepper.end)
+        step = max(stepper.t - self.t, EPS * stepper.end) / taken
+        need = (stepper.end - stepper.t) / step
+        if _SLOWING * step < self.last_step and need * self._speeding_up() > _HOPELESS * MAX_SOLVER_STEPS > need:
+            return (
+                f"it moves ever faster, and would need more steps than the limit of {MAX_SOLVER_STEPS:,}. "
+                "The horizon is too long for coefficients that grow like these"
+            )
+        self.last_step = step
         is_hopeless = need > max(_HOPELESS * MAX_SOLVER_STEPS, self.last_need / 2)
         self.steps_too_slow = self.steps_too_slow + taken if steps_so_far + need > MAX_SOLVER_STEPS else 0
         self.t, self.steps, self.last_need = stepper.t, stepper.steps, need
@@ -220,6 +232,14 @@ class _PaceWatch:
             f"at its pace it would need {need:.0e} steps, above the limit of {MAX_SOLVER_STEPS:,}. The horizon is too "
             "long, or the flow is too stiff for this solver, or not smooth: for kinks such as ReLU's, set rtol=1e-5"
         )
+
+    def _speeding_up(self) -> float:
+        """The mean factor by which time alone will raise the flow's fastest rate, if it has been raising it."""
+        stepper, guess = self.stepper, generic_direction(self.stepper.y.size)
+        times = [self.t, *np.linspace(stepper.t, stepper.end, _FORECAST_TIMES, endpoint=False)]
+        rates = [fastest_mode(jacobian(stepper.system, t, stepper.y, stepper.tolerance), guess)[0] for t in times]
+        before, now = rates[:2]
+        return float(np.nanmean(rates[1:]) / now) if now > _SLOWING * before > 0 else 1.0
 
 
 def lift_off(system: System, t: float, y: Array, tolerance: Tolerance) -> tuple[float, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from discretizations.core.arrays import TINY, Array, norm
-from nsa_ode.solvers.jacobians import jacobian
+from nsa_ode.solvers.jacobians import Jacobian, jacobian
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.tolerance import Tolerance
 
@@ -21,7 +21,7 @@ class StiffnessWatch:
         self.is_stiff = False
         self._since, self._steps, self._trial = t, 0, _EXPLICIT_TRIAL
         self._explicit_step, self._failures = 0.0, 0
-        self._direction: Array = np.cos(np.arange(system.packing.size) ** 2.0)[:, None]
+        self._direction = generic_direction(system.packing.size)
 
     def changes_after_step(self, t: float, y: Array) -> bool:
         """Count a step that ended at (t, y), and say whether `is_stiff` has changed."""
@@ -44,13 +44,21 @@ class StiffnessWatch:
         return self.is_stiff != was_stiff
 
     def _fastest_rate(self, t: float, y: Array) -> float:
-        """By the power method. Position and velocity take turns to grow, so the last two growths are averaged."""
-        derivative, growths = jacobian(self.system, t, y, self.tolerance), []
-        direction = self._direction / norm(self._direction)
-        for _ in range(_POWER_ITERATIONS):
-            direction = derivative(direction)
-            growths.append(float(norm(direction)[0]))
-            direction = direction / (growths[-1] + TINY)
-        if growths[-1] > 0:
+        rate, direction = fastest_mode(jacobian(self.system, t, y, self.tolerance), self._direction)
+        if rate > 0:
             self._direction = direction
-        return float(np.sqrt(growths[-1] * growths[-2]))
+        return rate
+
+
+def generic_direction(size: int) -> Array:
+    return np.cos(np.arange(size) ** 2.0)[:, None]
+
+
+def fastest_mode(derivative: Jacobian, guess: Array) -> tuple[float, Array]:
+    """Its rate and direction, by the power method. Position and velocity take turns to grow, so two growths count."""
+    direction, growths = guess / norm(guess), []
+    for _ in range(_POWER_ITERATIONS):
+        direction = derivative(direction)
+        growths.append(float(norm(direction)[0]))
+        direction = direction / (growths[-1] + TINY)
+    return float(np.sqrt(growths[-1] * growths[-2])), direction
