@@ -1,17 +1,18 @@
 """SciPy's solvers, stepped one step at a time so that the tolerance can follow the solution."""
 
+import sys
 import threading
-import warnings
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, norm
-from discretizations.core.captures import inspected
+from discretizations.core.tracing import float64_if_loaded
 from nsa_ode.solvers.events import first_event
 from nsa_ode.solvers.jacobians import is_linear, jacobian
 from nsa_ode.solvers.stepper import BLOWN_UP, STALLED, Stepper
@@ -28,7 +29,7 @@ _NO_RTOL = 101 * EPS  # the least that SciPy takes. The whole tolerance is passe
 _AFTER_OPENING = 1e-2  # an implicit solver's first step, as a share of the flow's quickest time
 _GUARD_SHARES = np.linspace(0, 1, 9)  # where a guard is looked at in a step of DOP853, since those are long
 _LSODA_LOCK = threading.RLock()  # its C code is not safe in two threads at once
-_LSODA_CALLERS = {"odeint", "ode", "solve_ivp", "LSODA"}
+_ODEPACK_MODULES = ("scipy.integrate._odepack_py", "scipy.integrate._ode")  # behind odeint, ode and LSODA
 
 
 class ScipyStepper(Stepper):
@@ -36,7 +37,7 @@ class ScipyStepper(Stepper):
 
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
-        self.asked = SWITCHING if name == "LSODA" and not _suits_lsoda(system) else name
+        self.asked = SWITCHING if name == "LSODA" and not _suits_lsoda(system, t, y) else name
         self._shares = 1 / (tolerance.weights * y.size**0.5)  # of each entry in the tolerance
         self.atol = tolerance.at(y) * self._shares
         self._interpolant: Any = None
@@ -94,7 +95,7 @@ class ScipyStepper(Stepper):
 
     def advance(self, times: Array) -> Array:
         rows, done, pause = [np.empty((0, self.y.size))], 0, self.steps + _PAUSE
-        with self._exclusive():
+        with _LSODA_LOCK if self.asked == "LSODA" else nullcontext():
             while done < len(times):
                 if self.t >= times[done]:
                     reached = int(times.searchsorted(self.t, side="right"))
@@ -108,15 +109,6 @@ class ScipyStepper(Stepper):
             self.name = "LSODA (stiff: BDF)"
         return np.concatenate(rows)
 
-    @contextmanager
-    def _exclusive(self) -> Iterator[None]:
-        if self.asked != "LSODA":
-            yield
-            return
-        with _LSODA_LOCK, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "lsoda")  # its failure is reported as an error
-            yield
-
     def _step(self) -> None:
         self._change_solver_if_due()
         if self._is_limited:
@@ -128,6 +120,10 @@ class ScipyStepper(Stepper):
                 raise
             self._launch(self.kind)
             self.solver.step()
+        except UserWarning as warning:  # LSODA warns when it fails, and the user may have made warnings errors
+            if not str(warning).startswith("lsoda"):
+                raise
+            self.solver.status = "failed"
         solver = self.solver
         self.steps, self._interpolant = self.steps + 1, None
         self.evaluations, self._counted = self.evaluations + solver.nfev - self._counted, solver.nfev
@@ -174,7 +170,24 @@ def _free_work_arrays_with(solver: Any) -> None:
         weakref.finalize(solver, work.resize, 0, refcheck=False)
 
 
-def _suits_lsoda(system: System) -> bool:
+def _suits_lsoda(system: System, t: float, y: Array) -> bool:
     """LSODA cannot end its steps on given times, and cannot run inside itself, as when f calls `odeint`."""
-    called = inspected((system.flow, system.problem.smooth, system.problem.penalty), with_data=False).names
-    return not system.is_forced and not called & _LSODA_CALLERS
+    if system.is_forced:
+        return False
+    with ThreadPoolExecutor(1) as pool:  # a thread has its own profiler, so the user's is left alone
+        return pool.submit(_modules_run_by_field, system, t, y).result().isdisjoint(_ODEPACK_MODULES)
+
+
+def _modules_run_by_field(system: System, t: float, y: Array) -> set[str]:
+    modules: set[str] = set()
+
+    def record(frame: FrameType, event: str, argument: object) -> None:
+        modules.add(frame.f_globals.get("__name__", ""))
+
+    with np.errstate(all="ignore"), float64_if_loaded():
+        sys.setprofile(record)
+        try:
+            system.field(t, y)
+        finally:
+            sys.setprofile(None)
+    return modules
