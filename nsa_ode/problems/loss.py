@@ -149,6 +149,11 @@ class SumOfTerms(Loss):
         raise NotImplementedError
 
 
+def uncentred(smooth: Smooth) -> Smooth:
+    """The loss behind the default `Loss.excess`. Any other function is returned as it is."""
+    return smooth.inner if isinstance(smooth, _Shifted) else smooth
+
+
 @dataclass(frozen=True, eq=False)
 class _Shifted(Smooth):
     """The excess of any function, from its own values and gradients."""

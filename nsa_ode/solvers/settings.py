@@ -37,7 +37,7 @@ class Settings:
         if self.max_step is not None:
             require_at_most("The number of solver steps", span / self.max_step, MAX_SOLVER_STEPS, "Raise max_step.")
 
-    def second_opinion(self) -> Self:
-        """Settings whose error is independent of these: much tighter if there is room, else looser."""
+    def at_another_tolerance(self) -> Self:
+        """Much tighter if there is room, and else looser."""
         factor = _TIGHTER if self.rtol >= _ROOM_TO_TIGHTEN else _LOOSER
         return replace(self, rtol=self.rtol * factor, atol=None if self.atol is None else self.atol * factor)

@@ -1,6 +1,7 @@
 """`solve`: a flow on a problem, at the times asked for."""
 
-from contextlib import nullcontext
+import operator
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from discretizations.core.arrays import Array, norm
 from discretizations.core.dynamics import require_fit
 from discretizations.core.errors import InputError, RunError
 from discretizations.core.layout import finite_array, rows
-from discretizations.core.limits import require_room
+from discretizations.core.limits import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most, require_room
 from discretizations.core.measuring import Columns
 from discretizations.core.prepared import Prepared, objective_to_run, require_problem
 from discretizations.core.progress import Progress
@@ -19,6 +20,7 @@ from nsa_ode import flows
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.problems.excess import Excess
+from nsa_ode.solvers import collocation
 from nsa_ode.solvers.choice import choose
 from nsa_ode.solvers.forcing import stops_among
 from nsa_ode.solvers.legs import Integration
@@ -28,6 +30,7 @@ from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 
 _TIME_SLACK = 1e-14  # the share by which rounding may put a time outside the flow's own span
+_MOST_TIMES = MAX_ARRAY_ENTRIES // SCALARS_PER_SAMPLE
 _SAFETY = 3  # an error bar is this many times the difference between two solves
 _NEIGHBOURS = 2  # a difference may vanish by chance, so that of so many samples to either side counts too
 _MOST_CAUTION = 1000  # the factor by which a measured bar may undercut the inferred one
@@ -59,7 +62,7 @@ def solve(
         atol: By default 1e-22 of the starting distance. It is raised to the gradient's noise.
         max_step: The longest step. No term in t that the samples show is stepped over; this is for a briefer one.
         keep: "all", "scalars" for no vectors, or "points" for no gaps or energies.
-        estimate_error: Measure `error` by a second solve. Otherwise it is inferred from the tolerance.
+        estimate_error: Measure `error` by a second solve, on another backend. Otherwise it is inferred from rtol.
         progress: Called now and then with the share of the work that is done.
 
     Raises:
@@ -76,10 +79,25 @@ def solve(
         return trace(flow, problem, t, settings, keep, progress)[0]
     with_vectors = "all" if keep == "scalars" else keep
     path = trace(flow, problem, t, settings, with_vectors, progress)[0]
-    path = corroborated(path, trace(flow, problem, t, settings.second_opinion(), with_vectors)[0])
+    path = corroborated(path, second_opinion(path, flow, problem, settings, with_vectors))
     if keep != "scalars":
         return path
     return replace(path, x=None, state={})
+
+
+def second_opinion(path: Trajectory, flow: Flow, problem: Problem, settings: Settings, keep: str) -> Trajectory:
+    """The same path at another tolerance and by another backend, which does not miss the same features.
+
+    The same backend serves if no other can finish the job, and for a closed form, which takes no steps.
+    """
+    settings, backend = settings.at_another_tolerance(), path.solver.backend
+    if backend != "exact":
+        other = "scipy"
+        if backend == "scipy" and problem.n * len(flow.variables) <= collocation.MOST_STATE:
+            other = "collocation"
+        with suppress(InputError, RunError):
+            return trace(flow, problem, path.t, replace(settings, backend=other, solver=None), keep)[0]
+    return trace(flow, problem, path.t, settings, keep)[0]
 
 
 def corroborated(path: Trajectory, other: Trajectory) -> Trajectory:
@@ -116,6 +134,8 @@ def objective_for(flow: Flow, problem: Problem) -> Prepared:
 
 
 def checked_times(t: ArrayLike, flow: Flow) -> Array:
+    # A lazy sequence, such as a range, is counted before it is read.
+    require_at_most("The number of times", operator.length_hint(t), _MOST_TIMES, "Give fewer.")
     times = np.array(finite_array(t, "t"), ndmin=1)
     if times.ndim != 1 or not times.size:
         raise InputError(f"t must be a time or a vector of times, but its shape is {times.shape}.")
@@ -157,6 +177,7 @@ def trace(
     require_room(keep, len(wanted), problem.n)
     settings.require_reach(float(wanted[-1] - flow.t0))
     times = np.union1d(wanted, np.append(also, [flow.t0, flow.valid_from]).clip(None, wanted[-1]))
+    flow = flow._checked_over(times)
     recorder, objective = Recorder(problem, times, wanted, keep, probe), objective_for(flow, problem)
     setting = objective.smooth.working() if isinstance(objective.smooth, Excess) else nullcontext()
     with np.errstate(all="ignore"), float64_if_loaded(), setting:

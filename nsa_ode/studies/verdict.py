@@ -10,7 +10,7 @@ from discretizations.core.records import digits
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.settings import Settings
-from nsa_ode.solvers.solve import corroborated, trace
+from nsa_ode.solvers.solve import corroborated, second_opinion
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.storage import Record
 
@@ -76,10 +76,10 @@ def judge_energy(t: Array, energy: Array | None, bars: Array | None, valid_from:
 
 
 def judge_path(path: Trajectory, flow: Flow, problem: Problem, settings: Settings) -> Verdict:
-    """A small rise is believed only once a second solve, at another tolerance, has had its say on the error."""
+    """A small rise is believed only once a second solve, by another backend, has had its say on the error."""
     verdict = judge_energy(path.t, path.energy, path.energy_error, path.valid_from)
     if verdict.rise is not None and verdict.error is not None and verdict.rise < _BEYOND_DOUBT * verdict.error:
-        again, _ = trace(flow, problem, path.t, settings.second_opinion(), "scalars")
+        again = second_opinion(path, flow, problem, settings, "scalars")
         bars = corroborated(path, again).energy_error
         verdict = judge_energy(path.t, path.energy, bars, path.valid_from)
     return verdict

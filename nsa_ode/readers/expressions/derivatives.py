@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -50,6 +51,19 @@ class Program:
         for function, first, second, result in self._under_numpy if is_numpy(*ends) else self._with_functions(*ends):
             values[result] = function(values[first]) if second is None else function(values[first], values[second])
         return [values[slot] for slot in self._outputs]
+
+    @property
+    def operations(self) -> set[str]:
+        return {step.operation for step in self._steps}
+
+    def replacing(self, functions: Mapping[str, Callable[..., Array]]) -> Program:
+        """The same program with these functions, under NumPy, for the operations that they are named after."""
+        other = copy(self)
+        other._under_numpy = [
+            (functions.get(step.operation, function), *slots)  # type: ignore[misc]
+            for step, (function, *slots) in zip(self._steps, self._under_numpy, strict=True)
+        ]
+        return other
 
     def _with_functions(self, *like: float | Array) -> list[tuple[Callable[..., Array], int, int | None, int]]:
         """The steps, each with the function that does its operation on values `like` these."""

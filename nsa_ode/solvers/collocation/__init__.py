@@ -12,12 +12,14 @@ gradients an iteration. The method is L-stable, and no node lies at the start, s
     resolvents  the small inverses, one for each of its eigenvalues
     states      the equations for any other flow: the unknowns are the states
     newton      the iteration that solves either
+    defect      the check between the nodes, for a flow or an f that is not ours
     planning    the length and the number of nodes of the next window
     measures    gaps and gradients at the samples, from those at the nodes
     stepper     window after window
 """
 
 from nsa_ode.solvers.collocation.curvature import hessian_price
-from nsa_ode.solvers.collocation.stepper import NAME, CollocationStepper, obstacle, suits
+from nsa_ode.solvers.collocation.defect import needs_defect_control
+from nsa_ode.solvers.collocation.stepper import MOST_STATE, NAME, CollocationStepper, obstacle, suits
 
-__all__ = ["NAME", "CollocationStepper", "hessian_price", "obstacle", "suits"]
+__all__ = ["MOST_STATE", "NAME", "CollocationStepper", "hessian_price", "needs_defect_control", "obstacle", "suits"]

@@ -102,6 +102,12 @@ class Planner:
     def diverged(self, length: float) -> None:
         self.longest = _AFTER_DIVERGENCE * length
 
+    def missed_feature(self, length: float) -> None:
+        """The polynomial looked resolved, but missed the ODE between its nodes. Closer nodes will see why."""
+        self.longest = _AFTER_DIVERGENCE * length
+        if self._pace is not None:
+            self._pace /= _AFTER_DIVERGENCE
+
     def missed_corner(self, length: float, excess: float) -> None:
         """The path turned before the first node, and the error of that was `excess` times what is allowed."""
         self.longest = length * min(max(1 / excess, _DEEPEST_CUT), _AFTER_DIVERGENCE)

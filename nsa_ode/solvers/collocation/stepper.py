@@ -7,6 +7,7 @@ import numpy as np
 from discretizations.core.arrays import EPS, TINY, Array
 from discretizations.core.functions import Smooth
 from nsa_ode.solvers.collocation import newton
+from nsa_ode.solvers.collocation.defect import Defect, needs_defect_control
 from nsa_ode.solvers.collocation.forces import ForceEquations, ForceModel
 from nsa_ode.solvers.collocation.measures import Interpolated, Solved, Stretch
 from nsa_ode.solvers.collocation.planning import Planner, nodes_needed, truncation
@@ -14,6 +15,7 @@ from nsa_ode.solvers.collocation.reading import is_readable
 from nsa_ode.solvers.collocation.states import StateEquations, is_cheap, most_nodes, state_equations
 from nsa_ode.solvers.collocation.window import Window, radau
 from nsa_ode.solvers.events import first_event
+from nsa_ode.solvers.kinks import Piece
 from nsa_ode.solvers.stepper import BLOWN_UP, STALLED, Stepper
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.tolerance import Tolerance
@@ -75,6 +77,7 @@ class CollocationStepper(Stepper):
         self._solved: Solved | None = None  # the last window
         self._unresolved: tuple[Window, Array] | None = None  # an attempt that had too few nodes, and its unknowns
         self._attempts = 0
+        self._checks_defect = needs_defect_control(system.whole if isinstance(system, Piece) else system)
         self._stretches: list[Stretch] = []  # of the last block of samples
 
     def advance(self, times: Array) -> Array:
@@ -106,6 +109,8 @@ class CollocationStepper(Stepper):
     def known(self, states: Array) -> Smooth | None:
         problem = self.system.problem
         if problem.origin is None or problem.smooth.quadratic or self._model is None or self.tolerance.is_weighted:
+            return None
+        if isinstance(self.system, Piece):  # its f is the true one only up to the next joint
             return None
         return Interpolated(problem, self._stretches, states[:, : problem.x0.size].T)
 
@@ -155,6 +160,9 @@ class CollocationStepper(Stepper):
         if (excess := self._corner(window, first_slope, _ACCEPTED_TAIL * allowed)) > 1:
             self._planner.missed_corner(window.length, excess)
             return
+        if self._checks_defect and not self._has_small_defect(window, states, allowed):
+            self._planner.missed_feature(window.length)
+            return
         self._planner.accepted(window.length, nodes_needed(spectrum, allowed), self._convergence.seen)
         self._allowed, self._slope, gradients = allowed_at_end, last_slope, None
         if isinstance(equations, ForceEquations) and self._model is not None:
@@ -162,6 +170,11 @@ class CollocationStepper(Stepper):
             if equations.flow.point is None and equations.flow.direction is None:
                 gradients = unknowns
         self._accept(Solved(window, states, gradients, allowed))
+
+    def _has_small_defect(self, window: Window, states: Array, allowed: float) -> bool:
+        defect = Defect(self.system, window, states, self.tolerance)
+        self.evaluations += defect.evaluations
+        return defect.is_within(allowed, self._importance)
 
     def _corner(self, window: Window, slope: Array, allowed: float) -> float:
         """The error, as a share of what is allowed, that a corner before the first node may have caused.
