@@ -9,7 +9,7 @@ from discretizations.core.arrays import Indices
 from discretizations.core.coordinates import in_user_coordinates
 from discretizations.core.errors import RunError
 from discretizations.core.floors import run_floor
-from discretizations.core.guarantee import judge
+from discretizations.core.guarantee import has_theorem, judge
 from discretizations.core.measuring import Columns, Gathered
 from discretizations.core.prepared import Solvable
 from discretizations.core.progress import Progress
@@ -75,7 +75,7 @@ def _assembled(loop: PythonLoop, problem: Solvable, columns: Columns, states: Co
         grad_norm=columns.get("grad_norm"),
         energy=energy,
         bound=None if bound is None else np.where(np.isnan(bound), np.inf, bound),
-        guaranteed=guaranteed,
+        guaranteed=guaranteed and has_theorem(method, columns),
         method=method.describe(),
         problem=info,
         backend=loop.name,

@@ -110,3 +110,43 @@ def test_a_subclass_does_not_inherit_a_formula_that_it_has_broken(softmax):
 def test_bad_input(subject, options, message):
     with pytest.raises(nsa_ode.InputError, match=message):
         nsa_ode.energy_study(subject, half_square(), **options)
+
+
+def igahd(k, state, problem, eta, alpha=4, beta=1.9):
+    """From k = 4 on, with the extrapolated point as y."""
+    x, g = state["x"], problem.grad(state["x"])
+    after = state["y"] - eta * problem.grad(state["y"])
+    damping = beta * (problem.grad(after) - g) + beta * g / (k + 5)
+    return {"x": after, "y": after + (1 - alpha / (k + 5)) * (after - x) - damping}
+
+
+def igahd_energy(k, state, problem, eta, alpha=4, beta=1.9):
+    x, k = state["x"], k + 4
+    z = problem.displacement(x) + k / (alpha - 1) * (state["y"] - x + beta * problem.grad(x))
+    return ((k - 1) / (alpha - 1)) ** 2 * problem.gap(x) + z @ z / (2 * eta)
+
+
+@pytest.mark.parametrize("is_candidate", [True, False])
+def test_a_rise_is_seen_where_the_gap_is_exactly_zero(is_candidate):
+    first = lambda problem: problem.x0 - 1.9 / 4 * problem.grad(problem.x0)
+    method = dz.from_step(igahd, 1.0, initial={"y": first}, energy=igahd_energy)
+    problem = problems.formula("huber(x, 1)", [0.99])
+    study = nsa_ode.energy_study(method, problem, 8, energy=igahd_energy if is_candidate else None)
+    assert study.monotone is False
+    assert study.run.gap[study.verdict.end_step] == 0
+
+
+def test_an_energy_with_no_theorem_is_not_guaranteed():
+    step = lambda k, s, f, eta: {"x": s["x"] - eta * f.grad(s["x"])}
+    method = dz.from_step(step, 0.5, energy=lambda k, s, f, eta: k + f.gap(s["x"]))
+    assert not dz.iterate(method, half_square(), 3).guaranteed
+
+
+def test_nor_is_that_of_a_flow():
+    flow = flows.from_rhs(lambda t, x, f: -f.grad(x), energy=lambda t, x, f: t + f.gap(x))
+    assert not nsa_ode.solve(flow, half_square(), 1).guaranteed
+
+
+def test_a_formula_can_be_attached_to_a_flow():
+    path = nsa_ode.solve(flows.HeavyBall(a=2).with_energy("F+VV/2"), half_square(), 1)
+    assert path.energy[-1] == pytest.approx(5 / 2 * np.exp(-2))  # x = (1 + t)·exp(−t)

@@ -13,6 +13,7 @@ _ROUNDINGS_PER_STEP = 4  # of an iterate; over many steps they add up like a ran
 _ENERGY_TERMS = 3  # an energy has about so many terms, each as uncertain as the gap's
 _ENERGY_ROUNDING = 100 * EPS
 _BLIND_ROUNDING = 1e3 * EPS  # of an energy with no gap to go by
+_WEIGHT_GROWTH = 1e3  # no weight in an energy grows by more than this factor in one step
 _SUBTRACTION = 8 * EPS  # the rounding of f − f⋆, as a share of f⋆
 _CANCELLATION = 1e-3  # in true coordinates, terms of this share of the largest energy so far may cancel
 
@@ -71,6 +72,20 @@ def energy_floor(problem: Prepared, energy: Array, gap: Array, floor: Array, *, 
         size = size + np.where(abs(gap) > floor, _CANCELLATION * largest_so_far, 0.0)
     bars = (_ENERGY_TERMS * floor / (abs(gap) + TINY) + _ENERGY_ROUNDING) * size
     return np.where(abs(gap) >= floor, bars, np.inf)
+
+
+def step_energy_floor(bars: Array, energy: Array, floor: Array, k: Array) -> Array:
+    """The `bars` of a method's energy, where an iterate lands on x⋆ while the rest of the state still moves.
+
+    There the gap says nothing of the energy's size. But the rounding of an iterate comes from the step before it,
+    so that step's bar still holds, after the growth of the energy's weights and of the gap's `floor`.
+    """
+    size = abs(energy)
+    with np.errstate(all="ignore"):
+        growth = _WEIGHT_GROWTH * np.maximum(size[1:] / size[:-1], 1) * np.maximum(floor[1:] / floor[:-1], 1)
+        carried = growth * bars[:-1]
+        is_better = (np.diff(k) == 1) & (carried < np.minimum(size[1:], bars[1:] / _WEIGHT_GROWTH))
+    return np.concatenate([bars[:1], np.where(is_better, carried, bars[1:])])
 
 
 def energy_floor_without_gap(energy: Array, error: Array, reach: float) -> Array:

@@ -27,3 +27,8 @@ def judge(dynamics: Dynamics, problem: Prepared, columns: Columns, floor: Array 
     if unmet := dynamics.unmet(problem):
         notes.append(f"The guarantee of {dynamics.describe().name} is off: it needs {' and '.join(unmet)}.")
     return not notes and problem.x_star is not None, notes
+
+
+def has_theorem(dynamics: Dynamics, columns: Columns) -> bool:
+    """False for an energy that was measured, but of which the flow or the method claims nothing in its `about`."""
+    return "energy" not in columns or bool(dynamics.about.energy or dynamics.about.bound)

@@ -15,6 +15,7 @@ from discretizations.core.packing import HookState, Packing
 from discretizations.core.parameters import require_signature
 from discretizations.core.penalty_use import problems_taken
 from nsa_ode.flows.matching import FIRST_ORDER, SECOND_ORDER, Matching
+from nsa_ode.readers.expressions.energy import FlowEnergy
 
 State: TypeAlias = HookState  # the one variable, or a sequence with a scalar or a flat vector for each of several
 Pair: TypeAlias = tuple[Array, Array]
@@ -100,11 +101,12 @@ class Flow(Dynamics):
         """The guaranteed ceiling on the gap, where `start` is the energy at `valid_from`."""
         return None
 
-    def with_energy(self, energy: Candidate) -> Self:
+    def with_energy(self, energy: Candidate | str) -> Self:
         """The same flow with a candidate energy in place of its own.
 
         Args:
-            energy: A function `energy(t, x, v, problem)` of the time, the flat position and its derivative X'.
+            energy: A formula such as "F + VV/2", or a function `energy(t, x, v, problem)` of the time, the flat
+                position and its derivative X'.
 
         Example:
             >>> import nsa_ode
@@ -113,6 +115,8 @@ class Flow(Dynamics):
             >>> nsa_ode.solve(mechanical, problems.quadratic([[1.0]]), 0).energy
             array([0.5])
         """
+        if isinstance(energy, str):
+            energy = FlowEnergy(energy, parameters=self.describe().parameters)
         require_signature(energy, "t, x, v, problem", "A candidate energy")
         return replace(self, candidate=energy)
 

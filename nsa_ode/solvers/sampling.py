@@ -10,7 +10,7 @@ from discretizations.core.arrays import Array, Indices, squared
 from discretizations.core.coordinates import in_user_coordinates, offset
 from discretizations.core.errors import InputError
 from discretizations.core.floors import energy_floor, energy_floor_without_gap, gap_floor, position_floor
-from discretizations.core.guarantee import judge
+from discretizations.core.guarantee import has_theorem, judge
 from discretizations.core.layout import real_array
 from discretizations.core.measuring import Columns, Gathered, batch_size, each_sample, measure
 from discretizations.core.prepared import Prepared
@@ -151,7 +151,7 @@ class Recorder:
             error=columns["error"] + objective.origin_error * (wanted > flow.t0),
             floor=columns.get("floor"),
             energy_error=columns.get("energy_error"),
-            guaranteed=guaranteed,
+            guaranteed=guaranteed and has_theorem(flow, columns),
             valid_from=valid_from,
             events=tuple(integration.events),
             flow=flow.describe(),

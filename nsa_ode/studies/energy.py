@@ -15,9 +15,9 @@ from discretizations.core.prepared import require_problem
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.records import digits
 from discretizations.loop import checked_steps
+from discretizations.methods.custom import StepEnergy
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.readers.expressions.energy import FlowEnergy
 from nsa_ode.solvers.settings import RTOL, Settings
 from nsa_ode.solvers.solve import checked_times, objective_for, trace
 from nsa_ode.solvers.system import System
@@ -136,8 +136,6 @@ def energy_study(
         raise InputError(f"Expected a flow or a method, such as flows.SuBoydCandes(), not {flow!r}.")
     if t is None or steps is not None:
         raise InputError("A flow takes no steps. Give its horizon or its times, as in t=10.")
-    if isinstance(energy, str):
-        energy = FlowEnergy(energy, parameters=flow.describe().parameters)
     return _of_flow(flow if energy is None else flow.with_energy(energy), problem, t, settings, keep, progress)
 
 
@@ -190,6 +188,13 @@ def _of_method(
     # A candidate is evaluated afterwards, so it needs the states.
     held = "all" if candidate is not None and keep == "scalars" else keep
     run = iterate(method, problem, steps, backend=loop_for(backend, method, problem), keep=held, progress=progress)
+    return study_of_run(method, problem, steps, run, candidate, keep)
+
+
+def study_of_run(
+    method: Method, problem: Problem, steps: int, run: Run, candidate: StepEnergy | None, keep: str = "all"
+) -> EnergyStudy:
+    """The study of a run that was planned for so many steps. With a candidate, the run must hold its vectors."""
     if candidate is None:
         bars = own_energy_bars(method.planned(steps), problem, run)
     else:

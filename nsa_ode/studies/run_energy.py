@@ -10,10 +10,12 @@ import numpy as np
 from discretizations import Method, Run
 from discretizations.core.arrays import EPS, Array, norm
 from discretizations.core.errors import InputError
-from discretizations.core.floors import energy_floor, energy_floor_without_gap
-from discretizations.core.layout import rows
+from discretizations.core.floors import energy_floor, energy_floor_without_gap, step_energy_floor
+from discretizations.core.layout import Layout, rows
+from discretizations.core.objective import Objective
 from discretizations.core.parameters import require_signature
 from discretizations.core.prepared import Prepared, objective_to_run
+from discretizations.core.standin import moved, stand_in
 from discretizations.core.tracing import float64_if_loaded
 from discretizations.methods.base import State
 from discretizations.methods.custom import STEP_ARGUMENTS, StepEnergy
@@ -23,16 +25,39 @@ from nsa_ode.readers.expressions.energy import MethodEnergy
 from nsa_ode.solvers.trajectory import SolverInfo, Trajectory
 
 _COORDINATE_ROUNDING = 4 * EPS  # of |x|: a candidate sees true coordinates, even if the run was centred on x⋆
+_TRIAL_STEPS = 3  # enough for each variable to take part
 
 
 def method_candidate(energy: Callable[..., Any] | str, method: Method) -> StepEnergy:
     """A typed formula or a function, as a function of the arguments of a step."""
     if isinstance(energy, str):
-        return MethodEnergy(energy, parameters=method.describe().parameters)
+        return MethodEnergy(energy, parameters=method.describe().parameters, directions=_directions(method))
     require_signature(energy, STEP_ARGUMENTS, "A method's candidate energy")
     if list(inspect.signature(energy).parameters)[1:] == ["x", "v", "problem"]:
         raise InputError(f"This candidate is a flow's. A method's must be a function of ({STEP_ARGUMENTS}).")
     return energy
+
+
+def _directions(method: Method) -> frozenset[str]:
+    """The variables, such as a velocity, that stay as they are when the problem and the iterates are translated."""
+    here = stand_in(Layout(np.zeros(2)), quadratic=False, composite=False)
+    if not method.capabilities(here).pure:  # a trial would disturb it
+        return frozenset()
+    try:
+        with float64_if_loaded(), np.errstate(all="ignore"):
+            first, second = (_first_iterates(method, problem) for problem in (here, moved(here, 1.0)))
+            if not np.allclose(second["x"], first["x"] + 1.0):
+                return frozenset()
+            return frozenset(name for name in first if np.allclose(second[name], first[name]))
+    except Exception:  # a user's hook may raise anything on a problem that it was not written for
+        return frozenset()
+
+
+def _first_iterates(method: Method, problem: Objective) -> dict[str, Array]:
+    states = [method.initial_state(problem)]
+    for k in range(_TRIAL_STEPS):
+        states.append(method.step(k, {name: np.copy(value) for name, value in states[-1].items()}, problem))
+    return {name: np.array([state[name] for state in states]) for name in states[0]}
 
 
 def own_energy_bars(method: Method, problem: Problem, run: Run) -> Array | None:
@@ -41,7 +66,8 @@ def own_energy_bars(method: Method, problem: Problem, run: Run) -> Array | None:
         return None
     objective = objective_to_run(method, problem)
     uses_gap = method.capabilities(objective).energy_uses_gap()
-    return energy_floor(objective, run.energy, run.gap, run.floor, uses_gap=uses_gap)
+    bars = energy_floor(objective, run.energy, run.gap, run.floor, uses_gap=uses_gap)
+    return step_energy_floor(bars, run.energy, run.floor, run.k)
 
 
 def with_candidate(method: Method, problem: Prepared, run: Run, candidate: StepEnergy) -> tuple[Run, Array]:
@@ -63,6 +89,7 @@ def with_candidate(method: Method, problem: Prepared, run: Run, candidate: StepE
             rounding = _COORDINATE_ROUNDING * norm(sequences["x"].T)
             floor = run.floor + rounding * (run.grad_norm + problem.L * rounding)
             bars = energy_floor(problem, energy, run.gap, floor, uses_gap=False)
+            bars = step_energy_floor(bars, energy, floor, run.k)
     return replace(run, energy=energy, bound=None, guaranteed=False), bars
 
 

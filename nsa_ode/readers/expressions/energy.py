@@ -94,8 +94,11 @@ class MethodEnergy(_TypedEnergy):
     """The candidate `energy(k, state, problem)` of a formula.
 
     Its names are k, the gap F, the value f, L, mu, the parameters, the scalars of the state, and inner products.
-    These are of E = x − x⋆, G = ∇f(x), and the capital of a one-letter vector of the state: Z is z − x⋆.
+    These are of E = x − x⋆, G = ∇f(x), and the capital of a one-letter vector of the state: Z is z − x⋆, but V is
+    v itself if v is among the `directions`, as a velocity is.
     """
+
+    directions: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __call__(self, k: Scalar, state: Mapping[str, Array], problem: Objective, eta: Scalar | None = None) -> Scalar:
         x = state["x"]
@@ -105,13 +108,17 @@ class MethodEnergy(_TypedEnergy):
             if _dimensions(value) < _dimensions(x):
                 scalars[name] = value
             elif len(name) == 1:
-                vectors[name.upper()] = partial(problem.displacement, value)
+                vectors[name.upper()] = partial(_itself if name in self.directions else problem.displacement, value)
         return self._evaluate(scalars, vectors, x, problem)
 
 
 @lru_cache
 def _parse_once(text: str, names: tuple[str, ...]) -> Parsed:
     return parse(text, names)
+
+
+def _itself(vector: Array) -> Array:
+    return vector
 
 
 def _dimensions(value: object) -> int:
