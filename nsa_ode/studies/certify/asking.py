@@ -64,8 +64,6 @@ def candidate_of(dynamics: Flow | Method, energy: Energy | str | None) -> Energy
         return None if energy is None else method_candidate(energy, dynamics)
     if energy is None:
         return dynamics.candidate
-    if isinstance(energy, str):
-        return FlowEnergy(energy, dynamics.describe().parameters)
     return dynamics.with_energy(energy).candidate
 
 

@@ -49,6 +49,7 @@ class FoundEnergy(Written):
     notes: tuple[str, ...] = ()
     _functions: FunctionClass = field(repr=False)
     _contraction: Contraction | None = field(default=None, repr=False)
+    _unpicklable = ("_contraction",)
 
     @property
     def rate(self) -> float | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import sympy as sp
 
@@ -22,17 +22,27 @@ class Written:
     """A result that prints as an argument, in a terminal, in a notebook and for a paper."""
 
     notes: tuple[str, ...]
+    _unpicklable: ClassVar[tuple[str, ...]]  # the attributes that hold hooks or SymPy's fields
 
     def _paragraphs(self, notation: Notation) -> Iterator[str]:
         raise NotImplementedError
 
+    def _written(self, notation: Notation) -> str:
+        stored: dict[type, str] = vars(self).get("_stored", {})
+        return stored.get(type(notation)) or "\n\n".join(self._paragraphs(notation))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the argument in writing, in place of what it is written from."""
+        stored = {type(notation): self._written(notation) for notation in (TEXT, LATEX)}
+        return vars(self) | dict.fromkeys(self._unpicklable) | {"_stored": stored}
+
     def text(self) -> str:
         """The argument as plain text, without the notes."""
-        return "\n\n".join(self._paragraphs(TEXT))
+        return self._written(TEXT)
 
     def latex(self) -> str:
         """The argument as LaTeX, for the body of a document that loads amsmath."""
-        return "\n\n".join(self._paragraphs(LATEX))
+        return self._written(LATEX)
 
     def __repr__(self) -> str:
         return "\n\n".join([self.text(), *(f"Note: {note}" for note in self.notes)])
@@ -73,6 +83,7 @@ class Proof(Written):
     _question: Question = field(repr=False)
     _decision: Decision = field(repr=False)
     _floor: Floor | None = field(default=None, repr=False)
+    _unpicklable = ("_question", "_decision", "_floor")
 
     def __bool__(self) -> bool:
         return self.status == "proved"
@@ -98,7 +109,8 @@ class Proof(Written):
         if self.status == "proved":
             span = self._decision.statement.cases[0].span
             is_partial = not span.discrete and (span.start != 0 or span.end is not sp.oo)
-            yield f"Proved: {energy} never rises{f' for {span_in_words(span, notation)}' if is_partial else ''}."
+            times = f" for {span_in_words(span, notation)}" if is_partial else ""
+            yield f"Proved: {energy} never rises{times}{self._constants(notation)}."
             yield from Argument(notation).of_energy(self._decision, self._floor)
         elif self.status == "refuted":
             yield f"Refuted: {energy} rises for a {functions}."
@@ -115,6 +127,13 @@ class Proof(Written):
                 f"With the other parameters fixed, it is proved for {self.range.written(notation)}. "
                 f"{beyond} other values."
             )
+
+    def _constants(self, notation: Notation) -> str:
+        """A proof may hold for a wider class than was asked for, but only with these numbers in the hooks."""
+        symbols = {"mu": notation.mu, "L": "L"}
+        given = sorted(self._decision.statement.constants.items(), reverse=True)
+        values = [notation.inline(f"{symbols[name]} = {notation.scalar(value)}") for name, value in given]
+        return f", with {' and '.join(values)} given to its hooks" if values else ""
 
     def _counterexample(self, notation: Notation) -> str:
         assert self.counterexample is not None and self.study is not None

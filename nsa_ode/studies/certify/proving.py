@@ -72,6 +72,7 @@ def certify(
         mu=float(mu),
         L=float(L),
         range=values,
+        notes=tuple(_forgotten_mu(decision)),
         _question=question,
         _decision=decision,
     )
@@ -79,11 +80,13 @@ def certify(
         floor = find_floor(decision.statement, question.functions)
         return replace(undecided, status="proved", rate=floor and 1 / floor.weight, _floor=floor)
 
-    notes = tuple(_advice(question, decision))
+    notes = undecided.notes + tuple(_advice(question, decision))
     search = Search(question, candidate, decision, budget)
     if (found := search.run()) is not None:
         shown = replace(undecided, counterexample=found.problem, formula=found.formula, study=found.study)
         return replace(shown, status="refuted", notes=notes)
+    if search.failure is not None:
+        notes += (f"The run on some trial function could not be finished ({search.failure}).",)
     if search.is_cut_short:
         notes += (f"The search for a run ended after {search.tried} functions and {budget:g} s. Raise the budget.",)
     return replace(undecided, status="undecided" if decision.witness is None else "fails-pointwise", notes=notes)
@@ -101,6 +104,11 @@ def _valid_values(dynamics: Flow | Method, name: str) -> sp.Interval:
         raise unknown("parameter", name, ranges)
     valid = ranges[name]
     return sp.Interval(exact(valid.low), exact(valid.high), left_open=not valid.closed, right_open=True)
+
+
+def _forgotten_mu(decision: Decision) -> Iterator[str]:
+    if decision.statement.constants.get("mu") == 0:
+        yield "The hooks read the problem's μ, and were given 0. To assume strong convexity, pass mu= (--mu)."
 
 
 def _advice(question: Question, decision: Decision) -> Iterator[str]:

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies.certify import trials
 from nsa_ode.studies.certify.asking import Energy
-from nsa_ode.studies.energy import EnergyStudy, energy_study
+from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_run
 from nsa_ode.theory.proofs.decision import Decision
 from nsa_ode.theory.proofs.statements import Question, copied
 
@@ -45,13 +46,17 @@ class _OutOfTime(Exception):
 
 
 class Search:
-    """`tried` counts the functions so far, and `is_cut_short` says whether the time ran out before the last."""
+    """`tried` counts the functions so far, and `is_cut_short` says whether the time ran out before the last.
+
+    A run that raises an error refutes nothing, and the search goes on. `failure` describes the first such error.
+    """
 
     def __init__(self, question: Question, candidate: Energy | None, decision: Decision, seconds: float) -> None:
         self._question, self._candidate, self._decision = question, candidate, decision
         self._mu, self._L = float(question.functions.mu), float(question.functions.L)
         self._deadline = time.monotonic() + seconds
         self.tried, self.is_cut_short = 0, False
+        self.failure: str | None = None
 
     def run(self) -> Refutation | None:
         dynamics = self._question.dynamics
@@ -68,13 +73,32 @@ class Search:
                 return None
 
     def _confirmed(self, dynamics: Flow | Method, trial: trials.Trial, horizon: float) -> Refutation | None:
-        problem = trial.problem(self._L)
+        with self._surviving_errors():
+            problem = trial.problem(self._L)
+            study = self._study(dynamics, problem, horizon)
+            if study.monotone is False:
+                return Refutation(problem, trial.formula, study)
+        return None
+
+    def _study(self, dynamics: Flow | Method, problem: Problem, horizon: float) -> EnergyStudy:
         times = np.linspace(dynamics.t0, horizon, _SHOWN) if isinstance(dynamics, Flow) else horizon
         try:
-            study = energy_study(dynamics, problem, times, energy=self._candidate, backend="scipy")
-        except RunError:
-            return None
-        return Refutation(problem, trial.formula, study) if study.monotone is False else None
+            return energy_study(dynamics, problem, times, energy=self._candidate, backend="scipy")
+        except RunError as error:
+            if isinstance(dynamics, Flow) or error.partial is None:
+                raise
+            # The step is so long that the method diverges. Its iterates so far are exact, and can be judged.
+            return study_of_run(dynamics, problem, int(horizon), error.partial, self._candidate)
+
+    @contextmanager
+    def _surviving_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except _OutOfTime:
+            raise
+        except Exception as error:  # a user's hook may raise anything on a function that it was not written for
+            cause = str(error).partition("\n")[0].rstrip(".")
+            self.failure = self.failure or f"{type(error).__name__}: {cause}"
 
     def _moved(self, functions: Iterator[trials.Trial]) -> Iterator[trials.Trial]:
         statement = self._decision.statement
@@ -94,9 +118,11 @@ class Search:
             times = np.linspace(start + _AFTER_THE_START, end, _SAMPLES, endpoint=False)
             for trial in self._moved(trials.for_flows(self._mu, self._L)):
                 self._check_time()
-                energies = self._flow_energies(flow, trial.objective(self._L), times)
+                peak = None
+                with self._surviving_errors():
+                    peak = _peak(self._flow_energies(flow, trial.objective(self._L), times), _FLOW_RISE)
                 self.tried += 1
-                if (peak := _peak(energies, _FLOW_RISE)) is not None:
+                if peak is not None:
                     yield trial, min(end, _rounded_up(start + _PAST_THE_PEAK * (times[peak] - start)))
 
     def _flow_energies(self, flow: Flow, problem: Objective, times: Array) -> Array:
@@ -121,16 +147,23 @@ class Search:
     def _method_suspects(self, method: Method) -> Iterator[tuple[trials.Trial, float]]:
         for trial in self._moved(trials.for_methods(self._mu, self._L, method.eta)):
             self._check_time()
-            problem = trial.objective(self._L)
-            state = method.initial_state(problem)
-            energies = [self._question.energy(method, 0, state, problem)]
-            for k in range(_SAMPLES):
-                state = method.step(k, copied(state), problem)
-                energies.append(self._question.energy(method, k + 1, state, problem))
-                if not energies[-1] - energies[-2] <= _METHOD_RISE * max(abs(energies[0]), abs(energies[-2])):
-                    yield trial, math.ceil(_PAST_THE_PEAK * (k + 2))
-                    break
+            rise = None
+            with self._surviving_errors():
+                rise = self._first_rise(method, trial.objective(self._L))
             self.tried += 1
+            if rise is not None:
+                yield trial, math.ceil(_PAST_THE_PEAK * (rise + 1))
+
+    def _first_rise(self, method: Method, problem: Objective) -> int | None:
+        """The first k at which the energy is higher than at the step before."""
+        state = method.initial_state(problem)
+        energies = [self._question.energy(method, 0, state, problem)]
+        for k in range(_SAMPLES):
+            state = method.step(k, copied(state), problem)
+            energies.append(self._question.energy(method, k + 1, state, problem))
+            if not energies[-1] - energies[-2] <= _METHOD_RISE * max(abs(energies[0]), abs(energies[-2])):
+                return k + 1
+        return None
 
 
 def _peak(energies: Array, threshold: float) -> int | None:

@@ -169,7 +169,7 @@ def for_methods(mu: float, L: float, eta: float) -> Iterator[Trial]:
     yield Trial(mu, L - mu if math.isfinite(L) else weights[0])
     if mu:
         yield Trial(mu, 0.0)
-    starts = np.geomspace(1, _FARTHEST_START, _STARTS)
+    starts = np.geomspace(1, _FARTHEST_START, _STARTS)[1:]  # from 1, on its joint, it would be the quadratic again
     for offset, weight in product(range(_COARSE_STRIDE), weights):
         yield from (Huber(mu, weight, _short(start)) for start in starts[offset::_COARSE_STRIDE])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -27,6 +28,8 @@ from nsa_ode.theory.reading import (
     read,
     vector,
 )
+from nsa_ode.theory.reading.replay import replay_along_run
+from nsa_ode.theory.reading.setting import checked_step
 
 # What a step gets if it asks for problem.L or problem.mu.
 PROBLEM_L, PROBLEM_MU = sp.Symbol("L_f", positive=True), sp.Symbol("mu_f", positive=True)
@@ -97,21 +100,13 @@ def read_steps(method: Method, scaling: Scaling, sequence: str, planned: int | N
         for name, value in initial.result.items()
     }
 
-    def read_step(setting: Setting) -> Reading:
-        reading = _read(method, lambda twin, k, state, problem: twin.step(k, state, problem), state, setting)
-        if not isinstance(reading.result, dict) or _kinds(reading.result) != _kinds(state):
-            raise Refused(f"its step does not return a state with the same vectors and scalars ({', '.join(state)})")
-        return reading
-
-    first, rule = _settled(read_step, replace(setting, time=K), planned)
-    special = [read_step(replace(setting, time=sp.Integer(k))) for k in range(first)]
+    read_step = partial(_read, method, checked_step, state)
+    settled, rule = _settled(read_step, replace(setting, time=K), planned)
+    special = [read_step(replace(setting, time=sp.Integer(k))) for k in range(settled.start)]
+    replay_along_run(method, checked_step, state, settled, [rule])
     names = _needed(sequence, state, [rule, *special])
     needed = {name: state[name] for name in state if name in names}
     return Steps(_step(initial, needed), tuple(_step(one, needed) for one in special), _step(rule, needed), knows_start)
-
-
-def _kinds(state: Mapping[str, object]) -> dict[str, bool]:
-    return {name: isinstance(value, Vector) for name, value in state.items()}
 
 
 def _read_initial(method: Method, setting: Setting) -> tuple[Reading, bool]:
@@ -138,11 +133,11 @@ def _read(method: Method, call: Call, state: object, setting: Setting) -> Readin
     return reading
 
 
-def _settled(read_step: Callable[[Setting], Reading], setting: Setting, planned: int | None) -> tuple[int, Reading]:
-    """The first k from which the step follows one rule, and that rule."""
+def _settled(read_step: Callable[[Setting], Reading], setting: Setting, planned: int | None) -> tuple[Setting, Reading]:
+    """The range of k in which the step follows one rule, and that rule."""
     while True:
         try:
-            return int(setting.start), read_step(setting)
+            return setting, read_step(setting)
         except Unsettled as change:
             if planned is not None and setting.start + 1 < planned <= change.after and setting.end == sp.oo:
                 setting = replace(setting, end=sp.Integer(planned - 1))

@@ -45,6 +45,7 @@ from nsa_ode.theory.reading import (
     read,
     vector,
 )
+from nsa_ode.theory.reading.replay import replay_along_run
 from nsa_ode.theory.reading.setting import Nest, leaves
 from nsa_ode.theory.reading.specimen import specimen
 
@@ -106,18 +107,22 @@ class FlowReader:
     def read(self, call: Call) -> Reading:
         """On the free state. A flow with a final time is read up to its first change of rule."""
         state = self._packed(self.state)
-        start = self.span.start if self.span.start.is_number else sp.S.Zero
         while True:
+            setting = self._over_span()
             try:
-                (reading,) = read(self._flow, call, state, replace(self._setting, start=start, end=self.span.end))
+                (reading,) = read(self._flow, call, state, setting)
             except Unsettled as change:
-                if self._t_end is sp.oo or not start < change.after < self.span.end:
+                if self._t_end is sp.oo or not setting.start < change.after < self.span.end:
                     raise
                 self.span = replace(self.span, end=change.after)
                 continue
             if any(point.prox is not None for point in reading.points):
                 raise Refused("It takes a proximal step, which has no derivative here.")
             return reading
+
+    def _over_span(self) -> Setting:
+        start = self.span.start if self.span.start.is_number else sp.S.Zero
+        return replace(self._setting, start=start, end=self.span.end)
 
     def motion(self, field: Nest, case: Case) -> Motion:
         return Motion(dict(zip(map(Free, self.state), leaves(field), strict=True)), case.points)
@@ -138,6 +143,8 @@ class FlowReader:
         watched = tested([self._opening, reading])
         watched += require_smooth([*case.form.values(), *case.coefficients()], self.span, "The energy")
         watched += require_smooth((c for v in leaves(field) for c in v.terms.values()), self.span, "The field")
+        if not self._question.sample:
+            replay_along_run(self._flow, hooks, self._packed(self.state), self._over_span(), [reading])
         rule = {name: value.map(cancelled) for name, value in zip(self.state, leaves(field), strict=True)}
         is_finite = not self._question.sample and self._is_finite_at_start(case)
         return Statement(
@@ -148,6 +155,7 @@ class FlowReader:
             is_finite_at_start=is_finite,
             positions=positions_in(self.state),
             parameters=scalar_parameters(reading),
+            constants=reading.constants,
             watched=watched,
         )
 

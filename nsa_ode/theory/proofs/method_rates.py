@@ -34,7 +34,7 @@ from nsa_ode.theory.proofs.statements import (
 )
 from nsa_ode.theory.proofs.writing import Writer
 from nsa_ode.theory.reading import Gap, Gradient, Vector, exact, vector
-from nsa_ode.theory.reading.setting import Nest
+from nsa_ode.theory.reading.setting import Nest, checked_step
 
 _LARGEST_COEFFICIENT = 1e6  # beside |state|²'s 1. A tight rate needs large ones
 _WORST_RATE = 1.5  # a rate of 1 or more proves nothing, but says how far a tuning is from having a proof
@@ -85,6 +85,7 @@ class RateSearch:
             raise Refused("A geometric rate needs a class with mu > 0 and a finite L. Give both (--mu, --L).")
         reader = MethodReader(question, smooth=True)
         first, _ = reader.settled_from(_steps, 1, lag=1)
+        reader.replay(checked_step, *reader.settled_from(checked_step))
         span = reader.span(first)
         state = reader.general_state(span, ["x"])
         (reading, *branches) = reader.read(_steps, state, span)

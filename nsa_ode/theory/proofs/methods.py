@@ -1,6 +1,6 @@
 """E(k + 1) − E(k) for a method, read from its step and its energy, on each branch and each range of k."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, combinations
 
@@ -17,7 +17,6 @@ from nsa_ode.theory.proofs.statements import (
     Question,
     Statement,
     case_of,
-    copied,
     free_state,
     from_the_start,
     positions_in,
@@ -40,7 +39,8 @@ from nsa_ode.theory.reading import (
     read,
     vector,
 )
-from nsa_ode.theory.reading.setting import Nest
+from nsa_ode.theory.reading.replay import replay_along_run
+from nsa_ode.theory.reading.setting import Nest, checked_step
 
 _MOST_SINGLE_STEPS = 12  # each of the steps before a method's rule settles takes a proof of its own
 
@@ -56,12 +56,11 @@ class MethodReader:
         self._question, self._method = question, method
         self._setting = replace(question.setting(), fork=True, composite=method.takes == "composite" and not smooth)
         self.watched: list[sp.Expr] = []
-        self.start = self._initial_state()
+        self.constants: dict[str, sp.Expr] = {}
+        self._read_start()
         if self._setting.composite and not self._takes_proximal_steps():
             self._setting = replace(self._setting, composite=False)
-            self.start = self._initial_state()
-        self.free = free_state({name: value for name, value in self.start.items() if isinstance(value, Vector)})
-        self._scalars = {name: sp.Dummy(name, real=True) for name in self.start if name not in self.free}
+            self._read_start()
 
     def span(self, first: int, *, single: bool = False) -> Span:
         return Span(K, sp.Integer(first), sp.Integer(first) if single else sp.oo, self._question.sample)
@@ -75,7 +74,14 @@ class MethodReader:
         else:
             readings = read(self._method, call, {**state, **self._scalars}, setting)
         self.watched += tested(readings)
+        for reading in readings:
+            self.constants |= reading.constants
         return readings
+
+    def replay(self, call: Call, first: int, readings: Sequence[Reading]) -> None:
+        """Hold the readings of a call on the free state, from k = `first` on, against a real run."""
+        setting = replace(self._setting, time=K, start=sp.Integer(first))
+        replay_along_run(self._method, call, {**self.free, **self._scalars}, setting, readings)
 
     def measured(self, state: Mapping[str, Vector]) -> dict[str, Vector]:
         """With positions measured from x⋆."""
@@ -89,7 +95,7 @@ class MethodReader:
         names = list(dict.fromkeys([*kept_first, *self.free]))
 
         def step(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
-            after = method.step(k, copied(state), problem)
+            after = checked_step(method, k, state, problem)
             return {name: after[name] for name in names}
 
         rows = []
@@ -144,21 +150,25 @@ class MethodReader:
         form, gap = map(linear_form, reading.result)
         self._require_known(list(form.values()), self.span(first), "The energy")
         at_start = case_of(linear_form(opening.result), opening, self.span(0, single=True))
+        cases = [*chain(*singles), *self._cases(state, self.span(first))]
+        if not self._question.sample:
+            self.replay(self._change, settled, readings)
         return Statement(
-            cases=[*chain(*singles), *self._cases(state, self.span(first))],
+            cases=cases,
             shortcut=shortcut,
             energy=None if branches else case_of(form, reading, self.span(level_from)).about(form, [gap]),
             gap=gap,
             first=None if others else at_start.about(at_start.form),
             positions=positions_in(self.free),
             parameters=scalar_parameters(reading),
+            constants=self.constants,
             watched=self.watched,
         )
 
     def _change(self, method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
         energy = self._question.energy
         before = energy(method, k, state, problem)
-        moved = method.step(k, copied(state), problem)
+        moved = checked_step(method, k, state, problem)
         return before, energy(method, k + 1, moved, problem), {name: moved[name] for name in self.free}
 
     def _cases(self, state: Mapping[str, Vector] | None, span: Span) -> list[Case]:
@@ -205,15 +215,21 @@ class MethodReader:
             )
         self.watched += require_smooth(coefficients, span, what)
 
-    def _initial_state(self) -> dict[str, Vector | sp.Expr]:
+    def _read_start(self) -> None:
         call = lambda method, k, state, problem: method.initial_state(problem)
         (reading,) = read(self._method, call, None, replace(self._setting, time=sp.S.Zero, fork=False))
         self.watched += tested([reading])
-        return dict(reading.result)
+        self.start: dict[str, Vector | sp.Expr] = dict(reading.result)
+        self.free = free_state({name: value for name, value in self.start.items() if isinstance(value, Vector)})
+        self._scalars = {name: sp.Dummy(name, real=True) for name in self.start if name not in self.free}
 
     def _takes_proximal_steps(self) -> bool:
-        readings = self.read(_step, None, self.span(0, single=True))
-        return any(point.prox is not None for reading in readings for point in reading.points)
+        """At any k, and on any branch."""
+        if _has_prox(self.read(_step, None, self.span(0, single=True))):
+            return True
+        settled, readings = self.settled_from(_step, 1)
+        early = (self.read(_step, self.free, self.span(k, single=True)) for k in range(1, settled))
+        return _has_prox(chain(readings, *early))
 
 
 def method_statement(question: Question) -> Statement:
@@ -221,7 +237,11 @@ def method_statement(question: Question) -> Statement:
 
 
 def _step(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
-    return method.step(k, copied(state), problem)["x"]
+    return checked_step(method, k, state, problem)["x"]
+
+
+def _has_prox(readings: Iterable[Reading]) -> bool:
+    return any(point.prox is not None for reading in readings for point in reading.points)
 
 
 def _merged(cases: list[Case]) -> list[Case]:

@@ -49,7 +49,7 @@ class Field:
         return self.functions.new(self.functions.ring.ground_new(value))
 
     def rational(self, value: Fraction | sp.Rational | int) -> Constant:
-        return self.constants.convert(sp.QQ(value.numerator, value.denominator), sp.QQ)
+        return self.constants.convert(sp.QQ(int(value.numerator), int(value.denominator)), sp.QQ)
 
     def number(self, expression: sp.Expr) -> Constant:
         return self.at(self.convert(expression), Fraction(1))
@@ -106,20 +106,25 @@ class Field:
             return 0
         return 1 if self._approximate(value) > 0 else -1
 
+    def length(self, value: Constant) -> int:
+        """The bits that it takes to write a constant."""
+        rationals = map(_fraction, value.to_list() if self.constants.is_AlgebraicField else [value])
+        return sum(each.numerator.bit_length() + each.denominator.bit_length() for each in rationals)
+
     def as_float(self, value: Constant) -> float:
         return float(self._approximate(value)) if value else 0.0
 
     def _approximate(self, value: Constant) -> Fraction:
         """A value that is not zero, to 17 digits, by interval arithmetic on the field's generator."""
         if not self.constants.is_AlgebraicField:
-            return Fraction(value.numerator, value.denominator)
+            return _fraction(value)
         digits = _FIRST_DIGITS
         while True:
             generator, doubt = self._generator(digits)
             centre = radius = Fraction(0)
             for coefficient in value.to_list():
                 radius = radius * (abs(generator) + doubt) + abs(centre) * doubt
-                centre = centre * generator + Fraction(coefficient.numerator, coefficient.denominator)
+                centre = centre * generator + _fraction(coefficient)
             if abs(centre) > radius * 10**17:
                 return centre
             digits *= 2
@@ -137,6 +142,11 @@ def common_denominator(field: Field, elements: Iterable[FracElement]) -> FracEle
     """The least one, monic. It is positive for u > 0 if the elements have no pole there."""
     common = reduce(PolyElement.lcm, {element.denom for element in elements}, field.functions.ring.one)
     return field.functions.new(common.monic())
+
+
+def _fraction(value: Constant) -> Fraction:
+    """SymPy's rationals are those of python-flint or gmpy2 if either is installed, and then their terms are no ints."""
+    return Fraction(int(value.numerator), int(value.denominator))
 
 
 def _independent(surds: set[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, tuple[sp.Expr, tuple[sp.Expr, ...]]]]:

@@ -15,6 +15,7 @@ from nsa_ode.theory.proofs.inequalities import TEXTBOOK_KINDS
 from nsa_ode.theory.proofs.numbers import common_denominator
 from nsa_ode.theory.reading import Atom, Quantity
 
+_TERM_BITS = 10  # a term takes some room in print, however short its coefficient
 _MOST_ORDERED = 4  # atoms, of which every order is tried: 24 factorisations
 
 
@@ -64,5 +65,5 @@ def has_pole(claim: Claim, found: Sequence[Square]) -> bool:
 def _untidiness(claim: Claim, found: Sequence[Square]) -> tuple[bool, int]:
     """A pole is worst. After that comes the length of it all in print."""
     polynomials = (part for each in found for entry in (each.weight, *each.row) for part in (entry.numer, entry.denom))
-    length = sum(len(str(coefficient)) for polynomial in polynomials for coefficient in polynomial.values())
+    length = sum(_TERM_BITS + claim.field.length(value) for polynomial in polynomials for value in polynomial.values())
     return has_pole(claim, found), length

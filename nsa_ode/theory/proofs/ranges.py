@@ -13,6 +13,8 @@ from itertools import combinations
 import sympy as sp
 from sympy.polys.fields import FracElement
 
+from discretizations.core.captures import fingerprint, own_attributes
+from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
 from nsa_ode.theory import Refused
 from nsa_ode.theory.proofs.certificate import Identity, complete
@@ -26,6 +28,7 @@ from nsa_ode.theory.proofs.substitution import Substitution
 from nsa_ode.theory.reading import exact
 
 _MOST_PROBES = 40  # each is a proof. Ever new sets of inequalities could otherwise creep towards an end for ever
+_TRIAL_SIZES = (1e-12, 1e-3, 0.1, 0.7, 1.0, 2.5, 4.0, 30.0, 1e3, 1e12)  # of a parameter, to see what follows it
 _NEAR_THE_END = Fraction(1, 20)  # of a gap's width: where another set of inequalities may carry on from a neighbour
 
 
@@ -157,6 +160,13 @@ def proved_range(
     """Over the `valid` values of the parameter. The search begins at its own value."""
     own = getattr(question.dynamics, name) or 1.0
     axis = _Axis(read, question, name, valid)
+    derived = _derived_attributes(question.dynamics, name, valid)
+    if not _uses(read, question, {name}):
+        copies = f"{', '.join(sorted(derived))}, which its constructor computes" if derived else "a copy of it"
+        raise Refused(f"Its hooks never read {name}, so that has no range. Let them use {name} itself, not {copies}.")
+    if derived and _uses(read, question, derived):  # these would keep their values while the symbol varies
+        value = question.parameters.get(name, exact(own))
+        return ParameterRange(name, sp.FiniteSet(value) if axis.holds_at(value) else sp.S.EmptySet, complete=False)
     try:
         return _cover(axis, name, valid, own)
     except NotRational:
@@ -164,6 +174,33 @@ def proved_range(
             raise
     axis.power = 2
     return _cover(axis, name, valid, own)
+
+
+def _derived_attributes(dynamics: Dynamics, name: str, valid: sp.Interval) -> set[str]:
+    """Those that change when the constructor is given another value of the parameter."""
+    given = own_attributes(dynamics)
+    derived: set[str] = set()
+    for value in (sign * size for size in _TRIAL_SIZES for sign in (1, -1) if valid.start < sign * size < valid.end):
+        try:
+            rebuilt = own_attributes(replace(dynamics, **{name: value}))
+        except TypeError as error:
+            raise Refused(f"It cannot be made anew with another {name} ({error}). Make it a dataclass.") from None
+        except (ValueError, ArithmeticError, AssertionError):  # the constructor does not take this value
+            continue
+        if rebuilt.get(name) != value:
+            raise Refused(f"Its constructor changes {name}, so that has no range.")
+        changed = (key for key in given.keys() - {name} if rebuilt.get(key) is not given[key])
+        derived |= {key for key in changed if fingerprint(rebuilt.get(key)) != fingerprint(given[key])}
+    return derived
+
+
+def _uses(read: Callable[[Question], Statement], question: Question, attributes: set[str]) -> bool:
+    """Whether the hooks compute with any of these. NaN in their place is refused wherever it ends up."""
+    try:
+        read(replace(question, parameters={**question.parameters, **dict.fromkeys(attributes, sp.nan)}))
+    except InputError:
+        return True
+    return False
 
 
 def _cover(axis: _Axis, name: str, valid: sp.Interval, own: float) -> ParameterRange:

@@ -117,6 +117,7 @@ class Statement:
         is_finite_at_start: Whether the energy has a value at the first time of its span.
         positions: The variables that are measured from x⋆.
         parameters: The exact value that was read for each.
+        constants: Those of `problem.mu` and `problem.L` that the hooks asked for, with the values that they got.
         watched: Expressions in a symbolic parameter whose signs the reading relied on.
     """
 
@@ -128,6 +129,7 @@ class Statement:
     is_finite_at_start: bool = True
     positions: Sequence[str]
     parameters: Mapping[str, sp.Expr]
+    constants: Mapping[str, sp.Expr]
     watched: Sequence[sp.Expr]
 
     @property

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import sympy as sp
 
-from nsa_ode.theory import Refused
+from nsa_ode.theory import Refused, recorded_refusals
 from nsa_ode.theory.reading.literals import exact
 from nsa_ode.theory.reading.setting import K, Setting, T
 
@@ -32,19 +32,11 @@ class Branches:
         self.choices = list(choices)
         self.facts: list[sp.Expr] = []
         self.conditions: list[sp.Basic] = []
-        self.refusal: Refused | None = None  # kept, because the hook may catch it and go on
         self._values = {symbol: exact(value) for symbol, value in setting.values.items()}
         self._outcomes: dict[sp.Basic, bool] = {}
 
     def decide(self, difference: sp.Expr, relation: Relation) -> bool:
         """Whether `difference` stands in this relation to 0."""
-        try:
-            return self._decide(difference, relation)
-        except Refused as refusal:
-            self.refusal = refusal
-            raise
-
-    def _decide(self, difference: sp.Expr, relation: Relation) -> bool:
         if difference.has(GUARD):
             difference = unguarded(difference)
         if difference.has(sp.nan, sp.zoo):
@@ -123,7 +115,8 @@ def unguarded(scalar: sp.Expr) -> sp.Expr:
 
 def _limit_by_parts(scalar: sp.Expr) -> sp.Expr | None:
     try:
-        return scalar.func(*map(unguarded, scalar.args))
+        with recorded_refusals():  # a part may have no limit where the whole has one
+            return scalar.func(*map(unguarded, scalar.args))
     except Refused:
         return None
 
@@ -161,9 +154,9 @@ def _sign_changes(difference: sp.Expr, time: sp.Symbol, start: sp.Expr) -> list[
     later = difference.subs(time, start + sp.Dummy(positive=True))
     if later.is_positive or later.is_negative:
         return [start]
-    undecided = Refused(f"it tests the sign of {difference}, which cannot be decided for every {time}")
+    undecided = f"it tests the sign of {difference}, which cannot be decided for every {time}"
     if not difference.is_rational_function(time):
-        raise undecided
+        raise Refused(undecided)
     roots = []
     for part in sp.fraction(sp.together(difference)):
         polynomial = sp.Poly(part, time, extension=True)
@@ -175,5 +168,5 @@ def _sign_changes(difference: sp.Expr, time: sp.Symbol, start: sp.Expr) -> list[
         elif polynomial.domain.is_QQ or polynomial.domain.is_ZZ:
             roots += polynomial.real_roots()
         else:
-            raise undecided
+            raise Refused(undecided)
     return roots

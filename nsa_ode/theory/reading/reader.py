@@ -10,6 +10,7 @@ import sympy as sp
 
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import Error
+from nsa_ode.theory import recorded_refusals
 from nsa_ode.theory.reading.algebra import Vector, require_finite
 from nsa_ode.theory.reading.branches import unguarded
 from nsa_ode.theory.reading.libraries import translated
@@ -65,20 +66,22 @@ def _run(dynamics: Dynamics, call: Call, state: Nest, setting: Setting, tape: Ta
         twin = translated(twin)
     problem = Recorder(tape, setting)
     try:
-        returned = call(twin, tape.wrap(setting.time), map_leaves(tape.wrap, state), problem)
+        with recorded_refusals() as refusals:
+            returned = call(twin, tape.wrap(setting.time), map_leaves(tape.wrap, state), problem)
     except Error:
         raise
     except Exception as error:  # a user's hook may raise anything at the sight of a stand-in
         cause = str(error).partition("\n")[0].rstrip(".")
         raise NeedsPlainValue(f"it cannot run on symbols ({type(error).__name__}: {cause})") from error
-    if tape.branches.refusal is not None:
-        raise tape.branches.refusal
+    if refusals:  # the hook caught it, and went on along a path that it does not take on numbers
+        raise refusals[0]
     return Reading(
         result=map_leaves(lambda leaf: _finished(tape.unwrap(leaf)), returned),
         points=tuple(map(_finished_point, problem.points)),
         facts=tuple(map(_finite, tape.branches.facts)),
         conditions=tuple(tape.branches.conditions),
         parameters=map_leaves(tape.unwrap, parameters),
+        constants=problem.constants,
     )
 
 

@@ -30,6 +30,7 @@ class Recorder:
 
     def __init__(self, tape: Tape, setting: Setting) -> None:
         self.points: list[Point] = []
+        self.constants: dict[str, sp.Expr] = {}
         self._tape = tape
         self._setting = setting
         self._minimiser = Vector() if setting.centred else vector(X_STAR)
@@ -39,13 +40,18 @@ class Recorder:
         self.x0 = self._vector(self._minimiser + vector(X0))
         self.slope = self._vector(self._slope)
         self.f_star = self._scalar(symbol_of(F_STAR))
-        self.mu = self._scalar(setting.mu)
         self.excess = _Excess(self._excess_value, self._excess_grad)
+
+    @property
+    def mu(self) -> ScalarStandIn:
+        self.constants["mu"] = exact(self._setting.mu)
+        return self._scalar(self._setting.mu)
 
     @property
     def L(self) -> ScalarStandIn:
         if exact(self._setting.L) is sp.oo:
             raise Refused("it asks for problem.L, and no L is assumed")
+        self.constants["L"] = exact(self._setting.L)
         return self._scalar(self._setting.L)
 
     @property

@@ -1,4 +1,4 @@
-"""A reading as numbers: the value of each atom and each symbol at one random state of the specimen problem."""
+"""A reading as numbers: the value of each atom and each symbol at one state of the specimen problem."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -33,9 +33,18 @@ class Sized(NamedTuple):
 
 
 class Sample:
-    """Numbers for everything in a reading, at one time and one random state."""
+    """Numbers for everything in a reading, at one time and one state."""
 
-    def __init__(self, setting: Setting, symbols: Mapping[sp.Symbol, float], seed: int, jitter: float = 0.0) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        symbols: Mapping[sp.Symbol, float],
+        atoms: Mapping[Atom, Array],
+        seed: int,
+        jitter: float = 0.0,
+    ) -> None:
+        """Whatever is not among the given `symbols` and `atoms` is drawn at random."""
+        self._given = atoms
         self.symbols = dict(symbols)
         self._random = np.random.default_rng(seed)
         self._jitter = jitter
@@ -107,7 +116,7 @@ class Sample:
             return self._specimen.hvp(self._location(atom.point), self._atom(atom.atom))
         if atom not in self._free:
             entries, noise = self._random.normal(size=(2, DIMENSION))
-            self._free[atom] = entries * (1 + self._jitter * noise)
+            self._free[atom] = self._given.get(atom, entries) * (1 + self._jitter * noise)
         return self._free[atom]
 
     def _location(self, number: int) -> Array:

@@ -1,11 +1,13 @@
 """What the reader is told, and what it hands back."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import sympy as sp
 
+from nsa_ode.theory import Refused
 from nsa_ode.theory.reading.algebra import Vector
 
 T = sp.Symbol("t", positive=True)
@@ -87,6 +89,7 @@ class Reading:
         facts: Expressions in the state that are ≥ 0 on this branch.
         conditions: Relations among the parameters' symbols, and perhaps the time, on which the reading rests.
         parameters: The exact value or the symbol that was read for each parameter.
+        constants: Those of `problem.mu` and `problem.L` that it asked for, with the values that it got.
     """
 
     result: Nest
@@ -94,6 +97,7 @@ class Reading:
     facts: tuple[sp.Expr, ...]
     conditions: tuple[sp.Basic, ...]
     parameters: Mapping[str, sp.Expr | Vector]
+    constants: Mapping[str, sp.Expr]
 
 
 def map_leaves(function: Callable[[Any], Any], nest: Nest) -> Nest:
@@ -103,6 +107,18 @@ def map_leaves(function: Callable[[Any], Any], nest: Nest) -> Nest:
     if isinstance(nest, (tuple, list)):
         return tuple(map_leaves(function, item) for item in nest)
     return None if nest is None else function(nest)
+
+
+def checked_step(method: Any, k: Any, state: Nest, problem: Any) -> Nest:
+    """A method's step on a copy of the state. A variable that it added would be missing from every reading."""
+    after = method.step(k, map_leaves(copy.copy, state), problem)
+    if not isinstance(after, Mapping) or _vectors(after) != _vectors(state):
+        raise Refused(f"its step does not return a state with the same vectors and scalars ({', '.join(state)})")
+    return after
+
+
+def _vectors(state: Mapping[str, Any]) -> dict[str, bool]:
+    return {name: getattr(value, "ndim", 0) > 0 for name, value in state.items()}
 
 
 def leaves(nest: Nest) -> list[Any]:

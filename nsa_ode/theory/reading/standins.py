@@ -16,6 +16,7 @@ from nsa_ode.theory.reading.literals import Literals
 from nsa_ode.theory.reading.setting import Setting
 
 _NOT_LINEAR = "it is not linear in the state and the gradients"
+_TABLE = "it looks up a table by the time, or its rule is periodic"
 
 
 class NeedsPlainValue(Refused):
@@ -101,11 +102,22 @@ class StandIn:
             raise Refused(f"it calls numpy.{function.__name__}")
         return _FUNCTIONS[function](*map(self.tape.wrap, arguments))
 
+    def __getattr__(self, name: str) -> NoReturn:
+        """What a real number or array has is refused: a hook could catch an AttributeError, and leave no trace."""
+        if not name.startswith("_") and any(hasattr(kind, name) for kind in (int, float, np.ndarray)):
+            raise NeedsPlainValue(f"it cannot run on symbols, which have no attribute {name!r}")
+        raise AttributeError(name)
+
     def copy(self) -> "StandIn":
         return self
 
     def __deepcopy__(self, memo: object) -> "StandIn":
         return self
+
+    # Likewise for the operators, which would raise a TypeError.
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _refusing(_TABLE)
+    __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = __invert__ = _refusing(_TABLE)
+    __lshift__ = __rlshift__ = __rshift__ = __rrshift__ = _refusing(_TABLE)
 
 
 def _arithmetic(operation: Callable[[sp.Expr, sp.Expr], sp.Expr]) -> Callable[["ScalarStandIn", object], Any]:
@@ -145,11 +157,11 @@ class ScalarStandIn(StandIn, Symbolic):
     __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(lambda own, other: other**own)
     __lt__, __le__, __eq__ = _comparison("<"), _comparison("<="), _comparison("==")
     __gt__, __ge__, __ne__ = _comparison(">"), _comparison(">="), _comparison("!=")
-    __float__ = __int__ = __round__ = __complex__ = __array__ = _refusing(
+    __float__ = __int__ = __round__ = __trunc__ = __complex__ = __array__ = _refusing(
         "it needs a plain number, as float, int and some libraries do. Write eta ** 0.5, or call numpy's functions",
         NeedsPlainValue,
     )
-    __index__ = __mod__ = __floordiv__ = _refusing("it looks up a table by the time, or its rule is periodic")
+    __index__ = __hash__ = _refusing(_TABLE)
 
     def __neg__(self) -> "ScalarStandIn":
         return ScalarStandIn(self.tape, -self.expr)
@@ -180,7 +192,7 @@ class Dimension:
 
     # No number will do for it: a hook could branch on that, and the other branch would never be read.
     __index__ = _refusing("it depends on the dimension. For a vector of zeros, write 0 * x", NeedsPlainValue)
-    __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __bool__ = _refusing("it depends on the dimension")
+    __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __hash__ = _refusing("it depends on the dimension")
 
 
 class VectorStandIn(StandIn):
@@ -231,7 +243,8 @@ class VectorStandIn(StandIn):
         return ScalarStandIn(self.tape, inner(self.vector, self.tape.vector(other)))
 
     __rmatmul__ = dot = __matmul__
-    __abs__ = __rtruediv__ = __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusing(_NOT_LINEAR)
+    __abs__ = __rtruediv__ = __rpow__ = __bool__ = _refusing(_NOT_LINEAR)
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusing(_NOT_LINEAR)
     __getitem__ = __setitem__ = sum = max = min = mean = _refusing("it treats the entries of a vector one by one")
     __len__ = _refusing("it depends on the dimension. For a vector of zeros, write 0 * x", NeedsPlainValue)
     __array__ = _refusing(
