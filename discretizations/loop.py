@@ -6,8 +6,8 @@ import numpy as np
 
 import discretizations
 from discretizations.core.arrays import Array, Indices, norm
-from discretizations.core.dynamics import About, require_fit
-from discretizations.core.errors import InputError, unknown
+from discretizations.core.dynamics import About, misfit, require_fit
+from discretizations.core.errors import InputError, unknown, warn
 from discretizations.core.limits import MAX_STEPS, require_at_most, require_room
 from discretizations.core.measuring import batch_size
 from discretizations.core.parameters import whole_number
@@ -25,6 +25,7 @@ _WORTH_COMPILING = 40_000  # steps whose Python overhead matches importing JAX a
 _INNER_STEPS = 20  # about what a proximal step costs, in explicit ones, where it has no closed form
 _DEAR_GRADIENT = 10**6  # multiplications; beyond it the time is NumPy's, and compiling saves nothing
 _FLOAT32_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a recorded iterate, relative to its norm
+_NOT_COMPILED = "Compiled by JAX, the step gives another result than it does in Python, so it was run in Python."
 
 
 def iterate(
@@ -73,7 +74,12 @@ def iterate(
     else:
         loop = PythonLoop(method, objective, oracle)
     notes = [] if oracle is None else ["Gradients came from an oracle; the guarantee for exact ones is off."]
-    return record(loop, problem, loop.batches(kept), kept, keep, progress, notes)
+    run = record(loop, problem, loop.batches(kept), kept, keep, progress, notes)
+    if steps and loop.observer is not None and not loop.observer.saw_penalty:
+        raise misfit(method, objective, discretizations.CATALOGUE)
+    if backend == "jax" and run.backend != "jax":
+        return replace(run, notes=(*run.notes, warn(_NOT_COMPILED)))
+    return run
 
 
 def choose_backend(
@@ -91,7 +97,8 @@ def choose_backend(
     work = steps * _INNER_STEPS if is_implicit(method) and not objective.smooth.quadratic else steps
     if work < _WORTH_COMPILING and type(method) not in objective._compiled_for:
         return "numpy"
-    return "jax" if method.capabilities(objective).traceable and problem.traceable else "numpy"
+    can = method.capabilities(objective)
+    return "jax" if can.traceable and problem.traceable and not can.may_ignore_penalty else "numpy"
 
 
 def replay(method: Method, problem: Solvable, points: Array, every: int, keep: str) -> Run:

@@ -62,7 +62,7 @@ def _assembled(loop: PythonLoop, problem: Solvable, columns: Columns, states: Co
     if guaranteed and floor is not None:
         first_energy: Any = None if energy is None else energy[0]  # a bound need not rest on an energy
         bound = method.bound(k, first_energy, objective)
-    state = {name: in_user_coordinates(objective, name, values) for name, values in states.items()}
+    state = {name: in_user_coordinates(objective, values, name in loop.can.points) for name, values in states.items()}
     info = problem.describe()
     return Run(
         k=k,

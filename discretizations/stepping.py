@@ -2,22 +2,28 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from discretizations.core.arrays import Indices
+from discretizations.core.arrays import Array, Indices, norm
 from discretizations.core.compiling import compiled
 from discretizations.core.errors import InputError
 from discretizations.core.measuring import Columns, batch_size, measure
+from discretizations.core.objective import Objective
+from discretizations.core.packing import Packing
+from discretizations.core.penalty_use import PenaltyObserver
 from discretizations.core.prepared import Prepared
 from discretizations.core.tracing import float64, float64_if_loaded
+from discretizations.core.verification import matches_real_call
 from discretizations.methods.base import Method, State
 from discretizations.oracles import Metered, Oracle
 
 _PYTHON_BATCH = 256  # samples between two looks at divergence and progress
 _COMPILED_BATCH = 2048  # enough to hide the cost of calling a compiled program
 _COMPILED_NUMBERS = 2**20  # what a compiled batch may hold at a time
+_STANDSTILL = 1e-6  # of |x|; in a shorter step rounding may decide a test, such as that for a restart
 
 
 def measure_states(method: Method, problem: Prepared, k: Indices, states: State, batched: bool) -> Columns:
@@ -32,6 +38,7 @@ class PythonLoop:
     def __init__(self, method: Method, problem: Prepared, oracle: Oracle | None) -> None:
         self.method, self.problem, self.meter = method, problem, Metered(problem, oracle)
         self.can = method.capabilities(problem)
+        self.observer = PenaltyObserver(self.meter.as_objective()) if self.can.may_ignore_penalty else None
         self.seconds = 0.0
         self.calls = self.meter.calls
 
@@ -44,8 +51,11 @@ class PythonLoop:
 
     def batches(self, kept: Indices) -> Iterator[tuple[Indices, State]]:
         """The states at the step counts `kept`, which start at 0."""
-        state, k, size = self.start(), 0, min(batch_size(self.problem), _PYTHON_BATCH)
-        step, problem = self.method.step if self.can.tidy else self._guarded_step, self.meter.as_objective()
+        return self._batches_from(0, self.start(), kept)
+
+    def _batches_from(self, k: int, state: State, kept: Indices) -> Iterator[tuple[Indices, State]]:
+        size, problem = min(batch_size(self.problem), _PYTHON_BATCH), self._seen_by_step()
+        step = self._step_on_copy if self.can.returns_arrays() else self._checked_step
         for first in range(0, len(kept), size):
             wanted, samples, began = kept[first : first + size], [], time.perf_counter()
             with float64_if_loaded():
@@ -57,8 +67,15 @@ class PythonLoop:
             self.seconds += time.perf_counter() - began
             yield wanted, {name: np.array([sample[name] for sample in samples]) for name in state}
 
-    def _guarded_step(self, k: int, state: State, problem: Any) -> State:
-        """For a step that may work in place, or return the wrong thing."""
+    def _seen_by_step(self) -> Objective:
+        return self.meter.as_objective() if self.observer is None else cast(Objective, self.observer)
+
+    def _step_on_copy(self, k: int, state: State, problem: Objective) -> State:
+        """A step may work in place, and the state that it is given is kept as a sample."""
+        return self.method.step(k, {name: copy(value) for name, value in state.items()}, problem)
+
+    def _checked_step(self, k: int, state: State, problem: Objective) -> State:
+        """For a step that may return the wrong thing, or an array that it will use again."""
         with float64_if_loaded():  # the step itself may have been the first to import JAX
             new = self.method.step(k, _in_float64(state), problem)
         _require_same_shapes(new, state)
@@ -112,7 +129,6 @@ class CompiledLoop(PythonLoop):
             return advanced
 
         calls_per_step = advance(state, kept[:1]).calls_per_step  # compiles, outside of `seconds`
-        self.calls.update({name: int(count) * int(kept[-1]) for name, count in calls_per_step.items()})
 
         # Each piece begins with the last one's end.
         pieces = [kept[first : first + self.size] for first in range(0, max(len(kept) - 1, 1), self.size - 1)]
@@ -121,9 +137,55 @@ class CompiledLoop(PythonLoop):
             current = upcoming
             if i + 1 < len(pieces):
                 upcoming = advance(current.state, pieces[i + 1])  # JAX works on it while this one is stored
-            fresh = slice(0 if i == 0 else 1, len(k))
-            yield k[fresh], {name: np.asarray(current.samples[name])[fresh] for name in state}
+            samples = {name: np.asarray(current.samples[name])[: len(k)] for name in state}
+            fresh = 0 if i == 0 else 1
+            if not self._steps_as_written(k, samples):
+                self.name, self._measure, self.seconds = PythonLoop.name, None, time.perf_counter() - began
+                yield from self._batches_from(int(k[0]), _row(samples, 0), kept[kept.searchsorted(k[0]) + fresh :])
+                return
+            self.calls.update({name: int(count) * int(k[-1] - k[0]) for name, count in calls_per_step.items()})
+            yield k[fresh:], {name: values[fresh:] for name, values in samples.items()}
         self.seconds = time.perf_counter() - began
+
+    def _steps_as_written(self, k: Indices, samples: State) -> bool:
+        """Whether compiled steps from these samples equal real ones, at the last step and at each power of two.
+
+        A step that catches exceptions may have hidden any branch on k from JAX, and is checked at every k.
+        """
+        first, last = int(k[0]), int(k[-1])
+        checked = range(first, last) if self.can.catches else {0, last - 1, *(2**j for j in range(last.bit_length()))}
+        for count in sorted(count for count in checked if first <= count < last):
+            row = int(k.searchsorted(count, side="right")) - 1
+            state = _row(samples, row)
+            if k[row + 1] - k[row] == 1:
+                found = _row(samples, row + 1)
+            else:
+                with float64():
+                    found = _in_float64(self._advance(state, count, count + 1, 1).state)
+            if not self._is_real_step(count, state, found):
+                return False
+        return True
+
+    def _is_real_step(self, k: int, state: State, found: State) -> bool:
+        if not np.isfinite(found["x"]).all():  # the run ends here, as one that has diverged
+            return True
+        packing = Packing(state, len(state))
+        y, compiled_y = packing.flat(state), packing.flat(found)
+        compared = np.isfinite(y) & np.isfinite(compiled_y)  # a marker such as "never" is infinite
+        if norm(found["x"] - state["x"]) <= _STANDSTILL * norm(state["x"]):
+            compared[:] = False
+            compared[packing.slices[list(state).index("x")]] = True
+
+        def real_step(entries: Array) -> Array:
+            moved = y.copy()
+            moved[compared] = entries
+            calls = self.calls.copy()
+            new = self._checked_step(k, packing.shaped(moved), self._seen_by_step())
+            self.calls.subtract(self.calls - calls)  # a check is no part of the run
+            return packing.flat(new)[compared]
+
+        with self.can.snapshot():
+            return matches_real_call(compiled_y[compared], real_step, y[compared], self.problem)
 
     def measure(self, k: Indices, states: State) -> Columns:
         if self._measure is None:
@@ -131,7 +193,24 @@ class CompiledLoop(PythonLoop):
         padded = np.minimum(np.arange(self.size), len(k) - 1)
         with float64():
             columns = self._measure(k[padded], {name: values[padded] for name, values in states.items()})
-        return {name: np.asarray(values)[: len(k)] for name, values in columns.items()}
+        columns = {name: np.asarray(values)[: len(k)] for name, values in columns.items()}
+        if "energy" in columns and not self._is_real_energy(int(k[-1]), _row(states, -1), columns["energy"][-1:]):
+            self._measure = None
+            return super().measure(k, states)
+        return columns
+
+    def _is_real_energy(self, k: int, state: State, found: Array) -> bool:
+        packing = Packing(state, len(state))
+
+        def real_energy(y: Array) -> Array:
+            with float64():
+                return np.ravel(np.asarray(self.method.energy(k, packing.shaped(y.copy()), self.problem), dtype=float))
+
+        return matches_real_call(found, real_energy, packing.flat(state), self.problem)
+
+
+def _row(samples: State, i: int) -> State:
+    return _in_float64({name: values[i] for name, values in samples.items()})
 
 
 def _advance(

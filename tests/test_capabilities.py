@@ -17,7 +17,8 @@ from samples import random_convex
 
 import discretizations as dz
 import nsa_ode
-from discretizations.core.captures import fingerprint, is_pure
+from discretizations.core.captures import fingerprint
+from discretizations.core.snapshot import is_pure
 from nsa_ode import Problem, flows, problems
 from nsa_ode.studies.pairings import build
 
@@ -109,24 +110,46 @@ def remembers(x, seen=[]):  # noqa: B006
     seen.append(x)
 
 
+def imports_as_it_runs():
+    import math
+
+    from numpy import sqrt
+
+    return sqrt(math.pi)
+
+
+def draws_after_an_import():
+    import numpy
+
+    return numpy.random.rand() > 2
+
+
+SETTINGS = types.SimpleNamespace(debug=False, load=2.0, random=1.0)
+
+
 @pytest.mark.parametrize(
     ("function", "pure"),
     [
-        (edits_its_own, True),
-        (lambda x: np.add(x, MATRIX[0]), True),
+        (lambda: edits_its_own({"x": np.ones(2)}), True),
+        (lambda: np.add(1, MATRIX[0]), True),
+        (lambda: np.sqrt(SETTINGS.load * SETTINGS.random) + SETTINGS.debug, True),
+        (lambda: next(iter({"x": 1})), True),
+        (imports_as_it_runs, True),
+        (draws_after_an_import, False),
         (counts, False),
         (lambda: counts(), False),
-        (remembers, False),
-        (lambda x: LOG.append(x), False),
-        (lambda x: print(x), False),
+        (lambda: remembers(1), False),
+        (lambda: LOG.append(1), False),
+        (lambda: print(1), False),
         (lambda: time.time(), False),
         (lambda: np.random.rand(), False),
         (np.random.default_rng(0).normal, False),
         (lambda batches=iter(range(9)): batches.__next__(), False),  # noqa: B008
     ],
 )
-def test_purity_is_read_without_a_call(function, pure):
-    assert is_pure(function) == pure and not LOG and not COUNT
+def test_purity_is_observed_and_leaves_no_trace(function, pure, capsys):
+    assert is_pure(function, function) == pure
+    assert (LOG, COUNT, remembers.__defaults__, capsys.readouterr().out) == ([], 0, ([],), "")
 
 
 def test_a_digest_sees_code_and_captured_values_and_is_the_same_in_another_process():

@@ -1,23 +1,28 @@
 """What a solver may assume of a flow or a method. Each answer is found once, by trying the hooks on a stand-in.
 
-Only pure hooks are tried. Any other is run just as it was written: a sample at a time, on copies, in Python.
+A trial leaves no trace in the user's code: whatever it changes is put back, and shows that the hooks are not pure.
+Hooks that are not pure run just as they were written: a sample at a time, on copies, in Python. An answer only opens
+a fast path, which `verification` then holds against real calls throughout the run.
 """
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 
 from discretizations.core.arrays import Array, norm
-from discretizations.core.captures import Inspection, fingerprint, inspected
+from discretizations.core.captures import Inferred, fingerprint, inspected
 from discretizations.core.layout import Layout
 from discretizations.core.objective import Objective
 from discretizations.core.packing import Packing
+from discretizations.core.penalty_use import PenaltyObserver
+from discretizations.core.snapshot import Snapshot, is_pure
 from discretizations.core.standin import moved, stand_in, valueless, without_kinks
 from discretizations.core.tracing import float64, float64_if_loaded, join, split
+from discretizations.core.verification import AGREEMENT, agree, irregular
 
 if TYPE_CHECKING:
     from discretizations.core.dynamics import Dynamics
@@ -27,7 +32,8 @@ Answer = TypeVar("Answer")
 
 # The sizes of the trial states. They lie far apart, so that a clip or a cut-off on the norm of a whole batch shows.
 _SCALES = np.array([1.0, 1e-30, 1e8])
-_AGREEMENT = 1e-9  # two ways to one result differ by rounding, and a wrong assumption by far more
+_SHIFT = 100.0  # the size of a trial translation, well beyond that of the state
+_SAME_SHIFT = 1e-6  # relative; a start that takes differences of points loses some digits
 _REMEMBERED = 256  # the flows and methods whose answers are kept; none of their data is held
 _ANSWERS: dict[tuple[object, ...], dict[tuple[object, ...], Any]] = {}
 _PROFILE_SIZE = 16  # variables of the stand-in on which a rule is followed through time
@@ -43,12 +49,8 @@ def _trial(
     def answer(self: "Capabilities", /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> bool:
         key = (test.__name__, *arguments, *keywords.values())
         if key not in self._answers:
-            try:
-                with np.errstate(all="ignore"), float64_if_loaded():
-                    self._answers[key] = self.pure and bool(test(self, *arguments, **keywords))
-            except Exception:  # a user's code can fail in any way on a batch, a tracer or a state out of its range
-                self._answers[key] = False
-        return bool(self._answers[key])
+            self._answers[key] = self.tried(lambda: test(self, *arguments, **keywords))
+        return bool(self._answers[key]) and self.pure
 
     return answer
 
@@ -63,22 +65,51 @@ class Capabilities:
         self._dynamics, self._layout = dynamics, problem.layout
         self._quadratic, self._composite = problem.smooth.quadratic, problem.penalty is not None
         self._rule = dynamics._rule_name
-        self.inspection: Inspection = inspected(dynamics._hooks())
-        self.pure = self.inspection.pure if dynamics.pure is None else dynamics.pure
+        self._candidate = getattr(dynamics, "candidate", None)  # an energy that is judged apart from the hooks
+        found = inspected(dynamics, ignoring=self._candidate)
+        self.catches = found.catches  # a tracer's error may be swallowed, so that another branch is traced
         if len(_ANSWERS) >= _REMEMBERED:
             _ANSWERS.clear()
-        key = (self.inspection.digest, self.pure, self._layout, self._quadratic, self._composite)
-        self._answers = _ANSWERS.setdefault(key, {})
+        self._answers = _ANSWERS.setdefault((found.digest, self._layout, self._quadratic, self._composite), {})
+
+    @property
+    def pure(self) -> bool:
+        """Whether the hooks are declared, or else seen, to draw nothing and to change nothing."""
+        if self._dynamics.pure is not None:
+            return self._dynamics.pure
+        if ("pure",) not in self._answers:
+            with float64_if_loaded():
+                self._answers[("pure",)] = is_pure(self._dynamics, self._sample_results, self._candidate)
+        return bool(self._answers[("pure",)])
+
+    def snapshot(self) -> Snapshot:
+        """The present state of all that the hooks capture."""
+        return Snapshot(self._dynamics, self._candidate)
+
+    def tried(self, trial: Callable[[], Answer]) -> Answer | None:
+        """The result of a trial of the hooks. None if they are not pure, or if it fails or shows them not to be."""
+        if not self.pure:
+            return None
+        result = None
+        # A user's code can fail in any way on a batch, a tracer or a state out of its range.
+        with self.snapshot() as before, suppress(Exception), np.errstate(all="ignore"), float64_if_loaded():
+            result = trial()
+        if before.changed:
+            self._answers[("pure",)] = False
+        return result if self.pure else None
+
+    def _sample_results(self) -> list[list[Array]]:
+        """What the rule and the energy give, early and late."""
+        results = []
+        for hook, i in ((self._rule, 0), (self._rule, -1), ("energy", 0)):
+            with suppress(Exception):
+                results.append(_leaves(self._call(hook, self._clocks[i], self._states[:, i])))
+        return results
 
     @property
     def batches(self) -> bool:
         """Whether a flow's field, or a method's energy, takes a batch of states, each at its own time."""
         return self.takes_batches("energy" if self._rule == "step" else self._rule)
-
-    @property
-    def tidy(self) -> bool:
-        """Whether the rule leaves its arguments alone and returns float64 arrays, so that it needs no copies."""
-        return not self.inspection.writes and self.returns_arrays()
 
     @property
     def traceable(self) -> bool:
@@ -93,7 +124,27 @@ class Capabilities:
     @property
     def invariant(self) -> bool:
         """Whether the problem may be centred on x⋆: the class says so, and a trial does not contradict it."""
-        return self._dynamics.invariant and (self._may_be_invariant() or not self.pure)
+        return self._dynamics.invariant and self._translation() is not None
+
+    @property
+    def points(self) -> frozenset[str]:
+        """The variables that move with x when the problem is translated. Only x is known to, unless `invariant`."""
+        found = self._translation() if self._dynamics.invariant else None
+        return frozenset({"x"}) if found is None else found
+
+    @property
+    def may_ignore_penalty(self) -> bool:
+        """Whether there is a penalty, and nothing but the hooks' code suggests that they deal with it."""
+        return self._composite and isinstance(self._dynamics.takes, Inferred) and not self.uses_penalty()
+
+    @_trial
+    def uses_penalty(self) -> bool:
+        """Whether the rule is seen to reach for the penalty."""
+        observer = PenaltyObserver(self._problem)
+        for clock, y in zip(self._clocks, self._states.T, strict=True):
+            with suppress(Exception):
+                self._applied(y, cast(Objective, observer), clock)
+        return observer.saw_penalty
 
     @_trial
     def takes_batches(self, hook: str) -> bool:
@@ -103,13 +154,15 @@ class Capabilities:
         for i, clock in enumerate(clocks):
             alone = _leaves(self._call(hook, clock, states[:, i]))
             for batch, single in zip(together, alone, strict=True):
-                if batch.shape != (*single.shape, len(clocks)) or not _agree(batch[..., i], single):
+                if batch.shape != (*single.shape, len(clocks)) or not agree(batch[..., i], single):
                     return False
         return True
 
     @_trial
     def traces(self, hook: str) -> bool:
         """Whether JAX can compile the hook of this name."""
+        if self.catches:
+            return False
         import jax
 
         numbers, skeleton = split(self._dynamics)
@@ -143,8 +196,9 @@ class Capabilities:
         small = Layout(np.zeros(min(self._layout.size, _PROFILE_SIZE)))
         for layout in (small, self._layout):  # a hook that holds data of the problem's size fails on the small one
             problem = stand_in(layout, quadratic=self._quadratic, composite=self._composite)
-            with suppress(Exception):
-                return self._rule_over(clocks, without_kinks(problem))
+            profiles = self.tried(partial(self._rule_over, clocks, without_kinks(problem)))
+            if profiles is not None:
+                return profiles
         return None
 
     def _rule_over(self, clocks: Array, problem: Objective) -> Array:
@@ -195,22 +249,40 @@ class Capabilities:
         at_zero, at_u, at_v, at_both = (
             self._applied(y, problem, self._clocks[1]) for y in (0 * u, u, v, far * (u - 2 * v))
         )
-        return _agree(at_both - at_zero, far * (at_u - at_zero - 2 * (at_v - at_zero)))
+        return agree(at_both - at_zero, far * (at_u - at_zero - 2 * (at_v - at_zero)))
 
-    @_trial
-    def _may_be_invariant(self) -> bool:
+    def _translation(self) -> frozenset[str] | None:
+        if ("translation",) not in self._answers:
+            self._answers[("translation",)] = self.tried(self._translated_variables)
+        return cast(frozenset[str] | None, self._answers[("translation",)])
+
+    def _translated_variables(self) -> frozenset[str] | None:
+        """The variables that follow a translation of the problem, or None if the hooks are not invariant under it."""
         here = stand_in(self._layout, quadratic=self._quadratic, composite=False)
-        there = moved(here, 1.0)
-        try:
-            start, moved_start = (self._start_on(problem) for problem in (here, there))
-            shift, y = moved_start - start, self._states[:, 0]
-            result = self._applied(y, here, self._clocks[1])
-            moved_result = self._applied(y + shift, there, self._clocks[1])
-        except Exception:  # nothing was learnt, so the class's word stands
-            return True
-        if self._rule == "step":
-            result, moved_result = result - y, moved_result - (y + shift)
-        return not norm(np.nan_to_num(moved_result - result)) > _AGREEMENT * (norm(result) + norm(y + shift))
+        shift = _SHIFT * irregular(self._layout.size)
+        there, clock = moved(here, shift), self._clocks[1]
+        y = self._states[:, 0]
+        moved_y = y + self._start_on(there) - self._start_on(here)
+
+        def outputs(y: Array, problem: Objective) -> tuple[Array, list[tuple[str, Array]]]:
+            state = lambda: self._packing.shaped(y.copy())
+            change = self._applied(y, problem, clock) - (y if self._rule == "step" else 0)
+            energy = _leaves(self._dynamics.energy(clock, state(), problem))
+            return np.hstack([change, *energy]), self._dynamics._variables(clock, state(), problem)
+
+        (results, variables), (moved_results, moved_variables) = outputs(y, here), outputs(moved_y, there)
+        if norm(np.nan_to_num(moved_results - results)) > AGREEMENT * (norm(np.nan_to_num(results)) + norm(moved_y)):
+            return None
+        points, directions = set(), set()
+        for (name, value), (_, moved_value) in zip(variables, moved_variables, strict=True):
+            move = np.nan_to_num(np.subtract(moved_value, value))
+            if abs(move).max(initial=0) <= _SAME_SHIFT * _SHIFT:
+                directions.add(name)
+            elif move.shape == shift.shape and abs(move - shift).max() <= _SAME_SHIFT * _SHIFT:
+                points.add(name)
+            else:
+                return None
+        return None if points & directions else frozenset(points)
 
     @cached_property
     def _problem(self) -> Objective:
@@ -230,8 +302,7 @@ class Capabilities:
     def _states(self) -> Array:
         """Flat states, one a column. A scalar keeps near its start, since a counter or a weight has a range."""
         size, count = self._packing.size, len(self._clocks)
-        irregular = np.sin(np.arange(1.0, size * count + 1) ** 2).reshape(size, count)
-        states: Array = irregular * np.resize(_SCALES, count)
+        states: Array = irregular(size, count) * np.resize(_SCALES, count)
         start = self._start_on(self._problem)
         for at, shape in zip(self._packing.slices, self._packing.shapes, strict=True):
             if not shape:
@@ -256,9 +327,3 @@ def _leaves(result: Any) -> list[Array]:
     if isinstance(result, Mapping):
         result = list(result.values())
     return [np.asarray(part, dtype=float) for part in (result if isinstance(result, tuple | list) else [result])]
-
-
-def _agree(one: Array, other: Array) -> bool:
-    if abs(one - other).max(initial=0) <= _AGREEMENT * abs(other).max(initial=0) < np.inf:
-        return True
-    return np.allclose(one, other, rtol=_AGREEMENT, atol=0, equal_nan=True)

@@ -1,7 +1,7 @@
 """Everything that a function's result can depend on: its code, and the globals and the values that it captures.
 
-One walk over these gives a digest, by which a compiled program or a stored result is known, and says whether the
-function is pure. Nothing is run, so a function that counts its calls or draws random numbers is not disturbed.
+One walk over these gives a hash, by which a compiled program or a stored result is known. Nothing is run, so a
+function that counts its calls or draws random numbers is not disturbed.
 """
 
 import builtins
@@ -14,60 +14,117 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from discretizations.core.effects import effects_of, words
+from discretizations.core.effects import CodeNames, names_in
 
-# A library's code is known by its name. These compute from their arguments alone, bar the names listed below.
-_PURE_LIBRARIES = words("""
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# A library's code is known by its name. These compute from their arguments alone, bar the functions listed below.
+_PURE_LIBRARIES = _words("""
     abc builtins cmath collections dataclasses discretizations enum fractions functools itertools jax jaxlib math
     mpmath nsa_ode numbers numpy operator _operator optax scipy sympy types typing
 """)
 _OTHER_LIBRARIES = sys.stdlib_module_names | {"IPython", "matplotlib", "pandas", "pytest", "sklearn", "torch", "tqdm"}
-_IMPURE_NAMES = words("""
-    random rvs default_rng print open input next eval exec globals setattr id hash load loadtxt genfromtxt fromfile
-    save savez savetxt tofile debug
+_EXTERNAL_FUNCTIONS = _words("""
+    random default_rng print open input breakpoint eval exec globals __import__ id hash load loadtxt genfromtxt
+    fromfile save savez savetxt debug
 """)
+_EXTERNAL_METHODS = _words("rvs tofile")  # of SciPy's distributions and of arrays, which may be built in the call
 # These play no part once an instance exists, and the ones that a dataclass generates differ between processes.
-_CONSTRUCTION = words("""
+_CONSTRUCTION = _words("""
     __init__ __post_init__ __init_subclass__ __new__ __repr__ __eq__ __hash__ __setattr__ __delattr__ __getstate__
     __setstate__ __replace__ __annotate_func__
 """)
 _MAX_DEPTH = 100  # beyond any sensible nesting, and within Python's limit on recursion
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(Ellipsis))
+
+
+class Inferred(str):
+    """A setting that was suggested by a function's code, and not declared by its author."""
+
+
+_PLAIN = frozenset({type(None), bool, int, float, complex, str, Inferred, bytes, range, slice, type(Ellipsis)})
+
+
+class Variables(NamedTuple):
+    """Some variables of a module."""
+
+    namespace: dict[str, Any]
+    names: frozenset[str]
 
 
 class Inspection(NamedTuple):
+    """What a walk found. `digest` covers all that `fingerprint` does, and also what code reaches indirectly."""
+
     digest: str
-    pure: bool  # no random draw, clock, file, print, or change to anything that outlives the call
-    writes: bool  # it changes something in place, which may be an argument
+    # It reaches something whose changes no digest shows, or that could not be put back after a trial: a source of
+    # random numbers, an iterator, a clock, a file or the screen.
+    is_external: bool
+    catches: bool  # a function of the user's catches exceptions, and so may swallow the one that a tracer raises
     names: set[str]  # the attributes and the library functions that the code mentions
     generators: list[object]  # the sources of random numbers that it holds
+    objects: list[object]  # all that a call could change in place
+    caches: list[object]  # the values of the user's cached properties, which the digest leaves out
 
 
-def inspected(value: object, *, with_data: bool = True) -> Inspection:
-    """Walk over `value`. Without data the walk is quick on large arrays, and the digest leaves their entries out."""
-    walk = _Walk(with_data)
+def inspected(value: object, *, with_data: bool = True, ignoring: object = None) -> Inspection:
+    """Walk over `value`, bar the object `ignoring`. Without data, the digest leaves out the entries of arrays."""
+    walk = _Walk(with_data, ignoring)
     walk.visit(value)
-    return Inspection(walk.hash.hexdigest(), walk.pure, walk.writes, walk.names, walk.generators)
+    walk.visit_indirect()
+    digest = walk.hash.hexdigest()
+    return Inspection(digest, walk.is_external, walk.catches, walk.names, walk.generators, walk.objects, walk.caches)
 
 
 def fingerprint(value: object) -> str:
-    """A digest of data, of an object, or of a function with all that it captures. Every process finds the same."""
-    return inspected(value).digest
+    """A digest of data, of an object, or of a function with all that it captures.
+
+    Every process finds the same. Sweep stores hold these, so what is hashed here must never change.
+    """
+    walk = _Walk(with_data=True, ignoring=None)
+    walk.visit(value)
+    return walk.hash.hexdigest()
 
 
-def is_pure(value: object) -> bool:
-    """Whether the code shows that a call depends on its arguments and its captured values alone, and changes none."""
-    return inspected(value, with_data=False).pure
+def is_library(module: str) -> bool:
+    package = module.partition(".")[0]
+    return package in _PURE_LIBRARIES or package in _OTHER_LIBRARIES
 
 
 class _Walk:
-    def __init__(self, with_data: bool) -> None:
-        self.hash, self.with_data = hashlib.sha256(), with_data
-        self.pure, self.writes = True, False
+    def __init__(self, with_data: bool, ignoring: object) -> None:
+        self.hash, self.with_data, self._ignoring = hashlib.sha256(), with_data, ignoring
+        self.is_external = self.catches = False
         self.names: set[str] = set()
         self.generators: list[object] = []
+        self.objects: list[object] = []
+        self.caches: list[object] = []
         self._path: list[int] = []  # the objects that are being visited, so that a cycle ends
         self._done: dict[int, tuple[int, object]] = {}  # functions and classes, held so that no id is used again
+        self._indirect: list[object] = []
+        self._owners: dict[int, object] = {}
+        self._modules: dict[str, ModuleType] = {}  # the user's own
+
+    def visit_indirect(self) -> None:
+        """Local imports, globals that are only written, and attributes that another function may read or set."""
+        seen: set[tuple[str, str]] = set()
+        while True:
+            for module in list(self._modules.values()):
+                names = sorted(name for name in self.names & vars(module).keys() if (module.__name__, name) not in seen)
+                seen.update((module.__name__, name) for name in names)
+                self._indirect.extend(vars(module)[name] for name in names)
+                self.objects.append(Variables(vars(module), frozenset(self.names)))
+            if not self._indirect:
+                return
+            waiting, self._indirect = self._indirect, []
+            self._all(*waiting)
+
+    def _later(self, owner: object, *values: object) -> None:
+        """Visit what `owner` holds after the part that `fingerprint` covers, and only once."""
+        if id(owner) not in self._owners:
+            self._owners[id(owner)] = owner
+            self._indirect.extend(values)
 
     def note(self, *texts: object) -> None:
         self.hash.update(repr(texts).encode(errors="backslashreplace"))
@@ -75,13 +132,16 @@ class _Walk:
     def visit(self, value: Any) -> None:
         if type(value) in _PLAIN:
             self.note(value)
+        elif value is self._ignoring:
+            self.note(None)
         elif id(value) in self._done:
             self.note("again", self._done[id(value)][0])
         elif id(value) in self._path:
             self.note("cycle", self._path.index(id(value)))
         elif len(self._path) > _MAX_DEPTH:
-            self.pure = False
+            self.is_external = True
         else:
+            self.objects.append(value)
             if isinstance(value, FunctionType | type):
                 self._done[id(value)] = len(self._done), value
             self._path.append(id(value))
@@ -94,6 +154,8 @@ class _Walk:
             self.visit(value)
 
     def _dispatch(self, value: Any) -> None:
+        if isinstance(value, tuple | list | Mapping) and not is_library(type(value).__module__):
+            self._later(value, type(value), *getattr(value, "__dict__", {}).values())
         if isinstance(value, np.ndarray | np.generic):
             self._array(value)
         elif isinstance(value, tuple | list):
@@ -108,7 +170,8 @@ class _Walk:
             self.note(value.co_code, value.co_names)
             self._all(*value.co_consts)
         elif isinstance(value, ModuleType):
-            self._is_library(value.__name__, "")
+            if not self._is_library(value.__name__, ""):
+                self._modules[value.__name__] = value
         elif isinstance(value, type):
             self._class(value)
         else:
@@ -125,13 +188,13 @@ class _Walk:
 
     def _is_library(self, module: str, name: str) -> bool:
         """Whether `name` belongs to a library, in which case it is noted by that name and not looked into."""
-        parts = module.split(".")
-        if parts[0] not in _PURE_LIBRARIES and parts[0] not in _OTHER_LIBRARIES:
+        if not is_library(module):
             return False
+        parts = module.split(".")
         self.note(parts[0], name)
         self.names.add(name)
-        if parts[0] not in _PURE_LIBRARIES or "random" in parts or name in _IMPURE_NAMES:
-            self.pure = False
+        if parts[0] not in _PURE_LIBRARIES or "random" in parts or name in _EXTERNAL_FUNCTIONS:
+            self.is_external = True
         return True
 
     def _function(self, function: FunctionType) -> None:
@@ -139,22 +202,34 @@ class _Walk:
         if self._is_library(function.__globals__.get("__name__", ""), code.co_qualname):
             self._all(*captured.values())  # what jax.grad returns holds the user's function
             return
-        effects = effects_of(code)
-        for name in effects.globals_read:
+        mentioned = names_in(code)
+        for name in mentioned.globals_read:
             captured[name] = function.__globals__.get(name, getattr(builtins, name, None))
         defaults = zip(code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1], strict=False)
         captured |= dict(defaults) | (function.__kwdefaults__ or {})
-
-        outliving = {name for name, value in captured.items() if not isinstance(value, (ModuleType, *_PLAIN))}
-        if effects.rebinds or effects.written & (outliving | {"self"}) or _IMPURE_NAMES & set(effects.attributes):
-            self.pure = False
-        self.writes |= effects.writes
-        self.names.update(effects.attributes)
-        settings = {name: value for name, value in vars(function).items() if name in effects.attributes}
+        self._note_reach(function, mentioned, captured)
+        settings = {name: value for name, value in vars(function).items() if name in mentioned.attributes}
         self._all(code, captured, settings)
         for value in captured.values():
             if isinstance(value, ModuleType):
-                self._module(value, effects.attributes, set())
+                self._module(value, mentioned.attributes, set())
+
+    def _note_reach(self, function: FunctionType, mentioned: CodeNames, captured: dict[str, object]) -> None:
+        """What a function of the user's can reach beyond the values that it captures."""
+        self.catches |= mentioned.catches
+        self.names.update(name for _, name in mentioned.paths)
+        self.objects.append(Variables(function.__globals__, mentioned.globals_written))
+        self._indirect.extend(function.__globals__.get(name) for name in sorted(mentioned.globals_written))
+        self._indirect.extend(vars(function).values())
+        self._indirect.extend(sys.modules.get(name) for name in sorted(mentioned.imports))
+        if any(name not in sys.modules and name.partition(".")[0] not in _PURE_LIBRARIES for name in mentioned.imports):
+            self.is_external = True  # a module that has not been loaded yet cannot be looked into
+        for variable, name in mentioned.paths:
+            module = captured.get(variable)
+            of_library = is_library(module.__name__) if isinstance(module, ModuleType) else False
+            may_be_imported = bool(mentioned.imports) and variable not in captured
+            if name in _EXTERNAL_METHODS or (name in _EXTERNAL_FUNCTIONS and (of_library or may_be_imported)):
+                self.is_external = True
 
     def _module(self, module: ModuleType, attributes: tuple[str, ...], seen: set[str]) -> None:
         """Of a module of the user's, such as one of settings, whatever the code may read."""
@@ -200,9 +275,11 @@ class _Walk:
             self._all(list(value.columns), value.to_numpy())
         elif callable(value) and "__wrapped__" in dir(value):  # as by jax.jit, staticmethod or functools.cache
             self.visit(value.__wrapped__)
+            if not is_library(kind.__module__):  # a decorator of the user's, which may hold a counter
+                self._later(value, kind, *getattr(value, "__dict__", {}).values())
         else:
             if isinstance(value, Iterator):
-                self.pure = False
+                self.is_external = True
             if "random" in kind.__module__.split("."):
                 self.generators.append(value)
             self._all(kind, self._contents(value))
@@ -224,11 +301,14 @@ class _Walk:
     def _contents(self, value: Any) -> object:
         """An object's attributes less its caches, or else what it would be pickled as."""
         if getattr(value, "__dict__", None):
-            return dict(sorted(own_attributes(value).items()))
+            own = own_attributes(value)
+            if not is_library(type(value).__module__):
+                self.caches.extend(item for name, item in vars(value).items() if name not in own)
+            return dict(sorted(own.items()))
         try:
             recipe = value.__reduce_ex__(2)
         except Exception:  # a lock or an open file refuses in a way of its own
-            self.pure = False
+            self.is_external = True
             return None
         if isinstance(recipe, str):
             return recipe

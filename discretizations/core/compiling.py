@@ -27,7 +27,7 @@ def compiled(function: Program, dynamics: Dynamics, objective: Prepared, **stati
     """`function(dynamics, objective, *arrays, **static)`, compiled, as a function of the arrays."""
     parameters, shape = split(dynamics)
     data, structure = objective._on_device
-    key = (function, fingerprint((shape, structure)), tuple(static.items()))
+    key = (function, inspected((shape, structure)).digest, tuple(static.items()))
     # A program that holds a user's function is kept with the problem, so that it is freed with it.
     is_private = holds_objects(shape) or holds_objects(structure)
     programs = objective._programs if is_private else _SHARED
@@ -62,7 +62,7 @@ def require_repeatable(dynamics: Dynamics, objective: Prepared) -> None:
     if dynamics.capabilities(objective).pure:
         return
     packing, clock = dynamics._packing(objective), dynamics._trial_clocks(1)[0]
-    rule, generators = getattr(dynamics, dynamics._rule_name), inspected(dynamics._hooks()).generators
+    rule, generators = getattr(dynamics, dynamics._rule_name), inspected(dynamics).generators
     data, structure = objective._on_device
 
     def record() -> str:
@@ -73,7 +73,9 @@ def require_repeatable(dynamics: Dynamics, objective: Prepared) -> None:
         literals = [getattr(operand, "val", None) for equation in program.eqns for operand in equation.invars]
         return fingerprint((literals, program.consts, generators, np.random.get_state(), random.getstate()))
 
-    if record() != record():
+    with dynamics.capabilities(objective).snapshot():
+        repeats = record() == record()
+    if not repeats:
         raise InputError(
             f"{dynamics.describe().name} draws random numbers or changes from call to call, and compiling would "
             "freeze one call. Leave the backend at 'auto', which runs it as written."

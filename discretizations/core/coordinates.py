@@ -7,22 +7,20 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.prepared import Prepared
 
-POINT_NAMES = ("x", "y", "z", "u")  # variables that move with the origin; any other is a direction
+
+def offset(problem: Prepared, is_point: bool) -> Scalar:
+    """What takes a variable to the user's coordinates: x⋆ for a point of a centred problem, else 0."""
+    return problem.origin if problem.origin is not None and is_point else 0.0
 
 
-def offset(problem: Prepared, name: str) -> Scalar:
-    """What takes the variable `name` to the user's coordinates: x⋆ for a point of a centred problem, else 0."""
-    return problem.origin if problem.origin is not None and name in POINT_NAMES else 0.0
-
-
-def in_user_coordinates(problem: Prepared, name: str, samples: Array) -> Any:
+def in_user_coordinates(problem: Prepared, samples: Array, is_point: bool) -> Any:
     """Samples of one variable, time first, moved in place to the position and the shape of the user's x.
 
     A scalar, or a vector whose length is not that of x, stays as it is.
     """
     if samples.shape[1:] != problem.x0.shape:
         return samples
-    if problem.origin is not None and name in POINT_NAMES:
+    if problem.origin is not None and is_point:
         begins_at_start = len(samples) > 0 and np.array_equal(samples[0], problem.x0)
         samples += problem.origin
         if begins_at_start:

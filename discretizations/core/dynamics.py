@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.capabilities import Capabilities
-from discretizations.core.captures import own_attributes
+from discretizations.core.captures import Inferred
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.packing import HookState, Packing
@@ -75,7 +75,7 @@ class Dynamics:
     about: ClassVar[About]
     takes: ClassVar[str] = "smooth"  # or "composite", which includes smooth problems, or "simplex"
     invariant: ClassVar[bool] = False  # under translation of x; only then is the problem centred on x⋆
-    pure: ClassVar[bool | None] = None  # the hooks draw nothing and change nothing; None: read it from their code
+    pure: ClassVar[bool | None] = None  # the hooks draw nothing and change nothing; None: find out by trying them
     _rule_name: ClassVar[str]  # the hook that moves the state
 
     def __init_subclass__(cls) -> None:
@@ -130,9 +130,9 @@ class Dynamics:
     def energy(self, clock: Scalar, state: HookState, problem: Objective, /) -> Scalar | None:
         return None
 
-    def _hooks(self) -> object:
-        """All that the hooks can depend on. A candidate energy is judged apart from them."""
-        return type(self), {name: value for name, value in own_attributes(self).items() if name != "candidate"}
+    def _variables(self, clock: Scalar, state: HookState, problem: Objective) -> list[tuple[str, Array]]:
+        """The variables of the state, and those that a result keeps, each with its name."""
+        raise NotImplementedError
 
     def _packing(self, problem: Objective) -> Packing:
         raise NotImplementedError
@@ -155,14 +155,19 @@ def require_fit(dynamics: Dynamics, problem: Objective, catalogue: Mapping[str, 
     """Refuse a problem of the wrong kind, naming the entries that take it."""
     if _fits(dynamics.takes, problem) or dynamics.accepts(problem):
         return
+    if not (isinstance(dynamics.takes, Inferred) and dynamics.capabilities(problem).uses_penalty()):
+        raise misfit(dynamics, problem, catalogue)
+
+
+def misfit(dynamics: Dynamics, problem: Objective, catalogue: Mapping[str, type[Dynamics]]) -> InputError:
     name = dynamics.describe().name
     others = ", ".join(key for key, entry in catalogue.items() if entry.accepts(problem))
     if dynamics.takes == "simplex":
-        raise InputError(
+        return InputError(
             f"{name} works on the simplex: take the problem named simplex, add problems.Simplex() as a penalty, "
             f"or use one of: {others}."
         )
-    raise InputError(
+    return InputError(
         f"{name} needs a smooth problem, and this one has a nonsmooth term. Use one of: {others}. "
         'If a hook of yours handles that term itself, declare takes="composite".'
     )

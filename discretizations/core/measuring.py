@@ -1,7 +1,7 @@
 """What is measured along a path or a run: values, gaps, gradients and energies, a batch of samples at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +13,10 @@ from discretizations.core.functions import Smooth
 from discretizations.core.packing import HookState
 from discretizations.core.prepared import Prepared
 from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.verification import agree
 
 Columns: TypeAlias = dict[str, NDArray[Any]]  # named arrays, samples first; counts and flags stand among the floats
+Hook: TypeAlias = Callable[[Any, HookState, Prepared], Any]  # of (t or k, state, problem)
 
 _CACHED_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
 _LEAST_BATCH = 4
@@ -58,7 +60,7 @@ def measure(
     if problem.convex is None:
         columns["concave"] = _turns_back(problem, x, g, columns["distance"])
     if problem.x_star is not None:
-        energy = each_sample(lambda at, one: dynamics.energy(at, one, problem), clock, state, batched)
+        energy = each_sample(dynamics.energy, clock, state, problem, batched)
         if energy is not None:
             columns["energy"] = energy
     return columns
@@ -72,15 +74,21 @@ def _turns_back(problem: Prepared, x: Array, g: Array, distance: Array) -> Mask:
     return dot(move, change) < -(_CONCAVE_NOISE * problem.grad_noise + _CONCAVE_SHARE * size) * norm(move)
 
 
-def each_sample(hook: Callable[[Any, HookState], Any], clock: Array | Indices, state: HookState, batched: bool) -> Any:
+def each_sample(hook: Hook, clock: Array | Indices, state: HookState, problem: Prepared, batched: bool) -> Any:
     """What `hook` gives for a batch, with the samples last: an array, a dict of arrays, or None.
 
-    A hook that is not `batched` is called on a copy of each sample.
+    A hook that is `batched` is called once, and held against its calls on the first and the last sample. Any other,
+    and one that fails that check, is called on each sample. It always gets copies.
     """
-    if batched:
-        return hook(clock, state)
+    if batched and not is_numpy(clock):
+        return hook(clock, state, problem)
     with float64_if_loaded():
-        values = [hook(at, _sample(state, i)) for i, at in enumerate(clock)]
+        if batched:
+            cached = remembering(problem)
+            together = hook(clock, _samples(state, slice(None)), cached)
+            if all(_has_sample(together, i, hook(clock[i], _samples(state, i), cached)) for i in (0, -1)):
+                return together
+        values = [hook(at, _samples(state, i), problem) for i, at in enumerate(clock)]
     if values[0] is None:
         return None
     if isinstance(values[0], dict):
@@ -88,12 +96,22 @@ def each_sample(hook: Callable[[Any, HookState], Any], clock: Array | Indices, s
     return _stacked(values)
 
 
-def _sample(state: HookState, i: int) -> HookState:
+def _samples(state: HookState, which: int | slice) -> HookState:
+    """A copy of one sample of a batch, or of several."""
     if isinstance(state, dict):
-        return {name: _sample(part, i) for name, part in state.items()}
+        return {name: _samples(part, which) for name, part in state.items()}
     if isinstance(state, tuple):
-        return tuple(_sample(part, i) for part in state)
-    return np.take(state, i, axis=-1)
+        return tuple(_samples(part, which) for part in state)
+    return np.array(state[..., which])[()]
+
+
+def _has_sample(batch: Any, i: int, single: Any) -> bool:
+    if batch is None or single is None:
+        return batch is single
+    if isinstance(batch, dict):
+        return all(_has_sample(batch[name], i, value) for name, value in single.items())
+    batch = np.asarray(batch)
+    return agree(batch[..., i], np.asarray(single)) or agree(batch[..., i], single, scale=np.nanmax(abs(batch)))
 
 
 def _stacked(values: list[Any]) -> Array:
@@ -101,39 +119,50 @@ def _stacked(values: list[Any]) -> Array:
 
 
 def remembering(problem: Prepared) -> Prepared:
-    """The same objective, for hooks that will ask again for the gap or the gradient of the batch just measured."""
-    if problem.excess is None:
+    """The same objective, for hooks that will ask again about a batch, or about its first or last sample."""
+    if isinstance(problem.smooth, _Remembering):
         return problem
-    return replace(problem, smooth=_Remembering(problem.smooth), excess=_Remembering(problem.excess))
+    smooth = _Remembering(problem.smooth)
+    if problem.excess is None:
+        return replace(problem, smooth=smooth)
+    return replace(problem, smooth=smooth, excess=_Remembering(problem.excess))
 
 
-@dataclass(eq=False)
 class _Remembering(Smooth):
-    """Repeats its last answers."""
+    """Repeats its answers about batches."""
 
-    inner: Smooth
-    _value: tuple[Array, Array] | None = None  # the last argument, and its answer
-    _grad: tuple[Array, Array] | None = None
+    def __init__(self, inner: Smooth) -> None:
+        self.inner = inner
+        self._values: list[tuple[Array, Array]] = []  # arguments, and their answers
+        self._gradients: list[tuple[Array, Array]] = []
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
         return self.inner.quadratic
 
     def value(self, x: Array) -> Array:
-        if self._value is None or not np.array_equal(x, self._value[0]):
-            self._value = x, self.inner.value(x)
-        return self._value[1]
+        return _remembered(self.inner.value, self._values, x)
 
     def grad(self, x: Array) -> Array:
-        if self._grad is None or not np.array_equal(x, self._grad[0]):
-            self._grad = x, self.inner.grad(x)
-        return self._grad[1]
+        return _remembered(self.inner.grad, self._gradients, x)
 
     def hvp(self, x: Array, v: Array) -> Array:
         return self.inner.hvp(x, v)
 
     def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
         return self.inner.prox(v, step, noise)
+
+
+def _remembered(function: Callable[[Array], Array], calls: list[tuple[Array, Array]], x: Array) -> Array:
+    """A copy of the answer, since a hook may overwrite what it gets."""
+    for batch, answers in calls:
+        for which in (0, -1) if x.ndim == 1 else (slice(None),):
+            if np.array_equal(x, batch[:, which]):
+                return np.array(answers[..., which])[()]
+    answer = function(x)
+    if x.ndim == 2 and isinstance(x, np.ndarray):
+        calls.append((x.copy(), np.array(answer)))
+    return answer
 
 
 class Gathered:

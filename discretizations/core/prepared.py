@@ -12,6 +12,7 @@ from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.records import ProblemInfo
+from discretizations.core.snapshot import is_pure
 from discretizations.core.tracing import split, to_device
 
 
@@ -32,6 +33,10 @@ class Prepared(Objective):
     # this is far under their length. It includes any other noise of a step, in units of the rounding. It is
     # infinite if there is no such bound, as for a function whose gaps are differences of its values.
     extent: float = math.inf
+
+    def is_pure(self) -> bool:
+        """Whether the user's functions in it are seen to draw nothing and to change nothing."""
+        return is_pure(self, lambda: (self.value(self.x0), self.forward_backward(self.x0, 1 / self.L)))
 
     @cached_property
     def _on_device(self) -> tuple[list[Any], object]:

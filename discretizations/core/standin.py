@@ -88,8 +88,8 @@ def stand_in(layout: Layout, *, quadratic: bool, composite: bool) -> Objective:
     )
 
 
-def moved(problem: Objective, shift: float) -> Objective:
-    """A smooth stand-in, with its minimum and its start moved by `shift` along every axis."""
+def moved(problem: Objective, shift: Array) -> Objective:
+    """A smooth stand-in, with its minimum and its start moved by `shift`."""
     assert isinstance(problem.smooth, _Bowl)
     centre = problem.smooth.centre + shift
     return replace(problem, x0=problem.x0 + shift, x_star=centre, smooth=replace(problem.smooth, centre=centre))

@@ -11,7 +11,7 @@ from discretizations.core.dynamics import Dynamics
 from discretizations.core.objective import Objective
 from discretizations.core.packing import Packing
 from discretizations.core.parameters import Positive
-from discretizations.core.penalty_use import problems_taken
+from discretizations.core.penalty_use import suggested_takes
 
 State: TypeAlias = dict[str, Array]
 Count: TypeAlias = Scalar | Indices  # one step number k, or several
@@ -54,7 +54,7 @@ class Method(Dynamics):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.takes == "smooth" and "takes" not in vars(cls):
-            cls.takes = problems_taken(*vars(cls).values())
+            cls.takes = suggested_takes(*vars(cls).values())
 
     def initial_state(self, problem: Objective) -> State:
         """The state at k = 0."""
@@ -97,6 +97,9 @@ class Method(Dynamics):
     def default_step(cls, L: float, share: float) -> float:
         """The η to take if none is given: this `share` of the longest that is usually safe."""
         return share / L
+
+    def _variables(self, clock: Scalar, state: State, problem: Objective) -> list[tuple[str, Array]]:
+        return list(state.items())
 
     def _packing(self, problem: Objective) -> Packing:
         return Packing(self.initial_state(problem), 0)

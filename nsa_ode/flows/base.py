@@ -13,7 +13,7 @@ from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.packing import HookState, Packing
 from discretizations.core.parameters import require_signature
-from discretizations.core.penalty_use import problems_taken
+from discretizations.core.penalty_use import suggested_takes
 from nsa_ode.flows.matching import FIRST_ORDER, SECOND_ORDER, Matching
 from nsa_ode.readers.expressions.energy import FlowEnergy
 
@@ -69,7 +69,7 @@ class Flow(Dynamics):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.takes == "smooth" and "takes" not in vars(cls):
-            cls.takes = problems_taken(*vars(cls).values())
+            cls.takes = suggested_takes(*vars(cls).values())
 
     @property
     def t0(self) -> float:
@@ -206,6 +206,10 @@ class Flow(Dynamics):
     def _checked_over(self, times: Array) -> "Flow":
         """The flow to integrate through these times: itself, unless it rests on something that fails there."""
         return self
+
+    def _variables(self, clock: Scalar, state: State, problem: Objective) -> list[tuple[str, Array]]:
+        parts = [state] if len(self.variables) == 1 else state
+        return [*zip(self.variables, parts, strict=True), *self.report(clock, state, problem).items()]
 
     def _packing(self, problem: Objective) -> Packing:
         return Packing(self.initial_state(problem), len(self.variables))

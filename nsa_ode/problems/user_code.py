@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from discretizations.core.arrays import Array, is_numpy
-from discretizations.core.captures import fingerprint, is_pure
+from discretizations.core.captures import fingerprint, inspected
 from discretizations.core.errors import InputError
 from discretizations.core.layout import Layout, real_array
 from discretizations.core.tracing import float64, float64_if_loaded, is_traced
@@ -32,7 +32,7 @@ class UserCode:
         self.keeps_state = False  # a call changes something that it captures, or draws random numbers
         self.is_random = False  # two calls at one point differ
 
-    # A digest leaves cached properties out. So these two play no part in their own, should a function capture its
+    # A digest leaves cached properties out. So these three play no part in their own, should a function capture its
     # problem, as the method of an object that holds the problem does.
 
     @cached_property
@@ -43,30 +43,32 @@ class UserCode:
     def _results(self) -> Array | None:
         return None
 
+    @cached_property
+    def _state(self) -> str:
+        return inspected(self.functions).digest
+
     def _fingerprint(self) -> str:
         return fingerprint([*self.functions])
 
     def observe(self, probe: Probe) -> None:
-        """Where the code does not show that the functions are pure, see what they do."""
-        if is_pure(self.functions):
-            return
-        first, before = probe(), self._state()
+        """See what the functions do. Results are kept to judge by if a digest cannot show every change."""
+        first, found = probe(), inspected(self.functions)
+        generators = _global_generators() if found.is_external else None
         self.is_random = not _are_same(first, probe())
-        self.keeps_state = self.is_random or self._state() != before
+        has_drawn = found.is_external and _global_generators() != generators
+        self.keeps_state = self.is_random or has_drawn or inspected(self.functions).digest != found.digest
         if self.keeps_state:
             self.is_random = self.is_random or not all(_are_same(first, probe()) for _ in range(_REPEATS))
         else:
-            self.digest = self._fingerprint()  # the first call may have filled a cache
-        self._results = first
-
-    def _state(self) -> str:
-        return fingerprint((self.functions, np.random.get_state(), random.getstate()))
+            self.digest, self._state = self._fingerprint(), found.digest  # the first call may have filled a cache
+        if self.keeps_state or found.is_external:
+            self._results = first
 
     def has_changed(self, probe: Probe) -> bool:
         """Whether a global or a captured value has changed. Code that changes its own is judged by its results."""
         if self.is_random:
             return False
-        if not self.keeps_state and self._fingerprint() != self.digest:
+        if not self.keeps_state and inspected(self.functions).digest != self._state:
             return True
         if self._results is None:
             return False
@@ -78,6 +80,10 @@ class UserCode:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, functions=unpack(state["functions"]))
+
+
+def _global_generators() -> str:
+    return fingerprint((np.random.get_state(), random.getstate()))
 
 
 def _are_same(first: Array, second: Array) -> bool:

@@ -116,7 +116,7 @@ def _fastest(system: System, problem: Problem, span: float, solves: int) -> str:
             return "exact"
     if _collocation_pays(system, span):
         return "collocation"
-    if _compiling_pays(system, span, solves) and system.can.traceable and problem.traceable:
+    if _compiling_pays(system, span, solves) and system.observer is None and system.can.traceable and problem.traceable:
         return "diffrax"
     return "scipy"
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
@@ -15,7 +16,7 @@ from discretizations.core.prepared import Prepared
 from discretizations.core.tracing import float64
 from nsa_ode.flows.base import Flow
 from nsa_ode.solvers.scipy_backend import DENSE_STATE
-from nsa_ode.solvers.stepper import BLOWN_UP, STALLED, Stepper
+from nsa_ode.solvers.stepper import BLOWN_UP, MISMATCH, STALLED, Stepper
 from nsa_ode.solvers.system import CLOCK_ROUNDING, System
 from nsa_ode.solvers.tolerance import Tolerance
 
@@ -45,6 +46,7 @@ class _Outcome(NamedTuple):
     steps: Any
     event: Any
     paused: Any
+    slopes: Any  # the compiled field, where the call began and where it ended
 
 
 class DiffraxStepper(Stepper):
@@ -60,9 +62,12 @@ class DiffraxStepper(Stepper):
         with float64():
             outcome = self._advance(_Request(self.t, self.y, pace, padded, self.tolerance, self.system.max_step))
         t, y, steps = float(outcome.t), np.asarray(outcome.y), int(outcome.steps)
+        has_moved = norm(y) < BLOWN_UP and t > self.t
+        if has_moved and not self._is_real_field(t, y, np.asarray(outcome.slopes)):
+            self.stop = MISMATCH
+            return np.empty((0, y.size))
         self.steps += steps
         self.evaluations = self.steps * _STAGES[self.name]
-        has_moved = norm(y) < BLOWN_UP and t > self.t
         if has_moved:
             self.pace = max((t - self.t) / steps, CLOCK_ROUNDING * t)
             self.t, self.y = t, y
@@ -71,6 +76,12 @@ class DiffraxStepper(Stepper):
         elif self.t < times[-1] and not (has_moved and outcome.paused):
             self.stop = STALLED
         return np.asarray(outcome.rows)[: times.searchsorted(self.t, side="right")]
+
+    def _is_real_field(self, t: float, y: Array, slopes: Array) -> bool:
+        is_new_start = self.steps == 0  # any later start was checked as an end
+        if is_new_start and not self.system.is_field(self.t, self.y, slopes[0]):
+            return False
+        return self.system.is_field(t, y, slopes[1])
 
 
 class _Normwise(diffrax.PIDController):
@@ -128,6 +139,7 @@ def _advance(flow: Flow, problem: Prepared, request: _Request, name: str, lands:
         throw=False,
         adjoint=diffrax.ForwardMode(),
     )
+    ends = jnp.append(request.t, solution.ts[1]), jnp.vstack([request.y, solution.ys[1]])
     return _Outcome(
         rows=solution.ys[0],
         t=solution.ts[1][0],
@@ -135,4 +147,5 @@ def _advance(flow: Flow, problem: Prepared, request: _Request, name: str, lands:
         steps=solution.stats["num_steps"],
         event=solution.result == diffrax.RESULTS.event_occurred,
         paused=solution.result == diffrax.RESULTS.max_steps_reached,
+        slopes=jax.lax.map(lambda end: system.field(*end), ends),
     )

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, column, norm
-from discretizations.core.coordinates import POINT_NAMES
 from discretizations.core.functions import Smooth
 from discretizations.core.layout import Layout
+from discretizations.core.objective import Objective
 from discretizations.core.standin import stand_in
 from nsa_ode.flows.base import Flow
+from nsa_ode.solvers.collocation.reading import is_readable
 from nsa_ode.solvers.modes import KummerModes, constant_modes
-from nsa_ode.solvers.stepper import Stepper
+from nsa_ode.solvers.stepper import MISMATCH, Stepper
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.tolerance import Tolerance
 
@@ -31,7 +32,7 @@ def obstacle(system: System) -> str | None:
     is_quadratic = problem.origin is not None and getattr(problem.smooth, "spectrum", None) is not None
     if not is_quadratic and can.invariant:
         return "the problem is not a built-in quadratic with a minimiser, small enough to diagonalise"
-    if flow.switches or system.is_forced or not can.linear or not can.passes(_has_closed_form):
+    if flow.switches or system.is_forced or not is_readable(system) or not can.passes(_has_closed_form):
         return f"{flow.describe().name} has no closed form"
     if not is_quadratic:
         return f"{flow.describe().name} does not declare `invariant = True`"
@@ -44,16 +45,21 @@ def _has_closed_form(flow: Any) -> bool:
     constants, start = flow.constants(), flow.initial_state(problem)
     t = flow.t0 + _TRIAL_AGES
     x, v = np.sin(np.arange(4.0 * len(t)) ** 2).reshape(2, 2, len(t))
-    g = problem.grad(x)
     if constants is None:
-        return _agree(start, problem.x0) and _agree(flow.vector_field(t, x, problem), -g)
-    a, r, beta, b, c, launch = constants
-    acceleration = -(a + r / t) * v - beta * problem.hvp(x, v) - (b + c / t) * g
-    step = 1j * _COMPLEX_STEP  # which differentiates the state along the claimed motion, with no cancellation
-    rates = np.imag(flow.state_from(t + step, x + step * v, v + step * acceleration, problem)) / _COMPLEX_STEP
+        return _agree(start, problem.x0) and _agree(flow.vector_field(t, x, problem), -problem.grad(x))
     field = flow.vector_field(t, np.array(flow.state_from(t, x, v, problem)), problem)
-    claimed_start = flow.state_from(flow.t0, problem.x0, -launch * problem.grad(problem.x0), problem)
-    return _agree(field, rates) and _agree(start, claimed_start)
+    claimed_start = flow.state_from(flow.t0, problem.x0, -constants.launch * problem.grad(problem.x0), problem)
+    return _agree(field, _claimed_field(flow, t, x, v, problem)) and _agree(start, claimed_start)
+
+
+def _claimed_field(flow: Flow, t: Array, x: Array, v: Array, problem: Objective) -> Array:
+    """The derivative of the state along the motion that the flow's `constants` state, by a complex step."""
+    constants = flow.constants()
+    assert constants is not None
+    a, r, beta, b, c, _ = constants
+    acceleration = -(a + r / t) * v - beta * problem.hvp(x, v) - (b + c / t) * problem.grad(x)
+    step: Any = 1j * _COMPLEX_STEP
+    return np.imag(flow.state_from(t + step, x + step * v, v + step * acceleration, problem)) / _COMPLEX_STEP
 
 
 def _agree(found: Any, expected: Any) -> bool:
@@ -69,6 +75,9 @@ class _Diagonal(Smooth):
 
     def grad(self, x: Array) -> Array:
         return column(self.values, x) * x
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return column(self.values, v) * v
 
 
 class ExactStepper(Stepper):
@@ -91,17 +100,31 @@ class ExactStepper(Stepper):
         self.modes = _modes(system.flow, self.values, t, end)
 
     def advance(self, times: Array) -> Array:
-        self.t = times[-1]
+        rows, slopes = self._states(times)
+        checked = (0, -1) if self.t == self.began else (-1,)
+        if not all(self.system.is_field(times[i], rows[i], slopes[i]) for i in checked):
+            self.stop = MISMATCH
+            return rows[:0]
+        self.t, self.y = times[-1], rows[-1]
+        return rows
+
+    def _states(self, times: Array) -> tuple[Array, Array]:
+        """The states, one a row, and the closed form's slopes at the first and the last."""
+        ends, flow = [0, -1], self.system.flow
         if self.modes is None:
-            return np.exp(-np.outer(times - self.began, self.values)) @ self.shares.T + self.still
+            decayed = np.exp(-np.outer(times - self.began, self.values))
+            return decayed @ self.shares.T + self.still, -(decayed[ends] * self.values) @ self.shares.T
         # The state is linear in X and X', so it is formed mode by mode and rotated back once.
-        state = self.system.flow.state_from(times, *self.modes(times), self.diagonal)
+        x, v = self.modes(times)
         rows = np.empty((len(times), self.system.count, len(self.still)))
-        for i, (name, modes) in enumerate(zip(self.system.flow.variables, state, strict=True)):
+        for i, (name, modes) in enumerate(
+            zip(flow.variables, flow.state_from(times, x, v, self.diagonal), strict=True)
+        ):
             np.matmul(modes.T, self.shares.T, out=rows[:, i])
-            if name in POINT_NAMES and self.still.any():
+            if name in self.system.can.points and self.still.any():
                 rows[:, i] += self.still
-        return rows.reshape(len(times), -1)
+        slopes = self.shares @ _claimed_field(flow, times[ends], x[:, ends], v[:, ends], self.diagonal)
+        return rows.reshape(len(times), -1), slopes.reshape(-1, len(ends)).T
 
     def error(self, times: Array, states: Array) -> Array:
         """Rounding moves each eigenvalue by about ε·L, which shifts its mode more as time goes on."""

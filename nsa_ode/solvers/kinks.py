@@ -174,7 +174,7 @@ def has_pieces(system: System, backend: str, rtol: float) -> bool:
     problem = system.problem
     is_worthwhile = backend == "collocation" or (problem.x0.size <= _MOST_VARIABLES and rtol <= _COARSEST_RTOL)
     has_kinks = _kinked_penalty(problem) is not None or _jointed_formula(problem) is not None
-    return is_worthwhile and has_kinks and not system.switches and system.can.batches
+    return is_worthwhile and has_kinks and not system.switches and system.batches
 
 
 def piece_from(system: System, t: float, y: Array) -> Piece | None:

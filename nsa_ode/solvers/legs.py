@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, norm
+from discretizations.core.errors import warn
 from discretizations.core.functions import Smooth
 from discretizations.core.limits import MAX_SOLVER_STEPS, MAX_SWITCHES
 from discretizations.core.progress import Progress
@@ -14,7 +15,7 @@ from nsa_ode.solvers import collocation, kinks, scipy_backend
 from nsa_ode.solvers.choice import Choice, stepper_of
 from nsa_ode.solvers.jacobians import jacobian
 from nsa_ode.solvers.settings import Settings
-from nsa_ode.solvers.stepper import BLOCK_NUMBERS, Stepper, error_model
+from nsa_ode.solvers.stepper import BLOCK_NUMBERS, MISMATCH, Stepper, error_model
 from nsa_ode.solvers.stiffness import fastest_mode, generic_direction
 from nsa_ode.solvers.system import CLOCK_ROUNDING, System
 from nsa_ode.solvers.tolerance import Tolerance
@@ -54,7 +55,7 @@ class Integration:
     ) -> None:
         self.system, self.times, self.progress = system, times, progress
         self.choice = choice
-        is_free = settings.backend == "auto" and not settings.solver
+        self._is_free = is_free = settings.backend == "auto" and not settings.solver
         self._may_hand_over = choice.backend == "collocation" and is_free
         # A solver that was asked for by name takes the field as it is, and so can serve as a check.
         is_ours = choice.backend == "collocation" or (choice.backend == "scipy" and is_free)
@@ -64,6 +65,7 @@ class Integration:
         self.tolerance = Tolerance.of(system, self.y0, times[-1] - times[0], settings.rtol, settings.atol)
         self.events: list[Event] = []
         self.failure: str | None = None
+        self.notes: list[str] = []
         self.steps, self.evaluations, self.seconds = 0, 0, 0.0
         self._names: dict[str, str] = {}  # of the solver that each backend has used
         self._waiting = times[1:]  # the times that no block has held yet
@@ -97,6 +99,9 @@ class Integration:
                 return
             if stepper.stop == "rest":
                 t, y, arrived = stepper.t, stepper.y, True
+            elif stepper.stop == MISMATCH:
+                self._take_plain_path(stepper.t)
+                t, y = stepper.t, stepper.y
             elif stepper.stop == _HANDED_OVER:
                 t, y, has_struggled = stepper.t, stepper.y, True
             elif stepper.stop == "event" and piece is not None:
@@ -113,6 +118,13 @@ class Integration:
             else:
                 self._fail(stepper)
                 return
+
+    def _take_plain_path(self, t: float) -> None:
+        """SciPy calls the flow's own code and nothing else, so it takes the rest of the solve."""
+        if not self._is_free:
+            message = f"From t = {t:.6g} the {self.choice.backend} backend disagrees with plain calls of the flow"
+            self.notes.append(warn(f"{message}, so SciPy took over."))
+        self.choice = _STAND_BY
 
     def _fail(self, stepper: Stepper) -> None:
         cause = stepper.stop
@@ -152,7 +164,9 @@ class Integration:
             began, t_before, steps_before = time.perf_counter(), stepper.t, self.steps
             states = stepper.advance(self._waiting[: stepper.block])
             self.seconds += time.perf_counter() - began
-            self._names[choice.backend], self.steps = stepper.name, earlier_steps + stepper.steps
+            self.steps = earlier_steps + stepper.steps
+            if stepper.stop != MISMATCH or stepper.t > self.times[0]:
+                self._names[choice.backend] = stepper.name
             self.evaluations = earlier_evaluations + stepper.evaluations
             if len(states):
                 reached = self._take(len(states))
@@ -181,7 +195,7 @@ class Integration:
         flat, size = system.with_smooth(_Zero()), self.y0.size
         later = np.array_split(self._waiting, 1 + len(self._waiting) * size // BLOCK_NUMBERS)
         # A coefficient that has overflowed gives NaN at rest, and is no force.
-        return not any((abs(flat.fields(t, np.zeros((size, len(t))))) > 0).any() for t in later if len(t))
+        return not any((abs(flat.verified_fields(t, np.zeros((size, len(t))))) > 0).any() for t in later if len(t))
 
     def _at_rest(self, system: System) -> Iterator[Block]:
         """The remaining samples, on x⋆, where f need not be called."""

@@ -28,8 +28,11 @@ Probe: TypeAlias = Callable[[System, Array, Array], Columns]  # further scalars 
 def reported(system: System, t: Array, states: Array) -> Columns:
     """The flow's variables for states that are stacked time first, each with its samples last."""
     flow, problem = system.flow, system.problem
-    batched = type(flow).report is Flow.report or system.can.takes_batches("report")  # the default only names them
-    variables: Columns = each_sample(lambda at, one: flow.report(at, one, problem), t, system.shaped(states.T), batched)
+    state = system.shaped(states.T)
+    if type(flow).report is Flow.report:  # the default only names the parts of the state
+        variables = flow.report(t, state, problem)
+    else:
+        variables = each_sample(flow.report, t, state, problem, system.can.takes_batches("report"))
     if np.shape(variables.get("x", ())) != (problem.x0.size, len(t)):
         remedy = (
             " The state of a flow with one variable is that vector, not a tuple of it." if system.count == 1 else ""
@@ -45,7 +48,7 @@ def candidate_energy(system: System, plain: Prepared, t: Array, states: Array) -
     """The user's energy, which sees true coordinates even where the solve is centred."""
     flow, position = system.flow, system.packing.slices[0]
     assert flow.candidate is not None
-    x = states[:, position] + offset(system.problem, flow.variables[0])
+    x = states[:, position] + offset(system.problem, flow.variables[0] in system.can.points)
     v = slopes_at(system, t, states)[:, position]
     with float64_if_loaded():
         if isinstance(flow.candidate, FlowEnergy):  # a formula takes batches
@@ -62,7 +65,7 @@ def candidate_energy(system: System, plain: Prepared, t: Array, states: Array) -
 def slopes_at(system: System, t: Array, states: Array) -> Array:
     """The field at each state, one a row, with its limit at the flow's start."""
     if t[0] > system.flow.t0:
-        return system.fields(t, states.T).T
+        return system.verified_fields(t, states.T).T
     return np.array(
         [
             system.first_slope(at, y) if at == system.flow.t0 else system.field(at, y)
@@ -76,7 +79,7 @@ def energy_of(system: System, plain: Prepared, t: Array, states: Array) -> Array
     if flow.candidate is not None:
         return candidate_energy(system, plain, t, states)
     batched = system.can.takes_batches("energy")
-    energy: Array = each_sample(lambda at, one: flow.energy(at, one, problem), t, system.shaped(states.T), batched)
+    energy: Array = each_sample(flow.energy, t, system.shaped(states.T), problem, batched)
     return energy
 
 
@@ -137,7 +140,9 @@ class Recorder:
 
         wanted, picked = self._wanted[self._wanted <= t[-1]], self._picked(0, len(t))
         columns = {name: values[picked] for name, values in columns.items()}
-        state = {name: in_user_coordinates(objective, name, vectors.pop(name)) for name in list(vectors)}
+        state = {
+            name: in_user_coordinates(objective, vectors.pop(name), name in system.can.points) for name in list(vectors)
+        }
         info = self.problem.describe()
         path = Trajectory(
             t=wanted,
@@ -157,7 +162,7 @@ class Recorder:
             flow=flow.describe(),
             problem=info,
             solver=integration.describe(),
-            notes=(*info.notes, *findings),
+            notes=(*info.notes, *integration.notes, *findings),
             candidate=flow.candidate is not None,
         )
         return path, columns

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from discretizations.core.arrays import Array, norm
-from discretizations.core.dynamics import require_fit
+from discretizations.core.dynamics import misfit, require_fit
 from discretizations.core.errors import InputError, RunError
 from discretizations.core.layout import finite_array, rows
 from discretizations.core.limits import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most, require_room
 from discretizations.core.measuring import Columns
+from discretizations.core.penalty_use import PenaltyObserver
 from discretizations.core.prepared import Prepared, objective_to_run, require_problem
 from discretizations.core.progress import Progress
 from discretizations.core.tracing import float64_if_loaded
@@ -156,6 +157,8 @@ def checked_times(t: ArrayLike, flow: Flow) -> Array:
 def system_for(flow: Flow, objective: Prepared, times: Array, settings: Settings) -> System:
     """The system, with the limits on its steps for these `times`, which increase from the flow's start."""
     system = System(flow, objective)
+    if system.can.may_ignore_penalty:
+        system.observer = PenaltyObserver(objective)
     system.stops = stops_among(times, system.can, flow.t_end)
     system.max_step = settings.max_step or np.inf
     return system
@@ -190,6 +193,8 @@ def trace(
         for block in integration:
             recorder.add(block)
         path, columns = recorder.finish(integration)
+    if integration.steps and system.observer is not None and not system.observer.saw_penalty:
+        raise misfit(flow, objective, flows.CATALOGUE)
     if integration.failure:
         raise RunError(
             f"{path.flow.name} {integration.failure}. Check that f is smooth and bounded below, or shorten the "

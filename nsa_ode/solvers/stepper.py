@@ -10,6 +10,7 @@ from nsa_ode.solvers.system import System
 from nsa_ode.solvers.tolerance import Tolerance
 
 STALLED = "the step size shrank to nothing, so the solution blows up there or the right-hand side is not finite"
+MISMATCH = "mismatch"  # what stood in for the flow's own code gave another slope than that does
 BLOWN_UP = 1e150  # the norm of a state beyond which its square would overflow
 BLOCK_NUMBERS = 2**20  # what a block of samples may hold
 _FIRST_STEP = 1e-3  # as a share of the flow's quickest time

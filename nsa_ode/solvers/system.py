@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from discretizations.core.capabilities import Capabilities
 from discretizations.core.errors import InputError, RunError
 from discretizations.core.functions import Smooth
 from discretizations.core.measuring import each_sample
+from discretizations.core.objective import Objective
 from discretizations.core.packing import Packing
+from discretizations.core.penalty_use import PenaltyObserver
 from discretizations.core.prepared import Prepared
 from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.verification import matches_real_call
 from nsa_ode.flows.base import Flow, State
 
 CLOCK_ROUNDING = 1e3 * EPS  # two times that differ by less than this share are as good as one
@@ -29,18 +32,20 @@ class System:
         self.flow, self.problem, self.count = flow, problem, len(flow.variables)
         self.stops: Array = np.empty(0)
         self.max_step = np.inf
+        self.observer: PenaltyObserver | None = None  # if the field has yet to be seen to use the penalty
 
     @cached_property
     def can(self) -> Capabilities:
         return self.flow.capabilities(self.problem)
 
     @cached_property
-    def _returns_arrays(self) -> bool:
-        return self.can.returns_arrays()
+    def batches(self) -> bool:
+        """Whether the field is given batches."""
+        return self.observer is None and self.can.batches
 
     @cached_property
-    def _overwrites(self) -> bool:
-        return self.can.inspection.writes
+    def _returns_arrays(self) -> bool:
+        return self.observer is None and self.can.returns_arrays()
 
     @cached_property
     def _initial_parts(self) -> list[Array]:
@@ -64,7 +69,7 @@ class System:
         vars(other).pop("can", None)
         if type(flow) is not type(self.flow):
             vars(other).pop("_returns_arrays", None)
-            vars(other).pop("_overwrites", None)
+            vars(other).pop("batches", None)
         return other
 
     def with_smooth(self, smooth: Smooth) -> Self:
@@ -104,21 +109,32 @@ class System:
         if not is_numpy(t, y):
             return self.packing.flat(self.flow.vector_field(t, self.packing.shaped(y), self.problem))
         t = np.float64(t) if type(t) is float else t  # so that a pole gives inf, and a root of −1 NaN
+        state = self.packing.shaped(y.copy())  # the field may overwrite its argument
         if self._returns_arrays:
-            state = self.packing.shaped(y.copy() if self._overwrites else y)
             return self.packing.flat(self.flow.vector_field(t, state, self.problem))
-        with float64_if_loaded():  # this field may overwrite its argument, or use JAX
-            return self.checked(self.flow.vector_field(t, self.shaped(y.copy()), self.problem), "right-hand side")
+        problem = self.problem if self.observer is None else cast(Objective, self.observer)
+        with float64_if_loaded():
+            return self.checked(self.flow.vector_field(t, state, problem), "right-hand side")
 
     def fields(self, t: Array, states: Array) -> Array:
         """The right-hand side for a batch: one state a column, each at its own time."""
-        if not self.can.batches:
+        if not self.batches:
             return np.stack([self.field(at, y) for at, y in zip(t, states.T, strict=True)], axis=-1)
-        if self._returns_arrays and not self._overwrites:
-            return self.packing.flat(self.flow.vector_field(t, self.shaped(states), self.problem), t.shape)
         with float64_if_loaded():
             slopes = self.flow.vector_field(t, self.shaped(states.copy()), self.problem)
             return np.asarray(self.packing.flat(slopes, t.shape), dtype=float)
+
+    def is_field(self, t: float, y: Array, slope: Array) -> bool:
+        """Whether a real call of the flow at (t, y) gives the `slope` that something in its place gave."""
+        return matches_real_call(slope, lambda state: self.field(t, state), y, self.problem)
+
+    def verified_fields(self, t: Array, states: Array) -> Array:
+        """`fields`, held against real calls at both ends of the batch. A flow that fails gets no more batches."""
+        slopes = self.fields(t, states)
+        if self.batches and not all(self.is_field(t[i], states[:, i], slopes[:, i]) for i in (0, -1)):
+            self.batches = False
+            return self.fields(t, states)
+        return slopes
 
     def limit(self, y: Array) -> Array | None:
         """The right-hand side at t₀, if the flow gives one apart from its field."""
@@ -144,9 +160,7 @@ class System:
     def guards(self, t: Array, states: Array) -> Array:
         """The guard for a batch: one state a column, each at its own time."""
         batched = self.can.takes_batches("guard")
-        found: Array = each_sample(
-            lambda at, one: self.flow.guard(at, one, self.problem), t, self.shaped(states), batched
-        )
+        found: Array = each_sample(self.flow.guard, t, self.shaped(states), self.problem, batched)
         return found
 
     def quickest(self) -> float:

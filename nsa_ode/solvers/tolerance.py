@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import TINY, Array, column, norm
-from discretizations.core.coordinates import POINT_NAMES
 from discretizations.core.floors import DEPTH
 from nsa_ode.solvers.system import System
 
@@ -82,7 +81,7 @@ def error_weights(system: System) -> Array:
     packing = system.packing
     for name, part, shape in zip(system.flow.variables, packing.slices, packing.shapes, strict=True):
         if shape == problem.x0.shape:  # a velocity is √L times a distance
-            unit = 1.0 if name in POINT_NAMES else max(problem.L**0.5, 1.0)
+            unit = 1.0 if name in system.can.points else max(problem.L**0.5, 1.0)
             weights[part] = np.maximum(factor * problem.scales / unit, 1.0)
     return weights
 
@@ -91,6 +90,6 @@ def _noise_in_state(system: System, span: float) -> float:
     """How far the gradient's noise moves the state: x by noise/L, and a velocity by noise/√L."""
     problem = system.problem
     weight = 0.0 if system.count == 1 else 1.0
-    if set(POINT_NAMES) & set(system.flow.variables[1:]):  # a point such as NSA's Z sums it with weight t/p
+    if system.can.points & set(system.flow.variables[1:]):  # a point such as NSA's Z sums it with weight t/p
         weight = max(1.0, span / 3)
     return float(problem.grad_noise * max(1 / problem.L, weight / problem.L**0.5))

@@ -65,13 +65,8 @@ class Rates:
 
 
 def _named(system: System, hook: str, t: Array, states: Array) -> Columns:
-    function = getattr(system.flow, hook)
-    named: Columns = each_sample(
-        lambda at, state: function(at, state, system.problem),
-        t,
-        system.shaped(states.T),
-        system.can.takes_batches(hook),
-    )
+    function, batched = getattr(system.flow, hook), system.can.takes_batches(hook)
+    named: Columns = each_sample(function, t, system.shaped(states.T), system.problem, batched)
     return named
 
 

@@ -39,7 +39,8 @@ class Gauge:
         name, variables = system.flow.describe().name, reported(system, t, states)
         if self._variable not in variables:
             raise InputError(f"{name} has no variable {self._variable!r}, only {', '.join(variables)}.")
-        path, shift = variables[self._variable].T.reshape(len(t), -1), offset(system.problem, self._variable)
+        path = variables[self._variable].T.reshape(len(t), -1)
+        shift = offset(system.problem, self._variable in system.can.points)
         due, self._times = _reached(self._times, t)
         drawn, self._extra = _reached(self._extra, t)
         if len(due):

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from discretizations import Method, Run, iterate
 from discretizations.core.arrays import Array
-from discretizations.core.captures import is_pure
 from discretizations.core.coordinates import offset
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
@@ -61,7 +61,7 @@ def recorded_for(method: Method, problem: Problem, source: Any, steps: object, t
 
 def is_repeatable(method: Method, problem: Prepared) -> bool:
     """Whether a second run would give the same iterates, and go unnoticed by the user's code."""
-    return method.capabilities(problem).pure and is_pure(problem)
+    return method.capabilities(problem).pure and problem.is_pure()
 
 
 def require_room_to_hold(samples: int, n: int) -> None:
@@ -112,8 +112,16 @@ class Iterates:
                 require_room_to_hold(samples, problem.n)
                 keep = "all"
         loop = loop_for(backend, method, problem) if oracle is None else "numpy"
-        run = iterate(method, problem, steps, oracle=oracle, backend=loop, every=every, keep=keep, progress=progress)
-        return cls(method, problem, run)
+        run = partial(iterate, method, problem, steps, oracle=oracle, backend=loop, every=every, progress=progress)
+        if keep != "scalars" or method.pure:
+            return cls(method, problem, run(keep=keep))
+        with method.capabilities(objective).snapshot() as before:
+            scalars = run(keep=keep)
+        if not before.changed:
+            return cls(method, problem, scalars)
+        # The step has a memory that no trial reached. That is put back, and this time the run is held.
+        require_room_to_hold(samples, problem.n)
+        return cls(method, problem, run(keep="all"))
 
     @classmethod
     def recorded(cls, method: Method, problem: Problem, points: Array, *, every: int, keep: str) -> "Iterates":
@@ -130,6 +138,7 @@ class Iterates:
 
     def _made_again(self, sequence: str) -> Iterator[Array]:
         objective = objective_to_run(self.method, self.problem)
-        for _, states in PythonLoop(self.method, objective, None).batches(self.run.k):
+        loop = PythonLoop(self.method, objective, None)
+        for _, states in loop.batches(self.run.k):
             samples = states[sequence].reshape(len(states[sequence]), -1)
-            yield from samples + offset(objective, sequence)
+            yield from samples + offset(objective, sequence in loop.can.points)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from discretizations.core.arrays import Array
-from nsa_ode.solvers.collocation.reading import Coefficients, Weights
+from nsa_ode.solvers.collocation.reading import Coefficients, Weights, at_last_time
 from nsa_ode.solvers.collocation.window import Window
 
 
@@ -48,10 +48,7 @@ def combination(weights: Weights, response: Array) -> Array:
 
 def growth_rate(flow: Coefficients, eigenvalue: float) -> float:
     """The rate at which the flow leaves a saddle along an eigenvector, at the end of the window."""
-
-    def last(weights: Weights) -> Array:
-        return np.array([np.ravel(weights.get(place, 0.0))[-1] for place in range(len(flow.drift))])
-
-    argument = last(flow.point or {0: 1.0}) + last(flow.direction or {})
-    jacobian = np.array([last(drift) for drift in flow.drift]) + eigenvalue * np.outer(last(flow.push), argument)
+    count = len(flow.drift)
+    push, point, direction = at_last_time([flow.push, flow.point or {0: 1.0}, flow.direction or {}], count)
+    jacobian = at_last_time(flow.drift, count) + eigenvalue * np.outer(push, point + direction)
     return float(np.linalg.eigvals(jacobian).real.max())

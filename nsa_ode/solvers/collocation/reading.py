@@ -1,10 +1,11 @@
 """A flow's coefficients, read by running its own `vector_field` on linear forms.
 
-A form allows sums and scalar multiples, and nothing else. So a field that runs on forms is proved to be
+A form allows sums and scalar multiples, and nothing else. So a field that runs on forms is taken to be
 
     y' = drift·y + push·force,   force = ∇f(point·y) + ∇²f(point·y)·(direction·y),
 
-with coefficients that depend on time alone. Any other field raises on the way, and is not read.
+with coefficients that depend on time alone. Any other field raises on the way, and is not read. Since code may tell a
+form from an array, what was read is held against a real call on every window.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Scalar
 from discretizations.core.functions import Smooth
+from discretizations.core.verification import agree, irregular
 from nsa_ode.solvers.system import System
 
 # The weight of each variable, by its place in the state: one number, or one for each time. A zero may be left out.
@@ -66,6 +68,9 @@ class _Form:
     def __truediv__(self, divisor: Scalar) -> "_Form":
         return self * (1 / divisor)
 
+    def __array__(self, *arguments: object, **keywords: object) -> Array:
+        raise TypeError("NumPy would treat a form as one number, of which a mean or a roll is that number.")
+
     def __bool__(self) -> bool:
         raise TypeError("A linear field does not branch on its state.")
 
@@ -92,6 +97,24 @@ class _Questions(Smooth):
         return _Form({_HESSIAN: 1.0}, x.times)
 
 
+@dataclass(eq=False)
+class _LocalModel(Smooth):
+    """A cheap f for a real call: its Hessian is 2I, and its gradient at `point` is `gradient`."""
+
+    inner: Smooth
+    point: Array
+    gradient: Array
+
+    def value(self, x: Array) -> Array:
+        return self.inner.value(x)
+
+    def grad(self, x: Array) -> Array:
+        return self.gradient + 2 * (x - self.point)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return 2 * v + (x - self.point)
+
+
 def _only(earlier: Weights | None, weights: Weights) -> Weights:
     if _GRADIENT in weights or _HESSIAN in weights or not (earlier is None or _are_equal(earlier, weights)):
         raise TypeError("The field asks about f at several points, or at one that depends on an answer.")
@@ -106,16 +129,26 @@ def _are_equal(one: Weights, other: Weights) -> bool:
 
 def is_readable(system: System) -> bool:
     """Whether the field can be read as it starts. One that branches on time may still cease to be."""
-    if not system.can.pure or set(system.packing.shapes) != {system.problem.x0.shape}:
+    can = system.can
+    if not can.linear or can.catches or set(system.packing.shapes) != {system.problem.x0.shape}:
         return False
-    return Reader(system).at(system.flow.t0 + system.quickest() * np.array([0.5, 1.0])) is not None
+    times = system.flow.t0 + system.quickest() * np.array([0.5, 1.0])
+
+    def reads() -> bool:
+        reader, (force, *state) = Reader(system), irregular(1 + system.count, system.problem.x0.size)
+        coefficients = reader.at(times)
+        return coefficients is not None and reader.is_real(coefficients, times[-1], np.ravel(state), force)
+
+    return can.remembered("readable", np.append(times, system.problem.L), lambda: bool(can.tried(reads)))
 
 
 class Reader:
     """Reads the coefficients of a pure flow whose variables are all vectors like x."""
 
     def __init__(self, system: System) -> None:
-        self._flow, self._batches = system.flow, system.can.batches
+        self._flow, self._batches = system.flow, system.batches
+        self._local_model = _LocalModel(system.problem.smooth, system.problem.x0, system.problem.x0)
+        self._real = system.with_smooth(self._local_model)
         self._questions = _Questions()
         self._problem = replace(system.problem, smooth=self._questions)
         self._units: list[Weights] = [_FIRST_VARIABLE]
@@ -141,6 +174,21 @@ class Reader:
             return None
         return Coefficients(drift, push, elsewhere, {place: ratio * weight for place, weight in direction.items()})
 
+    def is_real(self, coefficients: Coefficients, t: float, y: Array, force: Array) -> bool:
+        """Whether a real call at (t, y) gives what the coefficients do at their last time, which is t."""
+        sources = np.vstack([y.reshape(len(self._units), -1), force])
+        rows = [drift | {len(self._units): coefficients.push.get(i, 0.0)} for i, drift in enumerate(coefficients.drift)]
+        matrix = at_last_time(
+            [*rows, coefficients.point or _FIRST_VARIABLE, coefficients.direction or {}], len(sources)
+        )
+        predicted = matrix.dot(sources)
+        point, direction = predicted[-2:]
+        self._local_model.point, self._local_model.gradient = point, force - 2 * direction
+        found = self._real.field(t, y)
+        if agree(predicted[:-2].ravel(), found):
+            return True
+        return agree(predicted[:-2].ravel(), found, scale=abs(matrix).max() * abs(sources).max())
+
     def _traced(self, t: Scalar) -> list[Weights]:
         """The weights of each variable's slope, then those of the point and of the direction."""
         asked, count = self._questions, len(self._units)
@@ -151,6 +199,15 @@ class Reader:
         if not asked.point or len(weights) != count:
             raise TypeError("The field does not use f, or does not give one slope for each variable.")
         return [*weights, asked.point, asked.direction or {}]
+
+
+def at_last_time(rows: list[Weights], columns: int) -> Array:
+    """Weights as the rows of a matrix."""
+    matrix = np.zeros((len(rows), columns))
+    for i, weights in enumerate(rows):
+        for place, weight in weights.items():
+            matrix[i, place] = weight[-1] if isinstance(weight, np.ndarray) and weight.ndim else weight
+    return matrix
 
 
 def _stacked(at_each_time: tuple[Weights, ...]) -> Weights:

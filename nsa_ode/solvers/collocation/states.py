@@ -30,7 +30,7 @@ _LEAST_CONTRACTION = 0.1
 
 def is_cheap(system: System) -> bool:
     """Whether collocation beats SciPy on this flow even if it cannot read it."""
-    return system.packing.size <= _MOST_CHEAP_STATE and system.can.batches and system.problem.smooth.batched
+    return system.packing.size <= _MOST_CHEAP_STATE and system.batches and system.problem.smooth.batched
 
 
 def most_nodes(system: System) -> int:

@@ -16,7 +16,7 @@ from nsa_ode.solvers.collocation.states import StateEquations, is_cheap, most_no
 from nsa_ode.solvers.collocation.window import Window, radau
 from nsa_ode.solvers.events import first_event
 from nsa_ode.solvers.kinks import Piece
-from nsa_ode.solvers.stepper import BLOWN_UP, STALLED, Stepper
+from nsa_ode.solvers.stepper import BLOWN_UP, MISMATCH, STALLED, Stepper
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.tolerance import Tolerance
 
@@ -163,6 +163,9 @@ class CollocationStepper(Stepper):
         if self._checks_defect and not self._has_small_defect(window, states, allowed):
             self._planner.missed_feature(window.length)
             return
+        if not self._solved_the_real_flow(window, equations, states):
+            self.stop = MISMATCH
+            return
         self._planner.accepted(window.length, nodes_needed(spectrum, allowed), self._convergence.seen)
         self._allowed, self._slope, gradients = allowed_at_end, last_slope, None
         if isinstance(equations, ForceEquations) and self._model is not None:
@@ -175,6 +178,15 @@ class CollocationStepper(Stepper):
         defect = Defect(self.system, window, states, self.tolerance)
         self.evaluations += defect.evaluations
         return defect.is_within(allowed, self._importance)
+
+    def _solved_the_real_flow(self, window: Window, equations: newton.Equations, states: Array) -> bool:
+        """Whether the linear model, or the batches, that stood in for the field agree with real calls of it."""
+        if isinstance(equations, ForceEquations) and self._model is not None:
+            return self._model.reader.is_real(equations.flow, window.times[-1], states[-1], equations.unknowns[-1])
+        if not self.system.batches:
+            return True
+        self.system.verified_fields(window.times, states[1:].T)
+        return self.system.batches
 
     def _corner(self, window: Window, slope: Array, allowed: float) -> float:
         """The error, as a share of what is allowed, that a corner before the first node may have caused.

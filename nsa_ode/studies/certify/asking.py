@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
-from discretizations.core.captures import is_pure
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
 from discretizations.core.guards import Symbolic
 from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
+from discretizations.core.snapshot import Snapshot
 from discretizations.core.tracing import float64_if_loaded
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
@@ -43,13 +43,32 @@ def question_of(dynamics: Flow | Method, candidate: Energy | None, mu: float, L:
     return Question(dynamics, _energy_call(candidate), candidate is not None, functions, _tied(dynamics, functions))
 
 
-def require_pure(dynamics: Dynamics, candidate: Energy | None = None) -> None:
-    """A counter in a closure could change the rule at a step that no reading sees."""
-    effects = "may draw random numbers, print, or keep a memory of its own"
-    if not (is_pure(dynamics._hooks()) if dynamics.pure is None else dynamics.pure):
-        raise Refused(f"One of its hooks {effects}, so its rule is not known. If none does, declare pure=True.")
-    if not is_pure(candidate):
-        raise Refused(f"The candidate energy {effects}. Let it depend on its arguments alone.")
+@contextmanager
+def requiring_purity(dynamics: Dynamics, candidate: Energy | None = None) -> Iterator[None]:
+    """Refuse hooks that change anything while they are read, and put it back.
+
+    A counter in a closure could change the rule at a step that no reading sees.
+    """
+    hooks = "One of its hooks {}, so its rule is not known. If none does, declare pure=True."
+    energy = "The candidate energy {}. Let it depend on its arguments alone."
+    with (
+        _unchanged(Snapshot(dynamics, ignoring=getattr(dynamics, "candidate", None)), hooks, dynamics.pure),
+        _unchanged(Snapshot(candidate), energy, None),
+    ):
+        yield
+
+
+@contextmanager
+def _unchanged(before: Snapshot, message: str, declared_pure: bool | None) -> Iterator[None]:
+    refusal = message.format("may draw random numbers, print, or keep a memory of its own")
+    if declared_pure is False or (declared_pure is None and before.is_external):
+        raise Refused(refusal)
+    try:
+        with before:
+            yield
+    finally:  # a memory is also the true cause of any other refusal
+        if before.changed and not declared_pure:
+            raise Refused(refusal) from None
 
 
 def require_dynamics(dynamics: object, function: str) -> None:

@@ -13,7 +13,7 @@ from discretizations.core.records import DynamicsInfo
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.readers.expressions.energy import FlowEnergy
-from nsa_ode.studies.certify.asking import question_of, refusing, require_dynamics, require_pure
+from nsa_ode.studies.certify.asking import question_of, refusing, require_dynamics, requiring_purity
 from nsa_ode.studies.certify.proof import Proof, Written
 from nsa_ode.studies.certify.proving import certify
 from nsa_ode.theory.proofs.argument import class_in_words
@@ -121,8 +121,7 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
         raise InputError(f"share must be at most 1, not {share!r}.")
     question = replace(question_of(dynamics, None, mu, L), is_candidate=True)
     nothing = FoundEnergy(subject=dynamics.describe(), _functions=question.functions)
-    with refusing("find an energy for", dynamics):
-        require_pure(dynamics)
+    with refusing("find an energy for", dynamics), requiring_purity(dynamics):
         if isinstance(dynamics, Method):
             search = RateSearch(question)
             if (found := search.contraction()) is None:

@@ -10,7 +10,14 @@ from discretizations.core.errors import InputError, unknown
 from discretizations.core.parameters import NON_NEGATIVE, Range, valid_range
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
-from nsa_ode.studies.certify.asking import Energy, candidate_of, question_of, refusing, require_dynamics, require_pure
+from nsa_ode.studies.certify.asking import (
+    Energy,
+    candidate_of,
+    question_of,
+    refusing,
+    require_dynamics,
+    requiring_purity,
+)
 from nsa_ode.studies.certify.proof import Proof
 from nsa_ode.studies.certify.refuting import Search
 from nsa_ode.theory.proofs.decision import Decision, decide, find_floor
@@ -62,8 +69,7 @@ def certify(
     question = question_of(dynamics, candidate, mu, L)
     read = flow_statement if isinstance(dynamics, Flow) else method_statement
     valid = None if over is None else _valid_values(dynamics, over)
-    with refusing("certify", dynamics):
-        require_pure(dynamics, candidate)
+    with refusing("certify", dynamics), requiring_purity(dynamics, candidate):
         decision = decide(read(question), question.functions)
         values = None if over is None else proved_range(read, question, over, valid)
     undecided = Proof(

@@ -7,6 +7,7 @@ from functools import partial
 from discretizations import Method
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.parameters import POSITIVE, whole_number
+from discretizations.core.snapshot import Snapshot
 from discretizations.loop import require_method
 from nsa_ode.flows.matching import Matching
 from nsa_ode.studies.derive.ode import NEIGHBOURS, DerivedODE, Request
@@ -66,15 +67,16 @@ def derivation_of(method: Method, request: Request) -> Derivation:
         raise InputError(f"order must be 1, 2, 3 or 4, not {request.order}.")
     refine = _refiner(method, request.hold)
     try:
-        return expand(
-            method,
-            int(request.order),
-            refine=refine,
-            sequence=request.sequence,
-            planned=request.steps,
-            L=request.L,
-            mu=request.mu,
-        )
+        with Snapshot(method):  # a step that keeps a log must not be left with symbols in it
+            return expand(
+                method,
+                int(request.order),
+                refine=refine,
+                sequence=request.sequence,
+                planned=request.steps,
+                L=request.L,
+                mu=request.mu,
+            )
     except Refused as refusal:
         raise refused(method, str(refusal)) from refusal.__cause__
 

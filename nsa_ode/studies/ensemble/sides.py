@@ -14,6 +14,7 @@ from discretizations.core.packing import HookState, Packing
 from discretizations.core.prepared import Prepared
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.verification import matches_real_call
 from nsa_ode import flows
 from nsa_ode.solvers.noise import Disturbed, Noise
 from nsa_ode.solvers.system import System
@@ -26,6 +27,7 @@ from nsa_ode.studies.pairings import PAIRINGS, Paired, choose
 _GROUP_NUMBERS, _LEAST_GROUP, _LARGEST_GROUP = 2**22, 32, 2048
 # The error of a step, as a share of its move, at a curvature several times that for which the steps were planned.
 _TOO_ROUGH = 1e-4
+_CHECKED_EVERY = 7  # steps; a check costs as much as a step of a small batch, and 7 divides no usual period
 
 
 class Group(NamedTuple):
@@ -74,17 +76,25 @@ def run_method(method: Method, design: Design, progress: Progress | None) -> Clo
         smooth.draw = draw
         return packing.flat(method.step(k, packing.shaped(y.copy()), noisy), y.shape[1:])
 
+    def step_of_batch(k: int, y: Array, draw: Array) -> Array | None:
+        """None if it differs from the step of one path alone. Each path has its turn to be checked."""
+        new, i = step(k, y, draw), k % y.shape[1]
+        if k % _CHECKED_EVERY or matches_real_call(new[:, i], lambda one: step(k, one, draw[:, i]), y[:, i], problem):
+            return new
+        return None
+
     def states(group: Group) -> Iterator[Array]:
+        nonlocal batches
         rng, k = np.random.default_rng(group.seed), 0
         y = np.repeat(packing.flat(start)[:, None], group.size, axis=1).astype(float)
         for due in design.kept:
             while k < due:
                 draw = design.noise.for_a_step(rng, group.size)
-                if batches:
-                    y = step(k, y, draw)
-                else:
-                    y = np.stack([step(k, *columns) for columns in zip(y.T, draw.T, strict=True)], axis=1)
-                k += 1
+                new = step_of_batch(k, y, draw) if batches else None
+                if new is None:
+                    batches = False
+                    new = np.stack([step(k, *columns) for columns in zip(y.T, draw.T, strict=True)], axis=1)
+                y, k = new, k + 1
             yield y
 
     counts = cast(Array, design.kept)  # they stay whole numbers, since an energy may index by k
@@ -133,7 +143,7 @@ class Sde:
         batched = system.can.takes_batches("report")
 
         def position(t: Array, state: HookState) -> Array:
-            x: Array = each_sample(lambda at, one: flow.report(at, one, problem)["x"], t, state, batched)
+            x: Array = each_sample(flow.report, t, state, problem, batched)["x"]
             return x
 
         self._design, self._t, self._paired = design, times[design.kept], paired

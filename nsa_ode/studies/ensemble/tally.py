@@ -114,7 +114,7 @@ class Tally:
         problem = remembering(self._problem) if self._batched else self._problem
         scalars = {"gap": problem.gap(x)}
         if problem.x_star is not None:
-            energy = each_sample(lambda at, one: self._dynamics.energy(at, one, problem), clocks, state, self._batched)
+            energy = each_sample(self._dynamics.energy, clocks, state, problem, self._batched)
             if energy is not None:
                 scalars["energy"] = energy
         return scalars

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 import discretizations as dz
 from discretizations.core.arrays import Array, Indices
-from discretizations.core.captures import Inspection, inspected, is_pure
+from discretizations.core.captures import Inspection, inspected
 from discretizations.core.errors import Error, RunError
 from discretizations.core.layout import rows
 from discretizations.core.limits import SCALARS_PER_SAMPLE
+from discretizations.core.snapshot import is_pure
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.settings import Settings
@@ -46,8 +47,13 @@ class Job:
     @cached_property
     def is_pure(self) -> bool:
         """Whether no function of the job draws random numbers, reads a file or changes anything."""
-        candidate = self.base.candidate if isinstance(self.base, Flow) else None
-        return self.base.capabilities(self.problem.objective()).pure and is_pure([candidate, self.problem])
+        objective = self.problem.objective()
+        if not (self.base.capabilities(objective).pure and objective.is_pure()):
+            return False
+        if not isinstance(self.base, Flow) or (candidate := self.base.candidate) is None:
+            return True
+        t, x0 = self.base.t0 + 1.0, objective.x0
+        return is_pure(candidate, lambda: candidate(t, x0.copy(), x0.copy(), objective))
 
     @cached_property
     def inspection(self) -> Inspection:
