@@ -2,14 +2,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint docs installs wheel git-url figures bench
+.PHONY: demo test test-all soak lint docs installs wheel git-url figures bench
 
 demo: .venv/with-base
 	$(BIN)/nsa-ode compare --problem breast-cancer --out results
 
 test: .venv/with-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow" $(PYTEST_FLAGS)
+
+test-all: .venv/with-test
+	$(PYTEST) $(PYTEST_FLAGS)
+
+# Thousands of random programs, each run by the default path and by a plain loop or SciPy.
+soak: .venv/with-test
+	$(ONE_THREAD) PYTHONPATH=tests $(BIN)/python -m differential.soak $(SOAK_FLAGS)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -74,9 +74,9 @@ def from_step(
         initial: Further variables, with their starting values: a number, a vector of any length, or a function of
             the problem.
         takes: "composite" if the step deals with a nonsmooth term, or else "smooth". By default it is composite if
-            its code calls `forward_backward`, `penalty_prox` or `prox`.
+            it is seen to use `forward_backward`, `penalty_prox` or `prox`.
         pure: Whether the step depends on its arguments alone and changes nothing else. Only a pure step is
-            compiled, derived or run a second time. By default this is read from its code.
+            compiled, derived or run a second time. By default this is found by trying it.
 
     Example:
         >>> import discretizations as dz

@@ -59,6 +59,7 @@ class Adam(Flow):
 
     variables = ("x", "r", "q")  # r = M/σ
     matching = Matching(clock="eta")
+    analytic = True
     about = About(
         "Adam flow",
         r"\dot M = a(\nabla f - M),\quad \dot S = b((\nabla f)^2 - S),\quad \dot X = -D - \lambda X,\quad "
@@ -128,7 +129,7 @@ class RMSProp(Flow):
 
     name = "rmsprop"
     variables = ("x", "q")
-    invariant = True
+    invariant = analytic = True
     matching = Matching(clock="eta")
     about = About(
         "RMSProp flow",

@@ -62,6 +62,7 @@ class Flow(Dynamics):
 
     variables: ClassVar[tuple[str, ...]] = ("x",)
     switches: ClassVar[bool] = False
+    analytic: ClassVar[bool] = False  # but for switches and a penalty's kinks; a subclass must state it anew
     matching: ClassVar[Matching] = Matching()
     left_at_default: ClassVar[tuple[str, ...]] = ()  # parameters that are never filled in when the flow is named
     _rule_name = "vector_field"

@@ -49,7 +49,7 @@ class PolynomialBregman(_Euclidean):
     p: AboveOne = 2.0
     C: Positive = 0.25
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Polynomial Bregman flow",
         r"\dot X = \tfrac pt(Z - X),\quad \dot Z = -Cpt^{p-1}\nabla f(X)",
@@ -78,7 +78,7 @@ class ExponentialBregman(_Euclidean):
 
     c: Positive = 1.0
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Exponential Bregman flow",
         r"\dot X = c(Z - X),\quad \dot Z = -ce^{ct}\nabla f(X)",
@@ -111,6 +111,7 @@ class AcceleratedMirrorDescent(Flow):
     variables = ("x", "u")
     takes = "simplex"
     invariant = False
+    analytic = True
     about = About(
         "Accelerated mirror flow",
         r"\dot X = \tfrac rt(\operatorname{softmax}(U) - X),\quad \dot U = -\tfrac tr\nabla f(X)",

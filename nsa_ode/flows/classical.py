@@ -15,7 +15,7 @@ from nsa_ode.flows.inertial import Inertial
 class GradientFlow(Flow):
     """Steepest descent in continuous time."""
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Gradient flow", r"\dot X = -\nabla f(X)", r"tF + \tfrac12\|X - x^\star\|^2", r"R^2/(2t)", source="Classical"
     )
@@ -40,7 +40,7 @@ class HeavyBall(Inertial):
 
     a: Positive = 1.0
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Heavy ball",
         r"\ddot X + a\dot X + \nabla f(X) = 0",
@@ -71,7 +71,7 @@ class StronglyConvex(Inertial):
 
     mu: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Strongly convex flow",
         r"\ddot X + 2\sqrt\mu\dot X + \nabla f(X) = 0",
@@ -104,7 +104,7 @@ class WellConditioned(StronglyConvex):
 
     L: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Well-conditioned flow",
         r"\ddot X + \tfrac{2}{\sqrt\kappa}\dot X + \tfrac1L\nabla f(X) = 0,\quad \kappa = L/\mu",
@@ -133,7 +133,7 @@ class DIN(Inertial):
     a: Positive = 1.0
     beta: NonNegative
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "DIN",
         r"\ddot X + a\dot X + \beta\nabla^2 f(X)\dot X + \nabla f(X) = 0",
@@ -158,7 +158,7 @@ class TripleMomentum(Inertial):
 
     mu: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Triple momentum flow",
         r"\ddot X + 3\sqrt\mu\dot X + 2\nabla f(X) = 0,\quad Z = X + \dot X/(2\sqrt\mu)",

@@ -127,7 +127,7 @@ def from_coefficients(
         t0: The time at which the flow leaves x0.
         v0: X' at t0, in the shape of x0. By default it is zero.
         name: The label in tables and figures.
-        pure: Whether the functions depend on t alone and change nothing. By default this is read from their code.
+        pure: Whether the functions depend on t alone and change nothing. By default this is found by trial.
 
     Example:
         >>> import nsa_ode

@@ -52,7 +52,7 @@ class ProximalGradient(Mapped):
     """
 
     variables = ("u",)
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Proximal gradient flow",
         r"\dot X = -G(X)",
@@ -87,7 +87,7 @@ class AcceleratedForwardBackward(Mapped):
     r: Positive = 3.0
 
     variables = ("u", "v")
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Accelerated forward-backward flow",
         r"\ddot X + \tfrac rt\dot X + G(X) = 0",
@@ -127,7 +127,7 @@ class DualAveraging(Flow):
 
     variables = ("x", "u")
     takes = "composite"
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Dual-averaging flow",
         r"\dot X = \tfrac2t(Z - X),\quad \dot U = -\tfrac t2\nabla f(X),\quad "

@@ -129,9 +129,9 @@ def from_rhs(
             returns a dict of their derivatives.
         energy: A function of the same arguments as `rhs` that should not rise. The studies judge it.
         takes: "composite" if the flow deals with a nonsmooth term, or else "smooth". By default it is composite if
-            the code of `rhs` calls `forward_backward`, `penalty_prox` or `prox`.
+            `rhs` is seen to use `forward_backward`, `penalty_prox` or `prox`.
         pure: Whether `rhs` depends on its arguments alone and changes nothing else. Only a pure one is compiled or
-            called on batches. By default this is read from its code.
+            called on batches. By default this is found by trying it.
 
     Example:
         >>> import nsa_ode

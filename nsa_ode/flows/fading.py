@@ -24,7 +24,7 @@ class SuBoydCandes(Vanishing):
 
     r: Positive = 3.0
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Su–Boyd–Candès",
         _EQUATION,
@@ -50,7 +50,7 @@ class Subcritical(Inertial):
     r: Positive = 2.0
     t1: Positive = 1.0
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Subcritical damping",
         _EQUATION,
@@ -93,7 +93,7 @@ class DINAVD(Vanishing):
     c: NonNegative = 0.0
 
     name = "din-avd"
-    invariant = True
+    invariant = analytic = True
     about = About(
         "DIN-AVD",
         r"\ddot X + \tfrac\alpha t\dot X + \beta\nabla^2 f(X)\dot X + (1 + \tfrac ct)\nabla f(X) = 0",
@@ -125,7 +125,7 @@ class TimeScaled(SecondOrder):
     alpha: AboveOne = 4.0
     n: Positive = 1.0
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Time-scaled flow",
         r"\ddot X + \tfrac\alpha t\dot X + t^n\nabla f(X) = 0",
@@ -165,6 +165,7 @@ class Tikhonov(SecondOrder):
     n: NonNegative = 1.5
 
     invariant = False
+    analytic = True
     about = About(
         "Tikhonov flow",
         r"\ddot X + \tfrac rt\dot X + \nabla f(X) + \varepsilon(t)X = 0,\quad \varepsilon = c/(1+t)^n",
@@ -213,7 +214,7 @@ class UnifiedNAG(Flow):
     mu: NonNegative
 
     variables = ("x", "z")
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Unified NAG flow",
         r"\ddot X + \tfrac{\sqrt\mu}{2}(\tanh u + 3\coth u)\dot X + \nabla f(X) = 0,\quad u = \sqrt\mu t/2",

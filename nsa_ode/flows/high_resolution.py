@@ -36,7 +36,7 @@ class HighResolutionHeavyBall(Inertial):
     eta: Positive
 
     correction: ClassVar[float] = 0.0  # β/h
-    invariant = True
+    invariant = analytic = True
     about = About(
         "High-resolution heavy ball",
         r"\ddot X + 2m\dot X + (1+q)\nabla f(X) = 0,\quad \dot X(0) = -\tfrac{2h}{1+q}\nabla f",
@@ -70,7 +70,7 @@ class HighResolutionNesterovSC(HighResolutionHeavyBall):
     """
 
     correction = 1.0
-    invariant = True
+    invariant = analytic = True
     about = About(
         "High-resolution NAG-SC",
         r"\ddot X + 2m\dot X + h\nabla^2 f(X)\dot X + (1+q)\nabla f(X) = 0,\quad "
@@ -92,7 +92,7 @@ class HighResolutionNesterov(Inertial):
 
     eta: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "High-resolution NAG-C",
         r"\ddot X + \tfrac3t\dot X + h\nabla^2 f(X)\dot X + (1 + \tfrac{3h}{2t})\nabla f(X) = 0",
@@ -126,7 +126,7 @@ class ImplicitVelocity(SecondOrder):
 
     eta: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Implicit-velocity flow",
         r"\ddot X + \tfrac3t\dot X + (1 + \tfrac{3h}{2t})\nabla f(X + h\dot X) = 0",
@@ -168,7 +168,7 @@ class ImplicitVelocitySC(SecondOrder):
     mu: Positive
     eta: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Implicit-velocity flow, strongly convex",
         r"\ddot X + 2m\dot X + (1+q)\nabla f(X + \tfrac{1-q}{1+q}h\dot X) = 0",
@@ -202,7 +202,7 @@ class MuehlebachJordan(_CountingIterations):
 
     L: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Muehlebach–Jordan",
         r"\ddot X + \tfrac{3}{t+2}\dot X + \tfrac1L\nabla f(X + \tfrac{t-1}{t+2}\dot X) = 0",
@@ -239,7 +239,7 @@ class MuehlebachJordanSC(_CountingIterations):
     mu: Positive
     L: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Muehlebach–Jordan, strongly convex",
         r"\ddot X + \tfrac{2}{\sqrt\kappa + 1}\dot X + "

@@ -43,7 +43,7 @@ class NSA(Coupled):
 
     beta: NonNegative
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "NSA system",
         r"\dot X = \tfrac pt(Z - X) - \beta\nabla f(X),\quad \dot Z = -\tfrac tp\nabla f(X)",
@@ -81,7 +81,7 @@ class NSASecondOrder(Vanishing):
     beta: NonNegative
 
     variables = ("x", "v")
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Combined NSA ODE",
         r"\ddot X + \tfrac{p+1}{t}\dot X + \beta\nabla^2 f(X)\dot X + (1 + \tfrac\beta t)\nabla f(X) = 0",
@@ -129,7 +129,7 @@ class NSAModified(Vanishing):
     beta: NonNegative
     eta: Positive
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Modified NSA",
         r"\ddot X + \tfrac{p+1}{t}\dot X + \beta\nabla^2 f(X)\dot X + (1 + \tfrac ct)\nabla f(X) = 0,\quad "

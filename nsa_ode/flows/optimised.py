@@ -18,7 +18,7 @@ _UNMEASURED = 0.02  # of T: over this last stretch, dividing by (T − t)⁴ wou
 class OGM(Inertial):
     """Su-Boyd-Candès with twice the gradient, which halves the bound."""
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "OGM flow",
         r"\ddot X + \tfrac3t\dot X + 2\nabla f(X) = 0",
@@ -52,7 +52,7 @@ class OGMG(SecondOrder):
     end: Array | None = field(default=None, repr=False, compare=False)  # X(T), once it is known
 
     name = "ogm-g"
-    invariant = True
+    invariant = analytic = True
     about = About(
         "OGM-G flow",
         r"\ddot X + \tfrac3\tau\dot X + 2\nabla f(X) = 0,\quad \tau = T - t",

@@ -33,7 +33,7 @@ class RestartedFISTA(Mapped):
 
     variables = ("u", "v")
     switches = True
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Restarted FISTA flow",
         r"\ddot X + \tfrac3\tau\dot X + G(X) = 0,\quad \tau, \dot X \gets 0 \text{ when } "

@@ -55,7 +55,7 @@ class _Restarted(SecondOrder):
 class SpeedRestart(_Restarted):
     """Restarts when the speed peaks."""
 
-    invariant = True
+    invariant = analytic = True
     about = About("Speed restart", rf"{_EQUATION} \|\dot X\| \text{{ peaks}}", "F", source="Su, Boyd and Candès (2016)")
 
     def test(self, age: Scalar, g: Array, v: Array) -> Scalar:
@@ -66,7 +66,7 @@ class SpeedRestart(_Restarted):
 class GradientRestart(_Restarted):
     """Restarts when f would begin to rise."""
 
-    invariant = True
+    invariant = analytic = True
     about = About(
         "Gradient restart",
         rf"{_EQUATION} \langle\nabla f, \dot X\rangle > 0",

@@ -30,6 +30,7 @@ class SGD(Flow):
     momentum: Fraction = 0.0
     weight_decay: NonNegative = 0.0
 
+    analytic = True
     about = About(
         "SGD at fixed momentum",
         r"\dot X = -(\nabla f(X) + \lambda X)/(1 - \beta)",
@@ -70,6 +71,7 @@ class Momentum(Flow):
     weight_decay: NonNegative = 0.0
 
     variables = ("x", "w")
+    analytic = True
     about = About(
         "SGD with momentum",
         r"\ddot X + a\dot X + c\dot g + bg = 0,\quad g = \nabla f(X) + \lambda X,\quad b = \tfrac{2}{1 + \beta},\quad "

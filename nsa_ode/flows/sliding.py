@@ -36,7 +36,7 @@ class NSASliding(Coupled):
     mode: float = field(default=_FREE, repr=False)
 
     switches = True
-    invariant = True
+    invariant = analytic = True
     left_at_default: ClassVar[tuple[str, ...]] = ("beta",)
     about = About(
         "Sliding NSA",
@@ -126,7 +126,7 @@ class NSASlidingDamped(NSASliding):
 
     beta: Positive = field()  # required: the bare annotation would inherit the default
 
-    invariant = True
+    invariant = analytic = True
     left_at_default = ()
     about = About(
         "Damped sliding NSA",

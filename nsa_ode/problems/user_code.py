@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from discretizations.core.arrays import Array, is_numpy
-from discretizations.core.captures import fingerprint, inspected
+from discretizations.core.captures import Inspection, fingerprint, inspected
 from discretizations.core.errors import InputError
 from discretizations.core.layout import Layout, real_array
 from discretizations.core.tracing import float64, float64_if_loaded, is_traced
@@ -45,18 +45,21 @@ class UserCode:
 
     @cached_property
     def _state(self) -> str:
-        return inspected(self.functions).digest
+        return self._inspected().digest
+
+    def _inspected(self) -> Inspection:
+        return inspected([*self.functions])
 
     def _fingerprint(self) -> str:
         return fingerprint([*self.functions])
 
     def observe(self, probe: Probe) -> None:
         """See what the functions do. Results are kept to judge by if a digest cannot show every change."""
-        first, found = probe(), inspected(self.functions)
+        first, found = probe(), self._inspected()
         generators = _global_generators() if found.is_external else None
         self.is_random = not _are_same(first, probe())
         has_drawn = found.is_external and _global_generators() != generators
-        self.keeps_state = self.is_random or has_drawn or inspected(self.functions).digest != found.digest
+        self.keeps_state = self.is_random or has_drawn or self._inspected().digest != found.digest
         if self.keeps_state:
             self.is_random = self.is_random or not all(_are_same(first, probe()) for _ in range(_REPEATS))
         else:
@@ -68,7 +71,7 @@ class UserCode:
         """Whether a global or a captured value has changed. Code that changes its own is judged by its results."""
         if self.is_random:
             return False
-        if not self.keeps_state and inspected(self.functions).digest != self._state:
+        if not self.keeps_state and self._inspected().digest != self._state:
             return True
         if self._results is None:
             return False

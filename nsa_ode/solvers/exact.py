@@ -105,24 +105,23 @@ class ExactStepper(Stepper):
         if not all(self.system.is_field(times[i], rows[i], slopes[i]) for i in checked):
             self.stop = MISMATCH
             return rows[:0]
+        if self.still.any():
+            is_point = [name in self.system.can.points for name in self.system.flow.variables]
+            rows += np.outer(is_point, self.still).ravel()
         self.t, self.y = times[-1], rows[-1]
         return rows
 
     def _states(self, times: Array) -> tuple[Array, Array]:
-        """The states, one a row, and the closed form's slopes at the first and the last."""
+        """The moving part of the states, one a row, and the closed form's slopes at the first and the last."""
         ends, flow = [0, -1], self.system.flow
         if self.modes is None:
             decayed = np.exp(-np.outer(times - self.began, self.values))
-            return decayed @ self.shares.T + self.still, -(decayed[ends] * self.values) @ self.shares.T
+            return decayed @ self.shares.T, -(decayed[ends] * self.values) @ self.shares.T
         # The state is linear in X and X', so it is formed mode by mode and rotated back once.
         x, v = self.modes(times)
         rows = np.empty((len(times), self.system.count, len(self.still)))
-        for i, (name, modes) in enumerate(
-            zip(flow.variables, flow.state_from(times, x, v, self.diagonal), strict=True)
-        ):
+        for i, modes in enumerate(flow.state_from(times, x, v, self.diagonal)):
             np.matmul(modes.T, self.shares.T, out=rows[:, i])
-            if name in self.system.can.points and self.still.any():
-                rows[:, i] += self.still
         slopes = self.shares @ _claimed_field(flow, times[ends], x[:, ends], v[:, ends], self.diagonal)
         return rows.reshape(len(times), -1), slopes.reshape(-1, len(ends)).T
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from discretizations.core.arrays import TINY, Array, Indices
 from discretizations.core.compiling import compiled
+from discretizations.core.errors import InputError
 from discretizations.core.functions import Smooth
 from discretizations.core.limits import MAX_SOLVER_STEPS, require_at_most
 from discretizations.core.prepared import Prepared
@@ -152,6 +153,10 @@ def _advance_traced(flow: Flow, problem: Prepared, *arrays: Array, by_rows: bool
     return _advance(_Terms(*over_paths), problem.x0.size, by_rows, *arrays)
 
 
+def _field(flow: Flow, problem: Prepared, t: float, y: Array) -> Array:
+    return System(flow, problem).field(t, y)
+
+
 def _called_back(term: OnPaths, height: int, batches: bool) -> OnPaths:
     """A term that JAX cannot trace, run in Python from within the compiled loop.
 
@@ -185,9 +190,11 @@ class Diffusion:
         self._start = system.start()
         self._lifted = self._start + (schedule.edges[0] - flow.t0) * system.first_slope(flow.t0, self._start)
         can, n = system.can, problem.x0.size
+        self._system, self._compiled_field = system, None
         self._advance: OnPaths
         if traceable and can.traceable and (not noise.by_rows or can.traces("report")):
             self._advance = compiled(_advance_traced, flow, problem, by_rows=noise.by_rows)
+            self._compiled_field = compiled(_field, flow, problem)
         else:
             field, error = _terms(flow, problem)
             terms = _Terms(
@@ -207,9 +214,26 @@ class Diffusion:
 
     def _after_each_step(self, paths: int, seed: np.random.SeedSequence) -> Iterator[Array]:
         # JAX works on the next block while this one is measured.
+        taken, edges = 0, self._schedule.edges
         for (states, misses), _ in pairwise(chain(self._blocks(paths, seed), [(None, None)])):
             self.roughness = max(self.roughness, float(np.max(np.asarray(misses))))
-            yield from np.asarray(states)
+            block = np.asarray(states)
+            taken = min(taken + len(block), len(edges) - 1)
+            self._verify(edges[taken], block[-1])
+            yield from block
+
+    def _verify(self, t: float, states: Array) -> None:
+        """Hold what stands in for the field, compiled or on batches, against a real call on the first path."""
+        if self._compiled_field is None:
+            slope = self._system.fields(np.full(states.shape[1], t), states)[:, 0]
+        else:
+            with float64():
+                slope = np.asarray(self._compiled_field(t, states[:, 0]))
+        if np.isfinite(slope).all() and not self._system.is_field(t, states[:, 0], slope):
+            raise InputError(
+                f"At t = {t:.4g}, {self._system.flow.describe().name} gives another slope on many paths at once than "
+                "on one alone, so its SDE cannot be solved. Write it as arithmetic that treats every path alike."
+            )
 
     def _blocks(self, paths: int, seed: np.random.SeedSequence) -> Iterator[tuple[Array, Array]]:
         edges, draws = self._schedule.edges, _draws(self._schedule, self._noise, paths, seed)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import TINY, Array, norm
-from nsa_ode import flows
 from nsa_ode.problems.callbacks import Callback
 from nsa_ode.problems.loss import uncentred
 from nsa_ode.solvers.collocation.window import Window, radau
@@ -27,8 +26,9 @@ _INSIDE_WEIGHT = 1 / 7
 
 
 def needs_defect_control(system: System) -> bool:
-    """Only the catalogue's flows on the built-in losses, which are analytic and convex, are known to hide nothing."""
-    return isinstance(uncentred(system.problem.smooth), Callback) or type(system.flow) not in flows.CATALOGUE.values()
+    """Only an `analytic` flow on a built-in loss, which is analytic and convex, is known to hide nothing."""
+    is_analytic = vars(type(system.flow)).get("analytic", False)  # a subclass may add any term
+    return not is_analytic or isinstance(uncentred(system.problem.smooth), Callback)
 
 
 class _Grid(NamedTuple):
