@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,6 +42,16 @@ def test_shapes_are_kept_and_types_promoted(x0):
     path = nsa_ode.solve(flows.GradientFlow(), Problem(square, x0, grad=lambda x: x), [0, 1])
     assert path.x.shape == (2, *np.shape(x0)) and path.x.dtype == float
     assert_allclose(path.x[1], np.exp(-1), rtol=1e-9)
+
+
+@pytest.mark.parametrize("wrap", [lambda x: [x], lambda x: (x,), lambda x: {"a": x}])
+def test_x0_may_be_nested_twenty_deep_and_no_deeper(wrap):
+    x0 = 1.0
+    for _ in range(20):
+        x0 = wrap(x0)
+    assert Problem(lambda x: 0.0, x0, grad=lambda x: jax.tree.map(np.zeros_like, x)).n == 1
+    with pytest.raises(InputError, match="limit of 20 levels"):
+        Problem(square, wrap(x0))
 
 
 @pytest.mark.parametrize("backend", ["scipy", "diffrax"])

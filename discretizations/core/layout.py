@@ -21,8 +21,7 @@ class Layout:
     """
 
     def __init__(self, example: Any, depth: int = 0) -> None:
-        if depth > MAX_NESTING:
-            raise InputError(f"x0 is nested deeper than the limit of {MAX_NESTING} levels. Flatten it.")
+        _require_shallow(depth)
         self.parts: dict[Any, Layout] | None = None
         self.container: type | None = None
         self.shape: tuple[int, ...] = ()
@@ -34,6 +33,8 @@ class Layout:
             self.parts = {i: Layout(part, depth + 1) for i, part in enumerate(example)}
         else:
             self.shape = real_array(example, "x0").shape
+            if isinstance(example, list | tuple):
+                _require_shallow(depth + len(self.shape))
         self.size: int = math.prod(self.shape) if self.parts is None else sum(p.size for p in self.parts.values())
 
     def __repr__(self) -> str:
@@ -77,6 +78,11 @@ class Layout:
         if hasattr(self.container, "_fields"):  # a named tuple
             return self.container(*parts.values())
         return self.container(parts.values())
+
+
+def _require_shallow(depth: int) -> None:
+    if depth > MAX_NESTING:
+        raise InputError(f"x0 is nested deeper than the limit of {MAX_NESTING} levels. Flatten it.")
 
 
 def _is_rectangular(sequence: list[Any] | tuple[Any, ...]) -> bool:
