@@ -1,5 +1,6 @@
 """Typed formulas: what they mean, their derivatives, and what is refused."""
 
+import cProfile
 import pickle
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -142,6 +144,7 @@ def test_derivatives_agree_with_autodiff_under_jit():
         ("log(1 + exp(-x))", 40, np.exp(-40) * np.array([1, -1, 1])),
         ("log(cosh(x))", 1000, [1000 - np.log(2), 1, 0]),
         ("log(cosh(x))", 1e-9, [5e-19, 1e-9, 1]),
+        ("tanh(x)", 30, [1, 4 * np.exp(-60), -8 * np.exp(-60)]),
         ("exp(x - 800)", 800, [1, 1, 1]),
         ("|x|^2", 0, [0, 0, 2]),
         ("1e-4 log(cosh((x - 0.5)/1e-4))", 1000.5, [1000 - 1e-4 * np.log(2), 1, 0]),
@@ -176,6 +179,52 @@ def test_a_joint_is_smooth_only_if_the_gradient_is_continuous():
     assert [text for text in KINKED + SMOOTH if parse_formula(text).smooth] == SMOOTH
     with pytest.raises(InputError, match="--l1"):
         problems.formula("x^2 + |x|")
+
+
+@pytest.mark.parametrize("text", ["abs(x)^1.5", "y^2 + max(x - 1, 0)^1.2"])
+def test_an_unbounded_curvature_is_not_called_a_kink(text):
+    with pytest.raises(InputError, match="curvature is unbounded"):
+        problems.formula(text)
+
+
+def test_the_remedy_for_an_unbounded_curvature_works():
+    assert problems.formula("(u^2 + 1e-6)^0.75").f_star == pytest.approx(1e-6**0.75, rel=1e-12)
+
+
+def total(n, term):
+    return " + ".join(term.replace("#", str(i)) for i in range(1, n + 1))
+
+
+LONG = {
+    "log-sum-exp": lambda n: f"log({total(n, 'exp(x#)')})",
+    "norm": lambda n: f"sqrt(1 + {total(n, '# x#^2')})",
+    "product": lambda n: f"({total(n, 'x#').replace('+', '*')} - 1)^2",
+    "joint": lambda n: f"max({total(n, 'x#/#')}, 0)^3 + huber({total(n, 'x#')}, 100) + x1^x2",
+    "one variable": lambda n: f"log({total(n, 'exp(x/#)')})",
+}
+
+
+@pytest.mark.parametrize("kind", LONG)
+def test_the_derivatives_of_a_long_term_agree_with_autodiff(kind):
+    f = parse_formula(LONG[kind](12 if kind == "one variable" else 5))
+    x, v = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(f.variables)))
+    with jax.enable_x64(True):
+        expected = jax.jit(lambda x, v: jax.jvp(jax.grad(f.value), (x,), (v,)))(x, v)
+    assert_allclose([f.grad(x), f.hvp(x, v)], expected, rtol=1e-12)
+
+
+def calls_to_build(text):
+    """Of Python functions, SymPy's among them."""
+    sympy.core.cache.clear_cache()
+    with cProfile.Profile() as profile:
+        problems.formula(text)
+    return sum(entry.callcount for entry in profile.getstats())
+
+
+@pytest.mark.parametrize("kind", ["log-sum-exp", "norm", "product"])
+def test_the_work_to_build_a_formula_is_linear_in_its_length(kind):
+    problems.formula(LONG[kind](5))  # imports are not counted
+    assert calls_to_build(LONG[kind](40)) < 5 * calls_to_build(LONG[kind](10))
 
 
 def test_heavy_ball_cycles_on_the_typed_piecewise_quadratic():

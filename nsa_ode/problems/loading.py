@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -151,7 +150,7 @@ def _checked_loss(loss: str, l1: float, l2: float) -> str:
     return kind
 
 
-def _in_order(x0: Any, names: Sequence[str]) -> Any:
+def _in_order(x0: Any, names: Sequence[str], what: str = "x0") -> Any:
     """A start whose entries bear the variables' names, in their order. A Series with other labels goes by position."""
     if not hasattr(x0, "keys"):
         return x0
@@ -160,7 +159,7 @@ def _in_order(x0: Any, names: Sequence[str]) -> Any:
         return [by_name[name] for name in names]
     if isinstance(x0, Mapping):
         raise InputError(
-            f"x0 has the keys {', '.join(by_name)}, but the variables are {', '.join(names) or 'unnamed'}."
+            f"{what} has the keys {', '.join(by_name)}, but the variables are {', '.join(names) or 'unnamed'}."
         )
     return x0
 
@@ -173,13 +172,14 @@ def _quadratic(table: Table, x0: Start | None) -> Problem:
     return problem
 
 
-def formula(text: str, x0: Start | None = None) -> Problem:
+def formula(text: str, x0: Start | None = None, *, x_star: Start | None = None) -> Problem:
     """The problem of a typed formula, with exact derivatives. The text is parsed, and never executed.
 
     Args:
         text: The objective, such as "x^2 + 10y^2" or "max(1 - x, 0)^2". Its gradient must be continuous.
         x0: The start, as a dict or a Series by name, or with the variables in alphabetical order and x2 before x10.
             By default it is ones, or twos if that is a stationary point.
+        x_star: The minimiser to measure from, if f has many. It is given as x0 is, and is checked.
 
     Example:
         >>> from nsa_ode import problems
@@ -190,13 +190,19 @@ def formula(text: str, x0: Start | None = None) -> Problem:
     from nsa_ode.readers.expressions import parse_formula
 
     parsed = parse_formula(text)
+    if parsed.has_unbounded_curvature:
+        raise InputError(
+            f"{text!r} has a power between 1 and 2 of abs, max or min. Its curvature is unbounded where that term is "
+            "0, so the gradient has no Lipschitz constant L, and no step size is safe. Use a power of 2 or more, or "
+            "round the term off: for |u|^1.5, write (u^2 + 1e-6)^0.75."
+        )
     if not parsed.smooth:
         raise InputError(
             f"{text!r} has a nonsmooth term (a kink from abs, max or min), which needs a proximal map. Type the smooth "
             "part alone, and add λ|x|₁ with --l1 λ, or with problem.with_penalty(problems.L1Norm(λ)). "
             "Terms with a continuous gradient, such as max(u, 0)^2 or huber(u, 0.1), can stay."
         )
-    problem = _from_formula(parsed, _start(parsed, x0))
+    problem = _from_formula(parsed, _start(parsed, x0), None if x_star is None else _point(parsed, x_star, "x_star"))
     problem._variables, problem._latex = parsed.variables, parsed.latex
     return problem
 
@@ -206,16 +212,23 @@ def _start(parsed: Formula, x0: Start | None) -> Array:
     if x0 is None:
         with np.errstate(all="ignore"):
             return ones if parsed.grad(ones).any() else 2 * ones
-    start = np.atleast_1d(real_array(_in_order(x0, parsed.variables), "x0"))
-    if start.shape != ones.shape:
-        raise InputError(f"x0 needs one entry for each of {', '.join(parsed.variables)}, but has shape {start.shape}.")
-    return start
+    return _point(parsed, x0, "x0")
 
 
-def _from_formula(parsed: Formula, x0: Array) -> Problem:
+def _point(parsed: Formula, given: Start, what: str) -> Array:
+    x = np.atleast_1d(real_array(_in_order(given, parsed.variables, what), what))
+    if x.shape != (len(parsed.variables),):
+        raise InputError(f"{what} needs one entry for each of {', '.join(parsed.variables)}, but has shape {x.shape}.")
+    return x
+
+
+def _from_formula(parsed: Formula, x0: Array, x_star: Array | None) -> Problem:
     if parsed.quadratic is not None:
         Q, b, c = parsed.quadratic
-        with suppress(InputError):  # an indefinite one goes the general way
+        try:
             loss = Quadratic.of(checked_matrix(Q, "Q"), b, c).as_written(parsed.value)
-            return standard.from_loss(loss, x0.size, x0, parsed.text)
-    return Problem(parsed.value, x0, grad=parsed.grad, hvp=parsed.hvp, name=parsed.text)
+        except InputError:
+            pass  # an indefinite one goes the general way
+        else:
+            return Problem(loss, x0, x_star=x_star, name=parsed.text)
+    return Problem(parsed.value, x0, grad=parsed.grad, hvp=parsed.hvp, x_star=x_star, name=parsed.text)

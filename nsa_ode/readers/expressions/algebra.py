@@ -63,7 +63,9 @@ side = _function("side", _zero)
 maximum = _function("maximum", lambda u, v: (1 + side_of(u - v)) / 2, lambda u, v: (1 - side_of(u - v)) / 2)
 minimum = _function("minimum", lambda u, v: (1 - side_of(u - v)) / 2, lambda u, v: (1 + side_of(u - v)) / 2)
 logaddexp: Expr = _function("logaddexp", lambda u, v: exp(-logaddexp(0, v - u)), lambda u, v: exp(-logaddexp(0, u - v)))
-logcosh = _function("logcosh", sympy.tanh)
+tanh: Expr = _function("tanh", lambda u: sech2(u))
+sech2: Expr = _function("sech2", lambda u: -2 * tanh(u) * sech2(u))
+logcosh = _function("logcosh", tanh)
 _OWN = {
     function.__name__: function
     for function in (
@@ -72,6 +74,7 @@ _OWN = {
         maximum,
         minimum,
         logaddexp,
+        tanh,
         _function("expm1", exp),
         _function("log1p", lambda u: 1 / (1 + u)),
         _function("log2", lambda u: 1 / u / math.log(2)),

@@ -12,6 +12,7 @@ import sympy
 
 from discretizations.core.arrays import Array, is_numpy
 from nsa_ode.readers.expressions.algebra import LARGEST_WHOLE_EXPONENT, Expr, partials, symbol, to_expression
+from nsa_ode.readers.expressions.autodiff import directional_derivatives, gradient, unevaluated_sum
 from nsa_ode.readers.expressions.functions import implementation
 from nsa_ode.readers.expressions.syntax import Node
 
@@ -20,6 +21,9 @@ _SYMPY_NAMES = {"Add": "add", "Mul": "multiply", "Pow": "power"}
 # A polynomial is expanded, to see whether its higher terms cancel, only while that gives a few hundred terms.
 _DEGREE_TO_EXPAND = 6
 _VARIABLES_TO_EXPAND = 4
+
+# Up to this size, SymPy takes the second derivatives of a term in a fraction of a second.
+_SHORT_VARIABLES, _SHORT_NODES = 4, 40
 
 
 class _Step(NamedTuple):
@@ -107,14 +111,16 @@ class Derivatives:
 
     @cached_property
     def grad(self) -> Program:
-        return Program(self._x, self._slopes)
+        return Program(self._x, map(unevaluated_sum, zip(*self._slopes, strict=True)))
 
     @cached_property
     def hvp(self) -> Program:
         """A program of the entries of x, and then those of v."""
         v = {x: symbol(f"_{x}") for x in self._x}  # no typed name begins with an underscore
-        rows = [sympy.Add(*(entry * v[x] for x, entry in partials(slope).items())) for slope in self._slopes]
-        return Program([*self._x, *v.values()], rows)
+        short, long = self._slopes
+        rows = [sympy.Add(*(entry * v[x] for x, entry in partials(slope).items())) for slope in short]
+        parts = zip(rows, directional_derivatives(long, v), strict=True)
+        return Program([*self._x, *v.values()], map(unevaluated_sum, parts))
 
     def is_quadratic(self) -> bool:
         degree = _degree_bound(self.expression)
@@ -123,9 +129,15 @@ class Derivatives:
         return degree <= 2
 
     @cached_property
-    def _slopes(self) -> list[Expr]:
-        slopes = partials(self.expression)
-        return [slopes.get(x, sympy.S.Zero) for x in self._x]
+    def _slopes(self) -> list[list[Expr]]:
+        """The gradient of the short terms, which SymPy simplifies as it differentiates, and that of the long ones."""
+        short, long = sympy.sift(sympy.Add.make_args(self.expression), _is_short, binary=True)
+        gradients = partials(sympy.Add(*short)), gradient(sympy.Add(*long))
+        return [[slopes.get(x, sympy.S.Zero) for x in self._x] for slopes in gradients]
+
+
+def _is_short(term: Expr) -> bool:
+    return len(term.free_symbols) <= _SHORT_VARIABLES and len(list(sympy.preorder_traversal(term))) <= _SHORT_NODES
 
 
 def _degree_bound(node: Expr) -> float:

@@ -56,6 +56,13 @@ class Formula:
         return is_smooth(self._derivatives.expression)
 
     @cached_property
+    def has_unbounded_curvature(self) -> bool:
+        """Whether a term such as |x|^1.5, which has no kink, is what keeps f from being `smooth`."""
+        from nsa_ode.readers.expressions.joints import has_low_power
+
+        return not self.smooth and has_low_power(self._derivatives.expression)
+
+    @cached_property
     def quadratic(self) -> Coefficients | None:
         """The coefficients, or None if f is no quadratic."""
         if not self._derivatives.is_quadratic():

@@ -31,6 +31,12 @@ def _logcosh(u: Array) -> Array:
     return value
 
 
+def _sech2(u: Array) -> Array:
+    """The slope of tanh. As 1 − tanh² it would have no digit left from |u| = 19 on."""
+    decay: Array = namespace(u).exp(-2 * u * _side(u))
+    return 4 * decay / (1 + decay) ** 2
+
+
 def _huber(u: Array, width: Array) -> Array:
     """u²/2 within the width, and straight beyond it."""
     near: Array = namespace(u).clip(u, -width, width)
@@ -50,6 +56,7 @@ _OWN: dict[str, Callable[..., Array]] = {
     "power": operator.pow,
     "negative": operator.neg,
     "logcosh": _logcosh,
+    "sech2": _sech2,
     "huber": _huber,
     "side": _side,
 }

@@ -39,12 +39,22 @@ def is_smooth(expression: Expr) -> bool:
     return True
 
 
+def has_low_power(expression: Expr) -> bool:
+    """Whether it holds |u|ᵖ, max(u, 0)ᵖ or min(u, 0)ᵖ with 1 < p < 2."""
+    return any(_is_power_of_piece(power) and 1 < power.exp < 2 for power in expression.atoms(sympy.Pow))
+
+
+def _is_power_of_piece(node: Expr) -> bool:
+    """Whether it is |u|ᵖ, max(u, 0)ᵖ or min(u, 0)ᵖ for a number p."""
+    if not (node.is_Pow and node.base.func in _PIECEWISE and node.exp.is_Number):
+        return False
+    return node.base.func is absolute or any(piece.is_zero for piece in node.base.args)
+
+
 def _has_bare_piece(node: Expr) -> bool:
     """Whether abs, max or min occurs other than as |u|ᵖ, max(u, 0)ᵖ or min(u, 0)ᵖ with p ≥ 2, which are smooth."""
-    if node.is_Pow and node.base.func in _PIECEWISE and node.exp.is_Number and node.exp >= 2:
-        pieces = node.base.args
-        if node.base.func is absolute or any(piece.is_zero for piece in pieces):
-            return any(map(_has_bare_piece, pieces))
+    if _is_power_of_piece(node) and node.exp >= 2:
+        return any(map(_has_bare_piece, node.base.args))
     return node.func in _PIECEWISE or any(map(_has_bare_piece, node.args))
 
 
