@@ -43,7 +43,9 @@ class ObservedSquares(Loss):
         )
 
     def minimum(self, x0: Array) -> Minimum:
-        return Minimum(x=np.where(self.mask, self.target, x0), value=0.0, origin="exact")
+        return Minimum(
+            x=np.where(self.mask, self.target, x0), value=0.0, origin="exact", is_isolated=bool(self.mask.all())
+        )
 
     def excess(self, x_star: Array, slope: Array, x0: Array) -> "ObservedSquares":
         return replace(self, target=np.zeros_like(self.target))

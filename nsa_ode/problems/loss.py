@@ -28,6 +28,7 @@ class Minimum:
     slope: Array | None = None  # ∇f(x⋆), without the part that the rounding of x⋆ causes
     scales: Array | None = None  # see `Expansion.scales`
     reached: float = -np.inf  # the lowest value seen by a search that ended in doubt
+    is_isolated: bool = True  # False if other minimisers were seen beside x⋆
     warning: str | None = None
     notes: tuple[str, ...] = ()
 

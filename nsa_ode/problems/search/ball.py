@@ -9,16 +9,19 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, Indices, norm, squared
 from nsa_ode.problems.expansion import Expansion
 from nsa_ode.problems.loss import Loss, Minimum, Size, with_ridge, with_ridge_hessian
+from nsa_ode.problems.penalties import Ball
 from nsa_ode.problems.search.certificate import fall_from, is_certain, not_found, solved
 from nsa_ode.problems.search.faces import Model, Region
 from nsa_ode.problems.search.line import Point
 from nsa_ode.problems.search.newton import descend
 from nsa_ode.problems.search.plan import Plan
+from nsa_ode.problems.search.proximal import Landing, certify
 from nsa_ode.problems.search.smooth import is_certified, smooth_minimum
 
 _MAX_MULTIPLIERS = 60  # enough for bisection alone, and Newton's steps take about ten
 _DOWNWARD = 1e-3  # the factor by which ν falls while no lower bound on it is known
 _ROUNDING = 4 * EPS  # of a length or a multiplier, as a share of it
+_INSIDE = 1e-3  # a point this far from the sphere, relative to the radius, is not held by it
 _PROBE_TOLERANCE = 1e-6  # of the solve that proposes the next ν, whose error only slows the search
 
 
@@ -40,6 +43,8 @@ def ball_minimum(loss: Loss, radius: float, x0: Array) -> Minimum:
         return not_found(loss.level(x0), np.inf)
     best = min(reversed(tried), key=lambda relaxation: abs(norm(relaxation.x) - radius))
     x = best.x * radius / max(float(norm(best.x)), radius)
+    if not loss.convex and norm(x) < (1 - _INSIDE) * radius:  # no duality here, and it may be a saddle
+        return certify(loss, Ball(radius), Landing(x, 0 * x, 0 * x, True), x0)
     end = Point(x, loss.level(x))
     here, error = best.here, abs(end.value - best.floor) + best.error
     drop = fall_from(x0, loss.level(x0) - end.value, here)

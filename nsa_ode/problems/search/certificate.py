@@ -50,3 +50,11 @@ def not_found(value: float, error: float) -> Minimum:
         "(--standardize) or an l2 term helps.",
         reached=value,
     )
+
+
+def on_plateau(value: float) -> Minimum:
+    return Minimum(
+        warning=f"No minimiser was found: the search ended on a plateau at {value:.7g}, where rounding hides the slope "
+        "of f, so x⋆, f⋆ and the energy are unknown. Start nearer to a minimiser, or pass x_star=.",
+        reached=value,
+    )

@@ -1,5 +1,7 @@
 """The minimum of f + φ, by the surest way that the penalty φ allows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from discretizations.core.arrays import Array, Scalar
@@ -7,9 +9,10 @@ from discretizations.core.functions import Penalty
 from nsa_ode.problems.loss import Loss, Minimum
 from nsa_ode.problems.penalties import Ball, Box, CustomPenalty, L1Norm, Simplex
 from nsa_ode.problems.search.ball import ball_minimum
-from nsa_ode.problems.search.certificate import UNBOUNDED, not_found, solved
+from nsa_ode.problems.search.certificate import UNBOUNDED, not_found, on_plateau, solved
 from nsa_ode.problems.search.faces import Region
-from nsa_ode.problems.search.newton import MAX_STEPS, descend, has_run_away
+from nsa_ode.problems.search.flatness import MAX_DESCENTS, surroundings
+from nsa_ode.problems.search.newton import MAX_STEPS, Descent, descend, has_run_away
 from nsa_ode.problems.search.proximal import accelerate, certify
 from nsa_ode.problems.search.smooth import is_certified, refusal
 
@@ -51,8 +54,26 @@ def _scales(loss: Loss, x: Array, *, is_separable: bool) -> Array:
 
 
 def _by_faces(loss: Loss, penalty: Penalty, region: Region, x0: Array) -> Minimum:
+    start = x0
+    for _ in range(MAX_DESCENTS):
+        descent = _descend_on_faces(loss, penalty, region, start, x0)
+        if (refused := refusal(loss, descent, x0)) is not None:
+            return refused
+        around = surroundings(descent, x0)
+        if around.is_plateau:
+            return on_plateau(descent.end.value)
+        if around.lower is None:
+            assert descent.last is not None
+            here = descent.last.model.here
+            slope = here.grad + here.hvp(descent.last.move)
+            found = solved(descent.end, here, descent.drop, descent.stated_error, slope=slope)
+            return replace(found, is_isolated=around.is_isolated)
+        start = around.lower
+    return not_found(loss.level(start) + region.penalty(start), np.inf)
+
+
+def _descend_on_faces(loss: Loss, penalty: Penalty, region: Region, x: Array, x0: Array) -> Descent:
     """Proximal steps find the face roughly. Newton's method corrects it, and checks the optimality conditions."""
-    x = x0
     for steps in _stages(loss, x0.size):
         scales = _scales(loss, x, is_separable=not region.sums_to_one)
         x = accelerate(loss, penalty, x, scales, steps, _NEAR_ENOUGH).x
@@ -60,12 +81,7 @@ def _by_faces(loss: Loss, penalty: Penalty, region: Region, x0: Array) -> Minimu
         if descent.is_unbounded or is_certified(loss, descent):
             break
         x = descent.end.x
-    if (refused := refusal(loss, descent, x0)) is not None:
-        return refused
-    assert descent.last is not None
-    here = descent.last.model.here
-    slope = here.grad + here.hvp(descent.last.move)
-    return solved(descent.end, here, descent.drop, descent.stated_error, slope=slope)
+    return descent
 
 
 def _by_proximal_steps(loss: Loss, penalty: Penalty, x0: Array, *, is_brief: bool = False) -> Minimum:

@@ -55,7 +55,12 @@ class Line:
         return float(self._arrivals[self._arrivals > 0].min(initial=np.inf))
 
     def at(self, t: float) -> Point:
-        """The point after a time t. Its value is infinite if it cannot be reached."""
+        """The point after a time t. Its value is infinite if it cannot be reached, or lies in another valley."""
+        point = self.reached(t)
+        return Point(point.x, np.inf) if self._has_jumped(point) else point
+
+    def reached(self, t: float) -> Point:
+        """The point after a time t, whatever lies between."""
         x = np.where(self._arrivals <= t, self._edges, self.start.x + t * self.direction)
         x, pivot = np.clip(x, self.face.lower, self.face.upper), self.face.pivot
         if pivot is not None and self._arrivals[pivot] != t:
@@ -64,7 +69,7 @@ class Line:
             if x[pivot] < 0:
                 return Point(x, np.inf)
         point = Point(x, self.loss.level(x) + float(self.face.linear @ x))
-        return Point(x, np.inf) if np.isnan(point.value) or self._has_jumped(point) else point
+        return Point(x, np.inf) if np.isnan(point.value) else point
 
     def _has_jumped(self, point: Point) -> bool:
         """Where f curves upward, a value under the tangent lies beyond a pole or a ridge, in another valley."""

@@ -6,12 +6,14 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Scalar, norm
 from discretizations.core.functions import Penalty
+from nsa_ode.problems.expansion import Expansion
 from nsa_ode.problems.loss import Loss, Minimum
-from nsa_ode.problems.search.certificate import fall_from, is_certain, not_found, solved
+from nsa_ode.problems.search.certificate import fall_from, is_certain, not_found, on_plateau, solved
 from nsa_ode.problems.search.faces import Model, Region
+from nsa_ode.problems.search.flatness import surroundings
 from nsa_ode.problems.search.line import Point
-from nsa_ode.problems.search.newton import has_run_away, reach
-from nsa_ode.problems.search.plan import Solver
+from nsa_ode.problems.search.newton import Descent, has_run_away, reach
+from nsa_ode.problems.search.plan import Plan, Solver
 
 _MEASURABLE = 1e-8  # a change of gradient over a smaller share of x is too noisy to tell the curvature
 _HEADROOM = 1.25  # over the largest curvature seen, so that it need not be raised at every step
@@ -67,6 +69,31 @@ def _uniform_or_not(steps: Array) -> Scalar:
     return float(steps[0]) if steps.min() == steps.max() else steps
 
 
+@dataclass(frozen=True, eq=False)
+class _WithPenalty(Loss):
+    """The values of f + φ with the derivatives of f, by which to look around a landing."""
+
+    inner: Loss
+    penalty: Penalty
+
+    convex = None
+
+    def level(self, x: Array) -> float:
+        return self.inner.level(x) + float(self.penalty.value(x))
+
+    def grad(self, x: Array) -> Array:
+        return self.inner.grad(x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return self.inner.hvp(x, v)
+
+    def grad_if_defined(self, x: Array) -> Array:
+        return self.inner.grad_if_defined(x)
+
+    def expand(self, x: Array) -> Expansion:
+        return self.inner.expand(x)
+
+
 def certify(loss: Loss, penalty: Penalty, landing: Landing, x0: Array) -> Minimum:
     """The minimum, if the landing is one.
 
@@ -78,12 +105,18 @@ def certify(loss: Loss, penalty: Penalty, landing: Landing, x0: Array) -> Minimu
     if not np.isfinite(here.grad).all():
         return not_found(end.value, np.inf)
     drop = fall_from(x0, loss.level(x0) + float(penalty.value(x0)) - end.value, here)
-    bound = replace(here, grad=here.grad + landing.subgradient, grad_noise=here.grad_noise + landing.noise, gain=1.0)
+    bound = replace(
+        here,
+        value=end.value,
+        grad=here.grad + landing.subgradient,
+        grad_noise=here.grad_noise + landing.noise,
+        gain=1.0,
+    )
     model, distance = Model(bound, Region.everywhere(x.size).face(bound)), reach(bound, x0)
     slope = float(norm((abs(model.grad) + model.noise) / model.scales))
 
     solver = Solver(loss)
-    step = solver.solve(model, factor_if_need_be=False)[1]
+    curvature, step = solver.solve(model, factor_if_need_be=False)
     if step.is_complete and step.concave is None:
         error = step.decrement + step.deferred + step.noise + step.flat_slope * distance
     else:
@@ -91,4 +124,11 @@ def certify(loss: Loss, penalty: Penalty, landing: Landing, x0: Array) -> Minimu
     is_settled = slope <= _AT_ROUNDING * loss.precision * distance
     if not is_certain(loss, end.value, drop, error, is_settled=is_settled):
         return not_found(end.value, error)
+    if not loss.convex:
+        plan = Plan(_WithPenalty(loss, penalty), model, curvature, step)
+        around = surroundings(Descent(end, drop, plan, error), x0)
+        if around.is_plateau:
+            return on_plateau(end.value)
+        if around.lower is not None:
+            return not_found(plan.loss.level(around.lower), np.inf)
     return solved(end, here, drop, error, slope=here.grad)

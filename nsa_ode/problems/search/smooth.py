@@ -7,9 +7,10 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, norm
 from nsa_ode.problems.loss import Loss, Minimum
 from nsa_ode.problems.measured import COARSE_RESOLUTION
-from nsa_ode.problems.search.certificate import KEEPS_FALLING, UNBOUNDED, is_certain, not_found, solved
+from nsa_ode.problems.search.certificate import KEEPS_FALLING, UNBOUNDED, is_certain, not_found, on_plateau, solved
 from nsa_ode.problems.search.escape import is_escaping, keeps_falling
 from nsa_ode.problems.search.faces import Region
+from nsa_ode.problems.search.flatness import MAX_DESCENTS, surroundings
 from nsa_ode.problems.search.line import Point
 from nsa_ode.problems.search.newton import Descent, descend
 from nsa_ode.problems.search.plan import Plan
@@ -53,9 +54,22 @@ def refusal(loss: Loss, descent: Descent, x0: Array) -> Minimum | None:
 
 
 def conclude(loss: Loss, descent: Descent, x0: Array, *, is_unique: bool = False) -> Minimum:
-    """The minimum that a certified descent stands for."""
-    if not (is_unique or loss.modulus()):
-        descent = _nearest(loss, descent, x0)
+    """The minimum that a certified descent stands for. If it ended on a saddle, the search goes on from there."""
+    for _ in range(MAX_DESCENTS):
+        if not (is_unique or loss.modulus()):
+            descent = _nearest(loss, descent, x0)
+        around = surroundings(descent, x0)
+        if around.is_plateau:
+            return on_plateau(descent.end.value)
+        if around.lower is None:
+            return replace(_solved(loss, descent), is_isolated=around.is_isolated)
+        descent = descend(loss, Region.everywhere(x0.size), approach(loss, around.lower), x0)
+        if (refused := refusal(loss, descent, x0)) is not None:
+            return refused
+    return not_found(descent.end.value, np.inf)
+
+
+def _solved(loss: Loss, descent: Descent) -> Minimum:
     assert descent.last is not None
     end = descent.end if loss.convex else _tidied(descent.last, descent.end)
     found = solved(end, descent.last.model.here, descent.drop, descent.stated_error)

@@ -23,6 +23,9 @@ _SAME_BESIDE_DROP = 1e-12  # an f_star that is off by no more than this share of
 _NOISE_MARGIN = 100  # a claim is refused only by this many times the rounding
 _STATIONARY_STEPS = 8  # Newton's method doubles the digits of a typed saddle point with each
 _REFINED = "The supplied x_star was refined to rounding."
+_ONE_OF_MANY = (
+    "x⋆ is one of many minimisers, and a run may end at another. Problem and problems.formula take yours as x_star=."
+)
 
 
 def find_minimum(problem: Definition) -> Minimum:
@@ -33,6 +36,8 @@ def find_minimum(problem: Definition) -> Minimum:
         found = _checked_point(problem, problem.x_star)
     else:
         found = Minimum() if problem.convex is False else _search(problem, problem.x0)
+        if not found.is_isolated:
+            found = replace(found, notes=(_ONE_OF_MANY, *found.notes))
     return found if problem.f_star is None else _checked_value(problem, found, problem.f_star)
 
 
