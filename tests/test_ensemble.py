@@ -257,7 +257,7 @@ def test_the_command(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        (dz.SGD(0.1), {}, "either noise or batch"),
+        (dz.SGD(0.1), {}, r"Say how.*noise=.*batch="),
         (dz.SGD(0.1), {"noise": 1, "batch": 1}, "either noise or batch"),
         (dz.SGD(0.1), {"noise": -1}, "noise must be"),
         (dz.SGD(0.1), {"batch": 2}, "sum over rows"),

@@ -116,7 +116,12 @@ def _require_room(keep: str, samples: int, paths: int, n: int) -> None:
 
 
 def _noise_model(noise: float | None, batch: int | None, problem: Objective) -> Noise:
-    if (noise is None) == (batch is None):
+    if noise is None and batch is None:
+        raise InputError(
+            "Say how the gradients are perturbed: noise=σ (--noise) adds Gaussian noise, and batch=B (--batch) draws "
+            "minibatches of B rows."
+        )
+    if noise is not None and batch is not None:
         raise InputError("Give either noise or batch (--noise or --batch), and not both.")
     if batch is None:
         return Additive(NON_NEGATIVE.checked("noise", noise), problem.x0.size)
