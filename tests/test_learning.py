@@ -202,6 +202,39 @@ def test_optax_optimisers_that_need_values(softmax):
     assert dz.iterate(dz.from_optax(optax.lbfgs, 1.0), problems.named("valley"), 8).gap[-1] < 1e-20
 
 
+@pytest.mark.parametrize("clipped", [False, True])
+def test_lookahead_runs_on_its_fast_weights(softmax, clipped):
+    def make(rate):
+        lookahead = optax.lookahead(optax.adam(rate), sync_period=3, slow_step_size=0.5)
+        return optax.chain(optax.clip(0.5), lookahead) if clipped else lookahead
+
+    with jax.enable_x64():
+        optimiser, pair = make(0.1), optax.LookaheadParams.init_synced(jax.numpy.asarray(X0))
+        state, expected = optimiser.init(pair), [X0]
+        for _ in range(7):
+            moves, state = optimiser.update(softmax_gradient(expected[-1]), state, pair)
+            pair = optax.apply_updates(pair, moves)
+            expected.append(np.asarray(pair.fast))
+    assert_allclose(dz.iterate(dz.from_optax(make, 0.1), softmax, 7).x, expected, rtol=0, atol=1e-12)
+
+
+def test_a_failing_optimiser_is_not_taken_for_a_line_search(softmax):
+    def update(gradient, state, x):
+        raise ValueError("no such layer")
+
+    method = dz.from_optax(lambda rate: optax.GradientTransformation(lambda x: (), update), 0.1)
+    with pytest.raises(dz.InputError, match=r"no such layer\. Choose"):
+        dz.iterate(method, softmax, 1)
+
+
+@pytest.mark.parametrize("method", [dz.Adam(0.01, beta1=0), dz.Adam(0.01, beta2=0), dz.RMSProp(0.01, alpha=0)])
+def test_a_mean_with_no_memory_is_said_to_have_no_flow(softmax, method):
+    (note,) = nsa_ode.compare(method, softmax, 3).notes
+    assert "infinite rate" in note
+    with pytest.raises(dz.InputError, match="infinite rate"):
+        nsa_ode.compare(method, softmax, 3, method.name)
+
+
 def test_an_optax_optimiser_races_and_is_overlaid(softmax):
     method = dz.from_optax(lambda rate: optax.chain(optax.clip(100), optax.sgd(rate)), 0.01, name="clipped")
     theirs, ours = (nsa_ode.compare(one, softmax, 20, keep="scalars") for one in (method, dz.GradientDescent(0.01)))

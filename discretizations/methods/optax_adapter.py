@@ -28,7 +28,10 @@ class _FlatOptimiser:
     def __init__(self, transformation: Transformation, problem: Objective) -> None:
         import jax
 
-        self._transformation, self._layout, self._smooth = transformation, problem.layout, problem.smooth
+        self._layout, self._smooth = problem.layout, problem.smooth
+        if _is_lookahead(transformation, self._shaped(problem.x0)):
+            transformation = _on_fast_weights(transformation)
+        self._transformation = transformation
         self._first_state = transformation.init(self._shaped(problem.x0))
         start, self._unravel = _raveled(self._first_state)
         self.wants = self._find_wants(problem.x0, start)
@@ -53,17 +56,22 @@ class _FlatOptimiser:
         """The keywords that `update` needs: none, the value (Polyak's step), or f itself too (a line search)."""
         import jax
 
-        failure = None
+        failures = []
         for wants in ((), ("value",), ("value", "grad", "value_fn")):
             self.wants = wants
             try:
                 jax.eval_shape(lambda x, state: self._update(x, x, x[0], state), x0, start)
                 return wants
             except Exception as error:  # a missing keyword and an f that cannot be traced fail in many ways
-                failure = error
+                failures.append(error)
+        # The first failure that is not about keywords is the true one. A line search gets that far only when given f.
+        failure = next((error for error in failures if "argument" not in str(error)), failures[-1])
+        cause = str(failure).partition("\n")[0]
+        if failure is failures[-1] and "value_fn" in str(failures[1]):
+            cause += " (a line search also needs an f that JAX can trace)"
         raise InputError(
-            f"optax cannot take a step from gradients and values: {str(failure).splitlines()[0]} "
-            "(a line search also needs an f that JAX can trace). Choose another optimiser, or use dz.from_step."
+            f"optax cannot take a step from gradients and values: {cause}. Choose another optimiser, or use "
+            "dz.from_step."
         ) from failure
 
     def _update(self, x: Array, g: Array, value: Scalar, flat_state: Array) -> tuple[Array, Array]:
@@ -74,6 +82,36 @@ class _FlatOptimiser:
         extras = {name: offered[name] for name in self.wants}
         move, state = self._transformation.update(self._shaped(g), state, self._shaped(x), **extras)
         return x + self._layout.flatten(move), _raveled(state)[0]
+
+
+def _is_lookahead(transformation: Transformation, x: Tree) -> bool:
+    """Whether the optimiser is or holds `optax.lookahead`, which takes a pair of fast and slow weights for x."""
+    import jax
+    import optax
+
+    def is_its_state(part: Tree) -> bool:
+        return isinstance(part, optax.LookaheadState)
+
+    try:
+        state = jax.eval_shape(transformation.init, optax.LookaheadParams.init_synced(x))
+    except Exception:  # an optimiser with masks or labels takes no other nesting than that of x
+        return False
+    return any(map(is_its_state, jax.tree.leaves(state, is_leaf=is_its_state)))
+
+
+def _on_fast_weights(lookahead: Transformation) -> Transformation:
+    """Lookahead as an ordinary optimiser of its fast weights, with the slow ones in its state."""
+    import optax
+
+    def init(x: Tree) -> Tree:
+        return x, lookahead.init(optax.LookaheadParams.init_synced(x))
+
+    def update(g: Tree, state: Tree, x: Tree) -> tuple[Tree, Tree]:
+        slow, inner = state
+        moves, inner = lookahead.update(g, inner, optax.LookaheadParams(fast=x, slow=slow))
+        return moves.fast, (optax.apply_updates(slow, moves.slow), inner)
+
+    return optax.GradientTransformation(init, update)
 
 
 def _is_key(leaf: Tree) -> bool:
@@ -170,6 +208,7 @@ def from_optax(
     """A method from an optax optimiser, which runs in float64 and sees x in the shape of x0.
 
     `optax.sgd`, `adam` and `adamw`, or a `partial` of one, are overlaid with the flows of `SGD` and `Adam`.
+    With `optax.lookahead`, x is the fast weights.
 
     Args:
         optimiser: A function from a learning rate to an optimiser, such as `optax.lion` or

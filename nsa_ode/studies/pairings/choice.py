@@ -54,14 +54,15 @@ def choose(
 
     A derived flow is that of the method's `sequence`, as η shrinks with `hold` fixed.
     """
-    method = counterpart(method)
+    method, notes = counterpart(method), []
     if wanted is None:
         wanted = default_flows(method, problem)
+        notes += [row.why_not for row in PAIRINGS if _lacks_flow(row, method)]
         if not is_listed(type(method)):
             wanted, optional = [DERIVED, *wanted], (DERIVED,)
     available = matching_parameters(method, problem, steps)
     pairs = [(label, _made(entry, method)) for label, entry in listed(wanted)]
-    paired, notes = {}, []
+    paired = {}
     for label, (_, entry) in zip(labels(pairs, (str, Flow), "flow"), pairs, strict=True):
         if isinstance(entry, Flow):
             paired[label] = Paired(entry, Pairing.stated_by(entry, method))
@@ -113,9 +114,15 @@ def _made(entry: object, method: Method) -> Any:
     return flow
 
 
+def _lacks_flow(row: Pairing, method: Method) -> bool:
+    return bool(row.why_not) and row.method is type(method) and not row.applies(method)
+
+
 def _matched(kind: type[Flow], method: Method, available: Values) -> Paired:
-    flow = build(kind, available)
     rows = [row for row in PAIRINGS if row.method is type(method) and row.flow is kind]
+    if missing := next((row for row in rows if _lacks_flow(row, method)), None):
+        raise InputError(missing.why_not)
+    flow = build(kind, available)
     for row in rows:
         if row.applies(method):
             return Paired(flow, row)

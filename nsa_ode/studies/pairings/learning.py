@@ -23,6 +23,10 @@ def _has_momentum(method: dz.SGD) -> bool:
 
 
 _FILLING = Clock("(k − lag)η, the lag being that of the momentum buffer", _filling_times)
+_NO_MEMORY = (
+    "With {name} at 0, a running mean forgets at an infinite rate, so the method has no flow here. "
+    "Take a small positive value, such as 0.01, to see a flow near that limit."
+)
 _WITH_MOMENTUM = {"eta": 0.0025, "momentum": 0.95}
 
 LEARNING: tuple[Pairing, ...] = (
@@ -43,9 +47,21 @@ LEARNING: tuple[Pairing, ...] = (
     ),
     # This limit is the one at a fixed momentum, which an order study takes with hold="momentum".
     Pairing(dz.SGD, flows.SGD, clock=_FILLING, shown=False, example={"eta": 0.01, "momentum": 0.5, "hold": "momentum"}),
-    # A mean that keeps nothing forgets at an infinite rate, which no flow has.
-    Pairing(dz.Adam, flows.Adam, applies=lambda method: method.beta1 * method.beta2 > 0, example={"eta": 0.01}),
-    Pairing(dz.RMSProp, flows.RMSProp, 0.5, applies=lambda method: method.alpha > 0, example={"eta": 0.01}),
+    Pairing(
+        dz.Adam,
+        flows.Adam,
+        applies=lambda method: method.beta1 * method.beta2 > 0,
+        example={"eta": 0.01},
+        why_not=_NO_MEMORY.format(name="beta1 or beta2"),
+    ),
+    Pairing(
+        dz.RMSProp,
+        flows.RMSProp,
+        0.5,
+        applies=lambda method: method.alpha > 0,
+        example={"eta": 0.01},
+        why_not=_NO_MEMORY.format(name="alpha"),
+    ),
     # Within a leg, FISTA drifts from the plain clock by h·log(1/h), which measures as an order just under 1.
     Pairing(dz.RestartedFISTA, flows.RestartedFISTA, 0.9, variable="u"),
     # Nesterov's x is that of Nesterov and Spokoiny. Under noise, this flow's damping makes it the better model.

@@ -47,6 +47,7 @@ class Pairing:
         sequence: The method's sequence that is compared.
         variable: The flow's variable that it is compared with.
         applies: Whether the pairing holds for an instance of the method, with its parameters.
+        why_not: Why the flow does not exist for an instance to which the pairing does not apply.
         shown: Whether `compare` takes the flow unasked.
         example: Parameters for which it applies, if the defaults are none. The tests use them.
         first: The step from which they are compared, if the flow starts from an iterate.
@@ -66,6 +67,7 @@ class Pairing:
     first: int = field(default=0, repr=False)
     note: str = field(default="", repr=False)
     has_own_y: bool = field(default=False, repr=False)
+    why_not: str = field(default="", repr=False)
 
     @classmethod
     def stated_by(cls, flow: Flow, method: Method) -> "Pairing":
