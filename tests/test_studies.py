@@ -106,6 +106,14 @@ def test_iterates_that_the_method_cannot_have_made_are_noticed(softmax, maker, s
     assert "cannot have made" in note and finding in note
 
 
+def test_iterates_that_are_not_replayed_are_said_not_to_be(softmax):
+    draws = np.random.default_rng(0)
+    step = lambda k, state, problem, eta: {"x": state["x"] - eta * draws.random() * problem.grad(state["x"])}
+    noisy = dz.from_step(step, 0.01, momentum=False)
+    points = dz.iterate(noisy, softmax, 5).x
+    assert "were not checked" in "".join(nsa_ode.compare(noisy, softmax, iterates=points, flows=[]).notes)
+
+
 @pytest.mark.parametrize("rounded", [lambda x: x.astype(np.float32), lambda x: x.round(5)])
 def test_rounded_iterates_pass_the_replay(softmax, rounded):
     points = rounded(dz.iterate(dz.Nesterov(1e-4), softmax, 10).x)

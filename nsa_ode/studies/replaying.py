@@ -6,7 +6,6 @@ from discretizations import Method
 from discretizations.core.arrays import Array, Indices, norm
 from discretizations.core.prepared import Prepared
 from discretizations.stepping import PythonLoop
-from nsa_ode.studies.iterates import is_repeatable
 
 # Nearly every method begins with a gradient step, and its momentum shows only in the next few. Much later, two
 # correct runs may part by rounding alone.
@@ -17,8 +16,10 @@ _WRITTEN_DIGITS = 2e-5  # of the norm of a point: what six digits in a text file
 
 def replay_notes(method: Method, problem: Prepared, points: Array, sequence: str) -> list[str]:
     """A note if the method's `sequence` parts from the recorded `points`. A step that is not pure is not taken."""
-    if len(points) < 2 or not method.accepts(problem) or not is_repeatable(method, problem):
+    if len(points) < 2 or not method.accepts(problem):
         return []
+    if not method.capabilities(problem).pure:
+        return ["The recorded iterates were not checked against the method, since its step is random or has a memory."]
     recorded = points[: _STEPS + 1]
     with np.errstate(all="ignore"):
         batches = [states for _, states in PythonLoop(method, problem, None).batches(np.arange(len(recorded)))]
