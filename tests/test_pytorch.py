@@ -1,5 +1,8 @@
 """Our steps against those of `torch.optim`, and PyTorch's functions and models as objectives."""
 
+import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from functools import partial
 
@@ -14,6 +17,7 @@ from nsa_ode import problems
 
 torch = pytest.importorskip("torch")
 nn, optim = torch.nn, torch.optim
+cases = pytest.importorskip("differential.torch_models")
 
 X = torch.linspace(-2, 2, 12)[:, None]  # in float32, as a user's data are
 
@@ -151,6 +155,124 @@ def test_recorded_state_dicts_are_overlaid():
     assert ours.max() > 1e-3  # or the line above would hold of any record
 
 
+@pytest.mark.parametrize(("rate", "is_noticed"), [(0.01, False), (0.05, True)])
+def test_recorded_state_dicts_are_replayed(rate, is_noticed):
+    model = network()
+    problem = problems.from_torch(model, misfit)
+    history = train(model, optim.SGD(model.parameters(), rate), 5)
+    notes = nsa_ode.compare(dz.SGD(0.01), problem, iterates=history, flows=[], keep="scalars").notes
+    assert ("cannot have made" in "".join(notes)) == is_noticed
+
+
+@pytest.mark.parametrize(
+    "feature", [one for one in cases.FEATURES if one not in cases.MAY_BE_REFUSED], ids=lambda one: one.__name__
+)
+def test_a_model_is_run_as_pytorch_runs_it(feature):
+    assert cases.check_features([feature, cases.gradients_left_over], seed=1) == "agreed"
+
+
+def test_spectral_norm_runs_in_evaluation_mode():
+    assert cases.check_features([cases.spectral_norm, cases.evaluation_mode], seed=1) == "agreed"
+
+
+@pytest.mark.parametrize(
+    ("feature", "message"),
+    [
+        (cases.alias_of_a_weight, "shares its memory"),
+        (cases.shared_memory, "shares its memory"),
+        (partial(cases.embedding, max_norm=0.1), "overwrites the parameter table.weight.*max_norm"),
+        (cases.spectral_norm, r"spectral norm.*model\.eval"),
+        (cases.reentrant_checkpointing, "use_reentrant=False"),
+    ],
+)
+def test_a_model_that_is_no_function_of_its_parameters_is_refused_unharmed(feature, message):
+    case = cases.Case(1, [feature], torch.float32)
+    before = cases.state_of(case.model)
+    with pytest.raises(nsa_ode.InputError, match=message):
+        problems.from_torch(case.model, case.loss)
+    assert cases.state_of(case.model) == before
+
+
+@pytest.mark.parametrize(
+    "term",
+    [lambda bias, late: bias * late, lambda bias, late: (bias - bias.detach()) * late],
+    ids=["value", "gradient"],
+)
+def test_a_memory_that_shows_late_in_the_run_is_refused(term):
+    def loss(model):
+        model.calls += 1
+        return misfit(model) + term(model.bias.sum(), model.calls > 150)
+
+    model = nn.Linear(1, 1)
+    model.calls = 0
+    problem = problems.from_torch(model, loss)
+    dz.iterate(dz.SGD(0.01), problem, 2)
+    with pytest.raises(nsa_ode.InputError, match="earlier calls"):
+        dz.iterate(dz.SGD(0.01), problem, 200)
+    assert model.calls == 0
+
+
+def test_a_gradient_that_is_no_derivative_is_noted_and_leads_to_no_minimiser():
+    def f(x):
+        return ((x - x.detach().flip(0) / 2) ** 2).sum()
+
+    x0 = torch.tensor([1.0, 3.0])
+    with pytest.raises(nsa_ode.InputError, match=r"detach.*convex=False"):
+        nsa_ode.Problem(f, x0)
+    with pytest.warns(nsa_ode.AccuracyWarning, match="not the derivative of the loss"):
+        problem = nsa_ode.Problem(f, x0, convex=False)
+    assert_allclose(problem.grad([1, 3]), [-1, 5], rtol=1e-15)
+    assert_allclose(problem.hvp([1, 3], [1, 0]), [2, -1], rtol=1e-8)
+
+
+def test_torchscript_is_told_to_take_float64_data():
+    with pytest.warns(DeprecationWarning):
+        model = torch.jit.script(network())
+    with pytest.raises(nsa_ode.InputError, match=r"data\.double\(\)"):
+        problems.from_torch(model, misfit)
+    problem, plain = (problems.from_torch(one, partial(misfit, data=X.double())) for one in (model, network()))
+    assert problem.value(plain.x0) == pytest.approx(plain.value(plain.x0), rel=1e-14)
+
+
+def test_the_problem_keeps_the_model_as_it_was_given():
+    model = network(nn.BatchNorm1d(3), nn.Dropout()).eval()
+    problem = problems.from_torch(model, lambda _: misfit(model))
+    x, expected = problem.x0, misfit(deepcopy(model).double(), X.double()).item()
+    train(model.train(), optim.SGD(model.parameters(), 0.1), 2)
+    model[0].requires_grad_(False)
+    nn.utils.parametrizations.weight_norm(model[3])
+    before = cases.state_of(model)
+    with torch.inference_mode():
+        assert problem.value(x) == pytest.approx(expected, rel=1e-14)
+        assert problem.grad(x)["0.bias"].any()
+    assert pickle.loads(pickle.dumps(problem)).value(x) == pytest.approx(expected, rel=1e-14)
+    assert cases.state_of(model) == before
+
+
+def run(model, data):
+    return model(data)[0].sum()
+
+
+@pytest.mark.skipif(
+    sys.version_info[:2] != (3, 11) or not torch.__version__.startswith("2.13."),
+    reason="a digest covers Python's bytecode and the attributes of PyTorch's modules",
+)
+@pytest.mark.parametrize(("kind", "digest"), [(nn.Linear, "2882d78ffc45734d"), (nn.GRU, "c2ec619382edbc23")])
+def test_a_model_has_the_digest_by_which_the_sweep_stores_of_release_0_2_know_it(kind, digest):
+    model = kind(1, 1)
+    for weights in model.parameters():
+        nn.init.constant_(weights, 0.5)
+    problem = problems.from_torch(model, partial(run, data=torch.ones(2, 1)))
+    assert problem.digests()["objective"].startswith(digest)
+
+
+def test_threads_take_turns_with_the_model():
+    problem = problems.from_torch(network(), misfit)
+    points = [{name: scale * weights for name, weights in problem.x0.items()} for scale in range(40)]
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(problem.value, points)) == list(map(problem.value, points))
+
+
 def test_kinks_are_pointed_out():
     with pytest.warns(nsa_ode.AccuracyWarning, match=r"kinks \(Relu\).*rtol=1e-4"):
         problems.from_torch(network(nn.ReLU()), misfit)
@@ -166,6 +288,7 @@ def test_kinks_are_pointed_out():
         (network(), lambda output, target: 0, "model"),
         (network().requires_grad_(False), misfit, "Unfreeze"),
         (misfit, misfit, "torch.nn.Module"),
+        (nn.LazyLinear(1), misfit, "Run it once"),
     ],
 )
 def test_bad_input(model, loss, message):

@@ -11,7 +11,7 @@ from discretizations.core.arrays import EPS, Array, Scalar, is_numpy, norm
 from discretizations.core.errors import InputError, warn
 from discretizations.core.layout import Layout
 from discretizations.core.tracing import float64
-from nsa_ode.problems.differences import Differences, point_beside
+from nsa_ode.problems.differences import Differences, WrongDerivative, point_beside
 from nsa_ode.problems.expansion import Expansion
 from nsa_ode.problems.loss import Loss, Size
 from nsa_ode.problems.measured import COARSE_RESOLUTION, measured_expansion
@@ -41,6 +41,10 @@ _RANDOM = (
     "No minimum is sought, and it has no flow. For minibatches beside their SDE, see nsa_ode.ensemble."
 )
 _KEEPS_STATE = "f changes something outside itself, so it is not compiled, and JAX differentiates it slowly."
+SURROGATE_GRADIENT = (
+    "Autograd's gradient is not the derivative of the loss, as with detach(), padding_idx or a start on a kink. "
+    "Methods and flows follow it, as PyTorch does, so the loss need not fall."
+)
 _DIFFERENCED = (
     "f has no gradient and JAX cannot trace it, so finite differences are used and the floor is "
     "raised to match. Pass grad=, or write f with jax.numpy."
@@ -110,7 +114,12 @@ class Callback(Loss):
         if not np.isfinite(self.grad(self.x0)).all():
             raise InputError("The gradient at x0 is NaN or infinite. Start where f is differentiable.")
         if self.functions.grad is not None and not self.is_random:
-            self.differences.check(self.value, lambda x, v: self.grad(x) @ v, self.x0, "grad", of="f")
+            try:
+                self.differences.check(self.value, lambda x, v: self.grad(x) @ v, self.x0, "grad", of="f")
+            except WrongDerivative:
+                if not _declares(self.functions.grad, "from_autograd", False):
+                    raise
+                self.notes += (SURROGATE_GRADIENT,)
         if self.functions.hvp is not None and self.checks_hvp and not self.is_random:
             self.differences.check(self.grad, self.hvp, self.x0, "hvp", of="the gradient")
 

@@ -27,6 +27,10 @@ _VALUE_ROUNDINGS = 100  # that a value of f may have
 _BESIDE, _LEAST_SIZE = 0.01, 0.1  # a point beside x is off by this share of each entry, or of this size if that is zero
 
 
+class WrongDerivative(InputError):
+    """Finite differences contradict a derivative."""
+
+
 class Estimate(NamedTuple):
     value: Array
     disagreement: Array  # between the two central differences that it was extrapolated from
@@ -113,7 +117,7 @@ class Differences:
             # On a joint of two pieces, a central difference is their mean. Each piece is then tested apart.
             move = _OFF_JOINT * self.spacing(x, v) * v
             if any(self._mismatch(function, claim, side, v) is not None for side in (x + move, x - move)):
-                raise InputError(
+                raise WrongDerivative(
                     f"{name} is not the derivative of {of}: along a test direction it is {ratio:.5g} times "
                     f"the finite difference. Look for a lost factor or sign in it, or leave {name} out."
                 )

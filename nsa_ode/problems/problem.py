@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from discretizations.core.arrays import Array
-from discretizations.core.errors import InputError
+from discretizations.core.errors import InputError, warn
 from discretizations.core.functions import Penalty
 from discretizations.core.layout import Layout, finite_array
 from discretizations.core.limits import MAX_VARIABLES, require_at_most
@@ -14,7 +14,7 @@ from discretizations.core.parameters import NON_NEGATIVE, POSITIVE, Range
 from discretizations.core.prepared import Prepared
 from discretizations.core.records import ProblemInfo
 from nsa_ode.problems import pytorch
-from nsa_ode.problems.callbacks import Callback, Functions
+from nsa_ode.problems.callbacks import SURROGATE_GRADIENT, Callback, Functions
 from nsa_ode.problems.definition import Definition
 from nsa_ode.problems.findings import Findings
 from nsa_ode.problems.inputs import require_few_variables
@@ -89,6 +89,13 @@ class Problem:
             stated_convex=None if convex is None else bool(convex),
             loss=f if isinstance(f, Loss) else self._callback(Functions(f, grad, hvp), x0, start),
         )
+        if SURROGATE_GRADIENT in definition.loss.notes:
+            if convex is not False or x_star is not None:
+                raise InputError(
+                    "Autograd's gradient is not the derivative of the loss, as with detach() or padding_idx, so it "
+                    "does not lead to a minimiser. Pass convex=False, and no x_star, to follow it all the same."
+                )
+            warn(SURROGATE_GRADIENT)
         self._define(definition)
         if x_star is not None or f_star is not None:
             _ = self._findings.minimum  # a wrong claim is refused at once

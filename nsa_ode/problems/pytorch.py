@@ -1,40 +1,47 @@
-"""PyTorch functions and models as objectives: differentiated by autograd, in float64, on the CPU.
+"""PyTorch functions as objectives: differentiated by autograd, in float64, on the CPU.
 
 PyTorch is imported only by those who already use it.
 """
 
 import sys
-import threading
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import cache
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import norm
-from discretizations.core.errors import InputError, warn
+from discretizations.core.arrays import Array, norm
+from discretizations.core.errors import InputError
 from discretizations.core.layout import Layout
-from discretizations.core.parameters import require_signature
+from nsa_ode.problems.differences import point_beside
 
 if TYPE_CHECKING:
     import torch
 
-    from nsa_ode.problems.problem import Problem
-
 # The user's x, which is any nesting of lists, tuples and dicts around arrays or tensors, and a function of such.
 Tree = Any
 Function = Callable[..., Any]
+Evaluation = tuple[Tree, "torch.Tensor"]  # the tensors that hold x, and f(x)
 
-_SAME_LOSS = 1e-12  # shuffled data change a sum by rounding, and a random draw by far more
 # A difference of gradients over so short a move is good to more than so many digits, or to their rounding.
 _PROBE_LENGTH, _SAME_PRODUCT, _GRADIENT_ROUNDING = 1e-7, 1e-5, 1e-13
-# How autograd's names begin for the operations whose derivative jumps.
-_KINKED = ("Relu", "LeakyRelu", "Prelu", "Hardtanh", "Threshold", "Abs", "Clamp", "Max", "Min", "Amax", "AdaptiveMax")
-_SWAPPING = threading.RLock()  # a model holds the parameters of one evaluation at a time
+
+
+class StatefulLoss(ABC):
+    """A loss that takes no argument, but reads x from tensors of its own, such as a model's parameters."""
+
+    @abstractmethod
+    def at(self, point: Tree) -> AbstractContextManager[Evaluation]:
+        """Load the arrays of `point` and evaluate. They stay loaded within the block, for the backward pass."""
+
+    def __call__(self, point: Tree) -> "torch.Tensor":
+        with self.at(_arrays(point)) as (_, value):
+            return value.detach()
 
 
 def _mapped(function: Function, tree: Tree) -> Tree:
@@ -63,6 +70,12 @@ def _arrays(tree: Tree) -> Tree:
     return _mapped(lambda leaf: leaf.detach().numpy() if hasattr(leaf, "detach") else leaf, tree)
 
 
+class _Copy(NamedTuple):
+    tensor: "torch.Tensor"
+    version: int  # PyTorch's count of writes in place, when the copy was made
+    original: "torch.Tensor"  # held so that its id is not used again
+
+
 @cache
 def _widening() -> type[Any]:
     """The class of a scope in which every operation works in float64 on the CPU, whatever data a loss has captured.
@@ -71,26 +84,35 @@ def _widening() -> type[Any]:
     """
     import torch
 
+    usual = (torch.Tensor, torch.nn.Parameter)
     narrow = (torch.float32, torch.float16, torch.bfloat16)
     narrowing_casts = (torch.Tensor.float, torch.Tensor.half, torch.Tensor.bfloat16)
 
+    def is_unusable(tensor: torch.Tensor) -> bool:
+        """Autograd cannot save a tensor that was made in inference mode."""
+        return tensor.is_inference() and not torch.is_inference_mode_enabled()
+
     def wide(value: Any) -> Any:
-        if isinstance(value, torch.Tensor) and (value.dtype in narrow or not value.is_cpu):
-            return value.to("cpu", torch.float64 if value.is_floating_point() else value.dtype)
+        if isinstance(value, torch.Tensor) and (value.dtype in narrow or not value.is_cpu or is_unusable(value)):
+            with torch.inference_mode(False), torch.enable_grad():
+                return value.to("cpu", torch.float64 if value.is_floating_point() else value.dtype, copy=True)
         return torch.float64 if isinstance(value, torch.dtype) and value in narrow else value
 
     class Widening(torch.overrides.TorchFunctionMode):
         def __init__(self) -> None:
-            self.copies: list[torch.Tensor] = []
+            # One copy of each tensor, by its id, so that a loss can differentiate with respect to its data.
+            self.copies: dict[int, _Copy] = {}
 
         def _argument(self, value: Any) -> Any:
-            if type(value) is torch.Tensor and value.dtype is torch.float64 and value.is_cpu:  # by far the most usual
+            if type(value) in usual and value.dtype is torch.float64 and value.is_cpu and not value.is_inference():
                 return value
             if type(value) in (list, tuple, dict):
                 return _mapped(self._argument, value)
+            if id(value) in self.copies:
+                return self.copies[id(value)].tensor
             widened = wide(value)
             if widened is not value and isinstance(widened, torch.Tensor):
-                self.copies.append(widened)
+                self.copies[id(value)] = _Copy(widened, widened._version, value)
             return widened
 
         def __torch_function__(self, func: Function, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -102,22 +124,23 @@ def _widening() -> type[Any]:
 
 @contextmanager
 def _in_float64() -> Iterator[None]:
+    """A scope with autograd on, in which every operation works in float64 on the CPU."""
     import torch
 
-    with torch.enable_grad(), _widening()() as scope:
+    with torch.inference_mode(False), torch.enable_grad(), _widening()() as scope:
         yield
-    if any(copy._version for copy in scope.copies):  # the count of writes in place, which would be lost
+    if any(copy.tensor._version != copy.version for copy in scope.copies.values()):  # such a write would be lost
         raise InputError(
             "The function writes into a float32 tensor from outside it, so it cannot be run in float64. "
             "Make that tensor inside the function, or in float64."
         )
 
 
-def _value(f: Function, x: Tree) -> "torch.Tensor":
+def loss_in_float64(f: Function, argument: object) -> "torch.Tensor":
     import torch
 
     with _in_float64():
-        value = f(_mapped(torch.clone, x))  # f may overwrite its argument, which autograd forbids on a leaf
+        value = f(argument)
     if not isinstance(value, torch.Tensor):
         raise InputError(f"The loss must be a tensor, not {type(value).__name__}. Return it without .item().")
     if value.numel() != 1:
@@ -125,21 +148,41 @@ def _value(f: Function, x: Tree) -> "torch.Tensor":
     return value.reshape(())
 
 
+@contextmanager
+def _evaluated(f: Function, point: Tree) -> Iterator[Evaluation]:
+    """f at a point, in a block in which it can be differentiated."""
+    import torch
+
+    with torch.inference_mode(False), torch.enable_grad():
+        if isinstance(f, StatefulLoss):
+            with f.at(point) as evaluation:
+                yield evaluation
+        else:
+            x = _tensors(point, requires_grad=True)
+            yield x, loss_in_float64(f, _mapped(torch.clone, x))  # f may overwrite its argument, but not a leaf
+
+
 def _derivative(of: "torch.Tensor", x: Tree, again: bool = False) -> Tree | None:
     """The gradient in the shape of x, or None if no part of x was used. With `again` it can be differentiated."""
     import torch
+    from torch.autograd.graph import get_gradient_edge
 
     if not of.requires_grad:
         return None
-    parts = torch.autograd.grad(of, _leaves(x), create_graph=again, allow_unused=True)
+    # A checkpoint runs part of f again in the backward pass, which so needs the float64 scope too. `grad` stays in
+    # that scope only if it is given edges, and not tensors. The graph is retained since part of it may be the user's.
+    output, inputs = get_gradient_edge(of), [get_gradient_edge(leaf) for leaf in _leaves(x)]
+    one = torch.ones_like(of)
+    with _in_float64():
+        parts = torch.autograd.grad([output], inputs, [one], retain_graph=True, create_graph=again, allow_unused=True)
     if all(part is None for part in parts):
         return None
     remaining = iter(parts)
-    return _mapped(lambda leaf: torch.zeros_like(leaf) if (part := next(remaining)) is None else part, x)
+    return _mapped(lambda leaf: torch.zeros_like(leaf) if (part := next(remaining)) is None else part.to_dense(), x)
 
 
-def _gradient(f: Function, x: Tree, again: bool = False) -> Tree:
-    gradient = _derivative(_value(f, x), x, again)
+def gradient_of(value: "torch.Tensor", x: Tree, again: bool = False) -> Tree:
+    gradient = _derivative(value, x, again)
     if gradient is None:
         raise InputError(
             "The loss does not depend on its argument, as far as autograd can see. Use the argument, "
@@ -164,27 +207,29 @@ class _OnArrays:
 
 class _Value(_OnArrays):
     def __call__(self, *points: Tree) -> Tree:
-        return _arrays(_value(self.f, _tensors(points[0])))
+        with _evaluated(self.f, points[0]) as (_, value):
+            return _arrays(value).copy()
 
 
 class _Gradient(_OnArrays):
-    def __call__(self, *points: Tree) -> Tree:
-        import torch
+    from_autograd = True
 
-        with torch.enable_grad():
-            return _arrays(_gradient(self.f, _tensors(points[0], requires_grad=True)))
+    def __call__(self, *points: Tree) -> Tree:
+        with _evaluated(self.f, points[0]) as (x, value):
+            gradient = gradient_of(value, x)
+        return _arrays(gradient)
 
 
 class _HessianProduct(_OnArrays):
     def __call__(self, *points: Tree) -> Tree:
         import torch
 
-        x, v = _tensors(points[0], requires_grad=True), _tensors(points[1])
-        with torch.enable_grad():
-            gradient = _gradient(self.f, x, again=True)
+        v = _tensors(points[1])
+        with _evaluated(self.f, points[0]) as (x, value):
+            gradient = gradient_of(value, x, again=True)
             slopes = [(g * direction).sum() for g, direction in zip(_leaves(gradient), _leaves(v), strict=True)]
             product = _derivative(torch.stack(slopes).sum(), x)
-        return _arrays(_mapped(torch.zeros_like, x) if product is None else product)  # a linear f has none
+        return _arrays(_mapped(torch.zeros_like, v) if product is None else product)  # a linear f has none
 
 
 def _attempt(evaluate: Callable[[], object]) -> object:
@@ -209,18 +254,27 @@ def is_torch_function(f: object, x0: Tree) -> bool:
     on_arrays = _attempt(lambda: f(deepcopy(start)))
     if on_arrays is not None and not isinstance(on_arrays, torch.Tensor):
         return False
-    on_tensors = _attempt(lambda: _value(f, _tensors(start, requires_grad=True)))
-    return isinstance(on_tensors, torch.Tensor) and on_tensors.requires_grad
+
+    def has_graph() -> bool:
+        with _evaluated(f, start) as (_, value):
+            return value.requires_grad
+
+    return bool(_attempt(has_graph))
 
 
 def _differentiates_twice(gradient: Function, product: Function, x0: Tree) -> bool:
-    """Fused attention has no second derivative, and a custom backward pass may quietly give a wrong one."""
+    """Fused attention has no second derivative, and detach() or a custom backward pass may give a wrong one."""
     layout = Layout(x0)
-    x = layout.flatten(x0)
-    move = _PROBE_LENGTH * (abs(x) + 1) * np.cos(np.arange(x.size) ** 2)
-    ahead, behind = (layout.flatten(gradient(layout.restore(point))) for point in (x + move, x - move))
-    claimed = layout.flatten(product(x0, layout.restore(2 * move)))
-    return bool(norm(ahead - behind - claimed) <= _SAME_PRODUCT * norm(claimed) + _GRADIENT_ROUNDING * norm(ahead))
+
+    def agrees(x: Array) -> bool:
+        move = _PROBE_LENGTH * (abs(x) + 1) * np.cos(np.arange(x.size) ** 2)
+        ahead, behind = (layout.flatten(gradient(layout.restore(point))) for point in (x + move, x - move))
+        claimed = layout.flatten(product(layout.restore(x), layout.restore(2 * move)))
+        allowed = _SAME_PRODUCT * norm(claimed) + _GRADIENT_ROUNDING * norm(ahead)
+        return bool(norm(ahead - behind - claimed) <= allowed)
+
+    start = layout.flatten(x0)
+    return agrees(start) and agrees(point_beside(start))  # weights that start at zero hide terms
 
 
 def on_arrays(
@@ -235,92 +289,3 @@ def on_arrays(
         return _Value(f), gradient, _OnArrays(hvp)
     product = _HessianProduct(f)
     return _Value(f), gradient, product if _attempt(lambda: _differentiates_twice(gradient, product, x0)) else None
-
-
-@dataclass(frozen=True, eq=False)
-class _ModelLoss:
-    """loss(model) as a function of the trainable parameters."""
-
-    model: "torch.nn.Module"
-    loss: Function
-
-    def __call__(self, parameters: Mapping[str, "torch.Tensor"]) -> Any:
-        import torch
-
-        holder = torch.nn.ModuleDict({"model": self.model})  # `functional_call` runs a module's forward, not a loss
-        holder.forward = partial(self.loss, self.model)
-        # A forward pass may update buffers, as batch normalisation does. It gets copies, so that f stays one function.
-        buffers = {name: buffer.clone() for name, buffer in self.model.named_buffers()}
-        with _SWAPPING:
-            return torch.func.functional_call(holder, {f"model.{k}": v for k, v in {**buffers, **parameters}.items()})
-
-
-def _require_repeatable(f: Function, x0: Tree) -> None:
-    import torch
-
-    with torch.random.fork_rng(devices=[]):
-        first, second = _value(f, x0), _value(f, x0)
-    if not torch.isclose(first, second, rtol=_SAME_LOSS, atol=0, equal_nan=True):
-        raise InputError(
-            f"The loss was {first:.6g} and then {second:.6g} at the same weights, so it has no flow. "
-            "Turn dropout off with model.eval(), and compute the loss on fixed data."
-        )
-
-
-def _warn_of_kinks(f: Function, x0: Tree) -> None:
-    """A solver shortens its steps at every kink, of which a network has one for each unit and each row of data."""
-    waiting, seen = [_value(f, _tensors(x0, requires_grad=True)).grad_fn], set()
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen:
-            continue
-        if node.name().startswith(_KINKED):
-            warn(
-                f"The loss has kinks ({node.name().partition('Backward')[0]}), so at the default tolerance a flow is "
-                "very slow to solve. Pass rtol=1e-4 to the study, or use a smooth activation such as GELU."
-            )
-            return
-        seen.add(node)
-        waiting += [parent for parent, _ in node.next_functions]
-
-
-def from_torch(
-    model: "torch.nn.Module",
-    loss: Callable[["torch.nn.Module"], "torch.Tensor"],
-    *,
-    convex: bool | None = False,
-    f_star: float | None = None,
-    name: str | None = None,
-) -> "Problem":
-    """The problem of training a PyTorch model, from its present weights. The model itself is left as it is.
-
-    x is a dict of the parameters that require a gradient, under the names of `model.named_parameters()`.
-
-    Args:
-        model: A `torch.nn.Module`. The work is done on a copy, in float64.
-        loss: A function that takes the model and returns one number as a tensor. Its data may be float32.
-        convex: Whether the loss is convex in the weights. A minimiser is sought only if this is True or None.
-        f_star: The least value of the loss, if it is known.
-        name: The problem's name in tables and figures, by default that of the model's class.
-
-    Example:
-        >>> import torch
-        >>> from nsa_ode import problems
-        >>> X = torch.linspace(-1, 1, 20)[:, None]
-        >>> problem = problems.from_torch(torch.nn.Linear(1, 1), lambda model: ((model(X) - 2 * X) ** 2).mean())
-        >>> list(problem.x0)
-        ['weight', 'bias']
-    """
-    from nsa_ode.problems.problem import Problem  # which imports this module
-
-    if not hasattr(model, "named_parameters"):
-        raise InputError(f"model must be a torch.nn.Module, not {type(model).__name__}. For a function, use Problem.")
-    require_signature(loss, "model", "The loss")
-    copy = deepcopy(model).cpu().double()
-    x0 = {key: weights.detach() for key, weights in copy.named_parameters() if weights.requires_grad}
-    if not x0:
-        raise InputError("The model has no parameter that requires a gradient. Unfreeze at least one.")
-    f = _ModelLoss(copy.requires_grad_(False), loss)
-    _require_repeatable(f, x0)
-    _warn_of_kinks(f, _arrays(x0))
-    return Problem(f, x0, convex=convex, f_star=f_star, name=name or type(model).__name__)
