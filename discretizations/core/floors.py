@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, TINY, Array, norm
+from discretizations.core.arrays import EPS, TINY, Array, Indices, norm
 from discretizations.core.measuring import Columns
 from discretizations.core.prepared import Prepared
 
@@ -74,7 +74,7 @@ def energy_floor(problem: Prepared, energy: Array, gap: Array, floor: Array, *, 
     return np.where(abs(gap) >= floor, bars, np.inf)
 
 
-def step_energy_floor(bars: Array, energy: Array, floor: Array, k: Array) -> Array:
+def step_energy_floor(bars: Array, energy: Array, floor: Array, k: Indices) -> Array:
     """The `bars` of a method's energy, where an iterate lands on x⋆ while the rest of the state still moves.
 
     There the gap says nothing of the energy's size. But the rounding of an iterate comes from the step before it,
