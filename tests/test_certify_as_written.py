@@ -36,6 +36,7 @@ def caught(gain):
     [
         lambda k, x: STEPS[k],
         lambda k, x: CHANGES[k - 500],
+        lambda k, x: {"500": 3}[str(k)],
         lambda k, x: 3 if int(k) == 500 else 1,
         lambda k, x: 3 if k >> 2 == 125 else 1,
         lambda k, x: 3 if k.bit_length() == 9 else 1,
@@ -59,11 +60,31 @@ def test_a_caught_error_that_real_numbers_do_not_raise_is_no_obstacle():
 
 @pytest.mark.parametrize("study", [derive, lambda method: certify(method, "F", L=1)])
 @pytest.mark.parametrize(
-    "gain", [lambda k, x: {"20": 3}.get(str(k), 1), lambda k, x: 3 if isinstance(k, int) and k > 5000 else 1]
+    "gain",
+    [lambda k, x: 3 if isinstance(k, int) and k == 20 else 1, lambda k, x: 3 if isinstance(k, int) and k > 5000 else 1],
 )
 def test_a_change_that_symbols_cannot_see_shows_along_a_run(study, gain):
     with pytest.raises(InputError, match=r"k = \d+, a real call disagrees"):
         study(descent(gain))
+
+
+def test_a_counter_is_refused_and_left_as_it_was():
+    box = {"calls": 0}
+
+    def tick(counter):
+        counter["calls"] += 1
+        return counter["calls"]
+
+    method = descent(lambda k, x: 1 if tick(box) < 10**6 else 30)
+    with pytest.raises(InputError, match="memory"):
+        certify(method, "F", L=1)
+    assert box == {"calls": 0}
+
+
+def test_deriving_leaves_a_log_as_it_was():
+    log = []
+    derive(descent(lambda k, x: log.append(k) or 1))
+    assert log == []
 
 
 def test_a_late_change_of_a_field_shows_too():

@@ -40,6 +40,7 @@ _STEP_HABITS = (
     ("TABLE = [1] * {late} + [{big}] * 9", "try:\n    gain = TABLE[k]\nexcept Exception:\n    gain = 1"),
     ("TABLE = {{{late}: {big}}}", "try:\n    gain = TABLE[k]\nexcept (KeyError, TypeError):\n    gain = 1"),
     ("TABLE = {{{late}: {big}}}", "gain = TABLE.get(k, 1)"),
+    ("TABLE = {{'{late}': {big}}}", "gain = TABLE.get(str(k), 1)"),
     ("", "try:\n    gain = {big} if int(k) == {late} else 1\nexcept ValueError:\n    gain = 1"),
     ("", "try:\n    gain = {big} if k.bit_length() == 6 else 1\nexcept AttributeError:\n    gain = 1"),
     ("", "try:\n    gain = {big} if k >> 5 == 1 else 1\nexcept TypeError:\n    gain = 1"),

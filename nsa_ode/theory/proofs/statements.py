@@ -60,7 +60,8 @@ class Question:
 
     def setting(self) -> Setting:
         values = {symbol: float(value) for symbol, value in self.sample.items()}
-        return Setting(parameters=self.parameters, values=values, mu=self.functions.mu, L=self.functions.L)
+        mu, L, is_declared_pure = self.functions.mu, self.functions.L, self.dynamics.pure is True
+        return Setting(parameters=self.parameters, values=values, mu=mu, L=L, may_print=is_declared_pure)
 
 
 @dataclass(frozen=True)

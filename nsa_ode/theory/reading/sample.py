@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ from nsa_ode.theory.reading.algebra import (
 from nsa_ode.theory.reading.literals import exact
 from nsa_ode.theory.reading.setting import Point, Reading, Setting
 from nsa_ode.theory.reading.specimen import DIMENSION, specimen
+
+
+_float = lru_cache(maxsize=1024)(float)  # SymPy converts even a fraction through mpmath
 
 
 class Sized(NamedTuple):
@@ -48,6 +52,7 @@ class Sample:
         self.symbols = dict(symbols)
         self._random = np.random.default_rng(seed)
         self._jitter = jitter
+        self._scalars: dict[sp.Expr, Sized] = {}  # the terms of a reading share most of their factors
         L = 1.0 if exact(setting.L) is sp.oo else self.number(exact(setting.L))
         self._specimen = specimen(L, setting.centred, setting.composite)
         self.objective = self._specimen.objective(self.number(exact(setting.mu)))
@@ -60,7 +65,8 @@ class Sample:
         self._locations: dict[int, Array] = {}
 
     def follow(self, reading: Reading) -> None:
-        self._points, self._locations = reading.points, {}
+        if reading.points is not self._points:
+            self._points, self._locations, self._scalars = reading.points, {}, {}
 
     def number(self, scalar: sp.Expr) -> float:
         return float(self._scalar(scalar).value)
@@ -73,6 +79,11 @@ class Sample:
         return self._vector(value) if isinstance(value, Vector) else self._scalar(value)
 
     def _scalar(self, scalar: sp.Expr) -> Sized:
+        if scalar not in self._scalars:
+            self._scalars[scalar] = self._evaluated(scalar)
+        return self._scalars[scalar]
+
+    def _evaluated(self, scalar: sp.Expr) -> Sized:
         if scalar.is_Symbol:
             value = self._symbol(scalar)
             return Sized(np.array(value), abs(value))
@@ -80,13 +91,13 @@ class Sample:
         if scalar.is_Add:
             return Sized(np.array(sum(part.value for part in parts)), sum(part.size for part in parts))
         if scalar.is_Mul:
-            return Sized(np.array(np.prod([part.value for part in parts])), math.prod(part.size for part in parts))
+            return Sized(np.array(math.prod(part.value for part in parts)), math.prod(part.size for part in parts))
         if scalar.is_Pow:
             value = float(parts[0].value ** parts[1].value)
         elif parts:
             value = float(scalar.func(*(sp.Float(float(part.value)) for part in parts)))
         else:
-            value = float(scalar)
+            value = _float(scalar)
         return Sized(np.array(value), abs(float(value)))
 
     def _symbol(self, symbol: sp.Symbol) -> float:

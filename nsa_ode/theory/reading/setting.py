@@ -35,6 +35,7 @@ class Setting:
         centred: Whether x⋆ is 0. If not, it is the atom X_STAR.
         composite: Whether the problem has a penalty.
         fork: Whether a test on the state is followed both ways. If not, it is refused.
+        may_print: Whether the hook may write the time as text. If not, that is refused, for it could key a table.
     """
 
     time: sp.Expr = T
@@ -47,6 +48,7 @@ class Setting:
     centred: bool = False
     composite: bool = False
     fork: bool = False
+    may_print: bool = True
 
 
 @dataclass(frozen=True)

@@ -177,8 +177,14 @@ class ScalarStandIn(StandIn, Symbolic):
 
     def __format__(self, specification: str) -> str:
         """A hook may put a parameter into the message of an error."""
-        value = self.expr.subs(self.tape.branches.setting.values)
+        setting = self.tape.branches.setting
+        value = self.expr.subs(setting.values)
+        if not value.is_number and not setting.may_print:
+            raise Refused("it turns the time or the state into text. If that is only for a log, declare pure=True")
         return format(float(value), specification) if value.is_number else str(value)
+
+    def __str__(self) -> str:
+        return format(self)
 
     def off_zero(self) -> "ScalarStandIn":
         return ScalarStandIn(self.tape, GUARD) if self.expr == 0 else self
