@@ -17,6 +17,7 @@ from sweeping import computed_members, in_this_process  # noqa: F401 (a fixture)
 
 import discretizations as dz
 import nsa_ode
+from discretizations.core.captures import fingerprint
 from nsa_ode import plot
 
 
@@ -28,6 +29,7 @@ def imported(name, path):
 
 
 second = imported("cases_of_0_2", cases.FOLDER / "0.2" / "cases.py")
+captured = imported("captured_in_0_2", second.FOLDER / "captured.py")
 FILES = {f"0.1-{name}": cases.FOLDER / f"{name}.nc" for name in cases.RESULTS}
 FILES |= {f"0.2-{name}": second.FOLDER / f"{name}.nc" for name in second.RESULTS}
 SAME_BYTECODE = pytest.mark.skipif(
@@ -163,6 +165,13 @@ def test_a_store_known_by_digests_resumes(name, tmp_path):
 def test_a_problem_of_the_library_keeps_its_digests(name):
     stored = json.loads((second.FOLDER / "digests.json").read_text(encoding="utf-8"))
     assert second.PROBLEMS[name]().digests() == stored[name]
+
+
+@SAME_BYTECODE
+@pytest.mark.parametrize("name", captured.OBJECTS)
+def test_an_object_that_a_function_captures_keeps_its_digest(name):
+    stored = json.loads((second.FOLDER / "captured.json").read_text(encoding="utf-8"))
+    assert fingerprint(captured.OBJECTS[name]()) == stored[name]
 
 
 @SAME_BYTECODE

@@ -37,6 +37,11 @@ _CONSTRUCTION = _words("""
     __init__ __post_init__ __init_subclass__ __new__ __repr__ __eq__ __hash__ __setattr__ __delattr__ __getstate__
     __setstate__ __replace__ __annotate_func__
 """)
+# Sweep stores hold fingerprints of our own objects, so each is hashed as it was in release 0.2: under the name that it
+# had then, and without the attributes that it has gained, which all follow from the others.
+_RELEASED_NAMES: dict[str, str] = {}
+_NEW_ATTRIBUTES = frozenset({"origin_error"})
+_OUR_PACKAGES = ("discretizations", "nsa_ode")
 _MAX_DEPTH = 100  # beyond any sensible nesting, and within Python's limit on recursion
 
 
@@ -191,6 +196,8 @@ class _Walk:
         if not is_library(module):
             return False
         parts = module.split(".")
+        if parts[0] in _OUR_PACKAGES:
+            name = ".".join(_RELEASED_NAMES.get(word, word) for word in name.split("."))
         self.note(parts[0], name)
         self.names.add(name)
         if parts[0] not in _PURE_LIBRARIES or "random" in parts or name in _EXTERNAL_FUNCTIONS:
@@ -304,6 +311,8 @@ class _Walk:
             own = own_attributes(value)
             if not is_library(type(value).__module__):
                 self.caches.extend(item for name, item in vars(value).items() if name not in own)
+            elif type(value).__module__.startswith(_OUR_PACKAGES):
+                own = {name: item for name, item in own.items() if name not in _NEW_ATTRIBUTES}
             return dict(sorted(own.items()))
         try:
             recipe = value.__reduce_ex__(2)

@@ -25,7 +25,6 @@ from nsa_ode.theory.reading.literals import exact
 from nsa_ode.theory.reading.setting import Point, Reading, Setting
 from nsa_ode.theory.reading.specimen import DIMENSION, specimen
 
-
 _float = lru_cache(maxsize=1024)(float)  # SymPy converts even a fraction through mpmath
 
 
