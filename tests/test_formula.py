@@ -213,6 +213,15 @@ def test_the_derivatives_of_a_long_term_agree_with_autodiff(kind):
     assert_allclose([f.grad(x), f.hvp(x, v)], expected, rtol=1e-12)
 
 
+def test_a_formula_too_deep_to_differentiate_is_refused():
+    with pytest.raises(InputError, match="nested too deeply"):
+        problems.formula("sin(1 + y*z/" * 48 + "x" + "^2)" * 48)
+
+
+def test_finite_differences_do_not_overrule_the_derivatives_of_a_formula():
+    assert problems.formula("sin(1 + y*z/" * 24 + "x" + "^2)" * 24).n == 3
+
+
 def calls_to_build(text):
     """Of Python functions, SymPy's among them."""
     sympy.core.cache.clear_cache()

@@ -113,6 +113,8 @@ class Callback(Loss):
     def _check_derivatives(self) -> None:
         if not np.isfinite(self.grad(self.x0)).all():
             raise InputError("The gradient at x0 is NaN or infinite. Start where f is differentiable.")
+        if _declares(self.functions.grad, "has_exact_derivatives", False):
+            return
         if self.functions.grad is not None and not self.is_random:
             try:
                 self.differences.check(self.value, lambda x, v: self.grad(x) @ v, self.x0, "grad", of="f")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -92,15 +93,21 @@ def to_expression(tree: Node) -> Expr:
     return _converted(tree).replace(sympy.Abs, absolute)  # SymPy makes its own Abs of sqrt(x^2)
 
 
+@contextmanager
+def refusing_deep_nesting() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise InputError("The formula is nested too deeply to differentiate. Write it in Python.") from None
+
+
+@refusing_deep_nesting()
 def partials(expression: Expr) -> dict[Expr, Expr]:
     """The derivatives that are not zero, by symbol. They are taken term by term, so a long sum takes linear time."""
     terms = defaultdict(list)
-    try:
-        for term in sympy.Add.make_args(expression):
-            for variable in term.free_symbols:
-                terms[variable].append(term.diff(variable))
-    except RecursionError:
-        raise InputError("The formula is nested too deeply to differentiate. Write it in Python.") from None
+    for term in sympy.Add.make_args(expression):
+        for variable in term.free_symbols:
+            terms[variable].append(term.diff(variable))
     return {variable: sympy.Add(*parts) for variable, parts in terms.items()}
 
 

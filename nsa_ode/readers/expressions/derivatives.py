@@ -11,7 +11,14 @@ from typing import Any, NamedTuple
 import sympy
 
 from discretizations.core.arrays import Array, is_numpy
-from nsa_ode.readers.expressions.algebra import LARGEST_WHOLE_EXPONENT, Expr, partials, symbol, to_expression
+from nsa_ode.readers.expressions.algebra import (
+    LARGEST_WHOLE_EXPONENT,
+    Expr,
+    partials,
+    refusing_deep_nesting,
+    symbol,
+    to_expression,
+)
 from nsa_ode.readers.expressions.autodiff import directional_derivatives, gradient, unevaluated_sum
 from nsa_ode.readers.expressions.functions import implementation
 from nsa_ode.readers.expressions.syntax import Node
@@ -110,10 +117,12 @@ class Derivatives:
         return Program(self._x, [self.expression])
 
     @cached_property
+    @refusing_deep_nesting()
     def grad(self) -> Program:
         return Program(self._x, map(unevaluated_sum, zip(*self._slopes, strict=True)))
 
     @cached_property
+    @refusing_deep_nesting()
     def hvp(self) -> Program:
         """A program of the entries of x, and then those of v."""
         v = {x: symbol(f"_{x}") for x in self._x}  # no typed name begins with an underscore

@@ -36,6 +36,7 @@ class Formula:
 
     text: str
     takes_batches: ClassVar[bool] = True  # a problem then hands over all its samples at once
+    has_exact_derivatives: ClassVar[bool] = True  # so finite differences, which may be wrong, have no say
 
     def __reduce__(self) -> tuple[type[Formula], tuple[str]]:
         return Formula, (self.text,)
