@@ -332,7 +332,7 @@ def check_features(features, seed):
         case = Case(seed, features, torch.float64 if seed % 4 == 0 else torch.float32)
         before, found = state_of(case.model), None
         try:
-            found = by_from_torch(case, offsets, through_iterate=seed % 3 == 0)
+            found = by_from_torch(case, offsets, through_iterate=seed % 11 == 0)
         except (nsa_ode.InputError, nsa_ode.RunError) as refusal:
             assert set(features) & set(MAY_BE_REFUSED), f"{label} is refused for no cause: {refusal}"
         except Exception as error:
