@@ -45,7 +45,7 @@ def _directions(method: Method) -> frozenset[str]:
         return frozenset()
     try:
         with float64_if_loaded(), np.errstate(all="ignore"):
-            first, second = (_first_iterates(method, problem) for problem in (here, moved(here, 1.0)))
+            first, second = (_first_iterates(method, problem) for problem in (here, moved(here, np.ones(2))))
             if not np.allclose(second["x"], first["x"] + 1.0):
                 return frozenset()
             return frozenset(name for name in first if np.allclose(second[name], first[name]))
