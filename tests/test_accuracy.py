@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.integrate import odeint, solve_ivp
+from scipy.special import huber
 
 import nsa_ode
 from nsa_ode import Problem, flows, problems
@@ -172,3 +173,13 @@ def test_a_flow_that_oscillates_ever_faster_is_given_up_soon():
     with pytest.raises(nsa_ode.RunError, match="ever faster") as caught:
         nsa_ode.solve(flows.ExponentialBregman(), problems.named("softmax"), 1000)
     assert caught.value.partial.solver.steps < 4000
+
+
+def test_the_bar_holds_the_error_of_scipys_steps_across_kinks():
+    def grad(x):
+        return x + 0.8 * np.clip(x - 0.52, -0.34, 0.34)
+
+    for x0 in np.linspace(1, 2, 6):
+        problem = Problem(lambda x: x @ x / 2 + 0.8 * huber(0.34, x[0] - 0.52), [x0], grad=grad)
+        path = nsa_ode.solve(flows.HeavyBall(a=0.3), problem, [0, 8])
+        assert is_within_bar(path, reference(lambda t, x, v: -0.3 * v - grad(x), x0, [0, 8]))

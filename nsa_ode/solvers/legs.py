@@ -67,6 +67,7 @@ class Integration:
         self.failure: str | None = None
         self.notes: list[str] = []
         self.steps, self.evaluations, self.seconds = 0, 0, 0.0
+        self._excess_error = 0.0  # that of all the steppers so far
         self._names: dict[str, str] = {}  # of the solver that each backend has used
         self._waiting = times[1:]  # the times that no block has held yet
         self._tolerance_before_switch = 0.0  # at the start of the last leg that ended on one
@@ -159,6 +160,7 @@ class Integration:
         self._previous = stepper
         self.seconds += time.perf_counter() - began
 
+        earlier_excess = self._excess_error
         earlier_steps, earlier_evaluations, watch = self.steps, self.evaluations, _PaceWatch(stepper)
         while len(self._waiting) and (not stepper.stop or self._waiting[0] <= stepper.t):
             began, t_before, steps_before = time.perf_counter(), stepper.t, self.steps
@@ -168,6 +170,7 @@ class Integration:
             if stepper.stop != MISMATCH or stepper.t > self.times[0]:
                 self._names[choice.backend] = stepper.name
             self.evaluations = earlier_evaluations + stepper.evaluations
+            self._excess_error = earlier_excess + stepper.excess_error
             if len(states):
                 reached = self._take(len(states))
                 error = stepper.error(reached, states)
@@ -187,7 +190,8 @@ class Integration:
         """The relative errors of the `steps` so far may all point one way. The absolute ones are noise, and do not."""
         tolerance, model = self.tolerance, error_model(name, self.tolerance.rtol)
         relative = np.maximum(tolerance.at(states.T), self._tolerance_before_switch) - tolerance.atol
-        error: Array = (model.once + model.each * steps) * relative + (_ATOL_MARGIN + steps**0.5) * tolerance.atol
+        tolerances = model.once + model.each * steps + self._excess_error
+        error: Array = tolerances * relative + (_ATOL_MARGIN + steps**0.5) * tolerance.atol
         return error
 
     def _stays_at_rest(self, system: System) -> bool:

@@ -28,6 +28,9 @@ _PAUSE = 1000  # steps between chances to report progress
 _NO_RTOL = 101 * EPS  # the least that SciPy takes. The whole tolerance is passed as atol, on the norm of the state
 _AFTER_OPENING = 1e-2  # an implicit solver's first step, as a share of the flow's quickest time
 _GUARD_SHARES = np.linspace(0, 1, 9)  # where a guard is looked at in a step of DOP853, since those are long
+_SHARP_CUT = 0.5  # a smooth path seldom makes DOP853 cut a step to less than this share of its plan, and a kink does
+_SUBSTEPS = 2  # by which a step that may hold a kink is taken again
+_KINK_SAFETY = 3  # those steps have an error too
 _LSODA_LOCK = threading.RLock()  # its C code is not safe in two threads at once
 _ODEPACK_MODULES = ("scipy.integrate._odepack_py", "scipy.integrate._ode")  # behind odeint, ode and LSODA
 
@@ -41,6 +44,7 @@ class ScipyStepper(Stepper):
         self._shares = 1 / (tolerance.weights * y.size**0.5)  # of each entry in the tolerance
         self.atol = tolerance.at(y) * self._shares
         self._interpolant: Any = None
+        self._kink_before = -np.inf  # a step that was planned to end here had to be cut sharply
         self.watch: StiffnessWatch | None = None
         self._is_limited = system.is_forced or system.max_step < np.inf
         # An implicit solver takes r/t for stiffness, and LSODA may never raise its step again, so DOP853 opens.
@@ -113,6 +117,7 @@ class ScipyStepper(Stepper):
         self._change_solver_if_due()
         if self._is_limited:
             self.solver.max_step = self.system.latest_end(self.t) - self.t
+        planned = min(self.solver.h_abs, self.solver.max_step, self.end - self.t) if self.kind == "DOP853" else 0.0
         try:
             self.solver.step()
         except RuntimeError as error:  # before SciPy 1.17, an LSODA that has started since this one spoils it
@@ -132,6 +137,10 @@ class ScipyStepper(Stepper):
         if solver.status == "failed" or not size < BLOWN_UP or not has_moved:
             self.stop = STALLED
             return
+        if solver.t - self.t < _SHARP_CUT * planned:
+            self._kink_before = self.t + planned
+        if planned and self.t < self._kink_before:
+            self._measure_step_error()
         before, self.t, self.y = self.t, solver.t, solver.y
         if self.system.switches and self._found_event(before):
             self.stop = "event"
@@ -139,6 +148,19 @@ class ScipyStepper(Stepper):
             self.stop = "rest"
         elif self.kind == "DOP853" or self.steps % 4 == 0:  # the others' steps are short, and the state changes little
             self.atol[:] = self.tolerance.at(self.y) * self._shares
+
+    def _measure_step_error(self) -> None:
+        """Take the last step again in parts. Across a kink, DOP853's own estimate may be a thousand times too small."""
+        from scipy.integrate import DOP853
+
+        length = (self.solver.t - self.t) / _SUBSTEPS
+        again = DOP853(self.system.field, self.t, self.y, self.solver.t, length, atol=np.inf, first_step=length)
+        while again.status == "running":
+            again.step()
+        self.evaluations += again.nfev
+        error = norm(self.tolerance.weights * (again.y - self.solver.y)) / self.tolerance.at(self.y)
+        if again.status == "finished" and error > 1:
+            self.excess_error += _KINK_SAFETY * float(error)
 
     def _change_solver_if_due(self) -> None:
         if self.t > self.opening:

@@ -42,6 +42,7 @@ class Stepper:
         self.block = int(np.clip(BLOCK_NUMBERS // y.size, 8, 1024))  # samples that one call of `advance` takes at most
         self.stop: str | None = None
         self.steps = self.evaluations = 0
+        self.excess_error = 0.0  # in tolerances: what steps were measured to err by, beyond the `ErrorModel`
         age = t - float(system.flow.t0)  # just after a singular start, steps can be no longer than this
         self.pace = min(age or np.inf, _FIRST_STEP * system.quickest())
 
