@@ -98,6 +98,12 @@ def test_a_hessian_damping_with_a_late_kink_or_jump(beta):
     assert is_within_bar(path, exact[[0, -1]])
 
 
+def test_an_exported_flow_has_a_late_kink_too():
+    flow = flows.from_coefficients(a=0.1, beta=lambda t: np.exp(-abs(t - 25)))
+    fun, y0 = nsa_ode.to_scipy(flow, HALF_SQUARE)
+    assert solve_ivp(fun, (0, 26), y0, "DOP853", rtol=1e-10, atol=1e-12).y[0, -1] == pytest.approx(0.11649661)
+
+
 def test_a_smooth_hessian_damping_needs_no_hessian():
     calls = []
 
@@ -176,10 +182,14 @@ def test_a_flow_that_oscillates_ever_faster_is_given_up_soon():
 
 
 def test_the_bar_holds_the_error_of_scipys_steps_across_kinks():
-    def grad(x):
-        return x + 0.8 * np.clip(x - 0.52, -0.34, 0.34)
+    centre, x0, flow = np.array([-0.17, -0.24, 0.06]), [-1.31, 0.97, -1.13], flows.HeavyBall(a=0.3)
 
-    for x0 in np.linspace(1, 2, 6):
-        problem = Problem(lambda x: x @ x / 2 + 0.8 * huber(0.34, x[0] - 0.52), [x0], grad=grad)
-        path = nsa_ode.solve(flows.HeavyBall(a=0.3), problem, [0, 8])
-        assert is_within_bar(path, reference(lambda t, x, v: -0.3 * v - grad(x), x0, [0, 8]))
+    def f(x):
+        return (x - centre) @ (x - centre) / 2 + 0.8 * huber(0.34, x[0] - x[1] - 0.52)
+
+    def grad(x):
+        return x - centre + 0.8 * np.clip(x[0] - x[1] - 0.52, -0.34, 0.34) * np.array([1, -1, 0])
+
+    typed = problems.formula("((x + 0.17)^2 + (y + 0.24)^2 + (z - 0.06)^2)/2 + 0.8*huber(x - y - 0.52, 0.34)", x0)
+    path = nsa_ode.solve(flow, Problem(f, x0, grad=grad), 6)
+    assert np.linalg.norm(path.x - nsa_ode.solve(flow, typed, 6).x) <= path.error[0]

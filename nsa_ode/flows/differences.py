@@ -66,7 +66,7 @@ def _at_each(function: Function, times: Array) -> Array:
     """In one call, if the function takes an array."""
     try:
         return np.broadcast_to(function(times.ravel()), times.size).reshape(times.shape)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # it is written for one number
         return np.vectorize(function, otypes=[float])(times)  # type: ignore[no-any-return]
 
 

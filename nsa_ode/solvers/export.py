@@ -19,6 +19,7 @@ from nsa_ode.solvers.system import System
 
 # Both are shares of 1/√L. Before the first, a singular field would be mostly rounding, and is taken at its limit.
 _OPENING, _FIRST_STEP = 1e-8, 1e-3
+_USUAL_SPAN = 100.0  # over which a flow is checked if its horizon is not known
 
 
 def to_scipy(flow: Flow, problem: Problem) -> tuple[Callable[[float, Array], Array], Array]:
@@ -36,7 +37,7 @@ def to_scipy(flow: Flow, problem: Problem) -> tuple[Callable[[float, Array], Arr
         0.8801
     """
     _require_one_leg(flow, problem)
-    system = System(flow, problem.objective())
+    system = System(_checked(flow), problem.objective())
     with np.errstate(all="ignore"):
         y0 = system.start()
         slope = system.first_slope(float(flow.t0), y0)
@@ -67,7 +68,8 @@ def to_diffrax(flow: Flow, problem: Problem) -> tuple[Any, Array]:
         >>> y0.tolist()
         [1.0, 0.0]
     """
-    system = System(flow, _on_device(flow, problem, "to_diffrax", may_centre=False))
+    objective = _on_device(flow, problem, "to_diffrax", may_centre=False)
+    system = System(_checked(flow), objective)
     y0 = system.start()
     return _term(system, y0), y0
 
@@ -123,6 +125,7 @@ def solve_jax(
         objective = replace(objective, x0=objective.layout.flatten(x0, "x0") - origin)
     is_concrete = not any(map(is_traced, (*jax.tree.leaves(t), flow.t0, flow.t_end)))
     times = jax.numpy.atleast_1d(jax.numpy.asarray(checked_times(t, flow) if is_concrete else t, float))
+    flow = _checked(flow, t if is_concrete else None)
     system = System(flow, objective)
     y0 = system.start()
     term = _term(system, y0)
@@ -152,6 +155,13 @@ def solve_jax(
 
     path: JaxPath = jax.vmap(sample)(times, solution.ys)
     return path
+
+
+def _checked(flow: Flow, t: Any = None) -> Flow:
+    """The flow to integrate through the times t, or over a usual horizon if they are not known."""
+    if is_traced(flow.t0):
+        return flow
+    return flow._checked_over(np.union1d(flow.t0, flow.t0 + _USUAL_SPAN if t is None else t))
 
 
 def _with_plain_numbers(flow: Flow) -> Flow:

@@ -138,6 +138,7 @@ class Sde:
 
         flow, clock, problem = paired.flow, paired.pairing.for_sequence("x").clock, design.problem
         times = np.maximum(clock.times(method, np.arange(design.kept[-1] + 1)), flow.t0)
+        flow = flow._checked_over(np.append(flow.t0, times))
         system = System(flow, problem)
         schedule = stochastic.plan(system, times, design.paths)
         batched = system.can.takes_batches("report")
