@@ -74,6 +74,12 @@ def test_a_leg_ends_on_each_joint_and_so_takes_few_windows():
     assert path.solver.steps < 12
 
 
+def test_many_passages_through_a_fractional_joint_stay_within_the_bar():
+    flow, problem, t = flows.SuBoydCandes(), problems.formula("abs(x)^2.5", [1]), np.linspace(0, 100, 201)
+    path, finer = (nsa_ode.solve(flow, problem, t, **how) for how in ({}, {"backend": "scipy", "rtol": 1e-14}))
+    assert is_within_bar(path, finer.x[:, 0])
+
+
 def test_joints_and_a_penalty_are_held_together():
     problem = problems.formula("huber(x - 1, 0.5) + max(y - x, 0)^2 + y^2", [-2, 2]).with_penalty(problems.L1Norm(0.1))
     flow = flows.AcceleratedForwardBackward()
@@ -175,6 +181,7 @@ def test_a_start_that_overflows_the_loss_is_refused():
         nsa_ode.solve(flows.GradientFlow(), problems.named("softmax", [1e308, 1e308]), 1)
 
 
+@pytest.mark.slow
 def test_a_flow_that_oscillates_ever_faster_is_given_up_soon():
     with pytest.raises(nsa_ode.RunError, match="ever faster") as caught:
         nsa_ode.solve(flows.ExponentialBregman(), problems.named("softmax"), 1000)

@@ -243,13 +243,14 @@ def test_a_slow_rise_counts_as_much_as_a_sudden_one():
     assert judge_energy(t, 1 + 1e-4 * t, np.full(100, 0.01)).monotone
 
 
-@pytest.mark.parametrize(("rtol", "solves"), [(1e-5, 1), (1e-11, 0)])
-def test_only_a_rise_near_its_error_bar_gets_a_second_solve(monkeypatch, rtol, solves):
-    again, trace = [], verdict.trace
-    monkeypatch.setattr(verdict, "trace", lambda *arguments: again.append(1) or trace(*arguments))
+@pytest.mark.parametrize(("rtol", "backends"), [(1e-5, ["collocation"]), (1e-11, [])])
+def test_only_a_rise_near_its_error_bar_gets_a_second_solve(monkeypatch, rtol, backends):
+    again, solve_again = [], verdict.second_opinion
+    monkeypatch.setattr(verdict, "second_opinion", lambda *given: again.append(solve_again(*given)) or again[-1])
     flow = flows.HeavyBall(a=0.1).with_energy(lambda t, x, v, problem: problem.gap(x))
     result = nsa_ode.compare(dz.HeavyBall(0.04, a=0.1), half_square(), 20, flow, backend="scipy", rtol=rtol)
-    assert result.verdicts["heavy-ball"].monotone is False and len(again) == solves
+    assert result.verdicts["heavy-ball"].monotone is False
+    assert [path.solver.backend for path in again] == backends
 
 
 def test_one_value_above_the_floor_is_no_evidence():

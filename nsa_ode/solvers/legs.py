@@ -190,9 +190,8 @@ class Integration:
         """The relative errors of the `steps` so far may all point one way. The absolute ones are noise, and do not."""
         tolerance, model = self.tolerance, error_model(name, self.tolerance.rtol)
         relative = np.maximum(tolerance.at(states.T), self._tolerance_before_switch) - tolerance.atol
-        tolerances = model.once + model.each * steps + self._excess_error
-        error: Array = tolerances * relative + (_ATOL_MARGIN + steps**0.5) * tolerance.atol
-        return error
+        error: Array = (model.once + model.each * steps) * relative + (_ATOL_MARGIN + steps**0.5) * tolerance.atol
+        return error + self._excess_error * (relative + tolerance.atol)
 
     def _stays_at_rest(self, system: System) -> bool:
         """Whether nothing, such as a forcing term, moves the state away from x⋆ at any later sample."""

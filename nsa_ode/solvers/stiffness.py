@@ -51,7 +51,8 @@ class StiffnessWatch:
 
 
 def generic_direction(size: int) -> Array:
-    return np.cos(np.arange(size) ** 2.0)[:, None]
+    direction: Array = np.cos(np.arange(size) ** 2.0)[:, None]
+    return direction
 
 
 def fastest_mode(derivative: Jacobian, guess: Array) -> tuple[float, Array]:

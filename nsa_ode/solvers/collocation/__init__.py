@@ -19,7 +19,6 @@ gradients an iteration. The method is L-stable, and no node lies at the start, s
 """
 
 from nsa_ode.solvers.collocation.curvature import hessian_price
-from nsa_ode.solvers.collocation.defect import needs_defect_control
 from nsa_ode.solvers.collocation.stepper import MOST_STATE, NAME, CollocationStepper, obstacle, suits
 
-__all__ = ["MOST_STATE", "NAME", "CollocationStepper", "hessian_price", "needs_defect_control", "obstacle", "suits"]
+__all__ = ["MOST_STATE", "NAME", "CollocationStepper", "hessian_price", "obstacle", "suits"]

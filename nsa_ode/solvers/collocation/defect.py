@@ -14,6 +14,7 @@ from nsa_ode.problems.callbacks import Callback
 from nsa_ode.problems.loss import uncentred
 from nsa_ode.solvers.collocation.window import Window, radau
 from nsa_ode.solvers.jacobians import jacobian
+from nsa_ode.solvers.kinks import Piece
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.tolerance import Tolerance
 
@@ -23,6 +24,7 @@ _BATCH_NUMBERS = 2**15  # a batch of states that is smaller than this costs litt
 _DENSE_STATE = 600  # the largest state whose Jacobian is formed
 # An error inside a window is that of its samples alone, whereas one at its end stays for the rest of the run.
 _INSIDE_WEIGHT = 1 / 7
+_END_WEIGHT_ON_PIECE = 7.0  # at a joint such as that of |u|^2.5, each passage would use up the whole tolerance
 
 
 def needs_defect_control(system: System) -> bool:
@@ -63,10 +65,11 @@ class Defect:
 
     def is_within(self, allowed: float, importance: Array) -> bool:
         """Whether the error is. `importance` weighs the square of each of its entries."""
+        end_weight = _END_WEIGHT_ON_PIECE if isinstance(self._system, Piece) else 1.0
 
         def error(integrals: Array) -> float:
             sizes = np.sqrt(importance.dot(integrals * integrals))
-            return float(np.maximum(_INSIDE_WEIGHT * sizes.max(), sizes[-1]))
+            return float(np.maximum(_INSIDE_WEIGHT * sizes.max(), end_weight * sizes[-1]))
 
         plain = error(self._integrals)
         return plain <= allowed or (plain < np.inf and error(self._filtered()) <= allowed)
@@ -80,4 +83,5 @@ class Defect:
             return filtered
         largest = self._integrals[:, [norm(self._integrals).argmax()]]
         rate = norm(derivative(largest))[0] / (norm(largest)[0] + TINY)  # stands in for J
-        return self._integrals / (1 + step * float(rate))
+        filtered = self._integrals / (1 + step * float(rate))
+        return filtered
