@@ -113,6 +113,9 @@ class CompiledLoop(PythonLoop):
 
     def __init__(self, method: Method, problem: Prepared) -> None:
         super().__init__(method, problem, None)
+        self._uncounted: Objective = problem  # a check is no part of the run
+        if self.observer is not None:
+            self._uncounted = self._seen_by_step()
         # The size depends on the problem alone, so that a new number of steps compiles nothing.
         self.size = min(batch_size(problem, _COMPILED_NUMBERS), _COMPILED_BATCH)
         self._advance = compiled(_advance, method, problem, size=self.size)
@@ -154,38 +157,28 @@ class CompiledLoop(PythonLoop):
         """
         first, last = int(k[0]), int(k[-1])
         checked = range(first, last) if self.can.catches else {0, last - 1, *(2**j for j in range(last.bit_length()))}
-        for count in sorted(count for count in checked if first <= count < last):
-            row = int(k.searchsorted(count, side="right")) - 1
-            state = _row(samples, row)
-            if k[row + 1] - k[row] == 1:
-                found = _row(samples, row + 1)
-            else:
-                with float64():
-                    found = _in_float64(self._advance(state, count, count + 1, 1).state)
-            if not self._is_real_step(count, state, found):
-                return False
-        return True
+        with self.can.snapshot():
+            return all(self._is_real_step(count, k, samples) for count in checked if first <= count < last)
 
-    def _is_real_step(self, k: int, state: State, found: State) -> bool:
+    def _is_real_step(self, count: int, k: Indices, samples: State) -> bool:
+        """Whether the compiled step number `count`, from the latest sample before it, is the real one."""
+        row = int(k.searchsorted(count, side="right")) - 1
+        state = _row(samples, row)
+        if k[row + 1] - k[row] == 1:
+            found = _row(samples, row + 1)
+        else:
+            with float64():
+                found = _in_float64(self._advance(state, count, count + 1, 1).state)
         if not np.isfinite(found["x"]).all():  # the run ends here, as one that has diverged
             return True
-        packing = Packing(state, len(state))
-        y, compiled_y = packing.flat(state), packing.flat(found)
-        compared = np.isfinite(y) & np.isfinite(compiled_y)  # a marker such as "never" is infinite
-        if norm(found["x"] - state["x"]) <= _STANDSTILL * norm(state["x"]):
-            compared[:] = False
-            compared[packing.slices[list(state).index("x")]] = True
+        names = ["x"] if norm(found["x"] - state["x"]) <= _STANDSTILL * norm(state["x"]) else list(state)
+        names = [name for name in names if np.isfinite(state[name] + found[name]).all()]  # "never" may be infinite
+        packing, problem = Packing({name: state[name] for name in names}, len(names)), self._uncounted
 
-        def real_step(entries: Array) -> Array:
-            moved = y.copy()
-            moved[compared] = entries
-            calls = self.calls.copy()
-            new = self._checked_step(k, packing.shaped(moved), self._seen_by_step())
-            self.calls.subtract(self.calls - calls)  # a check is no part of the run
-            return packing.flat(new)[compared]
+        def real_step(y: Array) -> Array:
+            return packing.flat(self._checked_step(count, state | packing.shaped(y), problem))
 
-        with self.can.snapshot():
-            return matches_real_call(compiled_y[compared], real_step, y[compared], self.problem)
+        return matches_real_call(packing.flat(found), real_step, packing.flat(state), self.problem)
 
     def measure(self, k: Indices, states: State) -> Columns:
         if self._measure is None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, norm
 from discretizations.core.captures import Inferred, fingerprint, inspected
-from discretizations.core.layout import Layout
+from discretizations.core.layout import Layout, tree_leaves
 from discretizations.core.objective import Objective
 from discretizations.core.packing import Packing
 from discretizations.core.penalty_use import PenaltyObserver
@@ -265,17 +265,18 @@ class Capabilities:
         moved_y = y + self._start_on(there) - self._start_on(here)
 
         def outputs(y: Array, problem: Objective) -> tuple[Array, list[tuple[str, Array]]]:
-            state = lambda: self._packing.shaped(y.copy())
             change = self._applied(y, problem, clock) - (y if self._rule == "step" else 0)
-            energy = _leaves(self._dynamics.energy(clock, state(), problem))
-            return np.hstack([change, *energy]), self._dynamics._variables(clock, state(), problem)
+            energy = _leaves(self._dynamics.energy(clock, self._packing.shaped(y.copy()), problem))
+            variables = self._dynamics._variables(clock, self._packing.shaped(y.copy()), problem)
+            return np.hstack([change, *energy]), variables
 
         (results, variables), (moved_results, moved_variables) = outputs(y, here), outputs(moved_y, there)
-        if norm(np.nan_to_num(moved_results - results)) > AGREEMENT * (norm(np.nan_to_num(results)) + norm(moved_y)):
+        known = np.isfinite(results)
+        if not norm((moved_results - results)[known]) <= AGREEMENT * (norm(results[known]) + norm(moved_y)):
             return None
         points, directions = set(), set()
         for (name, value), (_, moved_value) in zip(variables, moved_variables, strict=True):
-            move = np.nan_to_num(np.subtract(moved_value, value))
+            move = np.where(np.isfinite(value), np.subtract(moved_value, value), 0.0)
             if abs(move).max(initial=0) <= _SAME_SHIFT * _SHIFT:
                 directions.add(name)
             elif move.shape == shift.shape and abs(move - shift).max() <= _SAME_SHIFT * _SHIFT:
@@ -322,8 +323,4 @@ class Capabilities:
 
 
 def _leaves(result: Any) -> list[Array]:
-    if result is None:
-        return []
-    if isinstance(result, Mapping):
-        result = list(result.values())
-    return [np.asarray(part, dtype=float) for part in (result if isinstance(result, tuple | list) else [result])]
+    return [np.asarray(part, dtype=float) for part in tree_leaves(result) if part is not None]

@@ -92,6 +92,12 @@ def fingerprint(value: object) -> str:
     return walk.hash.hexdigest()
 
 
+def is_constant(value: object) -> bool:
+    """Whether this is an object of ours that holds nothing but numbers and words, and so runs no code of a user's."""
+    is_ours = type(value).__module__.partition(".")[0] in _OUR_PACKAGES and hasattr(value, "__dict__")
+    return is_ours and all(type(item) in _PLAIN for item in vars(value).values())
+
+
 def is_library(module: str) -> bool:
     package = module.partition(".")[0]
     return package in _PURE_LIBRARIES or package in _OTHER_LIBRARIES
@@ -311,7 +317,7 @@ class _Walk:
             own = own_attributes(value)
             if not is_library(type(value).__module__):
                 self.caches.extend(item for name, item in vars(value).items() if name not in own)
-            elif type(value).__module__.startswith(_OUR_PACKAGES):
+            elif type(value).__module__.partition(".")[0] in _OUR_PACKAGES:
                 own = {name: item for name, item in own.items() if name not in _NEW_ATTRIBUTES}
             return dict(sorted(own.items()))
         try:

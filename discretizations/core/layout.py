@@ -1,7 +1,7 @@
 """The user's x, a number, an array or any nesting of lists, tuples and dicts, as one flat vector and back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -95,24 +95,35 @@ def _is_rectangular(sequence: list[Any] | tuple[Any, ...]) -> bool:
 def _as_array(x: Any, what: str) -> Array:
     """As `real_array`, but what JAX is tracing stays traced."""
     if isinstance(x, list | tuple) and len(x) > 0:
-        pieces = list(_innermost(x))
+        pieces = tree_leaves(x)
         if any(is_traced(piece) for piece in pieces):
             x = namespace(*pieces).asarray(x, dtype=float)
     array: Array = x if is_traced(x) else real_array(x, what)
     return array
 
 
-def _innermost(x: Any) -> list[Any]:
-    if isinstance(x, Mapping):
-        x = list(x.values())
-    if isinstance(x, list | tuple):
-        return [piece for part in x for piece in _innermost(part)]
-    return [x]
+def tree_leaves(tree: Any) -> list[Any]:
+    """What a nesting of lists, tuples and dicts holds, in its own order. JAX's function of this name sorts keys."""
+    if isinstance(tree, Mapping):
+        tree = list(tree.values())
+    if isinstance(tree, list | tuple):
+        return [leaf for branch in tree for leaf in tree_leaves(branch)]
+    return [tree]
+
+
+def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
+    """The same nesting of lists, tuples and dicts, with `function` applied to each leaf."""
+    if isinstance(tree, Mapping):
+        return {key: tree_map(function, branch) for key, branch in tree.items()}
+    if isinstance(tree, list | tuple):
+        branches = [tree_map(function, branch) for branch in tree]
+        return type(tree)(*branches) if hasattr(tree, "_fields") else type(tree)(branches)
+    return function(tree)
 
 
 def rows(samples: Any) -> Array:
     """Samples in the user's layout, time first in each array, as a matrix with one flat point a row."""
-    arrays = [np.asarray(piece) for piece in _innermost(samples)]
+    arrays = [np.asarray(piece) for piece in tree_leaves(samples)]
     matrices = [array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays]
     return matrices[0] if len(matrices) == 1 else np.hstack(matrices)
 

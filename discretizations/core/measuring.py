@@ -1,6 +1,7 @@
 """What is measured along a path or a run: values, gaps, gradients and energies, a batch of samples at a time."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from discretizations.core.arrays import Array, Indices, Mask, Scalar, dot, is_numpy, namespace, norm
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.functions import Smooth
+from discretizations.core.layout import tree_map
 from discretizations.core.packing import HookState
 from discretizations.core.prepared import Prepared
 from discretizations.core.tracing import float64_if_loaded
@@ -20,6 +22,7 @@ Hook: TypeAlias = Callable[[Any, HookState, Prepared], Any]  # of (t or k, state
 
 _CACHED_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
 _LEAST_BATCH = 4
+_ENDS = (0, -1)
 # The gradient must turn back by more than this much noise, and this share of its size, for f to be called concave.
 _CONCAVE_NOISE, _CONCAVE_SHARE = 1e3, 1e-9
 
@@ -46,7 +49,7 @@ def measure(
 ) -> Columns:
     """The scalars of a batch of samples. `clock` is t or k, and `batched` says whether the energy takes a batch."""
     if is_numpy(x) and batched:
-        problem = remembering(problem)
+        problem, x = remembering(problem), _read_only(x)
     g = slope = problem.grad(x)
     if problem.penalty is not None:
         slope = (x - problem.forward_backward(x, 1 / problem.L)) * problem.L
@@ -78,17 +81,18 @@ def each_sample(hook: Hook, clock: Array | Indices, state: HookState, problem: P
     """What `hook` gives for a batch, with the samples last: an array, a dict of arrays, or None.
 
     A hook that is `batched` is called once, and held against its calls on the first and the last sample. Any other,
-    and one that fails that check, is called on each sample. It always gets copies.
+    and one that fails that check, is called on a copy of each sample.
     """
     if batched and not is_numpy(clock):
         return hook(clock, state, problem)
     with float64_if_loaded():
-        if batched:
+        if batched and len(clock) > len(_ENDS):
             cached = remembering(problem)
-            together = hook(clock, _samples(state, slice(None)), cached)
-            if all(_has_sample(together, i, hook(clock[i], _samples(state, i), cached)) for i in (0, -1)):
-                return together
-        values = [hook(at, _samples(state, i), problem) for i, at in enumerate(clock)]
+            with suppress(ValueError):  # it writes to its argument
+                together = hook(clock, tree_map(_read_only, state), cached)
+                if all(_has_sample(together, i, hook(clock[i], _sample(state, i), cached)) for i in _ENDS):
+                    return together
+        values = [hook(at, _sample(state, i), problem) for i, at in enumerate(clock)]
     if values[0] is None:
         return None
     if isinstance(values[0], dict):
@@ -96,13 +100,14 @@ def each_sample(hook: Hook, clock: Array | Indices, state: HookState, problem: P
     return _stacked(values)
 
 
-def _samples(state: HookState, which: int | slice) -> HookState:
-    """A copy of one sample of a batch, or of several."""
-    if isinstance(state, dict):
-        return {name: _samples(part, which) for name, part in state.items()}
-    if isinstance(state, tuple):
-        return tuple(_samples(part, which) for part in state)
-    return np.array(state[..., which])[()]
+def _sample(state: HookState, i: int) -> HookState:
+    return tree_map(lambda part: np.array(part[..., i])[()], state)
+
+
+def _read_only(array: Array) -> Array:
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 def _has_sample(batch: Any, i: int, single: Any) -> bool:
@@ -154,15 +159,17 @@ class _Remembering(Smooth):
 
 
 def _remembered(function: Callable[[Array], Array], calls: list[tuple[Array, Array]], x: Array) -> Array:
-    """A copy of the answer, since a hook may overwrite what it gets."""
     for batch, answers in calls:
-        for which in (0, -1) if x.ndim == 1 else (slice(None),):
-            if np.array_equal(x, batch[:, which]):
-                return np.array(answers[..., which])[()]
-    answer = function(x)
-    if x.ndim == 2 and isinstance(x, np.ndarray):
-        calls.append((x.copy(), np.array(answer)))
-    return answer
+        if x.ndim == 2 and (x is batch or np.array_equal(x, batch)):
+            return answers
+        for i in _ENDS if x.ndim == 1 else ():
+            if np.array_equal(x, batch[:, i]):
+                return np.array(answers[..., i])[()]
+    if x.ndim == 1 or not isinstance(x, np.ndarray):
+        return function(x)
+    answers = _read_only(function(x))
+    calls.append((x.copy() if x.flags.writeable else x, answers))
+    return answers
 
 
 class Gathered:

@@ -1,5 +1,6 @@
 """A state, which is some named scalars and vectors, as one flat vector and back."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
@@ -23,7 +24,7 @@ class Packing:
         self.keys = tuple(example) if isinstance(example, Mapping) else None
         self.count = count if self.keys is None else len(self.keys)
         self.shapes = tuple(np.shape(part) for part in self.parts(example))
-        edges = [0, *accumulate(int(np.prod(shape)) for shape in self.shapes)]
+        edges = [0, *accumulate(math.prod(shape) for shape in self.shapes)]
         self.size = edges[-1]
         self.slices = tuple(slice(start, stop) for start, stop in pairwise(edges))
         self._all_vectors = all(len(shape) == 1 for shape in self.shapes)
@@ -50,6 +51,8 @@ class Packing:
             flat = state
         elif self._stacks:
             flat = np.concatenate(state) if is_numpy(*state) else namespace(*state).concatenate(tuple(state))
+        elif self.keys is not None and not samples and is_numpy(*self.parts(state)):
+            flat = np.concatenate(self.parts(state), axis=None)
         else:
             parts = self.parts(state)
             xp = namespace(*parts)

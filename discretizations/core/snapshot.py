@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from discretizations.core.captures import Variables, inspected, is_library
+from discretizations.core.captures import Variables, inspected, is_constant, is_library
 
 Undo = Callable[[], object]
 
@@ -20,16 +20,20 @@ class Snapshot:
     """
 
     def __init__(self, value: object, ignoring: object = None) -> None:
+        self.is_external = self.changed = False
+        self._undo: list[Undo] = []
+        if is_constant(value):
+            return
         found = inspected(value, ignoring=ignoring)
         if found.caches:  # filling a cached property is no change, but changing what it holds is one
             value = (value, found.caches)
             found = inspected(value, ignoring=ignoring)
         self._value, self._ignoring, self._digest = value, ignoring, found.digest
         self._undo = [undo for one in {id(one): one for one in found.objects}.values() for undo in _saved(one)]
-        self.is_external, self.changed = found.is_external, False
+        self.is_external = found.is_external
 
     def has_changed(self) -> bool:
-        return inspected(self._value, ignoring=self._ignoring).digest != self._digest
+        return bool(self._undo) and inspected(self._value, ignoring=self._ignoring).digest != self._digest
 
     def restore(self) -> None:
         for undo in self._undo:
@@ -49,6 +53,8 @@ def is_pure(value: object, call: Callable[[], object], ignoring: object = None) 
 
     Code that reaches outside what a snapshot holds is not called, and counts as impure.
     """
+    if is_constant(value):
+        return True
     with Snapshot(value, ignoring) as before:
         if before.is_external:
             return False

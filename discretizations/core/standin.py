@@ -88,7 +88,7 @@ def stand_in(layout: Layout, *, quadratic: bool, composite: bool) -> Objective:
     )
 
 
-def moved(problem: Objective, shift: Array) -> Objective:
+def moved(problem: Objective, shift: Scalar) -> Objective:
     """A smooth stand-in, with its minimum and its start moved by `shift`."""
     assert isinstance(problem.smooth, _Bowl)
     centre = problem.smooth.centre + shift

@@ -4,6 +4,7 @@ A batch, a linear model, a closed form or a compiled program only stands in for 
 calls on states of the run, for as long as it is in use. On a mismatch the caller takes the plain path from there on.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -40,4 +41,4 @@ def matches_real_call(found: Array, hook: Callable[[Array], Array], y: Array, pr
 
 def irregular(*shape: int) -> Array:
     """Numbers between −1 and 1 with no symmetry that a hook could share, and always the same ones."""
-    return np.sin(np.arange(1.0, np.prod(shape) + 1) ** 2).reshape(shape)
+    return np.sin(np.arange(1.0, math.prod(shape) + 1) ** 2).reshape(shape)

@@ -59,7 +59,8 @@ def _claimed_field(flow: Flow, t: Array, x: Array, v: Array, problem: Objective)
     a, r, beta, b, c, _ = constants
     acceleration = -(a + r / t) * v - beta * problem.hvp(x, v) - (b + c / t) * problem.grad(x)
     step: Any = 1j * _COMPLEX_STEP
-    return np.imag(flow.state_from(t + step, x + step * v, v + step * acceleration, problem)) / _COMPLEX_STEP
+    moved = np.asarray(flow.state_from(t + step, x + step * v, v + step * acceleration, problem))
+    return np.asarray(moved.imag, dtype=float) / _COMPLEX_STEP
 
 
 def _agree(found: Any, expected: Any) -> bool:

@@ -66,8 +66,8 @@ class System:
         """The system of the next leg of a switched flow, with the same limits on its steps."""
         other = copy(self)
         other.flow = flow
-        vars(other).pop("can", None)
-        if type(flow) is not type(self.flow):
+        if type(flow) is not type(self.flow):  # otherwise the answers stand, and each is still held against real calls
+            vars(other).pop("can", None)
             vars(other).pop("_returns_arrays", None)
             vars(other).pop("batches", None)
         return other

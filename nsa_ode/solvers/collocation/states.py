@@ -72,10 +72,15 @@ class StateEquations:
     def states(self) -> Array:
         return np.concatenate([self.opening[None], self.unknowns])
 
+    def has_real_slopes(self) -> bool:
+        """Whether a real call at the last node gives the slope that the last batch gave there."""
+        return not self._system.batches or self._system.is_field(self._times[-1], *self._last_node)
+
     def _newton_step(self) -> Array:
         raise NotImplementedError
 
     def _residual(self, slopes: Array) -> Array:
+        self._last_node = self.unknowns[-1].copy(), slopes[-1]
         residual: Array = self.opening - self.unknowns + self._integral.dot(slopes)
         return residual
 

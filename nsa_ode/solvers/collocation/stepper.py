@@ -183,10 +183,7 @@ class CollocationStepper(Stepper):
         """Whether the linear model, or the batches, that stood in for the field agree with real calls of it."""
         if isinstance(equations, ForceEquations) and self._model is not None:
             return self._model.reader.is_real(equations.flow, window.times[-1], states[-1], equations.unknowns[-1])
-        if not self.system.batches:
-            return True
-        self.system.verified_fields(window.times, states[1:].T)
-        return self.system.batches
+        return isinstance(equations, StateEquations) and equations.has_real_slopes()
 
     def _corner(self, window: Window, slope: Array, allowed: float) -> float:
         """The error, as a share of what is allowed, that a corner before the first node may have caused.
