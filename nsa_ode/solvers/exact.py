@@ -60,7 +60,8 @@ def _claimed_field(flow: Flow, t: Array, x: Array, v: Array, problem: Objective)
     acceleration = -(a + r / t) * v - beta * problem.hvp(x, v) - (b + c / t) * problem.grad(x)
     step: Any = 1j * _COMPLEX_STEP
     moved = np.asarray(flow.state_from(t + step, x + step * v, v + step * acceleration, problem))
-    return np.asarray(moved.imag, dtype=float) / _COMPLEX_STEP
+    slopes: Array = moved.imag / _COMPLEX_STEP
+    return slopes
 
 
 def _agree(found: Any, expected: Any) -> bool:

@@ -83,5 +83,5 @@ class Defect:
             return filtered
         largest = self._integrals[:, [norm(self._integrals).argmax()]]
         rate = norm(derivative(largest))[0] / (norm(largest)[0] + TINY)  # stands in for J
-        filtered = self._integrals / (1 + step * float(rate))
-        return filtered
+        damped: Array = self._integrals / (1 + step * float(rate))
+        return damped
