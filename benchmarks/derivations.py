@@ -7,8 +7,8 @@ from timing import shown, table
 
 import discretizations as dz
 import nsa_ode
-from nsa_ode.studies.pairings import build
-from nsa_ode.theory.expansion.expansion import _expansion
+from nsa_ode.studies.pairing import build
+from nsa_ode.symbolic.modified_equation.expansion import _expansion
 
 ORDERS = (2, 4)
 PARAMETERS = {"eta": 0.01, "mu": 0.1, "beta": 0.5, "L": 4.0}

@@ -14,7 +14,7 @@ from nsa_ode.explorer.picture import picture_of
 from nsa_ode.explorer.plan import first_request, plan_for
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from browsing import CHROMIUM, Visit, chromium
+from support.browsing import CHROMIUM, Visit, chromium
 
 PROBLEMS = [name for name, build in nsa_ode.problems.CATALOGUE.items() if build().n == 2]
 MOVES = 15

@@ -6,7 +6,7 @@ from types import MappingProxyType
 from discretizations.core.dynamics import About, collect
 from discretizations.core.errors import AccuracyWarning, Error, InputError, RunError
 from discretizations.core.objective import Objective
-from discretizations.loop import iterate
+from discretizations.iteration import iterate
 from discretizations.methods.base import Method
 from discretizations.methods.coupling import FISTA, AcceleratedProximalPoint, DualAveraging, LinearCoupling
 from discretizations.methods.custom import from_step

@@ -3,7 +3,7 @@
 import numpy as np
 
 from discretizations.core.arrays import Array, squared
-from discretizations.core.prepared import Prepared
+from discretizations.core.solver_objective import SolverObjective
 from discretizations.methods.base import Method
 
 _VAST = 1e10  # no momentum overshoots by this many times the whole descent
@@ -17,12 +17,12 @@ def is_implicit(method: Method) -> bool:
     return method.stable_step == np.inf and method.takes == "composite"
 
 
-def _is_unstable(method: Method, problem: Prepared) -> bool:
+def _is_unstable(method: Method, problem: SolverObjective) -> bool:
     """`stable_step` has a default, which is believed only of a method that states its equation."""
     return bool(method.about.equation) and np.max(method.eta) * problem.L > method.stable_step
 
 
-def has_diverged(method: Method, problem: Prepared, last: Array) -> bool:
+def has_diverged(method: Method, problem: SolverObjective, last: Array) -> bool:
     """Momentum may overshoot for a while, so a rise counts only if it is vast or the step is unstable."""
     smooth, start = problem.smooth, problem.x0
     level = smooth.value(start)
@@ -35,7 +35,7 @@ def has_diverged(method: Method, problem: Prepared, last: Array) -> bool:
     return not smooth.value(last) - level <= allowed + _UNDERFLOW  # so written that NaN has diverged too
 
 
-def divergence_message(method: Method, problem: Prepared, k: int) -> str:
+def divergence_message(method: Method, problem: SolverObjective, k: int) -> str:
     name, eta, limit = method.describe().name, np.max(method.eta), method.stable_step
     if is_implicit(method):
         return (

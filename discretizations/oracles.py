@@ -9,11 +9,11 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Condition, Scalar
 from discretizations.core.errors import InputError
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.measuring import batch_size
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import POSITIVE, whole_number
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.solver_objective import SolverObjective
 
 _FINEST_SPACING = EPS ** (1 / 3)  # where a central difference's rounding overtakes its truncation
 
@@ -46,7 +46,7 @@ class CoordinateDifferences:
     def _basis(self, n: int, query: int) -> Array | None:
         return None
 
-    def _estimate(self, problem: Prepared, x: Array, k: int, query: int) -> Array:
+    def _estimate(self, problem: SolverObjective, x: Array, k: int, query: int) -> Array:
         spacing = max(self.spacing * self.decay**k, _FINEST_SPACING * max(1.0, abs(x).max()))
         basis, size, f = self._basis(x.size, query), batch_size(problem), problem.smooth.value
         slopes = np.empty(x.size)
@@ -84,7 +84,7 @@ Oracle: TypeAlias = CoordinateDifferences | Callable[[Any, int], Any]
 class Metered:
     """An objective as a method's step sees it: its calls are counted, and an oracle may replace its gradient."""
 
-    def __init__(self, problem: Prepared, oracle: Oracle | None = None) -> None:
+    def __init__(self, problem: SolverObjective, oracle: Oracle | None = None) -> None:
         if not (oracle is None or callable(oracle) or isinstance(oracle, CoordinateDifferences)):
             raise InputError(f"oracle must be an estimator or a function oracle(x, k), not {oracle!r}.")
         self._problem, self._oracle = problem, oracle

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import Array, Indices
-from discretizations.core.records import DynamicsInfo, ProblemInfo, Summarised
-from discretizations.core.sampled import Sampled
+from discretizations.core.results import DynamicsInfo, ProblemInfo, Sampled, Summarised
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

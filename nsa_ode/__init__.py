@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from nsa_ode.studies.energy import EnergyStudy, energy_study
     from nsa_ode.studies.ensemble import Ensemble, ensemble
     from nsa_ode.studies.order import OrderStudy, order_study
-    from nsa_ode.studies.pairings import PAIRINGS
+    from nsa_ode.studies.pairing import PAIRINGS
     from nsa_ode.studies.rates import Race, decay_rate, race
     from nsa_ode.studies.saved import load
-    from nsa_ode.studies.sweeps.sweep import Sweep, sweep
+    from nsa_ode.studies.sweep.sweep import Sweep, sweep
 
 __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "flows",
@@ -76,10 +76,10 @@ _HOMES = {
     "nsa_ode.studies.compare": ("Comparison", "compare"),
     "nsa_ode.studies.energy": ("EnergyStudy", "energy_study"),
     "nsa_ode.studies.order": ("OrderStudy", "order_study"),
-    "nsa_ode.studies.pairings": ("PAIRINGS",),
+    "nsa_ode.studies.pairing": ("PAIRINGS",),
     "nsa_ode.studies.rates": ("Race", "decay_rate", "race"),
     "nsa_ode.studies.saved": ("load",),
-    "nsa_ode.studies.sweeps.sweep": ("Sweep", "sweep"),
+    "nsa_ode.studies.sweep.sweep": ("Sweep", "sweep"),
 }
 
 

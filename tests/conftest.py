@@ -3,7 +3,7 @@ from importlib.metadata import version
 
 import matplotlib
 import pytest
-from samples import softmax_problem
+from support.samples import softmax_problem
 
 matplotlib.use("Agg")
 

@@ -63,7 +63,7 @@ def test_the_generated_pages_are_current():
 
 
 def test_the_pages_name_only_tests_and_figures_that_exist():
-    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
     assert all(f"def {name}(" in tests for name in re.findall(r"`(test_\w+)`", PAGES["papers.md"]))
     drawn = {f"{path.stem}.png" for path in ROOT.glob("figures/*.py")} - {"common.png"}
     assert (

@@ -11,13 +11,13 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from released import cases
-from samples import softmax_problem
 from scipy.io import netcdf_file
-from sweeping import computed_members, in_this_process  # noqa: F401 (a fixture)
+from support.samples import softmax_problem
+from support.sweeping import computed_members, in_this_process  # noqa: F401 (a fixture)
 
 import discretizations as dz
 import nsa_ode
-from discretizations.core.captures import fingerprint
+from discretizations.core.fingerprint import fingerprint
 from nsa_ode import plot
 
 

@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
 import numpy as np
 
 from discretizations.core.arrays import Array, norm
-from discretizations.core.captures import Inferred, fingerprint, inspected
+from discretizations.core.fingerprint import Inferred, fingerprint, inspected
+from discretizations.core.jax_setup import float64, float64_if_loaded, join, split
 from discretizations.core.layout import Layout, tree_leaves
 from discretizations.core.objective import Objective
-from discretizations.core.packing import Packing
 from discretizations.core.penalty_use import PenaltyObserver
+from discretizations.core.sample_problem import sample_objective, translated_sample, with_nan_values, without_kinks
 from discretizations.core.snapshot import Snapshot, is_pure
-from discretizations.core.standin import moved, stand_in, valueless, without_kinks
-from discretizations.core.tracing import float64, float64_if_loaded, join, split
+from discretizations.core.state import StateSpec
 from discretizations.core.verification import AGREEMENT, agree, irregular
 
 if TYPE_CHECKING:
@@ -169,7 +169,7 @@ class Capabilities:
         data, structure = split(self._problem)
 
         def traced(numbers: list[Any], data: list[Any], clock: Array, y: Array) -> Any:
-            return getattr(join(numbers, skeleton), hook)(clock, self._packing.shaped(y), join(data, structure))
+            return getattr(join(numbers, skeleton), hook)(clock, self._spec.shaped(y), join(data, structure))
 
         with float64():
             jax.eval_shape(traced, numbers, data, self._clocks[0], self._states[:, 0])
@@ -195,42 +195,42 @@ class Capabilities:
         """
         small = Layout(np.zeros(min(self._layout.size, _PROFILE_SIZE)))
         for layout in (small, self._layout):  # a hook that holds data of the problem's size fails on the small one
-            problem = stand_in(layout, quadratic=self._quadratic, composite=self._composite)
+            problem = sample_objective(layout, quadratic=self._quadratic, composite=self._composite)
             profiles = self.tried(partial(self._rule_over, clocks, without_kinks(problem)))
             if profiles is not None:
                 return profiles
         return None
 
     def _rule_over(self, clocks: Array, problem: Objective) -> Array:
-        packing, rule = self._dynamics._packing(problem), getattr(self._dynamics, self._rule)
-        mix = 1.5 + np.sin(np.arange(packing.size) ** 2.0)
+        spec, rule = self._dynamics._state_spec(problem), getattr(self._dynamics, self._rule)
+        mix = 1.5 + np.sin(np.arange(spec.size) ** 2.0)
         profiles = np.empty((2, len(clocks)))
-        size = max(_PROFILE_NUMBERS // packing.size, 1)
+        size = max(_PROFILE_NUMBERS // spec.size, 1)
         for profile, y in zip(profiles, (mix, _SCALES.min() * mix), strict=True):  # a tiny one shows a tiny force
             for first in range(0, len(clocks), size):
                 at = clocks[first : first + size]
                 if self.takes_batches(self._rule):
-                    results = packing.flat(rule(at, packing.shaped(np.tile(y[:, None], len(at))), problem), at.shape)
+                    results = spec.flat(rule(at, spec.shaped(np.tile(y[:, None], len(at))), problem), at.shape)
                 else:
-                    results = np.transpose([packing.flat(rule(one, packing.shaped(y.copy()), problem)) for one in at])
+                    results = np.transpose([spec.flat(rule(one, spec.shaped(y.copy()), problem)) for one in at])
                 profile[first : first + size] = mix @ results
         return profiles
 
     @_trial
     def energy_uses_gap(self) -> bool:
         """Whether the energy takes f − f⋆ from `problem.gap`, and so loses no digits by subtracting the two."""
-        state, clock, problem = self._packing.shaped(self._states[:, 0].copy()), self._clocks[0], self._problem
-        without_f = self._dynamics.energy(clock, state, replace(problem, smooth=valueless(problem.smooth)))
-        without_gap = self._dynamics.energy(clock, state, replace(problem, excess=valueless(problem.smooth)))
+        state, clock, problem = self._spec.shaped(self._states[:, 0].copy()), self._clocks[0], self._problem
+        without_f = self._dynamics.energy(clock, state, replace(problem, smooth=with_nan_values(problem.smooth)))
+        without_gap = self._dynamics.energy(clock, state, replace(problem, excess=with_nan_values(problem.smooth)))
         return bool(np.isfinite(_leaves(without_f)).all() and np.isnan(_leaves(without_gap)).any())
 
     @_trial
     def returns_arrays(self) -> bool:
         """Whether the rule returns float64 arrays of the shapes of the state, so that it needs no checks."""
         result = self._call(self._rule, self._clocks[0], self._states[:, 0])
-        if isinstance(result, Mapping) and tuple(result) != self._packing.keys:
+        if isinstance(result, Mapping) and tuple(result) != self._spec.keys:
             return False
-        for part, shape in zip(self._packing.parts(result), self._packing.shapes, strict=True):
+        for part, shape in zip(self._spec.parts(result), self._spec.shapes, strict=True):
             if (
                 not isinstance(part, np.ndarray | float)
                 or np.shape(part) != shape
@@ -243,7 +243,7 @@ class Capabilities:
     def _is_linear(self) -> bool:
         if self._composite:
             return False
-        problem = stand_in(self._layout, quadratic=True, composite=False)
+        problem = sample_objective(self._layout, quadratic=True, composite=False)
         u, v = self._states[:, 0], self._states[:, 1] / _SCALES[1]
         far = _SCALES.max()
         at_zero, at_u, at_v, at_both = (
@@ -258,16 +258,16 @@ class Capabilities:
 
     def _translated_variables(self) -> frozenset[str] | None:
         """The variables that follow a translation of the problem, or None if the hooks are not invariant under it."""
-        here = stand_in(self._layout, quadratic=self._quadratic, composite=False)
+        here = sample_objective(self._layout, quadratic=self._quadratic, composite=False)
         shift = _SHIFT * irregular(self._layout.size)
-        there, clock = moved(here, shift), self._clocks[1]
+        there, clock = translated_sample(here, shift), self._clocks[1]
         y = self._states[:, 0]
         moved_y = y + self._start_on(there) - self._start_on(here)
 
         def outputs(y: Array, problem: Objective) -> tuple[Array, list[tuple[str, Array]]]:
             change = self._applied(y, problem, clock) - (y if self._rule == "step" else 0)
-            energy = _leaves(self._dynamics.energy(clock, self._packing.shaped(y.copy()), problem))
-            variables = self._dynamics._variables(clock, self._packing.shaped(y.copy()), problem)
+            energy = _leaves(self._dynamics.energy(clock, self._spec.shaped(y.copy()), problem))
+            variables = self._dynamics._variables(clock, self._spec.shaped(y.copy()), problem)
             return np.hstack([change, *energy]), variables
 
         (results, variables), (moved_results, moved_variables) = outputs(y, here), outputs(moved_y, there)
@@ -287,11 +287,11 @@ class Capabilities:
 
     @cached_property
     def _problem(self) -> Objective:
-        return stand_in(self._layout, quadratic=self._quadratic, composite=self._composite)
+        return sample_objective(self._layout, quadratic=self._quadratic, composite=self._composite)
 
     @cached_property
-    def _packing(self) -> Packing:
-        return self._dynamics._packing(self._problem)
+    def _spec(self) -> StateSpec:
+        return self._dynamics._state_spec(self._problem)
 
     @cached_property
     def _clocks(self) -> Array:
@@ -302,24 +302,24 @@ class Capabilities:
     @cached_property
     def _states(self) -> Array:
         """Flat states, one a column. A scalar keeps near its start, since a counter or a weight has a range."""
-        size, count = self._packing.size, len(self._clocks)
+        size, count = self._spec.size, len(self._clocks)
         states: Array = irregular(size, count) * np.resize(_SCALES, count)
         start = self._start_on(self._problem)
-        for at, shape in zip(self._packing.slices, self._packing.shapes, strict=True):
+        for at, shape in zip(self._spec.slices, self._spec.shapes, strict=True):
             if not shape:
                 states[at] = start[at] + np.arange(count)
         return states
 
     def _start_on(self, problem: Objective) -> Array:
-        start = self._packing.flat(self._dynamics.initial_state(problem))
+        start = self._spec.flat(self._dynamics.initial_state(problem))
         return np.where(np.isfinite(start), start, 0.0)
 
     def _call(self, hook: str, clock: Any, y: Array) -> Any:
-        return getattr(self._dynamics, hook)(clock, self._packing.shaped(y.copy()), self._problem)
+        return getattr(self._dynamics, hook)(clock, self._spec.shaped(y.copy()), self._problem)
 
     def _applied(self, y: Array, problem: Objective, clock: Any) -> Array:
-        result = getattr(self._dynamics, self._rule)(clock, self._packing.shaped(y.copy()), problem)
-        return np.asarray(self._packing.flat(result), dtype=float)
+        result = getattr(self._dynamics, self._rule)(clock, self._spec.shaped(y.copy()), problem)
+        return np.asarray(self._spec.flat(result), dtype=float)
 
 
 def _leaves(result: Any) -> list[Array]:

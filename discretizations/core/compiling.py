@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from discretizations.core.captures import fingerprint, inspected
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64, holds_objects, join, split
+from discretizations.core.fingerprint import fingerprint, inspected
+from discretizations.core.jax_setup import float64, holds_objects, join, split
+from discretizations.core.solver_objective import SolverObjective
 
 Program = Callable[..., Any]  # of arrays, and to arrays, in any nesting
 
@@ -23,7 +23,7 @@ _SHARED: dict[Hashable, Program] = {}  # programs that hold nothing of a user's,
 _KEPT_PER_PROBLEM = 16  # of the others, which may hold the data that a function captured
 
 
-def compiled(function: Program, dynamics: Dynamics, objective: Prepared, **static: Hashable) -> Program:
+def compiled(function: Program, dynamics: Dynamics, objective: SolverObjective, **static: Hashable) -> Program:
     """`function(dynamics, objective, *arrays, **static)`, compiled, as a function of the arrays."""
     parameters, shape = split(dynamics)
     data, structure = objective._on_device
@@ -55,21 +55,21 @@ def _program(function: Program, shape: object, structure: object, static: dict[s
     return jax.jit(rebuilt)
 
 
-def require_repeatable(dynamics: Dynamics, objective: Prepared) -> None:
+def require_repeatable(dynamics: Dynamics, objective: SolverObjective) -> None:
     """Compiling runs a hook once and keeps what it did, so refuse one that does something else the next time."""
     import jax
 
     if dynamics.capabilities(objective).pure:
         return
-    packing, clock = dynamics._packing(objective), dynamics._trial_clocks(1)[0]
+    spec, clock = dynamics._state_spec(objective), dynamics._trial_clocks(1)[0]
     rule, generators = getattr(dynamics, dynamics._rule_name), inspected(dynamics).generators
     data, structure = objective._on_device
 
     def record() -> str:
         """A digest of one trace, and of where it left every source of random numbers."""
         with float64(), _explained():
-            trace = jax.make_jaxpr(lambda at, y, data: rule(at, packing.shaped(y), join(data, structure)))
-            program = trace(clock, np.zeros(packing.size), data)
+            trace = jax.make_jaxpr(lambda at, y, data: rule(at, spec.shaped(y), join(data, structure)))
+            program = trace(clock, np.zeros(spec.size), data)
         literals = [getattr(operand, "val", None) for equation in program.eqns for operand in equation.invars]
         return fingerprint((literals, program.consts, generators, np.random.get_state(), random.getstate()))
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import Array, Scalar
-from discretizations.core.prepared import Prepared
+from discretizations.core.solver_objective import SolverObjective
 
 
-def offset(problem: Prepared, is_point: bool) -> Scalar:
+def offset(problem: SolverObjective, is_point: bool) -> Scalar:
     """What takes a variable to the user's coordinates: x⋆ for a point of a centred problem, else 0."""
     return problem.origin if problem.origin is not None and is_point else 0.0
 
 
-def in_user_coordinates(problem: Prepared, samples: Array, is_point: bool) -> Any:
+def in_user_coordinates(problem: SolverObjective, samples: Array, is_point: bool) -> Any:
     """Samples of one variable, time first, moved in place to the position and the shape of the user's x.
 
     A scalar, or a vector whose length is not that of x, stays as it is.

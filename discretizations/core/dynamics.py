@@ -7,12 +7,12 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.capabilities import Capabilities
-from discretizations.core.captures import Inferred
 from discretizations.core.errors import InputError
+from discretizations.core.fingerprint import Inferred
 from discretizations.core.objective import Objective
-from discretizations.core.packing import HookState, Packing
 from discretizations.core.parameters import true_or_false, valid_range
-from discretizations.core.records import DynamicsInfo
+from discretizations.core.results import DynamicsInfo
+from discretizations.core.state import HookState, StateSpec
 
 Test: TypeAlias = Callable[[Any, Objective], object]  # of the flow or the method, whose parameters are its own
 Conditions: TypeAlias = Mapping[str, Test]
@@ -134,7 +134,7 @@ class Dynamics:
         """The variables of the state, and those that a result keeps, each with its name."""
         raise NotImplementedError
 
-    def _packing(self, problem: Objective) -> Packing:
+    def _state_spec(self, problem: Objective) -> StateSpec:
         raise NotImplementedError
 
     def _trial_clocks(self, count: int) -> Array:

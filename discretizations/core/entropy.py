@@ -2,7 +2,7 @@
 
 from discretizations.core.arrays import TINY, Array, column, namespace
 from discretizations.core.errors import InputError
-from discretizations.core.tracing import is_traced
+from discretizations.core.jax_setup import is_traced
 
 
 def log_sum_exp(u: Array) -> Array:

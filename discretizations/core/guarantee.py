@@ -6,12 +6,14 @@ from discretizations.core.arrays import Array
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import warn
 from discretizations.core.measuring import Columns
-from discretizations.core.prepared import Prepared
+from discretizations.core.solver_objective import SolverObjective
 
 _SURELY_NEGATIVE = 10  # a gap must lie this many floors below zero before f⋆ is blamed
 
 
-def judge(dynamics: Dynamics, problem: Prepared, columns: Columns, floor: Array | None) -> tuple[bool, list[str]]:
+def judge(
+    dynamics: Dynamics, problem: SolverObjective, columns: Columns, floor: Array | None
+) -> tuple[bool, list[str]]:
     """Whether the guarantee applies, and the notes that say why not."""
     notes = []
     if floor is not None and np.any(columns["gap"] < -_SURELY_NEGATIVE * floor):

@@ -8,7 +8,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, namespace
 from discretizations.core.errors import InputError
-from discretizations.core.tracing import is_traced
+from discretizations.core.jax_setup import is_traced
 
 MAX_NESTING = 20
 _SHOWN = 60  # characters of a bad value that a message repeats

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from discretizations.core.arrays import Array, Indices, Mask, Scalar, dot, is_numpy, namespace, norm
 from discretizations.core.dynamics import Dynamics
-from discretizations.core.functions import Smooth
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import tree_map
-from discretizations.core.packing import HookState
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.objective import Smooth
+from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.state import HookState
 from discretizations.core.verification import agree
 
 Columns: TypeAlias = dict[str, NDArray[Any]]  # named arrays, samples first; counts and flags stand among the floats
-Hook: TypeAlias = Callable[[Any, HookState, Prepared], Any]  # of (t or k, state, problem)
+Hook: TypeAlias = Callable[[Any, HookState, SolverObjective], Any]  # of (t or k, state, problem)
 
 _CACHED_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
 _LEAST_BATCH = 4
@@ -27,7 +27,7 @@ _ENDS = (0, -1)
 _CONCAVE_NOISE, _CONCAVE_SHARE = 1e3, 1e-9
 
 
-def batch_size(problem: Prepared, numbers: int = _CACHED_NUMBERS) -> int:
+def batch_size(problem: SolverObjective, numbers: int = _CACHED_NUMBERS) -> int:
     """How many samples to measure at once, so that the work holds about so many `numbers`."""
     return max(numbers // problem.width, _LEAST_BATCH)
 
@@ -45,11 +45,11 @@ def in_batches(function: Callable[..., Array], size: int, *arguments: Array) -> 
 
 
 def measure(
-    dynamics: Dynamics, problem: Prepared, clock: Array | Indices, x: Array, state: HookState, batched: bool
+    dynamics: Dynamics, problem: SolverObjective, clock: Array | Indices, x: Array, state: HookState, batched: bool
 ) -> Columns:
     """The scalars of a batch of samples. `clock` is t or k, and `batched` says whether the energy takes a batch."""
     if is_numpy(x) and batched:
-        problem, x = remembering(problem), _read_only(x)
+        problem, x = with_cache(problem), _read_only(x)
     g = slope = problem.grad(x)
     if problem.penalty is not None:
         slope = (x - problem.forward_backward(x, 1 / problem.L)) * problem.L
@@ -63,13 +63,13 @@ def measure(
     if problem.convex is None:
         columns["concave"] = _turns_back(problem, x, g, columns["distance"])
     if problem.x_star is not None:
-        energy = each_sample(dynamics.energy, clock, state, problem, batched)
+        energy = vectorized(dynamics.energy, clock, state, problem, batched)
         if energy is not None:
             columns["energy"] = energy
     return columns
 
 
-def _turns_back(problem: Prepared, x: Array, g: Array, distance: Array) -> Mask:
+def _turns_back(problem: SolverObjective, x: Array, g: Array, distance: Array) -> Mask:
     """Where the gradient changes against the move from the sample before, which no convex f allows."""
     xp = namespace(x)
     move, change = x - xp.roll(x, 1, axis=1), g - xp.roll(g, 1, axis=1)
@@ -77,7 +77,7 @@ def _turns_back(problem: Prepared, x: Array, g: Array, distance: Array) -> Mask:
     return dot(move, change) < -(_CONCAVE_NOISE * problem.grad_noise + _CONCAVE_SHARE * size) * norm(move)
 
 
-def each_sample(hook: Hook, clock: Array | Indices, state: HookState, problem: Prepared, batched: bool) -> Any:
+def vectorized(hook: Hook, clock: Array | Indices, state: HookState, problem: SolverObjective, batched: bool) -> Any:
     """What `hook` gives for a batch, with the samples last: an array, a dict of arrays, or None.
 
     A hook that is `batched` is called once, and held against its calls on the first and the last sample. Any other,
@@ -87,7 +87,7 @@ def each_sample(hook: Hook, clock: Array | Indices, state: HookState, problem: P
         return hook(clock, state, problem)
     with float64_if_loaded():
         if batched and len(clock) > len(_ENDS):
-            cached = remembering(problem)
+            cached = with_cache(problem)
             with suppress(ValueError):  # it writes to its argument
                 together = hook(clock, tree_map(_read_only, state), cached)
                 if all(_has_sample(together, i, hook(clock[i], _sample(state, i), cached)) for i in _ENDS):
@@ -123,17 +123,17 @@ def _stacked(values: list[Any]) -> Array:
     return np.moveaxis(np.array(values, dtype=float), 0, -1)
 
 
-def remembering(problem: Prepared) -> Prepared:
+def with_cache(problem: SolverObjective) -> SolverObjective:
     """The same objective, for hooks that will ask again about a batch, or about its first or last sample."""
-    if isinstance(problem.smooth, _Remembering):
+    if isinstance(problem.smooth, _CachedSmooth):
         return problem
-    smooth = _Remembering(problem.smooth)
+    smooth = _CachedSmooth(problem.smooth)
     if problem.excess is None:
         return replace(problem, smooth=smooth)
-    return replace(problem, smooth=smooth, excess=_Remembering(problem.excess))
+    return replace(problem, smooth=smooth, excess=_CachedSmooth(problem.excess))
 
 
-class _Remembering(Smooth):
+class _CachedSmooth(Smooth):
     """Repeats its answers about batches."""
 
     def __init__(self, inner: Smooth) -> None:
@@ -146,10 +146,10 @@ class _Remembering(Smooth):
         return self.inner.quadratic
 
     def value(self, x: Array) -> Array:
-        return _remembered(self.inner.value, self._values, x)
+        return _cached_call(self.inner.value, self._values, x)
 
     def grad(self, x: Array) -> Array:
-        return _remembered(self.inner.grad, self._gradients, x)
+        return _cached_call(self.inner.grad, self._gradients, x)
 
     def hvp(self, x: Array, v: Array) -> Array:
         return self.inner.hvp(x, v)
@@ -158,7 +158,7 @@ class _Remembering(Smooth):
         return self.inner.prox(v, step, noise)
 
 
-def _remembered(function: Callable[[Array], Array], calls: list[tuple[Array, Array]], x: Array) -> Array:
+def _cached_call(function: Callable[[Array], Array], calls: list[tuple[Array, Array]], x: Array) -> Array:
     for batch, answers in calls:
         if x.ndim == 2 and (x is batch or np.array_equal(x, batch)):
             return answers
@@ -172,7 +172,7 @@ def _remembered(function: Callable[[Array], Array], calls: list[tuple[Array, Arr
     return answers
 
 
-class Gathered:
+class ColumnBuffer:
     """Columns that arrive in batches, time first, written straight into their place."""
 
     def __init__(self, length: int) -> None:

@@ -1,4 +1,4 @@
-"""Valid ranges of parameters, stated in their annotations and checked on construction."""
+"""Checks of arguments: the valid ranges of parameters, and the limits on the size of a job."""
 
 import inspect
 import math
@@ -9,8 +9,20 @@ from typing import Annotated, Any, TypeAlias, cast, get_args
 
 import numpy as np
 
-from discretizations.core.errors import InputError
-from discretizations.core.tracing import is_traced
+from discretizations.core.errors import InputError, unknown
+from discretizations.core.jax_setup import is_traced
+
+MAX_STEPS = 10**8
+MAX_VARIABLES = 10**7
+MAX_ARRAY_ENTRIES = 25 * 10**7  # 2 GB of float64, which is also the most that a NetCDF variable holds
+MAX_SOLVER_STEPS = 10**7
+MAX_SWITCHES = 10**5
+MAX_SWEEP_MEMBERS = 10**6
+MAX_FORMULA_LENGTH = 10**5
+MAX_FORMULA_DEPTH = 50
+
+KEEP = ("all", "scalars", "points")
+SCALARS_PER_SAMPLE = 8  # the time, the value, the gap and so on
 
 
 @dataclass(frozen=True)
@@ -84,3 +96,17 @@ def true_or_false(name: str, value: object) -> bool:
     if isinstance(value, numbers.Real | np.bool_) and value in (0, 1):
         return bool(value)
     raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def require_at_most(what: str, value: float, limit: int, remedy: str) -> None:
+    if value > limit:
+        raise InputError(f"{what} is {value:,.0f}, above the limit of {limit:,}. {remedy}")
+
+
+def require_room(keep: str, samples: int, n: int) -> None:
+    """Refuse a run whose samples, of n variables each, would not fit."""
+    if keep not in KEEP:
+        raise unknown("value of keep", keep, KEEP)
+    per_sample = SCALARS_PER_SAMPLE if keep == "scalars" else SCALARS_PER_SAMPLE + n
+    remedy = "Keep fewer samples (every=, --every) or only the scalars (keep='scalars', --keep scalars)."
+    require_at_most("The count of numbers to keep", samples * per_sample, MAX_ARRAY_ENTRIES, remedy)

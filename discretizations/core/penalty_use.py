@@ -5,9 +5,9 @@ from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
 
-from discretizations.core.captures import Inferred
-from discretizations.core.effects import names_in
+from discretizations.core.bytecode import names_in
 from discretizations.core.errors import unknown
+from discretizations.core.fingerprint import Inferred
 from discretizations.core.objective import Objective
 
 _KINDS = ("smooth", "composite", "simplex")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from discretizations.core.captures import Variables, inspected, is_constant, is_library
+from discretizations.core.fingerprint import Variables, inspected, is_constant, is_library
 
 Undo = Callable[[], object]
 

@@ -9,9 +9,9 @@ import numpy as np
 from discretizations.core.arrays import Array, Indices, Scalar
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.objective import Objective
-from discretizations.core.packing import Packing
 from discretizations.core.parameters import Positive
 from discretizations.core.penalty_use import suggested_takes
+from discretizations.core.state import StateSpec
 
 State: TypeAlias = dict[str, Array]
 Count: TypeAlias = Scalar | Indices  # one step number k, or several
@@ -101,8 +101,8 @@ class Method(Dynamics):
     def _variables(self, clock: Scalar, state: State, problem: Objective) -> list[tuple[str, Array]]:
         return list(state.items())
 
-    def _packing(self, problem: Objective) -> Packing:
-        return Packing(self.initial_state(problem), 0)
+    def _state_spec(self, problem: Objective) -> StateSpec:
+        return StateSpec(self.initial_state(problem), 0)
 
     def _trial_clocks(self, count: int) -> Array:
         return cast(Array, 3 ** np.arange(count))  # whole numbers, from the first steps on

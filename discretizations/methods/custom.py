@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 from discretizations.core.arrays import Scalar
 from discretizations.core.errors import InputError
-from discretizations.core.initial import Initial, InitialValues
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import require_signature
 from discretizations.core.penalty_use import checked_takes
-from discretizations.core.records import DynamicsInfo
+from discretizations.core.results import DynamicsInfo
+from discretizations.core.state import Initial, InitialValues
 from discretizations.methods.base import Method, State
 
 Step: TypeAlias = Callable[[Any, State, Objective, float], State]

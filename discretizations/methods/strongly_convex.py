@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Indices, Scalar, namespace, squared, where
+from discretizations.core.arrays import Array, Indices, Scalar, namespace, off_zero, squared, where
 from discretizations.core.dynamics import SHORT_STEP, STRONGLY_CONVEX, About
 from discretizations.core.errors import InputError
-from discretizations.core.guards import off_zero
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NonNegative, Positive
 from discretizations.methods.base import Count, Method, State

@@ -12,9 +12,9 @@ import numpy as np
 
 from discretizations import Run
 from discretizations.core.arrays import Array
-from discretizations.core.records import ProblemInfo
+from discretizations.core.results import ProblemInfo
 from nsa_ode import Comparison, EnergyStudy, OrderStudy, Race, Sweep, Trajectory
-from nsa_ode.storage import Result
+from nsa_ode.io import Result
 from nsa_ode.studies.verdict import Verdict
 
 Document: TypeAlias = dict[str, Any]

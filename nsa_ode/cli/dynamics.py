@@ -9,9 +9,8 @@ import numpy as np
 from discretizations import Method
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError
-from discretizations.core.limits import require_room
-from discretizations.core.parameters import whole_number
-from discretizations.loop import checked_steps
+from discretizations.core.parameters import require_room, whole_number
+from discretizations.iteration import checked_steps
 from nsa_ode import flows
 from nsa_ode.cli import user_code
 from nsa_ode.cli.options import Horizon, Parameters
@@ -19,7 +18,7 @@ from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies import defaults
 from nsa_ode.studies.iterates import steps_for
-from nsa_ode.studies.pairings.choice import FlowEntry, is_derived
+from nsa_ode.studies.pairing.choice import FlowEntry, is_derived
 from nsa_ode.studies.rates import race_step
 
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}

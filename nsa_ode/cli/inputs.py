@@ -10,15 +10,14 @@ import numpy as np
 import discretizations as dz
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError, RunError, unknown
-from discretizations.core.limits import MAX_SWEEP_MEMBERS, require_at_most
-from discretizations.core.parameters import whole_number
+from discretizations.core.parameters import MAX_SWEEP_MEMBERS, require_at_most, whole_number
 from discretizations.oracles import Oracle
 from nsa_ode import problems
 from nsa_ode.cli import report, user_code
 from nsa_ode.cli.options import DataOptions, ProblemOptions
+from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import Problem
 from nsa_ode.problems.loading import LOSSES
-from nsa_ode.readers.expressions import parse_formula
 from nsa_ode.studies.recorded import RecordedFile
 
 DEFAULT_PROBLEM = "breast-cancer"
@@ -111,7 +110,7 @@ def iterates(file: str | None, source: ProblemOptions, table: DataOptions) -> tu
         return None, table
     if source.data is not None:
         return RecordedFile(file), table
-    from nsa_ode.readers.table import Dialect
+    from nsa_ode.io.tabular.table import Dialect
 
     written = {field.name: getattr(table, field.name) for field in fields(Dialect)}
     unset: dict[str, Any] = dict.fromkeys(written)

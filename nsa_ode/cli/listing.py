@@ -12,8 +12,8 @@ import discretizations as dz
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import unknown
 from nsa_ode import flows, problems
-from nsa_ode.readers.latex import legible_lines
-from nsa_ode.studies.pairings import PAIRINGS
+from nsa_ode.printing.plain_text import latex_to_unicode_lines
+from nsa_ode.studies.pairing import PAIRINGS
 from nsa_ode.studies.proved import standing
 
 _WIDEST_TEXT = 110  # longer lines of prose are hard to follow
@@ -169,7 +169,7 @@ def _details(entry: Entry, group: str, latex: bool) -> Iterator[str]:
     yield ""
     for label, formula in (("equation", entry["equation"]), ("energy", entry["energy"]), ("bound", entry["bound"])):
         if formula:
-            yield from _labelled(label, [formula] if latex else legible_lines(formula))
+            yield from _labelled(label, [formula] if latex else latex_to_unicode_lines(formula))
     if entry["assumes"]:
         yield from _labelled("assumes", [", ".join(entry["assumes"])])
     if entry["standing"] is not None:

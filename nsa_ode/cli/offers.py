@@ -9,7 +9,7 @@ from nsa_ode.explorer.menu import FIRST_PROBLEM, Offer, Own
 from nsa_ode.explorer.script import literal
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.studies.pairings.choice import FlowEntry
+from nsa_ode.studies.pairing.choice import FlowEntry
 
 
 def own_of(

@@ -102,7 +102,7 @@ class Horizon:
         if self.steps is not None and self.t_end is not None:
             raise nsa_ode.InputError("Give either --steps or --t-end, and not both.")
         if self.steps is not None:
-            from discretizations.loop import checked_steps
+            from discretizations.iteration import checked_steps
 
             checked_steps(self.steps)  # before a data file is read
 

@@ -15,7 +15,7 @@ import nsa_ode
 from discretizations.core.progress import Progress
 from nsa_ode.cli import documents
 from nsa_ode.cli.options import Output
-from nsa_ode.storage import Result, atomically
+from nsa_ode.io import Result, atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

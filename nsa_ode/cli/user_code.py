@@ -14,7 +14,7 @@ from typing import Any
 import discretizations
 import nsa_ode
 from discretizations.core.errors import InputError, unknown
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.jax_setup import float64_if_loaded
 
 
 def is_reference(text: str) -> bool:

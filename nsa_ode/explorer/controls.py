@@ -13,7 +13,7 @@ from bokeh.models.widgets import Button, MultiChoice, Select, Slider, TextInput,
 
 from nsa_ode.explorer.menu import FORMULA, MOST_LETTERS, Menu, Request
 from nsa_ode.explorer.plan import MOST_FLOWS, MOST_STEPS, Plan, first_request, takes
-from nsa_ode.studies.pairings.parameters import TWINS
+from nsa_ode.studies.pairing.parameters import TWINS
 
 FORMATS = ("png", "pdf", "svg")
 

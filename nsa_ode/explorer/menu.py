@@ -12,8 +12,8 @@ from discretizations.core.errors import InputError, unknown
 from nsa_ode import flows, problems
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.studies.pairings.choice import FlowEntry
-from nsa_ode.studies.pairings.parameters import Values
+from nsa_ode.studies.pairing.choice import FlowEntry
+from nsa_ode.studies.pairing.parameters import Values
 
 Entry = TypeVar("Entry")
 

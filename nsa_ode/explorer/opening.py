@@ -13,13 +13,13 @@ from typing import Self
 import discretizations as dz
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import whole_number
-from discretizations.core.prepared import require_problem
-from discretizations.loop import require_method
+from discretizations.core.solver_objective import require_problem
+from discretizations.iteration import require_method
 from nsa_ode.explorer.menu import Menu, Offer, Own
 from nsa_ode.explorer.plan import first_request, plan_for
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.studies.pairings.choice import FlowEntry
+from nsa_ode.studies.pairing.choice import FlowEntry
 
 _LOOPBACK = "127.0.0.1"
 _LAST_PORT = 65_535

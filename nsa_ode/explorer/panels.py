@@ -23,7 +23,7 @@ from nsa_ode.explorer.delivery import Delivery
 from nsa_ode.explorer.picture import Ground, Picture
 from nsa_ode.plot.palette import BLUE, GREY, INK, VERMILION
 from nsa_ode.plot.thinning import spaced
-from nsa_ode.studies.plane.window import Window
+from nsa_ode.studies.projection import Window
 
 _LINE_WIDTH = 2.0  # pixels, which still show on a projector
 _RIM = 0.7  # pixels by which a flow is wider than the next, so that it shows where they coincide

@@ -12,7 +12,7 @@ from nsa_ode.plot.energies import trusted_energies
 from nsa_ode.plot.scene import Scene, contour_heights, scene_of
 from nsa_ode.plot.series import series_of
 from nsa_ode.studies.compare import Comparison
-from nsa_ode.studies.plane.window import Window
+from nsa_ode.studies.projection import Window
 
 _SMALLEST_SHARE = 0.4  # of the ground, which the paths must span for it to stay
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import discretizations as dz
 from discretizations.core.dynamics import Dynamics
-from discretizations.core.limits import require_at_most
-from discretizations.core.parameters import whole_number
+from discretizations.core.parameters import require_at_most, whole_number
 from discretizations.core.progress import Progress
 from nsa_ode import flows
 from nsa_ode.explorer.menu import FIRST_PROBLEM, FORMULA, Menu, Offer, Request, chosen, own_key
@@ -14,9 +13,9 @@ from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies import defaults
 from nsa_ode.studies.compare import Comparison, compare
-from nsa_ode.studies.pairings.choice import FlowEntry, choose, is_derived
-from nsa_ode.studies.pairings.names import look_up, normalised
-from nsa_ode.studies.pairings.parameters import Values, longest_step, with_twins
+from nsa_ode.studies.pairing.choice import FlowEntry, choose, is_derived
+from nsa_ode.studies.pairing.names import look_up, normalised
+from nsa_ode.studies.pairing.parameters import Values, longest_step, with_twins
 
 MOST_STEPS = 5_000  # more iterates than a screen has pixels along their path
 MOST_FLOWS = 6  # more cannot be told apart

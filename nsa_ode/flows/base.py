@@ -11,11 +11,11 @@ from discretizations.core.arrays import Array, Scalar
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
-from discretizations.core.packing import HookState, Packing
 from discretizations.core.parameters import require_signature
 from discretizations.core.penalty_use import suggested_takes
+from discretizations.core.state import HookState, StateSpec
 from nsa_ode.flows.matching import FIRST_ORDER, SECOND_ORDER, Matching
-from nsa_ode.readers.expressions.energy import FlowEnergy
+from nsa_ode.formulas.energy import FlowEnergy
 
 State: TypeAlias = HookState  # the one variable, or a sequence with a scalar or a flat vector for each of several
 Pair: TypeAlias = tuple[Array, Array]
@@ -212,8 +212,8 @@ class Flow(Dynamics):
         parts = [state] if len(self.variables) == 1 else state
         return [*zip(self.variables, parts, strict=True), *self.report(clock, state, problem).items()]
 
-    def _packing(self, problem: Objective) -> Packing:
-        return Packing(self.initial_state(problem), len(self.variables))
+    def _state_spec(self, problem: Objective) -> StateSpec:
+        return StateSpec(self.initial_state(problem), len(self.variables))
 
     def _trial_clocks(self, count: int) -> Array:
         """Times that avoid both ends, where a field may be singular."""

@@ -3,10 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from discretizations.core.arrays import Array, Scalar
+from discretizations.core.arrays import Array, Scalar, growth
 from discretizations.core.dynamics import About, at_least
 from discretizations.core.entropy import divergence, interior_start, softmax
-from discretizations.core.guards import growth
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import AboveOne, Positive
 from nsa_ode.flows.base import Flow, State

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from discretizations.core.arrays import Array, Scalar, squared
+from discretizations.core.arrays import Array, Scalar, growth, squared
 from discretizations.core.dynamics import STRONGLY_CONVEX, About
-from discretizations.core.guards import growth
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NonNegative, Positive
 from nsa_ode.flows.base import Constants, Flow, State

@@ -9,12 +9,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Scalar
+from discretizations.core.arrays import Array, Scalar, off_zero
 from discretizations.core.errors import InputError
-from discretizations.core.guards import off_zero
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE, Range
-from discretizations.core.tracing import float64_if_loaded
 from nsa_ode.flows.base import Constants, Flow, State, stiff_decay
 from nsa_ode.flows.custom import Custom, starting_velocity
 from nsa_ode.flows.differences import Function, exact_derivative, is_derivative

@@ -8,11 +8,11 @@ from typing import Any
 
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.errors import InputError
-from discretizations.core.initial import Initial, InitialValues
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE, require_signature
 from discretizations.core.penalty_use import checked_takes
-from discretizations.core.records import DynamicsInfo
+from discretizations.core.results import DynamicsInfo
+from discretizations.core.state import Initial, InitialValues
 from nsa_ode.flows.base import Flow, State, matching_of
 from nsa_ode.flows.matching import FIRST_ORDER
 

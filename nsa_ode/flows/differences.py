@@ -6,9 +6,8 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Scalar
+from discretizations.core.arrays import Array, Scalar, Symbolic
 from discretizations.core.errors import InputError
-from discretizations.core.guards import Symbolic
 
 Function: TypeAlias = Callable[[Any], Any]  # of t, which may be a number, a batch, a tracer or a symbol
 

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from discretizations.core.arrays import Array, Scalar, namespace, squared
+from discretizations.core.arrays import Array, Scalar, finite_sinh, namespace, off_zero, squared, weighted
 from discretizations.core.dynamics import STRONGLY_CONVEX, About, at_least
-from discretizations.core.guards import finite_sinh, off_zero, weighted
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import AboveOne, NonNegative, Positive
 from nsa_ode.flows.base import Constants, Flow, State

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from discretizations.core.arrays import Array, Scalar, squared
+from discretizations.core.arrays import Array, Scalar, growth, squared
 from discretizations.core.dynamics import SHORT_STEP, STRONGLY_CONVEX, About, within
-from discretizations.core.guards import growth
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import Positive
 from nsa_ode.flows.base import Constants, State

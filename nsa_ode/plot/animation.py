@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from discretizations.core.errors import InputError
+from nsa_ode.io import atomically
 from nsa_ode.plot import style
 from nsa_ode.plot.paths import ITERATES_ID, overlay
-from nsa_ode.storage import atomically
 from nsa_ode.studies.compare import Comparison
 
 if TYPE_CHECKING:

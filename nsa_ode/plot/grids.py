@@ -10,8 +10,8 @@ from discretizations.core.arrays import Array, Mask
 from discretizations.core.errors import InputError, unknown
 from nsa_ode.plot import style, words
 from nsa_ode.plot.palette import INK
-from nsa_ode.studies.sweeps.grid import STARTS
-from nsa_ode.studies.sweeps.sweep import Sweep
+from nsa_ode.studies.sweep.grid import STARTS
+from nsa_ode.studies.sweep.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

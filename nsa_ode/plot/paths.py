@@ -17,8 +17,8 @@ from nsa_ode.problems import Problem
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
-from nsa_ode.studies.plane.window import Window
-from nsa_ode.studies.sweeps.sweep import Sweep
+from nsa_ode.studies.projection import Window
+from nsa_ode.studies.sweep.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

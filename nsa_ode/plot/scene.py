@@ -7,16 +7,13 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Mask
 from discretizations.core.errors import InputError
-from discretizations.core.prepared import require_problem
-from discretizations.core.records import ProblemInfo
+from discretizations.core.results import ProblemInfo
+from discretizations.core.solver_objective import require_problem
 from nsa_ode.plot import legends
 from nsa_ode.plot.palette import INK, Style
 from nsa_ode.plot.tracks import Track
 from nsa_ode.problems import Problem
-from nsa_ode.studies.plane import Plane, plane_of
-from nsa_ode.studies.plane.frame import Frame, principal_frame
-from nsa_ode.studies.plane.terrain import resampled
-from nsa_ode.studies.plane.window import Window, window_around
+from nsa_ode.studies.projection import Frame, Plane, Window, plane_of, principal_frame, resampled, window_around
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

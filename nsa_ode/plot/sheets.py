@@ -8,7 +8,7 @@ import numpy as np
 
 from discretizations import Run
 from discretizations.core.errors import InputError
-from discretizations.core.records import ProblemInfo
+from discretizations.core.results import ProblemInfo
 from nsa_ode.plot import convergence, decay, energies, grids, legends, paths, words
 from nsa_ode.plot.bands import bands, quantities
 from nsa_ode.plot.series import series_of
@@ -19,7 +19,7 @@ from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.ensemble import Ensemble
 from nsa_ode.studies.order import OrderStudy
 from nsa_ode.studies.rates import Race
-from nsa_ode.studies.sweeps.sweep import Sweep
+from nsa_ode.studies.sweep.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

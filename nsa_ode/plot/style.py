@@ -9,7 +9,7 @@ from discretizations.core.errors import InputError
 from nsa_ode.plot import legends
 from nsa_ode.plot.palette import GREY, INK, MARKERS, PALETTE, Style, dots, line_styles
 from nsa_ode.plot.words import GAP, TIME, text
-from nsa_ode.studies.plane.window import LARGEST_DRAWN
+from nsa_ode.studies.projection import LARGEST_DRAWN
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

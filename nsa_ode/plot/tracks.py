@@ -9,13 +9,13 @@ from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
-from discretizations.core.records import DynamicsInfo, ProblemInfo
+from discretizations.core.results import DynamicsInfo, ProblemInfo
 from nsa_ode.plot import grids, palette, style, words
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
-from nsa_ode.studies.plane import Plane
-from nsa_ode.studies.sweeps.sweep import Sweep
+from nsa_ode.studies.projection import Plane
+from nsa_ode.studies.sweep.sweep import Sweep
 
 Drawable: TypeAlias = Comparison | Run | Trajectory | EnergyStudy | Sweep
 Mix: TypeAlias = Drawable | Iterable[Drawable] | Mapping[str, Drawable]

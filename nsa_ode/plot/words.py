@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from discretizations.core.records import DynamicsInfo, ProblemInfo
+from discretizations.core.results import DynamicsInfo, ProblemInfo
 from nsa_ode import problems
+from nsa_ode.formulas.typeset import name_to_latex
 from nsa_ode.plot.palette import COLOURS
-from nsa_ode.readers.expressions.typeset import name_to_latex
 
 GAP, TIME, ITERATION, ITERATES = r"$f - f^\star$", "time $t$", "iteration $k$", "iterates $x_k$"
 DISTANCE, ENERGY = r"\|x_k - X(t_k)\|", "energy $E$"

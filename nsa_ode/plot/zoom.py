@@ -10,7 +10,7 @@ from discretizations.core.errors import InputError
 from discretizations.core.layout import finite_array
 from nsa_ode.plot import style
 from nsa_ode.plot.scene import Scene
-from nsa_ode.studies.plane.window import Window
+from nsa_ode.studies.projection import Window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Scalar, is_numpy, norm
 from discretizations.core.errors import InputError, warn
+from discretizations.core.jax_setup import float64
 from discretizations.core.layout import Layout
-from discretizations.core.tracing import float64
 from nsa_ode.problems.differences import Differences, WrongDerivative, point_beside
 from nsa_ode.problems.expansion import Expansion
 from nsa_ode.problems.loss import Loss, Size

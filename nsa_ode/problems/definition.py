@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from discretizations.core.arrays import Array
-from discretizations.core.captures import fingerprint
-from discretizations.core.functions import Penalty
+from discretizations.core.fingerprint import fingerprint
 from discretizations.core.layout import Layout
+from discretizations.core.objective import Penalty
 from nsa_ode.problems.loss import Loss
 from nsa_ode.problems.penalties import CustomPenalty
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from discretizations.core.arrays import Array, Mask, column, dot, namespace
-from discretizations.core.captures import fingerprint
 from discretizations.core.entropy import log_sum_exp, softmax
 from discretizations.core.errors import InputError
-from discretizations.core.functions import Smooth
-from nsa_ode.problems.excess import LogisticExcess, LogSumExpExcess
-from nsa_ode.problems.linear import Operator
+from discretizations.core.fingerprint import fingerprint
+from discretizations.core.objective import Smooth
+from nsa_ode.problems.bregman import LogisticExcess, LogSumExpExcess
 from nsa_ode.problems.loss import Minimum, SumOfTerms, with_ridge
+from nsa_ode.problems.matrices import DataMatrix
+from nsa_ode.problems.minimize.faces import Region
+from nsa_ode.problems.minimize.newton import descend
+from nsa_ode.problems.minimize.separable import logistic_minimum
 from nsa_ode.problems.on_data import OnData, Outer
-from nsa_ode.problems.search.faces import Region
-from nsa_ode.problems.search.newton import descend
-from nsa_ode.problems.search.separable import logistic_minimum
 
 _LARGEST_EXPONENT = 709.0  # exp of more overflows
 _SMOOTH_SPREAD = 20.0  # scores within this range all have some weight, so Newton's method sees every row
@@ -79,7 +79,7 @@ class Logistic(_Exponential, SumOfTerms):
         return None if self.modulus() else logistic_minimum(self, self._on_rows, x0)
 
     def _on_rows(self, kept: Mask) -> "Logistic":
-        return replace(self, A=Operator.of(self.A.matrix[kept]))
+        return replace(self, A=DataMatrix.of(self.A.matrix[kept]))
 
 
 @dataclass(frozen=True, eq=False)

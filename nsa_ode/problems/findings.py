@@ -7,12 +7,12 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, norm
 from discretizations.core.errors import warn
-from discretizations.core.prepared import Prepared
+from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.problems.centring import stationary_offset
 from nsa_ode.problems.definition import Definition
 from nsa_ode.problems.loss import Minimum
+from nsa_ode.problems.minimize.supplied import find_minimum
 from nsa_ode.problems.penalties import steepness
-from nsa_ode.problems.search.supplied import find_minimum
 from nsa_ode.problems.smoothness import CurvatureRange, curvature_range
 
 _LEAST_L = 1e-100  # a linear f has L = 0, and steps of 1/L must stay finite
@@ -67,7 +67,7 @@ class Findings:
         return self.curvature.largest if self.global_L is None else self.global_L
 
     @cached_property
-    def plain(self) -> Prepared:
+    def plain(self) -> SolverObjective:
         """The problem in the user's coordinates."""
         problem, found = self.definition, self.minimum
         L, convex = self._checked_constants()
@@ -76,7 +76,7 @@ class Findings:
             own_noise = problem.loss.grad_noise(problem.x0 if found.x is None else found.x)
             grad_noise, gap_noise = own_noise + self._noise_from_position(L, slope), self._gap_noise(slope)
         size = problem.loss.size(problem.x0.size)
-        return Prepared(
+        return SolverObjective(
             x0=problem.x0,
             x_star=found.x,
             f_star=found.value,
@@ -101,7 +101,7 @@ class Findings:
         )
 
     @cached_property
-    def centred(self) -> Prepared:
+    def centred(self) -> SolverObjective:
         """The problem with x⋆ moved to 0, if it is smooth and has one that is known well enough."""
         plain, loss = self.plain, self.definition.loss
         if plain.x_star is None or plain.excess is None or plain.penalty is not None or loss.is_random:

@@ -8,10 +8,10 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.errors import InputError, warn
+from discretizations.core.jax_setup import is_sparse
 from discretizations.core.layout import finite_array
-from discretizations.core.limits import MAX_ARRAY_ENTRIES, MAX_VARIABLES, require_at_most
-from discretizations.core.tracing import is_sparse
-from nsa_ode.problems.linear import DENSE_HESSIAN, Matrix
+from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_VARIABLES, require_at_most
+from nsa_ode.problems.matrices import DENSE_HESSIAN, Matrix
 
 _SMALL = 2**16  # entries, up to which a sparse matrix's overhead outweighs what it skips
 _FAIRLY_FULL = 1 / 8  # from this density on, dense products of a narrow matrix are the faster

@@ -21,8 +21,8 @@ from nsa_ode.problems.problem import Problem
 from nsa_ode.problems.quadratics import Quadratic
 
 if TYPE_CHECKING:
-    from nsa_ode.readers.expressions import Formula
-    from nsa_ode.readers.table import Table
+    from nsa_ode.formulas import Formula
+    from nsa_ode.io.tabular.table import Table
 
 Start: TypeAlias = "ArrayLike | Mapping[str, float]"
 
@@ -105,10 +105,10 @@ def load(
         >>> problems.load(trial, "least-squares", target="response", intercept=True).x_star.round(4)
         array([2.    , 1.1667])
     """
-    from nsa_ode.readers.dataset import Selection, read_dataset
-    from nsa_ode.readers.formats import read_table
-    from nsa_ode.readers.source import printable
-    from nsa_ode.readers.table import Dialect
+    from nsa_ode.io.tabular.dataset import Selection, read_dataset
+    from nsa_ode.io.tabular.formats import read_table
+    from nsa_ode.io.tabular.source import printable
+    from nsa_ode.io.tabular.table import Dialect
 
     l1, l2 = NON_NEGATIVE.checked("l1", l1), NON_NEGATIVE.checked("l2", l2)
     kind = _checked_loss(loss, l1, l2)
@@ -187,7 +187,7 @@ def formula(text: str, x0: Start | None = None, *, x_star: Start | None = None) 
         >>> bowl.x_star
         array([0., 3.])
     """
-    from nsa_ode.readers.expressions import parse_formula
+    from nsa_ode.formulas import parse_formula
 
     parsed = parse_formula(text)
     if parsed.has_unbounded_curvature:

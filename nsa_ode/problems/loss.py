@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Scalar, column, dot, norm, squared
-from discretizations.core.captures import fingerprint
-from discretizations.core.functions import Smooth
+from discretizations.core.fingerprint import fingerprint
+from discretizations.core.objective import Smooth
 from nsa_ode.problems.expansion import Expansion
 
 _NOISE_PROBES = 3  # the largest of three samples is seldom far under the typical error

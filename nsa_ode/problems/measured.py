@@ -8,8 +8,8 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Indices, column, norm
 from nsa_ode.problems.expansion import Expansion
-from nsa_ode.problems.linear import DENSE_HESSIAN
 from nsa_ode.problems.loss import Loss
+from nsa_ode.problems.matrices import DENSE_HESSIAN
 
 _PROBES = 3  # the largest of three samples is seldom far under the typical error
 _PROBE_LENGTH = 1e3  # in roundings of x: enough to round anew, and too little for a third derivative to show

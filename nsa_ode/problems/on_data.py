@@ -7,8 +7,8 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot, norm
 from nsa_ode.problems.expansion import Expansion
-from nsa_ode.problems.linear import Operator, absolute_product, blocks
 from nsa_ode.problems.loss import Loss, Size, ridge_value, with_ridge, with_ridge_hessian
+from nsa_ode.problems.matrices import DataMatrix, absolute_product, blocks
 from nsa_ode.problems.precise import GAIN, precise_product
 
 _OUTER_COST = 30  # multiplications for each row, which is what an exponential takes
@@ -35,7 +35,7 @@ class Outer(NamedTuple):
 class OnData(Loss):
     """A subclass needs `outer_value` and `outer`, for a point or a batch, under NumPy and JAX."""
 
-    A: Operator
+    A: DataMatrix
     l2: Scalar
 
     @property
@@ -104,7 +104,7 @@ class OnData(Loss):
         )
 
 
-def _curvature(A: Operator, outer: Outer, variables: Indices | None) -> Array:
+def _curvature(A: DataMatrix, outer: Outer, variables: Indices | None) -> Array:
     gram = A.gram(outer.weights, variables)
     if outer.coupling is not None:
         coupled = A.back(outer.coupling)[slice(None) if variables is None else variables]
@@ -114,7 +114,7 @@ def _curvature(A: Operator, outer: Outer, variables: Indices | None) -> Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _DataExpansion(Expansion):
-    A: Operator
+    A: DataMatrix
     l2: Scalar
     outer: Outer
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from discretizations.core.arrays import TINY, Array, Condition, Scalar, column, dot, namespace, norm
 from discretizations.core.errors import InputError
-from discretizations.core.functions import Penalty
 from discretizations.core.layout import Layout, real_array
+from discretizations.core.objective import Penalty
 from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
 from nsa_ode.problems.inputs import checked_indices, weights_without
 from nsa_ode.problems.user_code import UserCode, UserFunction, call_flat, one_number, over_samples, traced_program

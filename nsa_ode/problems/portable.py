@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from discretizations.core.tracing import float64
+from discretizations.core.jax_setup import float64
 
 
 def pack(value: object) -> bytes:

@@ -8,8 +8,8 @@ Unlike `np.longdouble`, this is the same on every platform, and works on sparse 
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.tracing import is_sparse
-from nsa_ode.problems.linear import Matrix, blocks, with_entries
+from discretizations.core.jax_setup import is_sparse
+from nsa_ode.problems.matrices import Matrix, blocks, with_entries
 
 _MATRIX_BITS, _VECTOR_BITS = 31, 20  # together under the 53 bits of a float, with two to spare for the sum
 GAIN = 2.0**-18  # the rounding that is left, as a share of the usual

@@ -7,12 +7,11 @@ from typing import Any, TypeAlias
 
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError, warn
-from discretizations.core.functions import Penalty
 from discretizations.core.layout import Layout, finite_array
-from discretizations.core.limits import MAX_VARIABLES, require_at_most
-from discretizations.core.parameters import NON_NEGATIVE, POSITIVE, Range
-from discretizations.core.prepared import Prepared
-from discretizations.core.records import ProblemInfo
+from discretizations.core.objective import Penalty
+from discretizations.core.parameters import MAX_VARIABLES, NON_NEGATIVE, POSITIVE, Range, require_at_most
+from discretizations.core.results import ProblemInfo
+from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.problems import pytorch
 from nsa_ode.problems.callbacks import SURROGATE_GRADIENT, Callback, Functions
 from nsa_ode.problems.definition import Definition
@@ -250,6 +249,6 @@ class Problem:
     def __repr__(self) -> str:
         return f"<Problem {self.name}, n = {self.n}>"
 
-    def objective(self, centred: bool = False) -> Prepared:
+    def objective(self, centred: bool = False) -> SolverObjective:
         """The problem on flat vectors, as flows and methods see it. `centred` moves x⋆ to 0 where it can."""
         return self._current().centred if centred else self._current().plain

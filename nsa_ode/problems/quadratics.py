@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot, norm, squared
-from discretizations.core.captures import fingerprint
 from discretizations.core.errors import InputError
-from discretizations.core.tracing import is_sparse
+from discretizations.core.fingerprint import fingerprint
+from discretizations.core.jax_setup import is_sparse
 from nsa_ode.problems.expansion import Expansion
-from nsa_ode.problems.linear import MAX_SPECTRUM, Matrix, Operator, absolute_product, dense
 from nsa_ode.problems.loss import Loss, Minimum, Size, SumOfTerms, with_ridge, with_ridge_hessian
+from nsa_ode.problems.matrices import MAX_SPECTRUM, DataMatrix, Matrix, absolute_product, dense
+from nsa_ode.problems.minimize.smooth import smooth_minimum
 from nsa_ode.problems.on_data import OnData, Outer
 from nsa_ode.problems.precise import GAIN, precise_product
-from nsa_ode.problems.search.smooth import smooth_minimum
 from nsa_ode.problems.spectra import (
     Spectrum,
     graded_spectrum,
@@ -38,7 +38,7 @@ _FACTOR_BLOCK = 2**18  # numbers of a tall matrix that are dense at one time
 
 
 class _ConstantHessian(Loss):
-    A: Operator
+    A: DataMatrix
     spectrum: Spectrum | None  # None if the problem is too large for one
 
     quadratic = True
@@ -71,7 +71,7 @@ class _ConstantHessian(Loss):
 class Quadratic(_ConstantHessian):
     """½xᵀAx − bᵀx plus a constant. It has the value c and the gradient `slope` at the point `anchor`."""
 
-    A: Operator
+    A: DataMatrix
     b: Array
     spectrum: Spectrum | None
     anchor: Array
@@ -101,7 +101,7 @@ class Quadratic(_ConstantHessian):
                 f"Q is not positive semidefinite: it has an eigenvalue of {lowest:.3g} or less. "
                 "For a nonconvex f, use nsa_ode.Problem(f, x0)."
             )
-        return cls(Operator.of(Q), b, spectrum, anchor=np.zeros(n), slope=-b, c=c)
+        return cls(DataMatrix.of(Q), b, spectrum, anchor=np.zeros(n), slope=-b, c=c)
 
     def as_written(self, f: Callable[[Array], Array]) -> "Quadratic":
         """With its constant taken from f near the minimiser. Multiplied out, (x − 1e9)² + 1 has lost its 1."""
@@ -224,18 +224,18 @@ class LeastSquares(_ConstantHessian, OnData, SumOfTerms):
 
     b: Array
     spectrum: Spectrum | None
-    factor: Operator  # has the Gram matrix of A, and fewer entries if A is tall
+    factor: DataMatrix  # has the Gram matrix of A, and fewer entries if A is tall
 
     @classmethod
     def of(cls, A: Matrix, b: Array, l2: Scalar) -> "LeastSquares":
-        (m, n), operator = A.shape, Operator.of(A)
+        (m, n), operator = A.shape, DataMatrix.of(A)
         height = m if np.ndim(l2) == 0 else m + n  # an uneven l2 term is factored as n more rows
         would_fill = is_sparse(A) and m < n and height * n > _MAX_FILLED
         if would_fill or height * n * min(height, n) > _MAX_SPECTRUM_WORK:
             return cls(operator, l2, b, None, operator)
         factor = _triangular_factor(A) if m > n else dense(A)
         is_smaller = m > n and n * n < operator.cost
-        return cls(operator, l2, b, _spectrum(factor, l2, max(m, n)), Operator.of(factor) if is_smaller else operator)
+        return cls(operator, l2, b, _spectrum(factor, l2, max(m, n)), DataMatrix.of(factor) if is_smaller else operator)
 
     @property
     def offset(self) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from discretizations.core.arrays import Scalar
 from discretizations.core.errors import InputError
-from discretizations.core.functions import Penalty
 from discretizations.core.layout import finite_array, real_array
+from discretizations.core.objective import Penalty
 from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
 from nsa_ode.problems.completion import ObservedSquares
 from nsa_ode.problems.exponentials import Logistic, LogSumExp
@@ -21,8 +21,8 @@ from nsa_ode.problems.inputs import (
     require_few_variables,
     weights_without,
 )
-from nsa_ode.problems.linear import Operator
 from nsa_ode.problems.loss import Loss
+from nsa_ode.problems.matrices import DataMatrix
 from nsa_ode.problems.penalties import L1Norm, NuclearNorm
 from nsa_ode.problems.problem import Problem
 from nsa_ode.problems.quadratics import LeastSquares, Quadratic
@@ -158,12 +158,12 @@ def logistic(A: Table, y: Vector, l2: float = 0.0, *, x0: Vector = None, free: S
         >>> problems.logistic([[1], [1], [1]], [-1, 1, 1]).x_star
         array([0.69314718])
     """
-    from nsa_ode.readers import binary_labels
+    from nsa_ode.io.tabular import binary_labels
 
     l2, (x0, notes), data = NON_NEGATIVE.checked("l2", l2), _start(x0, A), checked_data(A, y, "y")
     m, n = data.A.shape
     labels, _, on_labels = binary_labels(data.target)
-    loss = Logistic(Operator.of(data.A).scaled_rows(-checked_vector(labels, "y", m)), _ridge_weights(l2, free, n))
+    loss = Logistic(DataMatrix.of(data.A).scaled_rows(-checked_vector(labels, "y", m)), _ridge_weights(l2, free, n))
     return _noted(from_loss(loss, n, x0, "logistic"), data.notes + on_labels + notes)
 
 
@@ -188,7 +188,7 @@ def log_sum_exp(
     rho, l2 = POSITIVE.checked("rho", rho), NON_NEGATIVE.checked("l2", l2)
     (x0, notes), data = _start(x0, A), checked_data(A, b, "b")
     m, n = data.A.shape
-    loss = LogSumExp(Operator.of(data.A), _ridge_weights(l2, free, n), checked_vector(data.target, "b", m), rho)
+    loss = LogSumExp(DataMatrix.of(data.A), _ridge_weights(l2, free, n), checked_vector(data.target, "b", m), rho)
     return _noted(from_loss(loss, n, x0, "log-sum-exp"), data.notes + notes)
 
 

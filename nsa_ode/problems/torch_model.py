@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.captures import fingerprint
 from discretizations.core.errors import InputError, warn
+from discretizations.core.fingerprint import fingerprint
 from discretizations.core.layout import Layout
 from discretizations.core.parameters import require_signature
 from nsa_ode.problems.differences import point_beside

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from discretizations.core.arrays import Array, is_numpy
-from discretizations.core.captures import Inspection, fingerprint, inspected
 from discretizations.core.errors import InputError
+from discretizations.core.fingerprint import Inspection, fingerprint, inspected
+from discretizations.core.jax_setup import float64, float64_if_loaded, is_traced
 from discretizations.core.layout import Layout, real_array
-from discretizations.core.tracing import float64, float64_if_loaded, is_traced
 from nsa_ode.problems.portable import pack, unpack
 
 UserFunction: TypeAlias = Callable[..., Any]

@@ -12,13 +12,13 @@ import optimistix
 
 from discretizations.core.arrays import EPS, TINY, Array, norm
 from discretizations.core.compiling import compiled
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64
+from discretizations.core.jax_setup import float64
+from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.flows.base import Flow
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.scipy_backend import DENSE_STATE
 from nsa_ode.solvers.stepper import BLOWN_UP, MISMATCH, STALLED, Stepper
 from nsa_ode.solvers.system import CLOCK_ROUNDING, System
-from nsa_ode.solvers.tolerance import Tolerance
 
 _STAGES = {"Dopri8": 13, "Tsit5": 6, "Kvaerno5": 7}
 _PAUSE = {"Dopri8": 2000, "Tsit5": 4000, "Kvaerno5": 200}  # steps between chances to report progress or be interrupted
@@ -117,7 +117,7 @@ def _event(system: System, request: _Request) -> diffrax.Event:
     return diffrax.Event(side, bisection, direction=True)
 
 
-def _advance(flow: Flow, problem: Prepared, request: _Request, name: str, lands: bool) -> _Outcome:
+def _advance(flow: Flow, problem: SolverObjective, request: _Request, name: str, lands: bool) -> _Outcome:
     """With `lands`, a step ends on each of the times."""
     system, shortest = System(flow, problem), 4 * EPS * request.t + TINY
     controller: Any = _Normwise(rtol=0.0, atol=1.0, dtmin=shortest, dtmax=request.max_step, force_dtmin=False)

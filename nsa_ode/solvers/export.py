@@ -9,11 +9,11 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.compiling import require_repeatable
 from discretizations.core.errors import InputError
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64_if_loaded, is_traced, join, require_float64, split
+from discretizations.core.jax_setup import float64_if_loaded, is_traced, join, require_float64, split
+from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.solvers.forcing import stops_among
+from nsa_ode.solvers.discontinuities import find_tstops
 from nsa_ode.solvers.solve import checked_times, objective_for
 from nsa_ode.solvers.system import System
 
@@ -149,7 +149,7 @@ def solve_jax(
         gap = None if objective.f_star is None else objective.gap(x)
         energy = None if objective.x_star is None else flow.energy(at, system.shaped(y), objective)
         if flow.candidate is not None:
-            position, plain = system.packing.slices[0], join(*problem.objective()._on_device)
+            position, plain = system.spec.slices[0], join(*problem.objective()._on_device)
             energy = flow.candidate(at, y[position] + origin, term.vf(at, y, None)[position], plain)
         return JaxPath(at, objective.layout.restore(x + origin), objective.value(x), gap, energy)
 
@@ -178,17 +178,17 @@ def _may_be_forced(flow: Flow, problem: Problem, t: Any, is_concrete: bool) -> b
         return True
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         times, can = np.union1d(flow.t0, t), _with_plain_numbers(flow).capabilities(problem.objective())
-        return len(stops_among(times, can, flow.t_end)) > 0
+        return len(find_tstops(times, can, flow.t_end)) > 0
 
 
-def _require_one_leg(flow: Flow, problem: Problem) -> Prepared:
+def _require_one_leg(flow: Flow, problem: Problem) -> SolverObjective:
     objective = objective_for(_with_plain_numbers(flow) if isinstance(flow, Flow) else flow, problem)
     if flow.switches:
         raise InputError(f"{flow.name} switches between right-hand sides, so it is no single ODE. Use nsa_ode.solve.")
     return objective
 
 
-def _on_device(flow: Flow, problem: Problem, entry_point: str, may_centre: bool) -> Prepared:
+def _on_device(flow: Flow, problem: Problem, entry_point: str, may_centre: bool) -> SolverObjective:
     import jax
 
     require_float64(entry_point)
@@ -198,7 +198,7 @@ def _on_device(flow: Flow, problem: Problem, entry_point: str, may_centre: bool)
             objective = problem.objective()
         if not problem.traceable:
             raise InputError(f"{entry_point} needs an objective that JAX can trace. Write it with jax.numpy.")
-        on_device: Prepared = join(*objective._on_device)
+        on_device: SolverObjective = join(*objective._on_device)
     require_repeatable(_with_plain_numbers(flow), objective)
     return on_device
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from discretizations.core.arrays import EPS, TINY, Array, norm
-from discretizations.core.functions import Smooth
+from discretizations.core.objective import Smooth
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.system import System
-from nsa_ode.solvers.tolerance import Tolerance
 
 Jacobian = Callable[[Array], Array]  # from directions, one a column, to the changes of the field along them
 
@@ -31,7 +31,7 @@ class _Tangent(Smooth):
 
 def is_linear(system: System) -> bool:
     """Whether the field is linear in the state and the gradient, with a point of f as its first variable."""
-    return not system.flow.switches and system.can.linear and system.packing.shapes[0] == system.problem.x0.shape
+    return not system.flow.switches and system.capabilities.linear and system.spec.shapes[0] == system.problem.x0.shape
 
 
 def jacobian(system: System, t: float, y: Array, tolerance: Tolerance) -> Jacobian:

@@ -10,8 +10,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.errors import InputError
-from discretizations.core.functions import Smooth
-from discretizations.core.objective import Objective
+from discretizations.core.objective import Objective, Smooth
 from nsa_ode.problems.loss import SumOfTerms
 
 

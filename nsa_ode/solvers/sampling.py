@@ -8,17 +8,17 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Indices, squared
 from discretizations.core.coordinates import in_user_coordinates, offset
+from discretizations.core.error_bounds import energy_floor, energy_floor_without_gap, gap_floor, position_floor
 from discretizations.core.errors import InputError
-from discretizations.core.floors import energy_floor, energy_floor_without_gap, gap_floor, position_floor
 from discretizations.core.guarantee import has_theorem, judge
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import real_array
-from discretizations.core.measuring import Columns, Gathered, batch_size, each_sample, measure
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.measuring import ColumnBuffer, Columns, batch_size, measure, vectorized
+from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.flows.base import Flow
+from nsa_ode.formulas.energy import FlowEnergy
 from nsa_ode.problems import Problem
-from nsa_ode.readers.expressions.energy import FlowEnergy
-from nsa_ode.solvers.legs import Block, Integration
+from nsa_ode.solvers.driver import Block, Integration
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 
@@ -32,7 +32,7 @@ def reported(system: System, t: Array, states: Array) -> Columns:
     if type(flow).report is Flow.report:  # the default only names the parts of the state
         variables = flow.report(t, state, problem)
     else:
-        variables = each_sample(flow.report, t, state, problem, system.can.takes_batches("report"))
+        variables = vectorized(flow.report, t, state, problem, system.capabilities.takes_batches("report"))
     if np.shape(variables.get("x", ())) != (problem.x0.size, len(t)):
         remedy = (
             " The state of a flow with one variable is that vector, not a tuple of it." if system.count == 1 else ""
@@ -44,11 +44,11 @@ def reported(system: System, t: Array, states: Array) -> Columns:
     return variables
 
 
-def candidate_energy(system: System, plain: Prepared, t: Array, states: Array) -> Array:
+def candidate_energy(system: System, plain: SolverObjective, t: Array, states: Array) -> Array:
     """The user's energy, which sees true coordinates even where the solve is centred."""
-    flow, position = system.flow, system.packing.slices[0]
+    flow, position = system.flow, system.spec.slices[0]
     assert flow.candidate is not None
-    x = states[:, position] + offset(system.problem, flow.variables[0] in system.can.points)
+    x = states[:, position] + offset(system.problem, flow.variables[0] in system.capabilities.points)
     v = slopes_at(system, t, states)[:, position]
     with float64_if_loaded():
         if isinstance(flow.candidate, FlowEnergy):  # a formula takes batches
@@ -74,12 +74,12 @@ def slopes_at(system: System, t: Array, states: Array) -> Array:
     )
 
 
-def energy_of(system: System, plain: Prepared, t: Array, states: Array) -> Array:
+def energy_of(system: System, plain: SolverObjective, t: Array, states: Array) -> Array:
     flow, problem = system.flow, system.problem
     if flow.candidate is not None:
         return candidate_energy(system, plain, t, states)
-    batched = system.can.takes_batches("energy")
-    energy: Array = each_sample(flow.energy, t, system.shaped(states.T), problem, batched)
+    batched = system.capabilities.takes_batches("energy")
+    energy: Array = vectorized(flow.energy, t, system.shaped(states.T), problem, batched)
     return energy
 
 
@@ -89,7 +89,7 @@ class Recorder:
     def __init__(self, problem: Problem, times: Array, wanted: Array, keep: str, probe: Probe | None) -> None:
         """All the `times` are measured. The `wanted` ones among them make the trajectory."""
         self.problem, self.keep, self.probe = problem, keep, probe
-        self.scalars, self.vectors = Gathered(len(times)), Gathered(len(wanted))
+        self.scalars, self.vectors = ColumnBuffer(len(times)), ColumnBuffer(len(wanted))
         self._wanted, self._places = wanted, times.searchsorted(wanted)
 
     def add(self, block: Block) -> None:
@@ -101,7 +101,7 @@ class Recorder:
     def _add_batch(self, system: System, t: Array, states: Array, error: Array) -> None:
         variables, columns = reported(system, t, states), {"t": t, "error": error}
         if self.keep != "points":
-            state, batched = system.shaped(states.T), system.can.takes_batches("energy")
+            state, batched = system.shaped(states.T), system.capabilities.takes_batches("energy")
             columns |= measure(system.flow, system.problem, t, variables["x"], state, batched)
             if system.flow.candidate is not None:
                 columns["candidate"] = candidate_energy(system, self.problem.objective(), t, states)
@@ -141,7 +141,8 @@ class Recorder:
         wanted, picked = self._wanted[self._wanted <= t[-1]], self._picked(0, len(t))
         columns = {name: values[picked] for name, values in columns.items()}
         state = {
-            name: in_user_coordinates(objective, vectors.pop(name), name in system.can.points) for name in list(vectors)
+            name: in_user_coordinates(objective, vectors.pop(name), name in system.capabilities.points)
+            for name in list(vectors)
         }
         info = self.problem.describe()
         path = Trajectory(
@@ -168,7 +169,7 @@ class Recorder:
         return path, columns
 
 
-def _position_error(problem: Prepared, error: Array) -> Array:
+def _position_error(problem: SolverObjective, error: Array) -> Array:
     """The error of each sample, from the solver's own account of it. The first sample is the start, and exact."""
     if problem.origin is None:  # nothing says that an error, once made, dies away
         error = np.maximum.accumulate(error)
@@ -193,7 +194,7 @@ def _floor(integration: Integration, columns: Columns) -> Array | None:
 def _energy_error(system: System, columns: Columns) -> Array:
     if "floor" not in columns:
         return energy_floor_without_gap(columns["energy"], columns["error"], columns["distance"].max())
-    uses_gap = system.flow.candidate is None and system.can.energy_uses_gap()
+    uses_gap = system.flow.candidate is None and system.capabilities.energy_uses_gap()
     return energy_floor(system.problem, columns["energy"], columns["gap"], columns["floor"], uses_gap=uses_gap)
 
 

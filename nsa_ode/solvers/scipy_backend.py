@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, norm
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.jax_setup import float64_if_loaded
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.events import first_event
 from nsa_ode.solvers.jacobians import is_linear, jacobian
 from nsa_ode.solvers.stepper import BLOWN_UP, STALLED, Stepper
 from nsa_ode.solvers.stiffness import StiffnessWatch
 from nsa_ode.solvers.system import CLOCK_ROUNDING, System
-from nsa_ode.solvers.tolerance import Tolerance
 
 SWITCHING = "switching"  # DOP853, and an implicit solver for as long as that pays
 SOLVERS = (SWITCHING, "LSODA", "DOP853", "BDF", "Radau")
@@ -48,7 +48,7 @@ class ScipyStepper(Stepper):
         self.watch: StiffnessWatch | None = None
         self._is_limited = system.is_forced or system.max_step < np.inf
         # An implicit solver takes r/t for stiffness, and LSODA may never raise its step again, so DOP853 opens.
-        opened = float(system.flow.t0) + system.quickest()
+        opened = float(system.flow.t0) + system.fastest_timescale()
         self.opening = opened if system.flow.t0 < t < opened and name != "DOP853" else np.inf
         if self.opening < np.inf:
             self._launch("DOP853")
@@ -164,7 +164,7 @@ class ScipyStepper(Stepper):
 
     def _change_solver_if_due(self) -> None:
         if self.t > self.opening:
-            self.pace = _AFTER_OPENING * self.system.quickest()
+            self.pace = _AFTER_OPENING * self.system.fastest_timescale()
             self._open()
         elif self.watch is not None and self.watch.changes_after_step(self.t, self.y):
             self.pace = self.solver.step_size

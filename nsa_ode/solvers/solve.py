@@ -10,23 +10,23 @@ from numpy.typing import ArrayLike
 from discretizations.core.arrays import Array, norm
 from discretizations.core.dynamics import misfit, require_fit
 from discretizations.core.errors import InputError, RunError
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import finite_array, rows
-from discretizations.core.limits import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most, require_room
 from discretizations.core.measuring import Columns
+from discretizations.core.parameters import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most, require_room
 from discretizations.core.penalty_use import PenaltyObserver
-from discretizations.core.prepared import Prepared, objective_to_run, require_problem
 from discretizations.core.progress import Progress
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.solver_objective import SolverObjective, objective_to_run, require_problem
 from nsa_ode import flows
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.problems.excess import Excess
+from nsa_ode.problems.bregman import Excess
 from nsa_ode.solvers import collocation
-from nsa_ode.solvers.choice import choose
-from nsa_ode.solvers.forcing import stops_among
-from nsa_ode.solvers.legs import Integration
+from nsa_ode.solvers.backends import choose_backend
+from nsa_ode.solvers.discontinuities import find_tstops
+from nsa_ode.solvers.driver import Integration
+from nsa_ode.solvers.error_control import RTOL, Settings
 from nsa_ode.solvers.sampling import Probe, Recorder
-from nsa_ode.solvers.settings import RTOL, Settings
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 
@@ -77,10 +77,10 @@ def solve(
     """
     settings = Settings(backend, solver, rtol, atol, max_step)
     if not estimate_error:
-        return trace(flow, problem, t, settings, keep, progress)[0]
+        return integrate(flow, problem, t, settings, keep, progress)[0]
     with_vectors = "all" if keep == "scalars" else keep
-    path = trace(flow, problem, t, settings, with_vectors, progress)[0]
-    path = corroborated(path, second_opinion(path, flow, problem, settings, with_vectors))
+    path = integrate(flow, problem, t, settings, with_vectors, progress)[0]
+    path = with_measured_error(path, second_opinion(path, flow, problem, settings, with_vectors))
     if keep != "scalars":
         return path
     return replace(path, x=None, state={})
@@ -97,11 +97,11 @@ def second_opinion(path: Trajectory, flow: Flow, problem: Problem, settings: Set
         if backend == "scipy" and problem.n * len(flow.variables) <= collocation.MOST_STATE:
             other = "collocation"
         with suppress(InputError, RunError):
-            return trace(flow, problem, path.t, replace(settings, backend=other, solver=None), keep)[0]
-    return trace(flow, problem, path.t, settings, keep)[0]
+            return integrate(flow, problem, path.t, replace(settings, backend=other, solver=None), keep)[0]
+    return integrate(flow, problem, path.t, settings, keep)[0]
 
 
-def corroborated(path: Trajectory, other: Trajectory) -> Trajectory:
+def with_measured_error(path: Trajectory, other: Trajectory) -> Trajectory:
     """The path, with its uncertainties raised to what its distance from a second solve shows."""
     with np.errstate(invalid="ignore"):
         if path.floor is not None and path.gap is not None and other.gap is not None:
@@ -126,7 +126,7 @@ def _require_flow_and_problem(flow: object, problem: object) -> None:
     require_problem(problem)
 
 
-def objective_for(flow: Flow, problem: Problem) -> Prepared:
+def objective_for(flow: Flow, problem: Problem) -> SolverObjective:
     """The problem as this flow will see it. A misfit is refused."""
     _require_flow_and_problem(flow, problem)
     objective = objective_to_run(flow, problem)
@@ -154,17 +154,17 @@ def checked_times(t: ArrayLike, flow: Flow) -> Array:
     return times.clip(flow.t0, flow.t_end)
 
 
-def system_for(flow: Flow, objective: Prepared, times: Array, settings: Settings) -> System:
+def system_for(flow: Flow, objective: SolverObjective, times: Array, settings: Settings) -> System:
     """The system, with the limits on its steps for these `times`, which increase from the flow's start."""
     system = System(flow, objective)
-    if system.can.may_ignore_penalty:
+    if system.capabilities.may_ignore_penalty:
         system.observer = PenaltyObserver(objective)
-    system.stops = stops_among(times, system.can, flow.t_end)
+    system.stops = find_tstops(times, system.capabilities, flow.t_end)
     system.max_step = settings.max_step or np.inf
     return system
 
 
-def trace(
+def integrate(
     flow: Flow,
     problem: Problem,
     t: ArrayLike,
@@ -185,7 +185,7 @@ def trace(
     setting = objective.smooth.working() if isinstance(objective.smooth, Excess) else nullcontext()
     with np.errstate(all="ignore"), float64_if_loaded(), setting:
         system, span = system_for(flow, objective, times, settings), times[-1] - times[0]
-        choice = choose(flow, problem, objective, span, settings.backend, settings.solver, system=system)
+        choice = choose_backend(flow, problem, objective, span, settings.backend, settings.solver, system=system)
         if np.isfinite(flow.t_end):  # its energy may need its last state
             *_, last = Integration(system, np.array([flow.t0, flow.t_end]), settings, choice)
             system = system.with_flow(flow.ending_at(system.shaped(last.states[-1])))

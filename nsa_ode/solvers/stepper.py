@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.functions import Smooth
+from discretizations.core.objective import Smooth
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.system import System
-from nsa_ode.solvers.tolerance import Tolerance
 
 STALLED = "the step size shrank to nothing, so the solution blows up there or the right-hand side is not finite"
 MISMATCH = "mismatch"  # what stood in for the flow's own code gave another slope than that does
@@ -35,7 +35,9 @@ class Stepper:
     No step from t may end after `system.latest_end(t)`. `stop` is None, "event", "rest" or the cause of a failure.
     """
 
-    lifts_off: ClassVar[bool] = True  # it cannot start on a singularity, and is first moved along the limiting slope
+    needs_regular_start: ClassVar[bool] = (
+        True  # it cannot start on a singularity, and is first moved along the limiting slope
+    )
 
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         self.system, self.t, self.y, self.end, self.tolerance, self.name = system, t, y, end, tolerance, name
@@ -44,7 +46,7 @@ class Stepper:
         self.steps = self.evaluations = 0
         self.excess_error = 0.0  # in tolerances: what steps were measured to err by, beyond the `ErrorModel`
         age = t - float(system.flow.t0)  # just after a singular start, steps can be no longer than this
-        self.pace = min(age or np.inf, _FIRST_STEP * system.quickest())
+        self.pace = min(age or np.inf, _FIRST_STEP * system.fastest_timescale())
 
     def advance(self, times: Array) -> Array:
         """The states at the first of `times`, one a row: all of them, unless it stops or pauses before."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from discretizations.core.arrays import TINY, Array, norm
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.jacobians import Jacobian, jacobian
 from nsa_ode.solvers.system import System
-from nsa_ode.solvers.tolerance import Tolerance
 
 _EXPLICIT_TRIAL, _IMPLICIT_TRIAL = 40, 200  # steps between two judgements; an implicit solver starts slowly
 _AT_STABILITY_LIMIT = 2.5  # step × fastest rate: DOP853 is stable up to 6, and accurate only well below that
@@ -21,7 +21,7 @@ class StiffnessWatch:
         self.is_stiff = False
         self._since, self._steps, self._trial = t, 0, _EXPLICIT_TRIAL
         self._explicit_step, self._failures = 0.0, 0
-        self._direction = generic_direction(system.packing.size)
+        self._direction = generic_direction(system.spec.size)
 
     def changes_after_step(self, t: float, y: Array) -> bool:
         """Count a step that ended at (t, y), and say whether `is_stiff` has changed."""

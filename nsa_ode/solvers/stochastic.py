@@ -19,10 +19,10 @@ import numpy as np
 from discretizations.core.arrays import TINY, Array, Indices
 from discretizations.core.compiling import compiled
 from discretizations.core.errors import InputError
-from discretizations.core.functions import Smooth
-from discretizations.core.limits import MAX_SOLVER_STEPS, require_at_most
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64
+from discretizations.core.jax_setup import float64
+from discretizations.core.objective import Smooth
+from discretizations.core.parameters import MAX_SOLVER_STEPS, require_at_most
+from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.flows.base import Flow
 from nsa_ode.solvers.noise import Noise, disturbed
 from nsa_ode.solvers.system import System
@@ -59,7 +59,7 @@ class _Parabola(Smooth):
 
 def _fastest_rates(system: System, times: Array) -> Array:
     """The spectral radius of the flow at each time, along the flattest or the steepest direction of f."""
-    lengths = [part.stop - part.start for part in system.packing.slices]
+    lengths = [part.stop - part.start for part in system.spec.slices]
     units = np.repeat(np.eye(len(lengths)), lengths, axis=1)  # each is 1 in all of one variable, and 0 in the others
 
     def jacobian(t: float, linear: System) -> Array:
@@ -115,15 +115,15 @@ class _Terms(NamedTuple):
     error: OnPaths  # of the gradient, given a draw of weights on the rows
 
 
-def _terms(flow: Flow, problem: Prepared) -> _Terms:
+def _terms(flow: Flow, problem: SolverObjective) -> _Terms:
     """The terms for one path or, if the flow's hooks take batches, for many."""
-    packing = System(flow, problem).packing
+    spec = System(flow, problem).spec
 
     def field(t: Array, y: Array, error: Array) -> Array:
-        return packing.flat(flow.vector_field(t, packing.shaped(y), disturbed(problem, error)), y.shape[1:])
+        return spec.flat(flow.vector_field(t, spec.shaped(y), disturbed(problem, error)), y.shape[1:])
 
     def error(t: Array, y: Array, draw: Array) -> Array:
-        x = flow.report(t, packing.shaped(y), problem)["x"]
+        x = flow.report(t, spec.shaped(y), problem)["x"]
         return disturbed(problem, draw, by_rows=True).grad(x) - problem.grad(x)
 
     return _Terms(field, error)
@@ -148,12 +148,12 @@ def _advance(terms: _Terms, n: int, by_rows: bool, y: Array, edges: Array, draws
     return outcome
 
 
-def _advance_traced(flow: Flow, problem: Prepared, *arrays: Array, by_rows: bool) -> tuple[Array, Array]:
+def _advance_traced(flow: Flow, problem: SolverObjective, *arrays: Array, by_rows: bool) -> tuple[Array, Array]:
     over_paths = (jax.vmap(term, in_axes=(None, 1, 1), out_axes=1) for term in _terms(flow, problem))
     return _advance(_Terms(*over_paths), problem.x0.size, by_rows, *arrays)
 
 
-def _field(flow: Flow, problem: Prepared, t: float, y: Array) -> Array:
+def _field(flow: Flow, problem: SolverObjective, t: float, y: Array) -> Array:
     return System(flow, problem).field(t, y)
 
 
@@ -189,7 +189,7 @@ class Diffusion:
         self.roughness = 0.0
         self._start = system.start()
         self._lifted = self._start + (schedule.edges[0] - flow.t0) * system.first_slope(flow.t0, self._start)
-        can, n = system.can, problem.x0.size
+        can, n = system.capabilities, problem.x0.size
         self._system, self._compiled_field = system, None
         self._advance: OnPaths
         if traceable and can.traceable and (not noise.by_rows or can.traces("report")):

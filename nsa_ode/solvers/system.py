@@ -10,13 +10,12 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, Scalar, is_numpy
 from discretizations.core.capabilities import Capabilities
 from discretizations.core.errors import InputError, RunError
-from discretizations.core.functions import Smooth
-from discretizations.core.measuring import each_sample
-from discretizations.core.objective import Objective
-from discretizations.core.packing import Packing
+from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.measuring import vectorized
+from discretizations.core.objective import Objective, Smooth
 from discretizations.core.penalty_use import PenaltyObserver
-from discretizations.core.prepared import Prepared
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.state import StateSpec
 from discretizations.core.verification import matches_real_call
 from nsa_ode.flows.base import Flow, State
 
@@ -28,24 +27,24 @@ class System:
 
     event_slack = 0.0  # the share of a step by which a leg may run past its end
 
-    def __init__(self, flow: Flow, problem: Prepared) -> None:
+    def __init__(self, flow: Flow, problem: SolverObjective) -> None:
         self.flow, self.problem, self.count = flow, problem, len(flow.variables)
         self.stops: Array = np.empty(0)
         self.max_step = np.inf
         self.observer: PenaltyObserver | None = None  # if the field has yet to be seen to use the penalty
 
     @cached_property
-    def can(self) -> Capabilities:
+    def capabilities(self) -> Capabilities:
         return self.flow.capabilities(self.problem)
 
     @cached_property
     def batches(self) -> bool:
         """Whether the field is given batches."""
-        return self.observer is None and self.can.batches
+        return self.observer is None and self.capabilities.batches
 
     @cached_property
     def _returns_arrays(self) -> bool:
-        return self.observer is None and self.can.returns_arrays()
+        return self.observer is None and self.capabilities.returns_arrays()
 
     @cached_property
     def _initial_parts(self) -> list[Array]:
@@ -59,15 +58,15 @@ class System:
         return parts
 
     @cached_property
-    def packing(self) -> Packing:
-        return Packing(self._joined(self._initial_parts), self.count)
+    def spec(self) -> StateSpec:
+        return StateSpec(self._joined(self._initial_parts), self.count)
 
     def with_flow(self, flow: Flow) -> Self:
         """The system of the next leg of a switched flow, with the same limits on its steps."""
         other = copy(self)
         other.flow = flow
         if type(flow) is not type(self.flow):  # otherwise the answers stand, and each is still held against real calls
-            vars(other).pop("can", None)
+            vars(other).pop("capabilities", None)
             vars(other).pop("_returns_arrays", None)
             vars(other).pop("batches", None)
         return other
@@ -75,7 +74,7 @@ class System:
     def with_smooth(self, smooth: Smooth) -> Self:
         """The same flow on another f that has its minimum at the same place, such as a model of this one."""
         other = copy(self)
-        other.packing, other.can = self.packing, self.can
+        other.spec, other.capabilities = self.spec, self.capabilities
         other.problem = replace(self.problem, smooth=smooth, excess=smooth)
         return other
 
@@ -96,10 +95,10 @@ class System:
         return min(stop, t + self.max_step)
 
     def shaped(self, y: Array) -> State:
-        return self.packing.shaped(y)
+        return self.spec.shaped(y)
 
     def flat(self, state: State) -> Array:
-        return self.packing.flat(state)
+        return self.spec.flat(state)
 
     def start(self) -> Array:
         return self.checked(self._joined(self._initial_parts), "initial state")
@@ -107,11 +106,11 @@ class System:
     def field(self, t: Scalar, y: Array) -> Array:
         """The right-hand side after t₀, at one state."""
         if not is_numpy(t, y):
-            return self.packing.flat(self.flow.vector_field(t, self.packing.shaped(y), self.problem))
+            return self.spec.flat(self.flow.vector_field(t, self.spec.shaped(y), self.problem))
         t = np.float64(t) if type(t) is float else t  # so that a pole gives inf, and a root of −1 NaN
-        state = self.packing.shaped(y.copy())  # the field may overwrite its argument
+        state = self.spec.shaped(y.copy())  # the field may overwrite its argument
         if self._returns_arrays:
-            return self.packing.flat(self.flow.vector_field(t, state, self.problem))
+            return self.spec.flat(self.flow.vector_field(t, state, self.problem))
         problem = self.problem if self.observer is None else cast(Objective, self.observer)
         with float64_if_loaded():
             return self.checked(self.flow.vector_field(t, state, problem), "right-hand side")
@@ -122,7 +121,7 @@ class System:
             return np.stack([self.field(at, y) for at, y in zip(t, states.T, strict=True)], axis=-1)
         with float64_if_loaded():
             slopes = self.flow.vector_field(t, self.shaped(states.copy()), self.problem)
-            return np.asarray(self.packing.flat(slopes, t.shape), dtype=float)
+            return np.asarray(self.spec.flat(slopes, t.shape), dtype=float)
 
     def is_field(self, t: float, y: Array, slope: Array) -> bool:
         """Whether a real call of the flow at (t, y) gives the `slope` that something in its place gave."""
@@ -159,19 +158,19 @@ class System:
 
     def guards(self, t: Array, states: Array) -> Array:
         """The guard for a batch: one state a column, each at its own time."""
-        batched = self.can.takes_batches("guard")
-        found: Array = each_sample(self.flow.guard, t, self.shaped(states), self.problem, batched)
+        batched = self.capabilities.takes_batches("guard")
+        found: Array = vectorized(self.flow.guard, t, self.shaped(states), self.problem, batched)
         return found
 
-    def quickest(self) -> float:
+    def fastest_timescale(self) -> float:
         """The shortest time over which the flow can change much."""
         return 1 / max(float(self.problem.L**0.5), self.flow.stiffness(self.problem))
 
     def checked(self, state: State, what: str) -> Array:
         """What a hook returned, as a flat state. `what` names it in an error."""
-        parts, shapes = self._parts_of(state, what), self.packing.shapes
+        parts, shapes = self._parts_of(state, what), self.spec.shapes
         if not is_numpy(self.problem.x0):
-            return self.packing.flat(state)
+            return self.spec.flat(state)
         for name, part, shape in zip(self.flow.variables, parts, shapes, strict=True):
             is_one_number = np.size(part) == 1 and shape in ((), (1,))
             if np.shape(part) != shape and not is_one_number:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from discretizations.core.arrays import Array
-from discretizations.core.records import DynamicsInfo, ProblemInfo
-from discretizations.core.sampled import Sampled
-from nsa_ode.storage import Record, Result
+from discretizations.core.results import DynamicsInfo, ProblemInfo, Sampled
+from nsa_ode.io import Record, Result
 
 
 @dataclass(frozen=True)

@@ -10,26 +10,24 @@ import discretizations as dz
 from discretizations.core.arrays import Array, Indices
 from discretizations.core.errors import RunError
 from discretizations.core.layout import rows
-from discretizations.core.limits import require_room
-from discretizations.core.parameters import whole_number
-from discretizations.core.prepared import require_problem
+from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress, part_of
-from discretizations.core.records import ProblemInfo, digits
-from discretizations.loop import require_method
+from discretizations.core.results import ProblemInfo, digits
+from discretizations.core.solver_objective import require_problem
+from discretizations.iteration import require_method
 from discretizations.oracles import Oracle
+from nsa_ode.io import Record, Result
 from nsa_ode.problems import Problem
-from nsa_ode.solvers.settings import RTOL, Settings
-from nsa_ode.solvers.solve import trace
+from nsa_ode.solvers.error_control import RTOL, Settings
+from nsa_ode.solvers.solve import integrate
 from nsa_ode.solvers.trajectory import Trajectory
-from nsa_ode.storage import Record, Result
 from nsa_ode.studies.feasibility import require_sequences, require_solvable
-from nsa_ode.studies.gauge import Gauge
+from nsa_ode.studies.gauge import DistanceObserver
 from nsa_ode.studies.iterates import Iterates, recorded_for, steps_for, without_vectors
-from nsa_ode.studies.pairings.choice import Choice, Paired, choose
-from nsa_ode.studies.pairings.notes import pairing_notes
-from nsa_ode.studies.plane import Plane, best_plane, between
-from nsa_ode.studies.plane.frame import Frame, principal_frame
-from nsa_ode.studies.replaying import replay_notes
+from nsa_ode.studies.pairing.choice import Choice, Paired, choose
+from nsa_ode.studies.pairing.notes import pairing_notes
+from nsa_ode.studies.projection import Frame, Plane, best_plane, between, principal_frame
+from nsa_ode.studies.recorded import check_recorded_iterates
 from nsa_ode.studies.run_energy import own_energy_bars
 from nsa_ode.studies.verdict import Verdict, judge_path, judge_run
 
@@ -166,7 +164,7 @@ def compare(
         )
     else:
         side, sequence = Iterates.recorded(method, problem, points, every=every, keep=keep), sequence or "x"
-        choice.notes.extend(replay_notes(side.method, objective, points, sequence))
+        choice.notes.extend(check_recorded_iterates(side.method, objective, points, sequence))
     return comparison(side, choice, settings, sequence=sequence, keep=keep, progress=progress)
 
 
@@ -229,8 +227,8 @@ def _beside(
     flow, pairing, k = paired.flow, paired.pairing.for_sequence(sequence), side.run.k
     times = np.maximum(pairing.clock.times(side.method, k), flow.t0)  # earlier iterates meet the flow's start
     extra = np.interp(between(len(k) if keep == "all" else 0), np.arange(len(k)), times)
-    gauge = Gauge(pairing.variable, side.rows(pairing.sequence), times, extra)
-    path, _ = trace(flow, side.problem, times, settings, keep, progress, gauge, extra)
+    gauge = DistanceObserver(pairing.variable, side.rows(pairing.sequence), times, extra)
+    path, _ = integrate(flow, side.problem, times, settings, keep, progress, gauge, extra)
     curve, drawn = None, gauge.points
     if frame is not None and drawn.shape[1] == side.problem.n:
         at_iterates = rows(path.x if pairing.variable == "x" else path.state[pairing.variable])

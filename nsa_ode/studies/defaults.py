@@ -19,13 +19,13 @@ from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
-from discretizations.loop import checked_steps
+from discretizations.iteration import checked_steps
 from nsa_ode import flows
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.studies.pairings.choice import FlowEntry, default_flows, is_derived
-from nsa_ode.studies.pairings.names import look_up
-from nsa_ode.studies.pairings.parameters import (
+from nsa_ode.studies.pairing.choice import FlowEntry, default_flows, is_derived
+from nsa_ode.studies.pairing.names import look_up
+from nsa_ode.studies.pairing.parameters import (
     TWINS,
     Entry,
     Values,

@@ -11,19 +11,19 @@ from discretizations.core.arrays import Array
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError, warn
 from discretizations.core.measuring import Columns
-from discretizations.core.prepared import require_problem
 from discretizations.core.progress import Progress, part_of
-from discretizations.core.records import digits
-from discretizations.loop import checked_steps
+from discretizations.core.results import digits
+from discretizations.core.solver_objective import require_problem
+from discretizations.iteration import checked_steps
 from discretizations.methods.custom import StepEnergy
 from nsa_ode.flows.base import Flow
+from nsa_ode.io import Result
 from nsa_ode.problems import Problem
-from nsa_ode.solvers.settings import RTOL, Settings
-from nsa_ode.solvers.solve import checked_times, objective_for, trace
+from nsa_ode.solvers.error_control import RTOL, Settings
+from nsa_ode.solvers.solve import checked_times, integrate, objective_for
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
-from nsa_ode.storage import Result
-from nsa_ode.studies.budget import PART, TERM, Rates, panel_edges, quadratures
+from nsa_ode.studies.energy_balance import PART, TERM, Rates, panel_edges, quadratures
 from nsa_ode.studies.iterates import loop_for, without_vectors
 from nsa_ode.studies.run_energy import as_path, method_candidate, own_energy_bars, with_candidate
 from nsa_ode.studies.verdict import Verdict, judge_path, judge_run
@@ -145,15 +145,15 @@ def _of_flow(
     system, times = System(flow, objective_for(flow, problem)), checked_times(t, flow)
     if np.ndim(t) == 0:
         times = np.linspace(flow.t0, times[0], _SAMPLES)
-    at_start, _ = trace(flow, problem, flow.t0, Settings(), "scalars")
+    at_start, _ = integrate(flow, problem, flow.t0, Settings(), "scalars")
     if at_start.energy is None:
         raise _no_energy(flow, problem)
     probe = Rates.of(system, problem.objective())
-    path, columns = trace(flow, problem, times, settings, keep, part_of(progress, 0, 2), probe)
+    path, columns = integrate(flow, problem, times, settings, keep, part_of(progress, 0, 2), probe)
 
     edges = panel_edges(system, path)
     for quadrature in quadratures(system, edges):
-        fine, sampled = trace(flow, problem, quadrature.nodes, settings, "scalars", part_of(progress, 1, 2), probe)
+        fine, sampled = integrate(flow, problem, quadrature.nodes, settings, "scalars", part_of(progress, 1, 2), probe)
         budget = quadrature.budget(sampled["energy"], sampled["rate"])
         if budget.balance < _CLOSED * settings.rtol:
             break

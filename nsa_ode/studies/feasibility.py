@@ -7,10 +7,10 @@ import numpy as np
 from discretizations import Method
 from discretizations.core.errors import InputError
 from nsa_ode.problems import Problem
-from nsa_ode.solvers import choice as solvers
-from nsa_ode.solvers.settings import Settings
+from nsa_ode.solvers import backends as solvers
+from nsa_ode.solvers.error_control import Settings
 from nsa_ode.solvers.solve import checked_times, objective_for
-from nsa_ode.studies.pairings.choice import Choice
+from nsa_ode.studies.pairing.choice import Choice
 
 
 def require_solvable(choice: Choice, method: Method, problem: Problem, steps: int, settings: Settings) -> None:
@@ -24,7 +24,7 @@ def require_solvable(choice: Choice, method: Method, problem: Problem, steps: in
         times = checked_times(np.maximum(pairing.clock.times(method, np.array([0, last])), flow.t0), flow)
         settings.require_reach(float(times[-1] - flow.t0))
         if label not in choice.optional and (settings.backend != "auto" or settings.solver is not None):
-            solvers.choose(flow, problem, objective, times[-1] - flow.t0, settings.backend, settings.solver)
+            solvers.choose_backend(flow, problem, objective, times[-1] - flow.t0, settings.backend, settings.solver)
 
 
 def require_sequences(choice: Choice, method: Method, problem: Problem, sequence: str | None) -> None:

@@ -15,7 +15,7 @@ from nsa_ode.solvers.system import System
 _SAME_TIME = 1 + 1e-14  # a solve may clip its last time by this much rounding
 
 
-class Gauge:
+class DistanceObserver:
     """A probe for `trace`. It measures the flow's `variable` against one of `iterates` at each of `times`.
 
     It also keeps the variable at the times `extra`, for drawing.
@@ -40,7 +40,7 @@ class Gauge:
         if self._variable not in variables:
             raise InputError(f"{name} has no variable {self._variable!r}, only {', '.join(variables)}.")
         path = variables[self._variable].T.reshape(len(t), -1)
-        shift = offset(system.problem, self._variable in system.can.points)
+        shift = offset(system.problem, self._variable in system.capabilities.points)
         due, self._times = _reached(self._times, t)
         drawn, self._extra = _reached(self._extra, t)
         if len(due):

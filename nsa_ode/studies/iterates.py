@@ -12,13 +12,12 @@ from discretizations.core.arrays import Array
 from discretizations.core.coordinates import offset
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
-from discretizations.core.limits import MAX_ARRAY_ENTRIES, MAX_STEPS, require_at_most
-from discretizations.core.parameters import NON_NEGATIVE, whole_number
-from discretizations.core.prepared import Prepared, objective_to_run
+from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_STEPS, NON_NEGATIVE, require_at_most, whole_number
 from discretizations.core.progress import Progress
-from discretizations.loop import checked_steps, replay
+from discretizations.core.solver_objective import SolverObjective, objective_to_run
+from discretizations.iteration import checked_steps, replay
+from discretizations.loops import PythonLoop
 from discretizations.oracles import Oracle
-from discretizations.stepping import PythonLoop
 from nsa_ode.problems import Problem
 from nsa_ode.studies.recorded import recorded_points
 
@@ -59,7 +58,7 @@ def recorded_for(method: Method, problem: Problem, source: Any, steps: object, t
     return points[: count + 1]
 
 
-def is_repeatable(method: Method, problem: Prepared) -> bool:
+def is_repeatable(method: Method, problem: SolverObjective) -> bool:
     """Whether a second run would give the same iterates, and go unnoticed by the user's code."""
     return method.capabilities(problem).pure and problem.is_pure()
 
@@ -141,4 +140,4 @@ class Iterates:
         loop = PythonLoop(self.method, objective, None)
         for _, states in loop.batches(self.run.k):
             samples = states[sequence].reshape(len(states[sequence]), -1)
-            yield from samples + offset(objective, sequence in loop.can.points)
+            yield from samples + offset(objective, sequence in loop.capabilities.points)

@@ -9,19 +9,18 @@ import numpy as np
 import discretizations as dz
 from discretizations.core.arrays import EPS, Array, norm
 from discretizations.core.errors import InputError
-from discretizations.core.limits import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most
-from discretizations.core.parameters import whole_number
-from discretizations.core.prepared import require_problem
+from discretizations.core.parameters import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most, whole_number
 from discretizations.core.progress import Progress, part_of
-from discretizations.core.records import DynamicsInfo, ProblemInfo, digits
-from discretizations.loop import checked_steps, require_method
+from discretizations.core.results import DynamicsInfo, ProblemInfo, digits
+from discretizations.core.solver_objective import require_problem
+from discretizations.iteration import checked_steps, require_method
+from nsa_ode.io import Record, Result
 from nsa_ode.problems import Problem
-from nsa_ode.solvers.settings import RTOL, Settings
-from nsa_ode.storage import Record, Result
+from nsa_ode.solvers.error_control import RTOL, Settings
 from nsa_ode.studies.compare import comparison
 from nsa_ode.studies.feasibility import require_sequences, require_solvable
 from nsa_ode.studies.iterates import Iterates, is_repeatable, require_room_to_hold, steps_for
-from nsa_ode.studies.pairings.parameters import longest_step
+from nsa_ode.studies.pairing.parameters import longest_step
 from nsa_ode.studies.refinement import DEFAULT_HOLD, Refinement
 
 _LEVELLED_OFF = 0.25  # an error that falls more slowly than h to this power does not converge

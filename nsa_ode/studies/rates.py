@@ -11,22 +11,21 @@ from discretizations.core.arrays import Array, Indices, norm
 from discretizations.core.dynamics import require_fit
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
-from discretizations.core.limits import require_room
 from discretizations.core.measuring import batch_size
-from discretizations.core.parameters import whole_number
-from discretizations.core.prepared import Prepared, require_problem
+from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress, part_of
-from discretizations.core.records import ProblemInfo
-from discretizations.loop import checked_steps, kept_steps
+from discretizations.core.results import ProblemInfo
+from discretizations.core.solver_objective import SolverObjective, require_problem
+from discretizations.iteration import checked_steps, kept_steps
 from discretizations.oracles import Oracle
 from nsa_ode.flows.base import Flow
+from nsa_ode.io import Record, Result
 from nsa_ode.problems import Problem
-from nsa_ode.solvers.settings import Settings
+from nsa_ode.solvers.error_control import Settings
 from nsa_ode.solvers.solve import checked_times, objective_for, solve
 from nsa_ode.solvers.trajectory import Trajectory
-from nsa_ode.storage import Record, Result
-from nsa_ode.studies.pairings.names import labelled
-from nsa_ode.studies.pairings.parameters import longest_step
+from nsa_ode.studies.pairing.names import labelled
+from nsa_ode.studies.pairing.parameters import longest_step
 
 _LEAST_SAMPLES = 10  # above the floor, for a rate to be fitted at all
 _LEAST_FITTED = 6  # within the fitted decade, so that each half of it has three
@@ -217,7 +216,7 @@ def _flow_lane(path: Trajectory) -> _Lane:
     return _Lane(path, path.grad_norm, path.solver.evaluations, path.solver.seconds)
 
 
-def _method_lane(run: dz.Run, problem: Prepared) -> _Lane:
+def _method_lane(run: dz.Run, problem: SolverObjective) -> _Lane:
     assert run.grad_norm is not None
     slope, size = run.grad_norm, batch_size(problem)
     if "y" in run.state and problem.penalty is None:

@@ -1,4 +1,4 @@
-"""Iterates that were recorded elsewhere, in whatever form, as one flat point a row.
+"""Iterates that were recorded elsewhere: reading them in whatever form, and checking them against the method.
 
 The first iterate must be x0. Where a record can be read in several ways, that is what tells them apart.
 """
@@ -12,17 +12,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from discretizations import Method
 from discretizations.core.arrays import Array, Indices, norm
 from discretizations.core.errors import InputError
 from discretizations.core.layout import Layout, finite_array
 from discretizations.core.objective import Objective
+from discretizations.core.solver_objective import SolverObjective
+from discretizations.loops import PythonLoop
 
 if TYPE_CHECKING:
-    from nsa_ode.readers.table import Dialect, Table
+    from nsa_ode.io.tabular.table import Dialect, Table
+
 
 _SAME_POINT = 1e-6  # relative: a record may be in float32, or printed to seven digits
 _NEGLIGIBLE = 1e-30  # beside x0 = 0
 _SAME_DIRECTION = 1e-3  # between unit vectors: a short step between rounded points keeps only a few digits
+
+# Nearly every method begins with a gradient step, and its momentum shows only in the next few. Much later, two
+# correct runs may part by rounding alone.
+_STEPS = 5
+_SHARE_OF_MOVE = 0.01  # a wrong η or damping changes a step by more, and float32's gradients by less
+_WRITTEN_DIGITS = 2e-5  # of the norm of a point: what six digits in a text file may lose, with a margin
 
 
 @dataclass(frozen=True)
@@ -184,9 +194,9 @@ def _begins_down_the_gradient(points: Array, problem: Objective) -> bool:
 
 
 def _from_table(source: Any, problem: Objective, variables: Sequence[str]) -> Array:
-    from nsa_ode.readers.formats import read_table
-    from nsa_ode.readers.heading import AmbiguousHeader
-    from nsa_ode.readers.table import Dialect
+    from nsa_ode.io.tabular.formats import read_table
+    from nsa_ode.io.tabular.heading import AmbiguousHeader
+    from nsa_ode.io.tabular.table import Dialect
 
     dialect = Dialect()
     if isinstance(source, RecordedFile):
@@ -204,7 +214,7 @@ def _from_table(source: Any, problem: Objective, variables: Sequence[str]) -> Ar
 
 
 def _table_points(table: Table, problem: Objective, variables: Sequence[str]) -> Array:
-    from nsa_ode.readers.table import to_dense
+    from nsa_ode.io.tabular.table import to_dense
 
     places = {name: place for place, name in enumerate(table.names)}
     for names in _column_names(problem.layout, variables) if places else ():
@@ -227,3 +237,40 @@ def _entry_names(layout: Layout, path: str) -> list[str]:
     if layout.parts is None:
         return [path + "".join(f"[{i}]" for i in index) for index in np.ndindex(layout.shape)]
     return [name for key, part in layout.parts.items() for name in _entry_names(part, f"{path}.{key}")]
+
+
+def check_recorded_iterates(method: Method, problem: SolverObjective, points: Array, sequence: str) -> list[str]:
+    """A note if the method's `sequence` parts from the recorded `points`. A step that is not pure is not taken."""
+    if len(points) < 2 or not method.accepts(problem):
+        return []
+    if not method.capabilities(problem).pure:
+        return ["The recorded iterates were not checked against the method, since its step is random or has a memory."]
+    recorded = points[: _STEPS + 1]
+    with np.errstate(all="ignore"):
+        batches = [states for _, states in PythonLoop(method, problem, None).batches(np.arange(len(recorded)))]
+    joined = {name: np.concatenate([states[name] for states in batches]) for name in batches[0]}
+    made = {name: samples for name, samples in joined.items() if samples.shape == recorded.shape}
+    if sequence not in made:
+        return []
+    parted = _parted(made[sequence], recorded)
+    if not parted.size:
+        return []
+    k, info = int(parted[0]), method.describe()
+    finding = (
+        f"{info} cannot have made these iterates as its {sequence}: at k = {k} it lands "
+        f"{norm(made[sequence][k] - recorded[k]):.2g} from the recorded point, which moved by "
+        f"{norm(recorded[k] - recorded[k - 1]):.2g}."
+    )
+    for name, samples in made.items():
+        if not _parted(samples, recorded).size:
+            return [f"{finding} They are its {name}: pass sequence={name!r} (--sequence {name})."]
+    return [f"{finding} Check the method, η and the problem, unless the gradients were noisy."]
+
+
+def _parted(made: Array, recorded: Array) -> Indices:
+    """The steps at which the two differ by more than rounding explains."""
+    travelled = np.cumsum(norm(np.diff(recorded, axis=0).T))
+    allowed = _SHARE_OF_MOVE * travelled + _WRITTEN_DIGITS * norm(recorded[1:].T)
+    with np.errstate(all="ignore"):
+        agrees = norm((made - recorded)[1:].T) <= allowed
+    return 1 + np.flatnonzero(~agrees)

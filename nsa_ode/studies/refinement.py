@@ -9,11 +9,11 @@ import discretizations as dz
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.objective import Objective
 from nsa_ode.flows.base import Flow, matching_of
-from nsa_ode.studies.pairings.choice import Choice, FlowEntry, Paired, choose, is_derived
-from nsa_ode.studies.pairings.names import listed
-from nsa_ode.studies.pairings.notes import momentum_remedy
-from nsa_ode.studies.pairings.pairing import step_text
-from nsa_ode.studies.pairings.parameters import longest_step
+from nsa_ode.studies.pairing.choice import Choice, FlowEntry, Paired, choose, is_derived
+from nsa_ode.studies.pairing.names import listed
+from nsa_ode.studies.pairing.notes import momentum_remedy
+from nsa_ode.studies.pairing.pairing import step_text
+from nsa_ode.studies.pairing.parameters import longest_step
 
 DEFAULT_HOLD = "ratio"  # the method's own `refined`
 

@@ -9,19 +9,19 @@ import numpy as np
 
 from discretizations import Method, Run
 from discretizations.core.arrays import EPS, Array, norm
+from discretizations.core.error_bounds import energy_floor, energy_floor_without_gap, step_energy_floor
 from discretizations.core.errors import InputError
-from discretizations.core.floors import energy_floor, energy_floor_without_gap, step_energy_floor
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import Layout, rows
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import require_signature
-from discretizations.core.prepared import Prepared, objective_to_run
-from discretizations.core.standin import moved, stand_in
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.sample_problem import sample_objective, translated_sample
+from discretizations.core.solver_objective import SolverObjective, objective_to_run
 from discretizations.methods.base import State
 from discretizations.methods.custom import STEP_ARGUMENTS, StepEnergy
+from nsa_ode.formulas.energy import MethodEnergy
 from nsa_ode.problems import Problem
 from nsa_ode.problems.user_code import one_number
-from nsa_ode.readers.expressions.energy import MethodEnergy
 from nsa_ode.solvers.trajectory import SolverInfo, Trajectory
 
 _COORDINATE_ROUNDING = 4 * EPS  # of |x|: a candidate sees true coordinates, even if the run was centred on x⋆
@@ -40,12 +40,14 @@ def method_candidate(energy: Callable[..., Any] | str, method: Method) -> StepEn
 
 def _directions(method: Method) -> frozenset[str]:
     """The variables, such as a velocity, that stay as they are when the problem and the iterates are translated."""
-    here = stand_in(Layout(np.zeros(2)), quadratic=False, composite=False)
+    here = sample_objective(Layout(np.zeros(2)), quadratic=False, composite=False)
     if not method.capabilities(here).pure:  # a trial would disturb it
         return frozenset()
     try:
         with float64_if_loaded(), np.errstate(all="ignore"):
-            first, second = (_first_iterates(method, problem) for problem in (here, moved(here, np.ones(2))))
+            first, second = (
+                _first_iterates(method, problem) for problem in (here, translated_sample(here, np.ones(2)))
+            )
             if not np.allclose(second["x"], first["x"] + 1.0):
                 return frozenset()
             return frozenset(name for name in first if np.allclose(second[name], first[name]))
@@ -70,7 +72,7 @@ def own_energy_bars(method: Method, problem: Problem, run: Run) -> Array | None:
     return step_energy_floor(bars, run.energy, run.floor, run.k)
 
 
-def with_candidate(method: Method, problem: Prepared, run: Run, candidate: StepEnergy) -> tuple[Run, Array]:
+def with_candidate(method: Method, problem: SolverObjective, run: Run, candidate: StepEnergy) -> tuple[Run, Array]:
     """A run that holds its vectors, with the candidate in place of its energy, and the uncertainty of that."""
     # Where x0 is one number, the run holds a point as it holds a scalar. The first state tells them apart.
     start, sequences = method.initial_state(problem), {"x": rows(run.x)}

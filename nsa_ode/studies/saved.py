@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from discretizations import Run
-from discretizations.core.records import DynamicsInfo, ProblemInfo
+from discretizations.core.results import DynamicsInfo, ProblemInfo
+from nsa_ode.io import netcdf
 from nsa_ode.solvers.trajectory import Event, SolverInfo, Trajectory
-from nsa_ode.storage import netcdf
 from nsa_ode.studies.compare import Comparison, Match
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.ensemble.records import Band, Cloud, Ensemble
 from nsa_ode.studies.order import OrderFit, OrderStudy
-from nsa_ode.studies.plane import Plane
+from nsa_ode.studies.projection import Plane
 from nsa_ode.studies.rates import Race, Rate
-from nsa_ode.studies.sweeps.sweep import Failure, Sweep
+from nsa_ode.studies.sweep.sweep import Failure, Sweep
 from nsa_ode.studies.verdict import Verdict
 
 _RESULTS = (Trajectory, Comparison, EnergyStudy, OrderStudy, Race, Sweep, Ensemble)

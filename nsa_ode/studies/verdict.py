@@ -6,13 +6,13 @@ import numpy as np
 
 from discretizations import Run
 from discretizations.core.arrays import Array
-from discretizations.core.records import digits
+from discretizations.core.results import digits
 from nsa_ode.flows.base import Flow
+from nsa_ode.io import Record
 from nsa_ode.problems import Problem
-from nsa_ode.solvers.settings import Settings
-from nsa_ode.solvers.solve import corroborated, second_opinion
+from nsa_ode.solvers.error_control import Settings
+from nsa_ode.solvers.solve import second_opinion, with_measured_error
 from nsa_ode.solvers.trajectory import Trajectory
-from nsa_ode.storage import Record
 
 # Times its error bar: a rise that needs no second solve. An inferred bar may be too small, but not by this much.
 _BEYOND_DOUBT = 1e5
@@ -80,7 +80,7 @@ def judge_path(path: Trajectory, flow: Flow, problem: Problem, settings: Setting
     verdict = judge_energy(path.t, path.energy, path.energy_error, path.valid_from)
     if verdict.rise is not None and verdict.error is not None and verdict.rise < _BEYOND_DOUBT * verdict.error:
         again = second_opinion(path, flow, problem, settings, "scalars")
-        bars = corroborated(path, again).energy_error
+        bars = with_measured_error(path, again).energy_error
         verdict = judge_energy(path.t, path.energy, bars, path.valid_from)
     return verdict
 

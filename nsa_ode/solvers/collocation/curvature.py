@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.prepared import Prepared
-from nsa_ode.problems.excess import Excess
+from discretizations.core.solver_objective import SolverObjective
+from nsa_ode.problems.bregman import Excess
 from nsa_ode.solvers.collocation.window import Window
 
 # Costs, in multiplications, as measured.
@@ -29,7 +29,7 @@ class Curvature(NamedTuple):
     trace: float
 
 
-def hessian_price(problem: Prepared) -> float:
+def hessian_price(problem: SolverObjective) -> float:
     """The multiplications that it takes to form a Hessian and find its eigenvectors."""
     n = problem.x0.size
     forming = _SYMMETRY * n * max(n * problem.width, problem.cost / 2)  # sparse rows are made dense for it
@@ -37,7 +37,7 @@ def hessian_price(problem: Prepared) -> float:
 
 
 class FrozenHessian:
-    def __init__(self, problem: Prepared, x: Array) -> None:
+    def __init__(self, problem: SolverObjective, x: Array) -> None:
         self._problem = problem
         self._price = hessian_price(problem)
         self._centre, self._last_point = x, x  # where the next one is to be taken, and where the path has got to

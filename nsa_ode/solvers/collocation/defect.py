@@ -12,11 +12,11 @@ import numpy as np
 from discretizations.core.arrays import TINY, Array, norm
 from nsa_ode.problems.callbacks import Callback
 from nsa_ode.problems.loss import uncentred
+from nsa_ode.solvers.active_set import ActiveSetSystem
 from nsa_ode.solvers.collocation.window import Window, radau
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.jacobians import jacobian
-from nsa_ode.solvers.kinks import Piece
 from nsa_ode.solvers.system import System
-from nsa_ode.solvers.tolerance import Tolerance
 
 # Test points between two nodes. With the most, they lie about as close as the stages of DOP853 by default.
 _MOST_POINTS, _LEAST_POINTS = 16, 4
@@ -65,7 +65,7 @@ class Defect:
 
     def is_within(self, allowed: float, importance: Array) -> bool:
         """Whether the error is. `importance` weighs the square of each of its entries."""
-        end_weight = _END_WEIGHT_ON_PIECE if isinstance(self._system, Piece) else 1.0
+        end_weight = _END_WEIGHT_ON_PIECE if isinstance(self._system, ActiveSetSystem) else 1.0
 
         def error(integrals: Array) -> float:
             sizes = np.sqrt(importance.dot(integrals * integrals))

@@ -13,11 +13,11 @@ from discretizations.core.arrays import Array
 from nsa_ode.solvers.collocation.curvature import FrozenHessian
 from nsa_ode.solvers.collocation.gradients import Gradients
 from nsa_ode.solvers.collocation.linear import combination, growth_rate, responses
-from nsa_ode.solvers.collocation.reading import Coefficients, Reader
 from nsa_ode.solvers.collocation.resolvents import resolvents
 from nsa_ode.solvers.collocation.window import Window
+from nsa_ode.solvers.error_control import Tolerance
+from nsa_ode.solvers.linear_structure import Coefficients, LinearTracer
 from nsa_ode.solvers.system import System
-from nsa_ode.solvers.tolerance import Tolerance
 
 # More nodes make for fewer windows, and each costs the cube of their number for every variable of f.
 _MOST_NODES, _MOST_NODES_IF_FEW, _FEW_VARIABLES = 24, 36, 8
@@ -38,7 +38,7 @@ class ForceModel:
     def __init__(self, system: System, y: Array, tolerance: Tolerance) -> None:
         problem = system.problem
         self.weights = tolerance.weights.reshape(system.count, 1, -1) if tolerance.is_weighted else None
-        self.reader, self.smooth, self.cost = Reader(system), problem.smooth, problem.cost
+        self.reader, self.smooth, self.cost = LinearTracer(system), problem.smooth, problem.cost
         self.most_nodes = _MOST_NODES_IF_FEW if problem.x0.size <= _FEW_VARIABLES else _MOST_NODES
         x = y[: problem.x0.size]
         self.hessian = FrozenHessian(problem, x)

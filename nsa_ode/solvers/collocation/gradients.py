@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.functions import Smooth
-from nsa_ode.problems.excess import Excess
-from nsa_ode.problems.excess.plain import Numbers
+from discretizations.core.objective import Smooth
+from nsa_ode.problems.bregman import Excess
+from nsa_ode.problems.bregman.plain import Numbers
 
 # The rounding of a plain gradient, as a share of its own size plus the root of the Hessian's trace.
 _SINGLE_NOISE, _DOUBLE_NOISE = 2e-7, 4e-16

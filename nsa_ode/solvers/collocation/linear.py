@@ -3,8 +3,8 @@
 import numpy as np
 
 from discretizations.core.arrays import Array
-from nsa_ode.solvers.collocation.reading import Coefficients, Weights, at_last_time
 from nsa_ode.solvers.collocation.window import Window
+from nsa_ode.solvers.linear_structure import Coefficients, Weights, at_last_time
 
 
 def responses(window: Window, flow: Coefficients) -> Array:

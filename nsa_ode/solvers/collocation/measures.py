@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Mask
-from discretizations.core.functions import Smooth
 from discretizations.core.measuring import batch_size, in_batches
-from discretizations.core.prepared import Prepared
+from discretizations.core.objective import Smooth
+from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.solvers.collocation.window import Window, radau
 
 # What interpolation may add, in units of the effect of a position that is off by the tolerance. A floor allows for 30.
@@ -43,7 +43,7 @@ class Stretch(NamedTuple):
 class Interpolated(Smooth):
     """A centred f that answers from the windows when it is asked about the samples `x`, and directly elsewhere."""
 
-    problem: Prepared
+    problem: SolverObjective
     stretches: list[Stretch]
     x: Array  # one sample a column
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from discretizations.core.arrays import Array, norm
 from nsa_ode.solvers.collocation.window import Window, radau
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.system import System
-from nsa_ode.solvers.tolerance import Tolerance
 
 _MOST_UNKNOWNS = 120  # for which one dense system costs no more than a call of the field
 _MOST_OPENING_UNKNOWNS = 800  # and no more than the many short windows that would leave a singular start otherwise
@@ -30,13 +30,13 @@ _LEAST_CONTRACTION = 0.1
 
 def is_cheap(system: System) -> bool:
     """Whether collocation beats SciPy on this flow even if it cannot read it."""
-    return system.packing.size <= _MOST_CHEAP_STATE and system.batches and system.problem.smooth.batched
+    return system.spec.size <= _MOST_CHEAP_STATE and system.batches and system.problem.smooth.batched
 
 
 def most_nodes(system: System) -> int:
     if not _is_small(system):
         return _MOST_FROZEN_NODES
-    return min(2 * (_MOST_UNKNOWNS // (2 * system.packing.size)), _MOST_NODES)
+    return min(2 * (_MOST_UNKNOWNS // (2 * system.spec.size)), _MOST_NODES)
 
 
 def state_equations(system: System, window: Window, y: Array, tolerance: Tolerance) -> "StateEquations":
@@ -48,7 +48,7 @@ def state_equations(system: System, window: Window, y: Array, tolerance: Toleran
 
 
 def _is_small(system: System) -> bool:
-    return is_cheap(system) and system.packing.size * _MOST_FROZEN_NODES <= _MOST_UNKNOWNS
+    return is_cheap(system) and system.spec.size * _MOST_FROZEN_NODES <= _MOST_UNKNOWNS
 
 
 class StateEquations:

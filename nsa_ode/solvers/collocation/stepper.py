@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from discretizations.core.arrays import EPS, TINY, Array
-from discretizations.core.functions import Smooth
+from discretizations.core.objective import Smooth
+from nsa_ode.solvers.active_set import ActiveSetSystem
 from nsa_ode.solvers.collocation import newton
 from nsa_ode.solvers.collocation.defect import Defect, needs_defect_control
 from nsa_ode.solvers.collocation.forces import ForceEquations, ForceModel
 from nsa_ode.solvers.collocation.measures import Interpolated, Solved, Stretch
 from nsa_ode.solvers.collocation.planning import Planner, nodes_needed, truncation
-from nsa_ode.solvers.collocation.reading import is_readable
 from nsa_ode.solvers.collocation.states import StateEquations, is_cheap, most_nodes, state_equations
 from nsa_ode.solvers.collocation.window import Window, radau
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.events import first_event
-from nsa_ode.solvers.kinks import Piece
+from nsa_ode.solvers.linear_structure import has_linear_structure
 from nsa_ode.solvers.stepper import BLOWN_UP, MISMATCH, STALLED, Stepper
 from nsa_ode.solvers.system import System
-from nsa_ode.solvers.tolerance import Tolerance
 
 NAME = "Radau IIA"
 MOST_VARIABLES = 3000  # of f, for a flow that can be read: the eigenvectors of a larger Hessian take many seconds
@@ -43,9 +43,9 @@ _FREE_REJECTIONS, _REJECTED_SHARE = 12, 0.3
 
 def obstacle(system: System) -> str | None:
     """Why collocation cannot take this flow on this problem, if it cannot."""
-    if system.packing.size <= MOST_STATE:
+    if system.spec.size <= MOST_STATE:
         return None
-    if not is_readable(system):
+    if not has_linear_structure(system):
         return f"it takes a flow that is not linear in one gradient only up to a state of {MOST_STATE} entries"
     if system.problem.x0.size > MOST_VARIABLES:
         return f"it forms the Hessian, and so takes at most {MOST_VARIABLES:,} variables"
@@ -54,7 +54,7 @@ def obstacle(system: System) -> str | None:
 
 def suits(system: System) -> bool:
     """Whether collocation is likely to be faster on this flow than SciPy is."""
-    return is_readable(system) or is_cheap(system)
+    return has_linear_structure(system) or is_cheap(system)
 
 
 def _outgrows(equations: newton.Equations, window: Window) -> bool:
@@ -62,22 +62,22 @@ def _outgrows(equations: newton.Equations, window: Window) -> bool:
 
 
 class CollocationStepper(Stepper):
-    lifts_off = False
+    needs_regular_start = False
 
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
         self._slope = system.first_slope(t, y)  # with which the path arrives at the next window
-        self._model = ForceModel(system, y, tolerance) if is_readable(system) else None
+        self._model = ForceModel(system, y, tolerance) if has_linear_structure(system) else None
         self._importance = tolerance.weights**2  # of each entry's squared error
         if self._model is not None:
             self._importance[system.problem.x0.size :] *= _SIDE_WEIGHT**2
-        self._planner = Planner(_FIRST_LENGTH * system.quickest())
+        self._planner = Planner(_FIRST_LENGTH * system.fastest_timescale())
         self._convergence = newton.Convergence()
         self._allowed = self._allowed_at(y)
         self._solved: Solved | None = None  # the last window
         self._unresolved: tuple[Window, Array] | None = None  # an attempt that had too few nodes, and its unknowns
         self._attempts = 0
-        self._checks_defect = needs_defect_control(system.whole if isinstance(system, Piece) else system)
+        self._checks_defect = needs_defect_control(system.whole if isinstance(system, ActiveSetSystem) else system)
         self._stretches: list[Stretch] = []  # of the last block of samples
 
     def advance(self, times: Array) -> Array:
@@ -110,7 +110,7 @@ class CollocationStepper(Stepper):
         problem = self.system.problem
         if problem.origin is None or problem.smooth.quadratic or self._model is None or self.tolerance.is_weighted:
             return None
-        if isinstance(self.system, Piece):  # its f is the true one only up to the next joint
+        if isinstance(self.system, ActiveSetSystem):  # its f is the true one only up to the next joint
             return None
         return Interpolated(problem, self._stretches, states[:, : problem.x0.size].T)
 

@@ -8,21 +8,21 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
+from discretizations.core.arrays import Symbolic
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
-from discretizations.core.guards import Symbolic
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
 from discretizations.core.snapshot import Snapshot
-from discretizations.core.tracing import float64_if_loaded
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
-from nsa_ode.readers.expressions.energy import FlowEnergy, MethodEnergy
+from nsa_ode.formulas.energy import FlowEnergy, MethodEnergy
 from nsa_ode.studies.run_energy import method_candidate
-from nsa_ode.theory import Refused
-from nsa_ode.theory.proofs.statements import FunctionClass, Question, copied
-from nsa_ode.theory.reading import Call, exact
-from nsa_ode.theory.reading.libraries import translated_function
-from nsa_ode.theory.reading.setting import Nest, leaves
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.statements import FunctionClass, Question, copied
+from nsa_ode.symbolic.tracing import Call, exact
+from nsa_ode.symbolic.tracing.libraries import translated_function
+from nsa_ode.symbolic.tracing.setting import Nest, leaves
 
 Energy: TypeAlias = Callable[..., Any]  # a user's candidate, which runs on numbers and on stand-ins
 

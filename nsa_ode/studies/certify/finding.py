@@ -9,19 +9,19 @@ import sympy as sp
 
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import POSITIVE
-from discretizations.core.records import DynamicsInfo
+from discretizations.core.results import DynamicsInfo
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
-from nsa_ode.readers.expressions.energy import FlowEnergy
+from nsa_ode.formulas.energy import FlowEnergy
 from nsa_ode.studies.certify.asking import question_of, refusing, require_dynamics, requiring_purity
 from nsa_ode.studies.certify.proof import Proof, Written
 from nsa_ode.studies.certify.proving import certify
-from nsa_ode.theory.proofs.argument import class_in_words
-from nsa_ode.theory.proofs.flow_energies import EnergySearch
-from nsa_ode.theory.proofs.method_rates import Contraction, RateSearch
-from nsa_ode.theory.proofs.notation import Notation
-from nsa_ode.theory.proofs.statements import FunctionClass
-from nsa_ode.theory.reading import T, exact
+from nsa_ode.symbolic.lyapunov.argument import class_in_words
+from nsa_ode.symbolic.lyapunov.flow_energies import EnergySearch
+from nsa_ode.symbolic.lyapunov.method_rates import Contraction, RateSearch
+from nsa_ode.symbolic.lyapunov.notation import Notation
+from nsa_ode.symbolic.lyapunov.statements import FunctionClass
+from nsa_ode.symbolic.tracing import T, exact
 
 _LONGEST_DECIMAL = 10  # digits, up to which a rate reads better as 0.84963 than as 84963/100000
 

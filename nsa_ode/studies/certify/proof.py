@@ -6,14 +6,14 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import sympy as sp
 
-from discretizations.core.records import DynamicsInfo
+from discretizations.core.results import DynamicsInfo
 from nsa_ode.problems import Problem
 from nsa_ode.studies.energy import EnergyStudy
-from nsa_ode.theory.proofs.argument import Argument, class_in_words, span_in_words
-from nsa_ode.theory.proofs.decision import Decision, Floor
-from nsa_ode.theory.proofs.notation import LATEX, TEXT, Notation
-from nsa_ode.theory.proofs.ranges import ParameterRange
-from nsa_ode.theory.proofs.statements import Question
+from nsa_ode.symbolic.lyapunov.argument import Argument, class_in_words, span_in_words
+from nsa_ode.symbolic.lyapunov.decision import Decision, Floor
+from nsa_ode.symbolic.lyapunov.notation import LATEX, TEXT, Notation
+from nsa_ode.symbolic.lyapunov.ranges import ParameterRange
+from nsa_ode.symbolic.lyapunov.statements import Question
 
 Status: TypeAlias = Literal["proved", "refuted", "fails-pointwise", "undecided"]
 

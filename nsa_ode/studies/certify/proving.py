@@ -20,12 +20,12 @@ from nsa_ode.studies.certify.asking import (
 )
 from nsa_ode.studies.certify.proof import Proof
 from nsa_ode.studies.certify.refuting import Search
-from nsa_ode.theory.proofs.decision import Decision, decide, find_floor
-from nsa_ode.theory.proofs.flows import flow_statement
-from nsa_ode.theory.proofs.methods import method_statement
-from nsa_ode.theory.proofs.ranges import proved_range
-from nsa_ode.theory.proofs.statements import Question
-from nsa_ode.theory.reading import exact
+from nsa_ode.symbolic.lyapunov.decision import Decision, decide, find_floor
+from nsa_ode.symbolic.lyapunov.flows import flow_statement
+from nsa_ode.symbolic.lyapunov.methods import method_statement
+from nsa_ode.symbolic.lyapunov.ranges import proved_range
+from nsa_ode.symbolic.lyapunov.statements import Question
+from nsa_ode.symbolic.tracing import exact
 
 
 def certify(

@@ -11,16 +11,16 @@ import numpy as np
 
 from discretizations.core.arrays import Array
 from discretizations.core.errors import AccuracyWarning, RunError
+from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.objective import Objective
-from discretizations.core.tracing import float64_if_loaded
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies.certify import trials
 from nsa_ode.studies.certify.asking import Energy
 from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_run
-from nsa_ode.theory.proofs.decision import Decision
-from nsa_ode.theory.proofs.statements import Question, copied
+from nsa_ode.symbolic.lyapunov.decision import Decision
+from nsa_ode.symbolic.lyapunov.statements import Question, copied
 
 _HORIZON = 10.0  # some oscillations, at a curvature of 1
 _LONG_HORIZON = 100.0  # at least, for a second pass

@@ -11,10 +11,9 @@ from itertools import product
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.functions import Smooth
-from discretizations.core.objective import Objective
+from discretizations.core.objective import Objective, Smooth
+from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import Problem, quadratic
-from nsa_ode.readers.expressions import parse_formula
 
 # A ramp's slope climbs by `height` within about `width` of ±`shift`. Narrow ones come near |x|, on which an energy
 # that is only just false rises.

@@ -8,14 +8,14 @@ from discretizations import Method
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.parameters import POSITIVE, whole_number
 from discretizations.core.snapshot import Snapshot
-from discretizations.loop import require_method
+from discretizations.iteration import require_method
 from nsa_ode.flows.matching import Matching
 from nsa_ode.studies.derive.ode import NEIGHBOURS, DerivedODE, Request
 from nsa_ode.studies.derive.strain import has_fixed_momentum, remedy
 from nsa_ode.studies.derive.timing import Timing
-from nsa_ode.studies.pairings import PAIRINGS
-from nsa_ode.theory import Refused
-from nsa_ode.theory.expansion import Derivation, expand
+from nsa_ode.studies.pairing import PAIRINGS
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.modified_equation import Derivation, expand
 
 HIGHEST_ORDER = 4
 _START_STEP = 10  # by default; the series in h/t then gains a digit with each order

@@ -17,9 +17,9 @@ import sympy as sp
 
 from discretizations.core.arrays import Array, Scalar, column, is_numpy, namespace
 from discretizations.core.objective import Objective
-from nsa_ode.theory.expansion import H, Terms
-from nsa_ode.theory.expansion.trees import D, G, Tree, V, X, nodes_of, rank_of
-from nsa_ode.theory.reading import T
+from nsa_ode.symbolic.modified_equation import H, Terms
+from nsa_ode.symbolic.modified_equation.trees import D, G, Tree, V, X, nodes_of, rank_of
+from nsa_ode.symbolic.tracing import T
 
 # Differences magnify rounding by about this much, so an m-th one spans 64^(−1/m) of a step.
 _MAGNIFICATION = 64

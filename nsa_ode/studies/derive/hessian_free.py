@@ -12,8 +12,8 @@ from discretizations.core.objective import Objective
 from nsa_ode.flows.base import State
 from nsa_ode.studies.derive.evaluation import by_tree
 from nsa_ode.studies.derive.ode import DerivedODE
-from nsa_ode.theory.expansion import Terms
-from nsa_ode.theory.expansion.trees import G, V
+from nsa_ode.symbolic.modified_equation import Terms
+from nsa_ode.symbolic.modified_equation.trees import G, V
 
 _HV = (V,)
 

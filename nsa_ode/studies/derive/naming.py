@@ -15,12 +15,12 @@ from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from nsa_ode import flows
 from nsa_ode.studies.derive.evaluation import Sum, by_tree
-from nsa_ode.studies.pairings import build
-from nsa_ode.theory.expansion import Derivation, Expansion, H, Terms
-from nsa_ode.theory.expansion.steps import PROBLEM_L, PROBLEM_MU
-from nsa_ode.theory.expansion.trees import D, G, V, X
-from nsa_ode.theory.reading import T
-from nsa_ode.theory.reading.specimen import specimen
+from nsa_ode.studies.pairing import build
+from nsa_ode.symbolic.modified_equation import Derivation, Expansion, H, Terms
+from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
+from nsa_ode.symbolic.modified_equation.trees import D, G, V, X
+from nsa_ode.symbolic.tracing import T
+from nsa_ode.symbolic.tracing.specimen import specimen
 
 _H = 0.25  # the time step at which equations are compared: at a tiny one, every correction would pass unseen
 _TIMES = (0.9, 2.3)

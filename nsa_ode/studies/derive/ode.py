@@ -12,16 +12,16 @@ from discretizations import Method
 from discretizations.core.arrays import Array, Indices, Scalar
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
-from discretizations.core.packing import Packing
-from discretizations.core.records import DynamicsInfo
+from discretizations.core.results import DynamicsInfo
+from discretizations.core.state import StateSpec
 from nsa_ode.flows.base import Flow, State, stiff_decay
 from nsa_ode.studies.derive import text
 from nsa_ode.studies.derive.evaluation import Sum, by_tree, linear_gains
 from nsa_ode.studies.derive.naming import catalogue_name, holds_nearby
 from nsa_ode.studies.derive.timing import Timing
-from nsa_ode.theory.expansion import Derivation, Expansion, H, Terms
-from nsa_ode.theory.expansion.steps import PROBLEM_L, PROBLEM_MU
-from nsa_ode.theory.expansion.trees import D, G, V, X, name_of, nodes_of
+from nsa_ode.symbolic.modified_equation import Derivation, Expansion, H, Terms
+from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
+from nsa_ode.symbolic.modified_equation.trees import D, G, V, X, name_of, nodes_of
 
 Values: TypeAlias = tuple[tuple[sp.Symbol, float], ...]
 
@@ -261,8 +261,8 @@ class DerivedODE(Flow):
         """All else follows from these, and SymPy's expressions are slow to look through."""
         return type(self), self.method, self.request, self.start_step
 
-    def _packing(self, problem: Objective) -> Packing:
-        return Packing(problem.x0 if self.time_order == 1 else (problem.x0, problem.x0), self.time_order)
+    def _state_spec(self, problem: Objective) -> StateSpec:
+        return StateSpec(problem.x0 if self.time_order == 1 else (problem.x0, problem.x0), self.time_order)
 
 
 @lru_cache(maxsize=64)

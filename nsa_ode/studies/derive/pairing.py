@@ -9,8 +9,8 @@ from nsa_ode.studies.derive.hessian_free import without_hessian
 from nsa_ode.studies.derive.ode import Request
 from nsa_ode.studies.derive.strain import gain, instability, remedy, strain
 from nsa_ode.studies.derive.timing import Timing
-from nsa_ode.studies.pairings import Paired, Pairing
-from nsa_ode.theory.expansion import Derivation, H
+from nsa_ode.studies.pairing import Paired, Pairing
+from nsa_ode.symbolic.modified_equation import Derivation, H
 
 # A flow that starts from an iterate does so at one time for every h, or its order would be lost. That time is
 # so many of the problem's shortest time scales, 1/√L or 1/L, and at most a share of the horizon.

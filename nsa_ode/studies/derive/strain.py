@@ -3,9 +3,9 @@
 import numpy as np
 
 from nsa_ode.studies.derive.evaluation import linear_gains, on_a_parabola
-from nsa_ode.theory.expansion import Derivation, H, Terms
-from nsa_ode.theory.expansion.scaling import ETA
-from nsa_ode.theory.expansion.trees import G, Tree, V, X
+from nsa_ode.symbolic.modified_equation import Derivation, H, Terms
+from nsa_ode.symbolic.modified_equation.scaling import ETA
+from nsa_ode.symbolic.modified_equation.trees import G, Tree, V, X
 
 _LATE = 100  # steps after which the terms in 1/t have faded
 _HEAVY = 0.5  # below this momentum, the series holds at steps that are not far from the usual ones

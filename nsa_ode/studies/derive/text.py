@@ -10,12 +10,12 @@ from typing import NamedTuple
 import sympy as sp
 
 from nsa_ode.studies.derive.tidying import signed
-from nsa_ode.theory.expansion import Derivation, Expansion, H, Terms
-from nsa_ode.theory.expansion.clock import Weight
-from nsa_ode.theory.expansion.scaling import RESERVED
-from nsa_ode.theory.expansion.steps import PROBLEM_L, PROBLEM_MU
-from nsa_ode.theory.expansion.trees import D, G, Tree, V, X, derivative_letter, name_of, nodes_of
-from nsa_ode.theory.reading import K
+from nsa_ode.symbolic.modified_equation import Derivation, Expansion, H, Terms
+from nsa_ode.symbolic.modified_equation.clock import Weight
+from nsa_ode.symbolic.modified_equation.scaling import RESERVED
+from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
+from nsa_ode.symbolic.modified_equation.trees import D, G, Tree, V, X, derivative_letter, name_of, nodes_of
+from nsa_ode.symbolic.tracing import K
 
 _WIDTH = 100  # characters in a line of text
 _LATEX_WIDTH = 170  # characters of LaTeX that about fill a line of a page

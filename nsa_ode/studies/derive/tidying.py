@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from nsa_ode.theory.reading import T
+from nsa_ode.symbolic.tracing import T
 
 _LONGEST_NUMBER = 10**7  # a fraction with a longer term came from a float that is no simple number
 _DIGITS = 7  # shown of such a number

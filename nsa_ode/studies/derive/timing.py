@@ -9,9 +9,9 @@ from discretizations import Method
 from discretizations.core.arrays import Array, Indices
 from discretizations.core.errors import InputError
 from nsa_ode.studies.derive.text import clock_text
-from nsa_ode.theory.expansion import Derivation, H
-from nsa_ode.theory.expansion.clock import weight_times
-from nsa_ode.theory.expansion.scaling import ETA
+from nsa_ode.symbolic.modified_equation import Derivation, H
+from nsa_ode.symbolic.modified_equation.clock import weight_times
+from nsa_ode.symbolic.modified_equation.scaling import ETA
 
 
 @dataclass(frozen=True)

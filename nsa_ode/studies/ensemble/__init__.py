@@ -5,19 +5,18 @@ import numpy as np
 from discretizations import Method, iterate
 from discretizations.core.arrays import norm
 from discretizations.core.errors import InputError, unknown, warn
-from discretizations.core.limits import MAX_ARRAY_ENTRIES, require_at_most
 from discretizations.core.objective import Objective
-from discretizations.core.parameters import NON_NEGATIVE, whole_number
-from discretizations.core.prepared import require_problem
+from discretizations.core.parameters import MAX_ARRAY_ENTRIES, NON_NEGATIVE, require_at_most, whole_number
 from discretizations.core.progress import Progress, part_of
-from discretizations.loop import kept_steps, require_method
+from discretizations.core.solver_objective import require_problem
+from discretizations.iteration import kept_steps, require_method
 from nsa_ode.problems import Problem
 from nsa_ode.problems.loss import SumOfTerms
 from nsa_ode.solvers.noise import Additive, Minibatch, Noise
 from nsa_ode.studies.ensemble.records import LEVELS, Band, Cloud, Ensemble
 from nsa_ode.studies.ensemble.sides import Design, Sde, choose_flow, run_method
 from nsa_ode.studies.iterates import steps_for
-from nsa_ode.studies.pairings.choice import FlowEntry
+from nsa_ode.studies.pairing.choice import FlowEntry
 
 __all__ = ["Band", "Cloud", "Ensemble", "default_noise", "ensemble"]
 

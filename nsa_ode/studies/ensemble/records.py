@@ -8,8 +8,8 @@ import numpy as np
 
 from discretizations import Run
 from discretizations.core.arrays import Array, Indices
-from discretizations.core.records import DynamicsInfo, ProblemInfo
-from nsa_ode.storage import Result
+from discretizations.core.results import DynamicsInfo, ProblemInfo
+from nsa_ode.io import Result
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_DIGITS = 6

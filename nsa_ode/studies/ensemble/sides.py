@@ -9,18 +9,18 @@ import numpy as np
 from discretizations import Method
 from discretizations.core.arrays import Array, Indices
 from discretizations.core.errors import InputError, warn
-from discretizations.core.measuring import each_sample
-from discretizations.core.packing import HookState, Packing
-from discretizations.core.prepared import Prepared
+from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.measuring import vectorized
 from discretizations.core.progress import Progress, part_of
-from discretizations.core.tracing import float64_if_loaded
+from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.state import HookState, StateSpec
 from discretizations.core.verification import matches_real_call
 from nsa_ode import flows
 from nsa_ode.solvers.noise import Disturbed, Noise
 from nsa_ode.solvers.system import System
 from nsa_ode.studies.ensemble.records import Cloud
 from nsa_ode.studies.ensemble.tally import Tally
-from nsa_ode.studies.pairings import PAIRINGS, Paired, choose
+from nsa_ode.studies.pairing import PAIRINGS, Paired, choose
 
 # Paths run in groups, which bounds the memory. A group holds about this many numbers in one evaluation of f,
 # within limits: larger groups gain no speed, and smaller ones have no quantile at 5%.
@@ -43,7 +43,7 @@ class Group(NamedTuple):
 class Design:
     """What both sides share."""
 
-    problem: Prepared
+    problem: SolverObjective
     noise: Noise
     kept: Indices
     paths: int
@@ -66,7 +66,7 @@ def run_method(method: Method, design: Design, progress: Progress | None) -> Clo
     problem = design.problem
     with float64_if_loaded():
         start = method.initial_state(problem)
-    packing = Packing(start, len(start))
+    spec = StateSpec(start, len(start))
     batches = method.capabilities(problem).takes_batches("step")
     # One f serves all the steps, since a method may compile itself for each f that it meets.
     smooth = Disturbed(problem, np.zeros(0), design.noise.by_rows)
@@ -74,7 +74,7 @@ def run_method(method: Method, design: Design, progress: Progress | None) -> Clo
 
     def step(k: int, y: Array, draw: Array) -> Array:
         smooth.draw = draw
-        return packing.flat(method.step(k, packing.shaped(y.copy()), noisy), y.shape[1:])
+        return spec.flat(method.step(k, spec.shaped(y.copy()), noisy), y.shape[1:])
 
     def step_of_batch(k: int, y: Array, draw: Array) -> Array | None:
         """None if it differs from the step of one path alone. Each path has its turn to be checked."""
@@ -86,7 +86,7 @@ def run_method(method: Method, design: Design, progress: Progress | None) -> Clo
     def states(group: Group) -> Iterator[Array]:
         nonlocal batches
         rng, k = np.random.default_rng(group.seed), 0
-        y = np.repeat(packing.flat(start)[:, None], group.size, axis=1).astype(float)
+        y = np.repeat(spec.flat(start)[:, None], group.size, axis=1).astype(float)
         for due in design.kept:
             while k < due:
                 draw = design.noise.for_a_step(rng, group.size)
@@ -98,19 +98,19 @@ def run_method(method: Method, design: Design, progress: Progress | None) -> Clo
             yield y
 
     counts = cast(Array, design.kept)  # they stay whole numbers, since an energy may index by k
-    tally = Tally(method, problem, packing, lambda k, state: state["x"], counts, design.paths, design.keep)
+    tally = Tally(method, problem, spec, lambda k, state: state["x"], counts, design.paths, design.keep)
     with float64_if_loaded():
         for group, report in design.groups(progress):
             tally.add(group.paths, states(group), report)
     return tally.cloud(method.clock(design.kept))
 
 
-def _has_sde(flow: flows.Flow, problem: Prepared) -> bool:
+def _has_sde(flow: flows.Flow, problem: SolverObjective) -> bool:
     """White noise has a meaning only where the gradient enters linearly, and not at the pole that ends a flow."""
     return not flow.switches and flow.t_end == np.inf and flow.capabilities(problem).linear
 
 
-def choose_flow(method: Method, problem: Prepared, steps: int, wanted: object) -> Paired | None:
+def choose_flow(method: Method, problem: SolverObjective, steps: int, wanted: object) -> Paired | None:
     """The flow whose SDE is drawn: the one asked for, or the first of the method's own that has one."""
     if wanted is not None:
         (asked,) = choose(method, problem, steps, [wanted]).paired.values()
@@ -141,15 +141,15 @@ class Sde:
         flow = flow._checked_over(np.append(flow.t0, times))
         system = System(flow, problem)
         schedule = stochastic.plan(system, times, design.paths)
-        batched = system.can.takes_batches("report")
+        batched = system.capabilities.takes_batches("report")
 
         def position(t: Array, state: HookState) -> Array:
-            x: Array = each_sample(flow.report, t, state, problem, batched)["x"]
+            x: Array = vectorized(flow.report, t, state, problem, batched)["x"]
             return x
 
         self._design, self._t, self._paired = design, times[design.kept], paired
         self._diffusion = stochastic.Diffusion(system, traceable, design.noise, schedule)
-        self._tally = Tally(flow, problem, system.packing, position, self._t, design.paths, design.keep)
+        self._tally = Tally(flow, problem, system.spec, position, self._t, design.paths, design.keep)
 
     def run(self, progress: Progress | None) -> Cloud:
         for group, report in self._design.groups(progress):

@@ -8,9 +8,9 @@ import numpy as np
 from discretizations.core.arrays import Array
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import RunError
-from discretizations.core.measuring import batch_size, each_sample, remembering
-from discretizations.core.packing import HookState, Packing
-from discretizations.core.prepared import Prepared
+from discretizations.core.measuring import batch_size, vectorized, with_cache
+from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.state import HookState, StateSpec
 from nsa_ode.studies.ensemble.records import LEVELS, Band, Cloud
 
 _CACHED_NUMBERS = 2**15  # in one array of a batch; a gap takes a dozen such, and all should stay in the cache
@@ -73,14 +73,14 @@ class Tally:
     def __init__(
         self,
         dynamics: Dynamics,
-        problem: Prepared,
-        packing: Packing,
+        problem: SolverObjective,
+        spec: StateSpec,
         position: Callable[[Array, HookState], Array],
         clocks: Array,
         paths: int,
         keep: str,
     ) -> None:
-        self._dynamics, self._problem, self._packing, self._position = dynamics, problem, packing, position
+        self._dynamics, self._problem, self._spec, self._position = dynamics, problem, spec, position
         self._clocks, self._paths, self._keep = clocks, paths, keep
         self._batched = dynamics.capabilities(problem).takes_batches("energy")
         self._x = _Moments((len(clocks), problem.x0.size), paths, keep == "all")
@@ -93,7 +93,7 @@ class Tally:
         for first in range(0, total, at_once):
             samples = slice(first, min(first + at_once, total))
             flat = np.concatenate(list(islice(states, at_once)), axis=1)
-            clocks, state = np.repeat(self._clocks[samples], size), self._packing.shaped(flat)
+            clocks, state = np.repeat(self._clocks[samples], size), self._spec.shaped(flat)
             x = self._position(clocks, state)
             if not np.isfinite(x).all():
                 raise RunError(
@@ -111,10 +111,10 @@ class Tally:
     def _measure(self, clocks: Array, x: Array, state: HookState) -> dict[str, Array]:
         if self._problem.f_star is None:
             return {"value": self._problem.value(x)}
-        problem = remembering(self._problem) if self._batched else self._problem
+        problem = with_cache(self._problem) if self._batched else self._problem
         scalars = {"gap": problem.gap(x)}
         if problem.x_star is not None:
-            energy = each_sample(self._dynamics.energy, clocks, state, problem, self._batched)
+            energy = vectorized(self._dynamics.energy, clocks, state, problem, self._batched)
             if energy is not None:
                 scalars["energy"] = energy
         return scalars

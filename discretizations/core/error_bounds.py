@@ -1,0 +1,94 @@
+"""The numerical floor: how uncertain a position and a gap are, whatever was asked for."""
+
+import numpy as np
+
+from discretizations.core.arrays import EPS, TINY, Array, Indices, norm
+from discretizations.core.measuring import Columns
+from discretizations.core.solver_objective import SolverObjective
+
+DEPTH = 1e-22  # how far a run is followed towards x⋆, as a share of its starting distance
+_NOISE_MARGIN = 10  # a rounding error is taken as ten times its typical size
+_GAP_ROUNDING = 3e-11  # a difference of values is used while it keeps eleven digits, and integrated after that
+_ROUNDINGS_PER_STEP = 4  # of an iterate; over many steps they add up like a random walk
+_ENERGY_TERMS = 3  # an energy has about so many terms, each as uncertain as the gap's
+_ENERGY_ROUNDING = 100 * EPS
+_BLIND_ROUNDING = 1e3 * EPS  # of an energy with no gap to go by
+_WEIGHT_GROWTH = 1e3  # no weight in an energy grows by more than this factor in one step
+_SUBTRACTION = 8 * EPS  # the rounding of f − f⋆, as a share of f⋆
+_CANCELLATION = 1e-3  # in true coordinates, terms of this share of the largest energy so far may cancel
+
+
+def position_floor(problem: SolverObjective) -> float:
+    """The least error in x that can be claimed. Noise in the gradient moves its zero by about noise/L."""
+    start = problem.x0 if problem.x_star is None else problem.displacement(problem.x0)
+    return float(DEPTH * norm(start) + _NOISE_MARGIN * problem.grad_noise / problem.L)
+
+
+def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_proximal: bool = True) -> Array | None:
+    """The uncertainty of each gap, given the `error` of each position. None if there are no gaps.
+
+    A position that `is_proximal`, as the result of a proximal map, lies exactly on the penalty's kinks whatever its
+    error. Any other may be pushed off them.
+    """
+    if "gap" not in columns:
+        return None
+    distance = columns["distance"]
+    slope = columns["grad_norm"] + (0.0 if is_proximal else problem.steepness)
+    from_position = error * (slope + problem.L * error)  # the slope and curvature over the error
+    from_evaluation = _GAP_ROUNDING * abs(columns["gap"]) + problem.gap_noise + problem.grad_noise * distance
+    from_coordinates = problem.L * (_NOISE_MARGIN * EPS * distance) ** 2  # matters far along a flat direction
+    return from_position + from_evaluation + from_coordinates
+
+
+def run_floor(problem: SolverObjective, columns: Columns) -> Array | None:
+    """The uncertainty of each gap of a discrete method, which has rounding alone. None if there are no gaps."""
+    steps, distance = columns["k"] + 1.0, columns.get("distance", 0.0)
+    error = _ROUNDINGS_PER_STEP * EPS * np.sqrt(steps) * distance + position_floor(problem)
+    if (from_error := gap_floor(problem, columns, error)) is None:
+        return None
+    stall = 0.0 if problem.x_star is None else EPS * problem.L * norm(problem.x_star)  # a gradient too small to move x
+    in_the_end, gap = from_error + stall * distance, abs(columns["gap"])
+
+    # That treats every variable as the stiffest. On unscaled data it is far closer to weigh each by its curvature,
+    # and to let momentum pile up the rounding of all the steps so far.
+    drift = _NOISE_MARGIN * EPS * problem.extent * steps**2
+    with np.errstate(over="ignore", invalid="ignore"):
+        from_position = drift * (np.sqrt(2 * problem.L * gap) + problem.L * drift)
+    floor: Array = np.fmin(in_the_end, from_position + _GAP_ROUNDING * gap + problem.gap_noise)
+    return floor
+
+
+def energy_floor(problem: SolverObjective, energy: Array, gap: Array, floor: Array, *, uses_gap: bool) -> Array:
+    """The uncertainty of each energy, which is infinite where the gap is under its `floor`.
+
+    An energy weighs the gap by at most E/gap, so it is no less certain than the gap, relatively. One that is not
+    known to take it from `problem.gap` may well subtract f⋆ from f, and lose digits there.
+    """
+    size = abs(energy)
+    if not uses_gap:
+        floor = floor + _SUBTRACTION * abs(problem.f_star or 0.0)
+    if problem.origin is None:
+        largest_so_far = np.fmax.accumulate(np.nan_to_num(size, posinf=0.0))
+        size = size + np.where(abs(gap) > floor, _CANCELLATION * largest_so_far, 0.0)
+    bars = (_ENERGY_TERMS * floor / (abs(gap) + TINY) + _ENERGY_ROUNDING) * size
+    return np.where(abs(gap) >= floor, bars, np.inf)
+
+
+def step_energy_floor(bars: Array, energy: Array, floor: Array, k: Indices) -> Array:
+    """The `bars` of a method's energy, where an iterate lands on x⋆ while the rest of the state still moves.
+
+    There the gap says nothing of the energy's size. But the rounding of an iterate comes from the step before it,
+    so that step's bar still holds, after the growth of the energy's weights and of the gap's `floor`.
+    """
+    size = abs(energy)
+    with np.errstate(all="ignore"):
+        growth = _WEIGHT_GROWTH * np.maximum(size[1:] / size[:-1], 1) * np.maximum(floor[1:] / floor[:-1], 1)
+        carried = growth * bars[:-1]
+        is_better = (np.diff(k) == 1) & (carried < np.minimum(size[1:], bars[1:] / _WEIGHT_GROWTH))
+    return np.concatenate([bars[:1], np.where(is_better, carried, bars[1:])])
+
+
+def energy_floor_without_gap(energy: Array, error: Array, reach: float) -> Array:
+    """The same where f⋆ is unknown: as uncertain as the position is, relative to the `reach` of the path."""
+    bars: Array = (_BLIND_ROUNDING + error / (reach + TINY)) * np.fmax.accumulate(abs(energy))
+    return bars

@@ -1,0 +1,148 @@
+"""What all results share: records of what produced them, and their display as a table."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from discretizations.core.arrays import Array, Indices, Mask
+
+_MOST_DIGITS = 4  # what a table shows of a measured number
+
+_TABLE_ROWS = 5
+_VALUE_DIGITS = 7  # shown of f, where the floor allows as many
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicsInfo:
+    """A flow or a method as it was run."""
+
+    name: str
+    title: str
+    parameters: dict[str, float | str]
+
+    def __str__(self) -> str:
+        values = (f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.parameters.items())
+        return f"{self.name}({', '.join(values)})" if self.parameters else self.name
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemInfo:
+    """A problem as it was run. `minimum` is "exact", "supplied", "solved", "infimum" or "unknown".
+
+    A typed formula also has its `variables`, in the order of x, and its `latex`.
+    """
+
+    name: str
+    n: int
+    L: float
+    L_is_local: bool
+    mu: float | None
+    f_star: float | None
+    minimum: str
+    notes: tuple[str, ...]
+    variables: tuple[str, ...] = ()
+    latex: str = ""
+
+    def __str__(self) -> str:
+        L = f"L ≈ {self.L:.3g} (a local estimate)" if self.L_is_local else f"L = {self.L:.6g}"
+        least = "f⋆ unknown" if self.f_star is None else f"f⋆ = {self.f_star:.10g} ({self.minimum})"
+        return f"{self.name}: n = {self.n}, {L}, {least}"
+
+
+def digits(value: float | None, error: float = 0.0) -> str:
+    """`value` to at most four digits, and to no more than its error supports."""
+    if value is None or math.isnan(value) or not math.isfinite(error):
+        return "-"
+    if error and abs(value) <= error:
+        return f"< {2 * error:.0e}"
+    if not value or math.isinf(value):
+        return f"{value:g}"
+    known = min(_MOST_DIGITS, int(math.log10(abs(value)) - math.log10(error))) if error else _MOST_DIGITS
+    return f"{value:.{max(known - 1, 0)}e}"
+
+
+class Summarised:
+    """A result that reads as a short table, in a terminal and in a notebook."""
+
+    notes: tuple[str, ...]
+
+    def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
+        """Lines of heading, and a table whose first row is its header."""
+        raise NotImplementedError
+
+    def table(self) -> str:
+        """The summary as text, without the notes."""
+        heading, rows = self._summary()
+        widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*heading, "", lines[0], "  ".join("─" * width for width in widths), *lines[1:]])
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table(), *(f"Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        heading, (header, *rows) = self._summary()
+        body = "".join(f"<tr>{_tagged('td', row)}</tr>" for row in rows)
+        table = f"<table><tr>{_tagged('th', header)}</tr>{body}</table>"
+        return f"<div>{_tagged('div', heading)}{table}<ul>{_tagged('li', self.notes)}</ul></div>"
+
+
+def _tagged(tag: str, texts: Sequence[str]) -> str:
+    return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+
+class Sampled:
+    value: Array | None
+    gap: Array | None
+    floor: Array | None
+    energy: Array | None
+    bound: Array | None
+
+    @property
+    def resolved(self) -> Mask | None:
+        """Where the gap stands above its numerical floor. The rest is rounding and solver error."""
+        if self.gap is None or self.floor is None:
+            return None
+        return abs(self.gap) > self.floor
+
+    def _value_text(self, i: int) -> str:
+        if self.value is None:
+            return "-"
+        if self.floor is not None and self.floor[i] > 10.0**-_VALUE_DIGITS * abs(self.value[i]):
+            return digits(self.value[i], self.floor[i])
+        return f"{self.value[i]:.{_VALUE_DIGITS}g}"
+
+    def _gap_text(self, i: int) -> str:
+        if self.gap is None or self.floor is None:
+            return "-"
+        return digits(self.gap[i], self.floor[i])
+
+    def _energy_text(self, i: int) -> str:
+        """An energy is known as well as its gap is, relatively."""
+        if self.energy is None or self.gap is None or self.floor is None:
+            return "-"
+        if i == 0 and self.gap[0] == 0:  # the start is exact
+            return digits(self.energy[0])
+        if abs(self.gap[i]) > self.floor[i]:
+            return digits(self.energy[i], abs(self.energy[i] * self.floor[i] / self.gap[i]))
+        return "-"
+
+    def _rows(self, name: str, clock: Array | Indices) -> list[list[str]]:
+        """A table of a few samples, evenly spread."""
+        rows = [[name, "f", "gap", "bound", "energy"]]
+        if len(clock) == 0:
+            return rows
+        for i in np.unique(np.linspace(0, len(clock) - 1, _TABLE_ROWS).round().astype(int)).tolist():
+            bound = digits(None if self.bound is None else self.bound[i])
+            rows.append([f"{clock[i]:g}", self._value_text(i), self._gap_text(i), bound, self._energy_text(i)])
+        return rows
+
+    def __getattr__(self, name: str) -> Any:
+        state = vars(self).get("state", {})
+        if name not in state:
+            raise AttributeError(f"No attribute {name!r}. Besides x, the state here holds {list(state)}.")
+        return state[name]

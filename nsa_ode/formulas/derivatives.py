@@ -1,0 +1,162 @@
+"""The value, the gradient and the Hessian product of a formula, each as a short program of array operations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import sympy
+
+from discretizations.core.arrays import Array, is_numpy
+from nsa_ode.formulas.algebra import (
+    LARGEST_WHOLE_EXPONENT,
+    Expr,
+    partials,
+    refusing_deep_nesting,
+    symbol,
+    to_expression,
+)
+from nsa_ode.formulas.autodiff import directional_derivatives, gradient, unevaluated_sum
+from nsa_ode.formulas.functions import implementation
+from nsa_ode.formulas.syntax import Node
+
+_SYMPY_NAMES = {"Add": "add", "Mul": "multiply", "Pow": "power"}
+
+# A polynomial is expanded, to see whether its higher terms cancel, only while that gives a few hundred terms.
+_DEGREE_TO_EXPAND = 6
+_VARIABLES_TO_EXPAND = 4
+
+# Up to this size, SymPy takes the second derivatives of a term in a fraction of a second.
+_SHORT_VARIABLES, _SHORT_NODES = 4, 40
+
+
+class _Step(NamedTuple):
+    """An operation on the slots `first` and, unless it has one operand, `second`."""
+
+    operation: str
+    first: int
+    second: int | None
+    result: int
+
+
+class Program:
+    """Evaluates expressions under NumPy or JAX, working out each shared subexpression once.
+
+    Every input, constant and intermediate result has a slot in one list.
+    """
+
+    def __init__(self, inputs: Sequence[Expr], outputs: Iterable[Expr]) -> None:
+        self._slots = {variable: slot for slot, variable in enumerate(inputs)}
+        self._inputs = len(inputs)
+        self._after_inputs: list[float] = []  # the constants, with NaN for what is yet to be computed
+        self._steps: list[_Step] = []
+        self._outputs = [self._slot_of(output) for output in outputs]
+        self._under_numpy = self._with_functions(0.0)
+
+    def __call__(self, inputs: Sequence[Array]) -> list[Array]:
+        values: list[Any] = [*inputs, *self._after_inputs]
+        ends = inputs[0], inputs[-1]  # an entry of x, and one of v
+        for function, first, second, result in self._under_numpy if is_numpy(*ends) else self._with_functions(*ends):
+            values[result] = function(values[first]) if second is None else function(values[first], values[second])
+        return [values[slot] for slot in self._outputs]
+
+    @property
+    def operations(self) -> set[str]:
+        return {step.operation for step in self._steps}
+
+    def replacing(self, functions: Mapping[str, Callable[..., Array]]) -> Program:
+        """The same program with these functions, under NumPy, for the operations that they are named after."""
+        other = copy(self)
+        other._under_numpy = [
+            (functions.get(step.operation, function), *slots)  # type: ignore[misc]
+            for step, (function, *slots) in zip(self._steps, self._under_numpy, strict=True)
+        ]
+        return other
+
+    def _with_functions(self, *like: float | Array) -> list[tuple[Callable[..., Array], int, int | None, int]]:
+        """The steps, each with the function that does its operation on values `like` these."""
+        return [(implementation(step.operation, like), step.first, step.second, step.result) for step in self._steps]
+
+    def _slot_of(self, node: Expr) -> int:
+        if node not in self._slots:
+            self._slots[node] = self._constant(node) if node.is_number else self._computed(node)
+        return self._slots[node]
+
+    def _constant(self, node: Expr) -> int:
+        # A whole exponent stays an integer, so that a negative base keeps its derivatives under JAX.
+        is_whole = node.is_Integer and abs(node) <= LARGEST_WHOLE_EXPONENT
+        return self._new_slot(int(node) if is_whole else float(node))
+
+    def _computed(self, node: Expr) -> int:
+        """A sum or a product of many is taken two at a time."""
+        name = type(node).__name__
+        slot, *others = [self._slot_of(operand) for operand in node.args]
+        seconds: Sequence[int | None] = others if others else [None]
+        for second in seconds:
+            self._steps.append(_Step(_SYMPY_NAMES.get(name, name), slot, second, self._new_slot(math.nan)))
+            slot = self._steps[-1].result
+        return slot
+
+    def _new_slot(self, value: float) -> int:
+        self._after_inputs.append(value)
+        return self._inputs + len(self._after_inputs) - 1
+
+
+class Derivatives:
+    """The programs of one formula, each made when it is first asked for."""
+
+    def __init__(self, tree: Node, variables: Sequence[str]) -> None:
+        self.expression = to_expression(tree)
+        self._x = [symbol(name) for name in variables]
+
+    @cached_property
+    def value(self) -> Program:
+        return Program(self._x, [self.expression])
+
+    @cached_property
+    @refusing_deep_nesting()
+    def grad(self) -> Program:
+        return Program(self._x, map(unevaluated_sum, zip(*self._slopes, strict=True)))
+
+    @cached_property
+    @refusing_deep_nesting()
+    def hvp(self) -> Program:
+        """A program of the entries of x, and then those of v."""
+        v = {x: symbol(f"_{x}") for x in self._x}  # no typed name begins with an underscore
+        short, long = self._slopes
+        rows = [sympy.Add(*(entry * v[x] for x, entry in partials(slope).items())) for slope in short]
+        parts = zip(rows, directional_derivatives(long, v), strict=True)
+        return Program([*self._x, *v.values()], map(unevaluated_sum, parts))
+
+    def is_quadratic(self) -> bool:
+        degree = _degree_bound(self.expression)
+        if 2 < degree <= _DEGREE_TO_EXPAND and len(self._x) <= _VARIABLES_TO_EXPAND:
+            degree = _degree_bound(self.expression.expand())
+        return degree <= 2
+
+    @cached_property
+    def _slopes(self) -> list[list[Expr]]:
+        """The gradient of the short terms, which SymPy simplifies as it differentiates, and that of the long ones."""
+        short, long = sympy.sift(sympy.Add.make_args(self.expression), _is_short, binary=True)
+        gradients = partials(sympy.Add(*short)), gradient(sympy.Add(*long))
+        return [[slopes.get(x, sympy.S.Zero) for x in self._x] for slopes in gradients]
+
+
+def _is_short(term: Expr) -> bool:
+    return len(term.free_symbols) <= _SHORT_VARIABLES and len(list(sympy.preorder_traversal(term))) <= _SHORT_NODES
+
+
+def _degree_bound(node: Expr) -> float:
+    """A bound on the degree, found without expanding. It is infinite for what is no polynomial."""
+    if node.is_Atom:
+        return 1 if node.is_Symbol else 0
+    if node.is_Pow and node.exp.is_Integer and node.exp > 0:
+        return _degree_bound(node.base) * float(node.exp)
+    if node.is_Mul:
+        return sum(map(_degree_bound, node.args))
+    if node.is_Add:
+        return max(map(_degree_bound, node.args))
+    return math.inf

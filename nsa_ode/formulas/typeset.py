@@ -1,0 +1,99 @@
+"""A typed formula as LaTeX, term by term as it was typed, in the subset that matplotlib's math text knows too."""
+
+import math
+import re
+
+from nsa_ode.formulas.syntax import Call, Name, Node, Number
+
+_GREEK = re.compile(
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi|omega"
+)
+_NAMES = {"maximum": "max", "minimum": "min"}
+
+
+def name_to_latex(name: str) -> str:
+    """x1 as x with the subscript 1, beta as the Greek letter, and a word upright."""
+    indexed = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]+))", name)
+    if indexed:
+        return f"{name_to_latex(indexed[1])}_{{{indexed[2] or name_to_latex(indexed[3])}}}"
+    if _GREEK.fullmatch(name):
+        return "\\" + name
+    return name if len(name) == 1 else "\\mathrm{" + name.replace("_", "\\_") + "}"
+
+
+def to_latex(node: Node) -> str:
+    if isinstance(node, Name):
+        return name_to_latex(node.name)
+    if isinstance(node, Number):
+        return _number(node)
+    operation, operands = node.operation, node.operands
+    if operation == "add":
+        terms = [_bracketed_if(term, "add") for term in operands]
+        return " ".join([terms[0], *(f"- {term[1:]}" if term[0] == "-" else f"+ {term}" for term in terms[1:])])
+    if operation == "negative":
+        return "-" + _bracketed_if(operands[0], "add", "negative")
+    if operation == "multiply":
+        return _product(operands)
+    if operation == "divide":
+        sign, numerator = _without_sign(operands[0])
+        return f"{sign}\\frac{{{numerator}}}{{{to_latex(operands[1])}}}"
+    if operation == "power":
+        return f"{_base(operands[0])}^{{{to_latex(operands[1])}}}"
+    return _function(node)
+
+
+def _function(node: Call) -> str:
+    inside = ", ".join(map(to_latex, node.operands))
+    if node.operation == "exp" and inside == "1":
+        return "e"
+    if node.operation == "abs":
+        return f"\\left|{inside}\\right|"
+    if node.operation == "sqrt":
+        return f"\\sqrt{{{inside}}}"
+    return f"\\mathrm{{{_NAMES.get(node.operation, node.operation)}}}{_bracketed(inside)}"
+
+
+def _number(node: Number) -> str:
+    if node.constant == math.pi:
+        return "\\pi"
+    digits, _, exponent = node.text.lower().partition("e")
+    if not exponent:
+        return digits
+    power = f"10^{{{exponent.removeprefix('+')}}}"
+    return power if digits == "1" else f"{digits} \\cdot {power}"
+
+
+def _product(factors: tuple[Node, ...]) -> str:
+    text = _bracketed_if(factors[0], "add")
+    for factor in factors[1:]:
+        written = _bracketed_if(factor, "add", "negative", "multiply")
+        needs_a_dot = written.startswith(("-", ".", "\\frac")) or written[0].isdigit()
+        text += " \\cdot " if needs_a_dot else " "
+        text += _bracketed(written) if written[0] == "-" else written
+    return text
+
+
+def _without_sign(node: Node) -> tuple[str, str]:
+    """The minus sign of a product goes before its fraction; that of the first term of a sum stays."""
+    text = to_latex(node)
+    if text.startswith("-") and not _is_one_of(node, "add"):
+        return "-", text[1:]
+    return "", text
+
+
+def _base(node: Node) -> str:
+    if isinstance(node, Number) and "^" in to_latex(node):
+        return _bracketed(to_latex(node))
+    return _bracketed_if(node, "add", "negative", "multiply", "divide", "power")
+
+
+def _is_one_of(node: Node, *operations: str) -> bool:
+    return isinstance(node, Call) and node.operation in operations
+
+
+def _bracketed_if(node: Node, *operations: str) -> str:
+    return _bracketed(to_latex(node)) if _is_one_of(node, *operations) else to_latex(node)
+
+
+def _bracketed(text: str) -> str:
+    return f"\\left({text}\\right)"

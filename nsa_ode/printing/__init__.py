@@ -1,0 +1,1 @@
+"""Mathematics as plain text and as LaTeX."""

@@ -1,0 +1,143 @@
+"""LaTeX as plain text that reads well in a terminal or on a page, such as X'' + (3/t)X' + ∇f(X) = 0."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import deque
+from contextlib import suppress
+from typing import NamedTuple
+
+_TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|\s+|.", re.DOTALL)
+_SYMBOLS = {
+    **{"nabla": "∇", "partial": "∂", "star": "⋆", "infty": "∞", "sum": "Σ", "int": "∫", "ell": "ℓ", "prime": "'"},
+    **{"langle": "⟨", "rangle": "⟩", "|": "|", "lVert": "|", "rVert": "|", "lambda": "λ", "Lambda": "Λ"},
+    **{"cdot": "·", "times": "×", "odot": "⊙", "dots": "…", "ldots": "…", "top": "ᵀ", "vartheta": "ϑ"},
+    **dict.fromkeys(("left", "right", "big", "Big", "bigl", "bigr", "textstyle", "displaystyle", "!"), ""),
+    **dict.fromkeys((",", ";", " ", "quad", "qquad"), " "),
+}
+_RELATIONS = {"le": "≤", "leq": "≤", "ge": "≥", "geq": "≥", "ne": "≠", "gets": "←", "to": "→", "in": "∈", "pm": "±"}
+_FONTS = {"text", "mathrm", "mathbf", "mathcal", "mathbb", "boldsymbol", "operatorname"}
+_ACCENTS = {"dot": "'", "ddot": "''", "dddot": "'''", "hat": "\u0302", "bar": "\u0304", "tilde": "\u0303"}
+_FRACTIONS = {"frac", "tfrac", "dfrac"}
+_SCRIPTS = {  # letters are left out, because many fonts lack their small forms
+    "^": dict(zip("0123456789+−⋆ᵀ'", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⋆ᵀ'", strict=True)),
+    "_": dict(zip("0123456789+", "₀₁₂₃₄₅₆₇₈₉₊", strict=True)),
+}
+_ONE_SYMBOL = re.compile(r"√?(?:[0-9.]+|[^\W\d](?:_\w)?)[₀-₉⁰¹²³⁴-⁹⁺⁻⋆'\u0300-\u036f]*")
+_NEEDLESS_SPACE = re.compile(r"(?<=∇²) | (?=[,;])")
+_ENDS_A_PRODUCT = re.compile(r"[+−/]|sin|cos|tan|cot|log|exp")  # tanh u/2 would read as tanh(u/2)
+_BEGINS_A_FACTOR = re.compile(r"[\w(|⟨√∇∂∫]")
+
+
+class _Piece(NamedTuple):
+    """Some text, and what stands in for it if a factor follows, as (p/t) does for p/t."""
+
+    alone: str
+    before_factor: str | None = None
+    is_word: bool = False  # such as sinh, which must not run into a letter before it
+
+
+def latex_to_unicode(latex: str) -> str:
+    r"""The formula as text.
+
+    Example:
+        >>> print(legible(r"\ddot X + \tfrac3t\dot X + \nabla f(X) = 0"))
+        X'' + (3/t)X' + ∇f(X) = 0
+    """
+    text = " ".join(_group(deque(_TOKEN.findall(latex))).split())
+    return _NEEDLESS_SPACE.sub("", text)
+
+
+def latex_to_unicode_lines(latex: str) -> list[str]:
+    r"""As `latex_to_unicode`, with one line for each of the equations that a comma and \quad set apart."""
+    return [latex_to_unicode(part) for part in re.split(r",\s*\\quad", latex)]
+
+
+def _group(tokens: deque[str]) -> str:
+    """The text up to a closing brace or the end."""
+    pieces = []
+    while tokens and tokens[0] != "}":
+        pieces.append(_piece(tokens))
+    if tokens:
+        tokens.popleft()
+    text, word_follows = "", False
+    for piece in reversed(pieces):
+        if word_follows and piece.alone[-1:].isalnum():
+            text = " " + text
+        word_follows = piece.is_word
+        if piece.before_factor is not None and _BEGINS_A_FACTOR.match(text.lstrip()):
+            text = piece.before_factor + text
+        else:
+            text = piece.alone + text
+    return text
+
+
+def _argument(tokens: deque[str]) -> str:
+    while tokens and tokens[0].isspace():
+        tokens.popleft()
+    return _piece(tokens).alone.strip() if tokens else ""
+
+
+def _piece(tokens: deque[str]) -> _Piece:
+    token = tokens.popleft()
+    if token == "{":
+        return _Piece(_group(tokens))
+    if token in _SCRIPTS:
+        return _script(token, _argument(tokens))
+    if token.startswith("\\") and len(token) > 1:
+        if token[1:].isalpha() and len(tokens) > 1 and tokens[0].isspace() and tokens[1].isalnum():
+            tokens.popleft()  # this space only ends the command's name
+        return _command(token[1:], tokens)
+    return _Piece("−" if token == "-" else token)
+
+
+def _script(mark: str, text: str) -> _Piece:
+    if all(character in _SCRIPTS[mark] for character in text):
+        return _Piece("".join(_SCRIPTS[mark][character] for character in text))
+    written = mark + (text if len(text) == 1 else f"({text})")
+    return _Piece(written, f"{written} ")
+
+
+def _command(name: str, tokens: deque[str]) -> _Piece:
+    if name in _FRACTIONS:
+        return _fraction(_argument(tokens), _argument(tokens))
+    if name == "sqrt":
+        root = "√" + _as_one_symbol(_argument(tokens))
+        return _Piece(root, f"{root} ")
+    if name in _ACCENTS:
+        return _Piece(_argument(tokens) + _ACCENTS[name])
+    if name in _FONTS:
+        text = _piece(tokens).alone if tokens else ""
+        return _word(text, tokens) if name == "operatorname" else _Piece(text)
+    if name in _RELATIONS:
+        return _Piece(f" {_RELATIONS[name]} ")
+    if name in _SYMBOLS:
+        return _Piece(_SYMBOLS[name])
+    with suppress(KeyError):
+        case = "CAPITAL" if name[0].isupper() else "SMALL"
+        return _Piece(unicodedata.lookup(f"GREEK {case} LETTER {name.removeprefix('var').upper()}"))
+    return _word(name, tokens) if name.isalpha() else _Piece(name)
+
+
+def _word(name: str, tokens: deque[str]) -> _Piece:
+    is_attached = bool(tokens) and tokens[0] in ("(", "_", "^")
+    return _Piece(name if is_attached else f"{name} ", is_word=True)
+
+
+def _fraction(numerator: str, denominator: str) -> _Piece:
+    if (numerator, denominator) == ("1", "2"):
+        return _Piece("½")
+    is_product = not _ENDS_A_PRODUCT.search(_without_brackets(numerator))
+    text = f"{numerator if is_product else f'({numerator})'}/{_as_one_symbol(denominator)}"
+    return _Piece(text, f"({text})")
+
+
+def _as_one_symbol(text: str) -> str:
+    return text if _ONE_SYMBOL.fullmatch(text) else f"({text})"
+
+
+def _without_brackets(text: str) -> str:
+    while (shorter := re.sub(r"\([^()]*\)", "", text)) != text:
+        text = shorter
+    return text

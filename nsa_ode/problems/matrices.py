@@ -1,0 +1,140 @@
+"""A data matrix, dense or sparse, with the products that a loss needs of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from discretizations.core.arrays import Array, Indices
+from discretizations.core.jax_setup import is_sparse
+from nsa_ode.problems.spectra import largest_eigenvalue
+
+Matrix: TypeAlias = Any  # NumPy's array or SciPy's CSR array, or JAX's form of either
+
+DENSE_HESSIAN = 300  # up to this many variables, forming a Hessian is cheaper than iterating
+MAX_SPECTRUM = 3000  # and up to this many it can still be diagonalised, in some seconds
+_BLOCK = 2**18  # numbers in a temporary copy of part of the data: 2 MB, which stays in the cache
+_SPARSE_COST = 5  # a stored entry of a sparse matrix takes as long as this many of a dense one
+
+
+def dense(A: Matrix) -> Array:
+    full: Array = A.toarray() if is_sparse(A) else A
+    return full
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Split `count` rows of `width` numbers each, so that a copy of one part takes little memory."""
+    size = max(_BLOCK // max(width, 1), 1)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def with_entries(A: Matrix, entries: Array) -> Matrix:
+    """The CSR matrix that has other numbers in the places of A's."""
+    return type(A)((entries, A.indices, A.indptr), shape=A.shape)
+
+
+def _with_short_indices(A: Matrix) -> Matrix:
+    """A CSR matrix with 32-bit indices, if they suffice. A product waits on memory, and then reads a quarter less."""
+    if A.indices.dtype == np.int32 or max(*A.shape, A.nnz) > np.iinfo(np.int32).max:
+        return A
+    return type(A)((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), shape=A.shape)
+
+
+def absolute_product(A: Matrix, x: Array) -> Array:
+    """|A|·|x|: the size of the terms in each entry of A·x, and so of its rounding."""
+    if is_sparse(A):
+        return np.asarray(with_entries(A, abs(A.data)) @ abs(x))
+    return sum((abs(A[:, part]) @ abs(x[part]) for part in blocks(x.size, len(A))), np.zeros(len(A)))
+
+
+@dataclass(frozen=True, eq=False)
+class DataMatrix:
+    """A matrix, stored as its transpose, with which both products are fastest for tall data."""
+
+    transpose: Matrix
+    rows: Matrix | None  # a sparse matrix is kept both ways
+
+    @classmethod
+    def of(cls, A: Matrix) -> "DataMatrix":
+        if not is_sparse(A):
+            return cls(np.ascontiguousarray(A.T), None)
+        rows = _with_short_indices(A.tocsr())
+        return cls(rows.T.tocsr(), rows)
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.transpose.T if self.rows is None else self.rows
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.transpose.shape[1], self.transpose.shape[0]
+
+    @property
+    def width(self) -> int:
+        """The numbers that one product holds at a time."""
+        return max(self.shape)
+
+    @property
+    def cost(self) -> int:
+        """The time of one product, in dense multiplications."""
+        return int(self.transpose.size * (1 if self.rows is None else _SPARSE_COST))
+
+    def times(self, x: Array) -> Array:
+        """Ax."""
+        product: Array
+        if self.rows is not None:
+            product = self.rows @ x
+        elif x.ndim == 1:
+            product = x.dot(self.transpose)  # on small data, dot beats @ twofold
+        else:
+            product = self.transpose.T @ x
+        return product
+
+    def back(self, r: Array) -> Array:
+        """Aᵀr."""
+        product: Array = self.transpose.dot(r) if self.rows is None else self.transpose @ r
+        return product
+
+    def scaled_rows(self, factors: Array) -> "DataMatrix":
+        if self.rows is None:
+            return DataMatrix(self.transpose * factors, None)
+        return DataMatrix(
+            with_entries(self.transpose, self.transpose.data * factors[self.transpose.indices]),
+            with_entries(self.rows, self.rows.data * np.repeat(factors, np.diff(self.rows.indptr))),
+        )
+
+    def gram(self, weights: Array | None = None, columns: Indices | None = None) -> Array:
+        """Aᵀ·diag(weights)·A as a dense matrix, for weights ≥ 0, of all columns or of some."""
+        m, n = self.shape
+        roots = np.ones(m) if weights is None else np.sqrt(weights)
+        chosen = slice(None) if columns is None else columns
+        if self.rows is not None:
+            part = self.transpose if columns is None else self.transpose[columns]
+            scaled = with_entries(part, part.data * roots[part.indices])
+            return dense(scaled @ scaled.T)
+        count = n if columns is None else columns.size
+        total = np.zeros((count, count))
+        for some in blocks(m, min(count, DENSE_HESSIAN)):
+            scaled = self.transpose[chosen, some] * roots[some]
+            total += scaled @ scaled.T
+        return total
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        if self.rows is None:
+            return np.asarray(np.einsum("ji,ji,i->j", self.transpose, self.transpose, weights))
+        return np.asarray(with_entries(self.transpose, self.transpose.data**2) @ weights)
+
+    @cached_property
+    def column_lengths(self) -> Array:
+        return np.sqrt(self.gram_diagonal(np.ones(self.shape[0])))
+
+    def squared_norm(self) -> float:
+        """The largest eigenvalue of AᵀA. For a large matrix it may be up to 0.5% too large, but is never too small."""
+        m, n = self.shape
+        if min(m, n) <= DENSE_HESSIAN:
+            gram = self.gram() if n <= m else dense(self.matrix @ self.transpose)
+            return float(np.linalg.eigvalsh(gram)[-1])
+        row_sums = absolute_product(self.transpose, absolute_product(self.matrix, np.ones(n)))
+        return largest_eigenvalue(lambda v: self.back(self.times(v)), n, ceiling=float(row_sums.max()))

@@ -1,0 +1,224 @@
+"""A flow's coefficients, read by running its own `vector_field` on linear forms.
+
+A form allows sums and scalar multiples, and nothing else. So a field that runs on forms is taken to be
+
+    y' = drift·y + push·force,   force = ∇f(point·y) + ∇²f(point·y)·(direction·y),
+
+with coefficients that depend on time alone. Any other field raises on the way, and is not read. Since code may tell a
+form from an array, what was read is held against a real call on every window.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from discretizations.core.arrays import EPS, Array, Scalar
+from discretizations.core.objective import Smooth
+from discretizations.core.verification import agree, irregular
+from nsa_ode.solvers.system import System
+
+# The weight of each variable, by its place in the state: one number, or one for each time. A zero may be left out.
+Weights: TypeAlias = dict[int, Scalar]
+
+_GRADIENT, _HESSIAN = -1, -2  # the places of the two answers that f gives
+_FIRST_VARIABLE: Weights = {0: 1.0}
+
+
+class Coefficients(NamedTuple):
+    """Those of the equation above."""
+
+    drift: list[Weights]  # of each variable's slope
+    push: Weights
+    point: Weights | None  # unless it is the first variable itself
+    direction: Weights | None  # if the field uses the Hessian
+
+
+class _Form:
+    """A combination of the variables, the gradient and a Hessian-vector product."""
+
+    __slots__ = ("times", "weights")
+    __array_ufunc__ = None  # an array on the left of a product then defers to the form
+
+    def __init__(self, weights: Weights, times: tuple[int, ...]) -> None:
+        self.weights, self.times = weights, times  # the latter is the shape of t
+
+    def __add__(self, other: "_Form") -> "_Form":
+        if isinstance(other, int | float) and other == 0:  # as `sum` begins, or a term that is switched off
+            return self
+        total = self.weights.copy()
+        for place, weight in other.weights.items():
+            total[place] = total[place] + weight if place in total else weight
+        return _Form(total, self.times)
+
+    def __sub__(self, other: "_Form") -> "_Form":
+        return self + -other
+
+    def __neg__(self) -> "_Form":
+        return _Form({place: -weight for place, weight in self.weights.items()}, self.times)
+
+    def __mul__(self, factor: Scalar) -> "_Form":
+        if isinstance(factor, int | float):
+            if factor == 0:
+                return _Form({}, self.times)
+        elif not isinstance(factor, np.ndarray | np.generic) or factor.shape not in ((), self.times):
+            raise TypeError("Only a number, or one for each time, treats all the axes of x alike.")
+        return _Form({place: weight * factor for place, weight in self.weights.items()}, self.times)
+
+    def __truediv__(self, divisor: Scalar) -> "_Form":
+        return self * (1 / divisor)
+
+    def __array__(self, *arguments: object, **keywords: object) -> Array:
+        raise TypeError("NumPy would treat a form as one number, of which a mean or a roll is that number.")
+
+    def __bool__(self) -> bool:
+        raise TypeError("A linear field does not branch on its state.")
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError("A linear field does not compare its state.")
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+@dataclass(eq=False)
+class _OracleRecorder(Smooth):
+    """Stands in for f, and notes where the field asks about it."""
+
+    point: Weights | None = None
+    direction: Weights | None = None
+
+    def grad(self, x: Any) -> Any:
+        self.point = _only(self.point, x.weights)
+        return _Form({_GRADIENT: 1.0}, x.times)
+
+    def hvp(self, x: Any, v: Any) -> Any:
+        self.point, self.direction = _only(self.point, x.weights), _only(self.direction, v.weights)
+        return _Form({_HESSIAN: 1.0}, x.times)
+
+
+@dataclass(eq=False)
+class _LocalModel(Smooth):
+    """A cheap f for a real call: its Hessian is 2I, and its gradient at `point` is `gradient`."""
+
+    inner: Smooth
+    point: Array
+    gradient: Array
+
+    def value(self, x: Array) -> Array:
+        return self.inner.value(x)
+
+    def grad(self, x: Array) -> Array:
+        return self.gradient + 2 * (x - self.point)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return 2 * v + (x - self.point)
+
+
+def _only(earlier: Weights | None, weights: Weights) -> Weights:
+    if _GRADIENT in weights or _HESSIAN in weights or not (earlier is None or _are_equal(earlier, weights)):
+        raise TypeError("The field asks about f at several points, or at one that depends on an answer.")
+    return weights
+
+
+def _are_equal(one: Weights, other: Weights) -> bool:
+    if one is other:
+        return True
+    return one.keys() == other.keys() and all(np.all(one[place] == other[place]) for place in one)
+
+
+def has_linear_structure(system: System) -> bool:
+    """Whether the field can be read as it starts. One that branches on time may still cease to be."""
+    can = system.capabilities
+    if not can.linear or can.catches or set(system.spec.shapes) != {system.problem.x0.shape}:
+        return False
+    times = system.flow.t0 + system.fastest_timescale() * np.array([0.5, 1.0])
+
+    def reads() -> bool:
+        reader, (force, *state) = LinearTracer(system), irregular(1 + system.count, system.problem.x0.size)
+        coefficients = reader.at(times)
+        return coefficients is not None and reader.is_real(coefficients, times[-1], np.ravel(state), force)
+
+    return can.remembered("readable", np.append(times, system.problem.L), lambda: bool(can.tried(reads)))
+
+
+class LinearTracer:
+    """Reads the coefficients of a pure flow whose variables are all vectors like x."""
+
+    def __init__(self, system: System) -> None:
+        self._flow, self._batches = system.flow, system.batches
+        self._local_model = _LocalModel(system.problem.smooth, system.problem.x0, system.problem.x0)
+        self._real = system.with_smooth(self._local_model)
+        self._questions = _OracleRecorder()
+        self._problem = replace(system.problem, smooth=self._questions)
+        self._units: list[Weights] = [_FIRST_VARIABLE]
+        self._units.extend({place: 1.0} for place in range(1, system.count))
+
+    def at(self, times: Array) -> Coefficients | None:
+        """The coefficients, or None if the field is not of the form that can be read."""
+        try:
+            if self._batches:
+                *slopes, point, direction = self._traced(times)
+            else:
+                *slopes, point, direction = map(_stacked, zip(*map(self._traced, times), strict=True))
+        except Exception:  # code fails on a form in any number of ways; a fault of its own will show on numbers
+            return None
+        drift = [{place: weight for place, weight in slope.items() if place >= 0} for slope in slopes]
+        push = {place: slope[_GRADIENT] for place, slope in enumerate(slopes) if _GRADIENT in slope}
+        damping = {place: slope[_HESSIAN] for place, slope in enumerate(slopes) if _HESSIAN in slope}
+        elsewhere = None if _are_equal(point, _FIRST_VARIABLE) else point
+        if not damping or not direction:
+            return Coefficients(drift, push, elsewhere, None)
+        ratio = _ratio(damping, push)
+        if ratio is None:
+            return None
+        return Coefficients(drift, push, elsewhere, {place: ratio * weight for place, weight in direction.items()})
+
+    def is_real(self, coefficients: Coefficients, t: float, y: Array, force: Array) -> bool:
+        """Whether a real call at (t, y) gives what the coefficients do at their last time, which is t."""
+        sources = np.vstack([y.reshape(len(self._units), -1), force])
+        rows = [drift | {len(self._units): coefficients.push.get(i, 0.0)} for i, drift in enumerate(coefficients.drift)]
+        matrix = at_last_time(
+            [*rows, coefficients.point or _FIRST_VARIABLE, coefficients.direction or {}], len(sources)
+        )
+        predicted = matrix.dot(sources)
+        point, direction = predicted[-2:]
+        self._local_model.point, self._local_model.gradient = point, force - 2 * direction
+        found = self._real.field(t, y)
+        if agree(predicted[:-2].ravel(), found):
+            return True
+        return agree(predicted[:-2].ravel(), found, scale=abs(matrix).max() * abs(sources).max())
+
+    def _traced(self, t: Scalar) -> list[Weights]:
+        """The weights of each variable's slope, then those of the point and of the direction."""
+        asked, count = self._questions, len(self._units)
+        asked.point = asked.direction = None
+        state = tuple([_Form(unit, np.shape(t)) for unit in self._units])
+        slopes = self._flow.vector_field(t, state[0] if count == 1 else state, self._problem)
+        weights = [slopes.weights] if count == 1 else [slope.weights for slope in slopes]
+        if not asked.point or len(weights) != count:
+            raise TypeError("The field does not use f, or does not give one slope for each variable.")
+        return [*weights, asked.point, asked.direction or {}]
+
+
+def at_last_time(rows: list[Weights], columns: int) -> Array:
+    """Weights as the rows of a matrix."""
+    matrix = np.zeros((len(rows), columns))
+    for i, weights in enumerate(rows):
+        for place, weight in weights.items():
+            matrix[i, place] = weight[-1] if isinstance(weight, np.ndarray) and weight.ndim else weight
+    return matrix
+
+
+def _stacked(at_each_time: tuple[Weights, ...]) -> Weights:
+    places = sorted(set().union(*at_each_time))
+    return {place: np.array([weights.get(place, 0.0) for weights in at_each_time]) for place in places}
+
+
+def _ratio(damping: Weights, push: Weights) -> Scalar | None:
+    """The Hessian's term joins the force if it enters the variables in the same proportions as the gradient."""
+    if damping.keys() != push.keys():
+        return None
+    ratio, *others = (np.divide(damping[place], push[place]) for place in push)
+    is_common = np.isfinite(ratio).all() and all(np.all(abs(one - ratio) <= 4 * EPS * abs(ratio)) for one in others)
+    return ratio if is_common else None

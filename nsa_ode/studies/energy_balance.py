@@ -1,0 +1,174 @@
+"""The budget of a flow's energy: dE/dt along a path, and whether its integral matches the fall of E."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from discretizations.core.arrays import TINY, Array, Indices, norm
+from discretizations.core.measuring import Columns, vectorized
+from discretizations.core.solver_objective import SolverObjective
+from nsa_ode.flows.differences import forward_derivative
+from nsa_ode.formulas.energy import FlowEnergy
+from nsa_ode.solvers.sampling import energy_of, slopes_at
+from nsa_ode.solvers.system import System
+from nsa_ode.solvers.trajectory import Trajectory
+
+PART, TERM = "part ", "term "  # what the names of those columns begin with
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_RADIANS = 2  # of the fastest mode in one panel, which six nodes integrate to about ten digits
+_OPENING_PANELS = 30  # that widen geometrically from the start, where a stiff flow is fast
+_FINER, _RETRIES = 4, 2  # how many times more panels a further try has, and how many such tries there are
+_MOST_PANELS = 60_000  # for an energy that takes batches, on a cheap problem: a few seconds
+_MOST_DEAR_PANELS = 2_000  # the same time, for any other
+_DEAR_GRADIENT = 10**6  # multiplications
+
+_STEP_SHARE = 1e-3  # of the time in which things change: near ε^(1/5), the best step for a difference of order 4
+_LEAST_STEP_SHARE = 1e-9  # of t, so that t + step differs from t in seven digits
+_FIRST_TIME_SCALE = 0.1  # times 1/√L: what stands in for t at t = 0
+_AGREEMENT = 1e-6  # of a formula with a difference: far above the error of that, and far below a wrong term
+
+
+@dataclass(frozen=True)
+class Rates:
+    """A probe for `trace` that measures dE/dt, with its terms and the energy's parts if the flow has them."""
+
+    plain: SolverObjective  # the problem in true coordinates, which a candidate sees
+    has_terms: bool
+    has_parts: bool
+
+    @classmethod
+    def of(cls, system: System, plain: SolverObjective) -> "Rates":
+        """A subclass may change the field or the energy and inherit the formulas, so they are tried on one state."""
+        if system.flow.candidate is not None:
+            return cls(plain, has_terms=False, has_parts=False)
+        flow, start = system.flow, system.start()
+        lapse = min(system.fastest_timescale(), (flow.t_end - flow.t0) / 2)
+        t = np.array([flow.t0 + lapse])
+        with np.errstate(all="ignore"):
+            state = (start + lapse * system.field(t[0], start))[None]
+            terms, parts = _named(system, "energy_rates", t, state), _named(system, "energy_parts", t, state)
+            return cls(
+                plain,
+                has_terms=bool(terms) and _add_up(terms, _differenced(system, plain, t, state)),
+                has_parts=bool(parts) and _add_up(parts, energy_of(system, plain, t, state)),
+            )
+
+    def __call__(self, system: System, t: Array, states: Array) -> Columns:
+        terms = _named(system, "energy_rates", t, states) if self.has_terms else {}
+        parts = _named(system, "energy_parts", t, states) if self.has_parts else {}
+        columns = {"rate": _total(terms) if terms else _differenced(system, self.plain, t, states)}
+        columns |= {TERM + name: values for name, values in terms.items()}
+        return columns | {PART + name: values for name, values in parts.items()}
+
+
+def _named(system: System, hook: str, t: Array, states: Array) -> Columns:
+    function, batched = getattr(system.flow, hook), system.capabilities.takes_batches(hook)
+    named: Columns = vectorized(function, t, system.shaped(states.T), system.problem, batched)
+    return named
+
+
+def _total(named: Columns) -> Array:
+    total: Array = np.sum(list(named.values()), axis=0)
+    return total
+
+
+def _add_up(named: Columns, expected: Array) -> bool:
+    size = np.abs(list(named.values())).sum(axis=0)
+    return bool(np.all(abs(_total(named) - expected) <= _AGREEMENT * size))
+
+
+def _differenced(system: System, plain: SolverObjective, t: Array, states: Array) -> Array:
+    """dE/dt where no formula is known, by differencing E along the field."""
+    slopes = slopes_at(system, t, states)
+    step = _difference_step(system, t, states, slopes)
+    return forward_derivative(
+        lambda i: energy_of(system, plain, t + i * step, states + i * step[:, None] * slopes), step
+    )
+
+
+def _difference_step(system: System, t: Array, states: Array, slopes: Array) -> Array:
+    """Short beside the time in which the state changes by its own size, beside t, and beside the time that is left."""
+    problem, flow = system.problem, system.flow
+    position, others = np.split(states.T, [problem.x0.size])
+    if problem.x_star is None or len(position) < problem.x0.size:
+        size = norm(states.T)
+    else:
+        size = problem.distance(position) + norm(others)
+    changing = np.where(size > 0, size / norm(slopes.T), np.inf)
+    elapsed = np.where(t > 0, t, _FIRST_TIME_SCALE / problem.L**0.5)
+    left = np.where(t < flow.t_end, flow.t_end - t, np.inf)
+    step = np.maximum(_STEP_SHARE * np.fmin(changing, np.fmin(elapsed, left)), _LEAST_STEP_SHARE * t)
+    exact: Array = (t + step) - t
+    return exact
+
+
+class EnergyBalance(NamedTuple):
+    """The integral of −dE/dt up to each edge, and its largest mismatch with the fall of E, as a share of E."""
+
+    dissipation: Array
+    balance: float
+
+
+class Quadrature(NamedTuple):
+    """Gauss-Legendre nodes and weights. Each edge stands among the nodes with no weight, at its one of `places`."""
+
+    nodes: Array
+    weights: Array
+    places: Indices
+
+    @classmethod
+    def between(cls, edges: Array, longest: float) -> "Quadrature":
+        panels_before = np.append(0, np.cumsum(np.ceil(np.diff(edges) / longest).astype(int)))
+        ends = np.interp(np.arange(panels_before[-1] + 1), panels_before, edges)
+        half = np.diff(ends)[:, None] / 2
+        nodes = np.minimum(ends[:-1, None] + half * np.append(0, _NODES + 1), ends[1:, None])
+        return cls(
+            nodes=np.append(nodes, edges[-1]),
+            weights=np.append(half * np.append(0, _WEIGHTS), 0),
+            places=panels_before * (len(_NODES) + 1),
+        )
+
+    def budget(self, energy: Array, rate: Array) -> EnergyBalance:
+        """Counted from the first edge with a finite energy."""
+        at_edges = energy[self.places]
+        finite = np.isfinite(at_edges)
+        first = self.places[finite.argmax()]
+        losses = -self.weights * np.where(self.weights > 0, rate, 0.0)
+        dissipation = np.full(len(energy), np.nan)
+        dissipation[first:] = np.cumsum(losses[first:])
+        with np.errstate(invalid="ignore"):
+            mismatch = abs(energy[first] - at_edges - dissipation[self.places])
+        worst, size = mismatch[np.isfinite(mismatch)].max(initial=0), abs(at_edges[finite]).max(initial=0)
+        return EnergyBalance(dissipation[self.places], float(worst / (size + TINY)))
+
+
+def panel_edges(system: System, path: Trajectory) -> Array:
+    """Panels end at samples and at switches, and are short where a stiff start is fast."""
+    start, end = system.flow.t0, path.t[-1]
+    edges = [start, *(event.t for event in path.events)]
+    if end > start:
+        edges.extend(start + np.geomspace(min(end - start, system.fastest_timescale()), end - start, _OPENING_PANELS))
+    return np.unique(np.append(path.t, edges).clip(None, end))
+
+
+def quadratures(system: System, edges: Array) -> Iterator[Quadrature]:
+    """One that resolves the fastest mode, and then finer ones, as far as the cost of the energy allows."""
+    span, problem = edges[-1] - edges[0], system.problem
+    if not span:
+        yield Quadrature.between(edges, 1.0)
+        return
+    if system.flow.candidate is None:
+        takes_batches = system.capabilities.takes_batches("energy")
+    else:
+        takes_batches = isinstance(system.flow.candidate, FlowEnergy) and system.capabilities.batches
+    is_cheap = takes_batches and problem.cost < _DEAR_GRADIENT
+    most = _MOST_PANELS if is_cheap else _MOST_DEAR_PANELS
+    panels = min(span * problem.L**0.5 / _RADIANS, most)
+    yield Quadrature.between(edges, span / panels)
+    for _ in range(_RETRIES):
+        if panels < most:
+            panels = min(_FINER * max(panels, len(edges)), most)
+            yield Quadrature.between(edges, span / panels)

@@ -1,0 +1,174 @@
+"""The pairings that are known. The tests measure the order that each one claims."""
+
+from typing import cast
+
+import numpy as np
+
+import discretizations as dz
+from discretizations.core.arrays import Array, Indices
+from discretizations.methods.coupling import gain
+from discretizations.methods.optax_adapter import counterpart
+from nsa_ode import flows
+from nsa_ode.studies.pairing.pairing import Clock, Pairing, shifted
+from nsa_ode.studies.pairing.parameters import method_parameters
+
+_SHORT_PROX = 5  # the modified flow needs s = O(η), which is taken to hold up to this many times η
+
+
+def _filling_times(method: dz.Method, k: Indices) -> Array:
+    """kη, less the time that is lost while the momentum buffer fills."""
+    sgd = cast(dz.SGD, counterpart(method))
+    kept = sgd.momentum
+    lost = kept ** (2 if sgd.nesterov else 1) * (1 - kept**k) / (1 - kept)
+    times: Array = method.eta * (k - lost)
+    return times
+
+
+def _has_momentum(method: dz.SGD) -> bool:
+    return method.momentum > 0
+
+
+_FILLING = Clock("(k − lag)η, the lag being that of the momentum buffer", _filling_times)
+_NO_MEMORY = (
+    "With {name} at 0, a running mean forgets at an infinite rate, so the method has no flow here. "
+    "Take a small positive value, such as 0.01, to see a flow near that limit."
+)
+_WITH_MOMENTUM = {"eta": 0.0025, "momentum": 0.95}
+
+LEARNING: tuple[Pairing, ...] = (
+    Pairing(dz.SGD, flows.GradientFlow, applies=lambda method: not method.momentum and not method.weight_decay),
+    Pairing(
+        dz.SGD,
+        flows.SGD,
+        applies=lambda method: not method.momentum and method.weight_decay > 0,
+        example={"weight_decay": 0.1},
+    ),
+    Pairing(dz.SGD, flows.Momentum, 2, shifted(0.5, "(k + 1/2)h"), applies=_has_momentum, example=_WITH_MOMENTUM),
+    Pairing(
+        dz.SGD,
+        flows.HeavyBall,
+        applies=lambda method: _has_momentum(method) and not method.weight_decay,
+        shown=False,
+        example=_WITH_MOMENTUM,
+    ),
+    # This limit is the one at a fixed momentum, which an order study takes with hold="momentum".
+    Pairing(dz.SGD, flows.SGD, clock=_FILLING, shown=False, example={"eta": 0.01, "momentum": 0.5, "hold": "momentum"}),
+    Pairing(
+        dz.Adam,
+        flows.Adam,
+        applies=lambda method: method.beta1 * method.beta2 > 0,
+        example={"eta": 0.01},
+        why_not=_NO_MEMORY.format(name="beta1 or beta2"),
+    ),
+    Pairing(
+        dz.RMSProp,
+        flows.RMSProp,
+        0.5,
+        applies=lambda method: method.alpha > 0,
+        example={"eta": 0.01},
+        why_not=_NO_MEMORY.format(name="alpha"),
+    ),
+    # Within a leg, FISTA drifts from the plain clock by h·log(1/h), which measures as an order just under 1.
+    Pairing(dz.RestartedFISTA, flows.RestartedFISTA, 0.9, variable="u"),
+    # Nesterov's x is that of Nesterov and Spokoiny. Under noise, this flow's damping makes it the better model.
+    Pairing(dz.Nesterov, flows.NSA, applies=lambda method: method.r > 1, shown=False),
+)
+
+
+def _weight_times(method: dz.Method, k: Indices) -> Array:
+    """2√A_k, counted from the start, for the weights A of linear coupling."""
+    weights = [getattr(method, "A0", 0.0)]
+    for eta in np.resize(method.eta, max(int(k[-1]), 0)).tolist():
+        weights.append(weights[-1] + gain(eta, weights[-1]))
+    roots: Array = np.sqrt(weights)
+    return 2 * (roots - roots[:1])[k]
+
+
+def _modified_times(method: dz.Method, k: Indices) -> Array:
+    return method.clock(k + (method_parameters(method)["p"] - 1) / 2)
+
+
+def _unified_times(method: dz.UnifiedNAG, k: Array) -> Array:
+    return np.asarray(2 * method.u(k) * method.eta**0.5 / method.q)
+
+
+_COUNT = Clock("k", lambda method, k: 1.0 * k)
+_AHEAD = shifted(0.5, "(k + 1/2)h")
+_BEHIND = shifted(-0.5, "(k − 1/2)h")
+_WEIGHTS = Clock("2√A_k", _weight_times)
+_MODIFIED = Clock("(k + (p − 1)/2)h", _modified_times)
+_DAMPED = Clock("(k + p)h", lambda method, k: method.clock(k + method.p))
+_UNIFIED = Clock("−k·log(1 − q)/√μ", _unified_times)
+
+
+def _three_odes(method: type[dz.Method], order: float) -> list[Pairing]:
+    return [Pairing(method, flow, order) for flow in (flows.NSA, flows.NSASecondOrder, flows.SuBoydCandes)]
+
+
+def _descending(method: type[dz.Method]) -> list[Pairing]:
+    """A method that refuses to go uphill leaves the three ODEs, and slides."""
+    return [*_three_odes(method, 0), Pairing(method, flows.NSASliding)]
+
+
+def _classical(method: dz.Nesterov) -> bool:
+    return method.r == 3
+
+
+def _has_short_prox(method: dz.ProximalNSA) -> bool:
+    return method.s is None or method.s <= _SHORT_PROX * method.eta
+
+
+_FORWARD_BACKWARD = flows.AcceleratedForwardBackward
+
+PAIRINGS: tuple[Pairing, ...] = (
+    *_descending(dz.NSA),
+    Pairing(dz.NSA, flows.NSASlidingDamped, 1, _DAMPED),
+    *_descending(dz.InexactNSA),
+    *_descending(dz.CompositeNSA),
+    Pairing(dz.CompositeNSA, flows.NSASlidingDamped, 1, _DAMPED),
+    *_three_odes(dz.NesterovSpokoiny, 1),
+    Pairing(dz.NesterovSpokoiny, flows.NSAModified, 2, _MODIFIED),
+    *_three_odes(dz.ProximalNSA, 1),
+    Pairing(dz.ProximalNSA, flows.NSAModified, 2, _MODIFIED, applies=_has_short_prox),
+    Pairing(dz.ProximalNSA, _FORWARD_BACKWARD, None, variable="u"),
+    Pairing(dz.CompositeNSA, _FORWARD_BACKWARD, None, variable="u"),
+    Pairing(dz.GradientDescent, flows.GradientFlow),
+    Pairing(dz.ProximalPoint, flows.GradientFlow),
+    Pairing(dz.ProximalPoint, flows.ProximalGradient, variable="u"),
+    Pairing(dz.ISTA, flows.ProximalGradient, variable="u"),
+    Pairing(dz.Nesterov, flows.SuBoydCandes),
+    Pairing(dz.Nesterov, flows.NSAModified, 2, _MODIFIED, applies=lambda m: m.r >= 2, shown=False),
+    Pairing(dz.Nesterov, flows.Subcritical, applies=lambda m: m.r <= 3, shown=False),
+    Pairing(dz.Nesterov, flows.HighResolutionNesterov, 2, shifted(1.5, "(k + 3/2)h"), "y", applies=_classical),
+    Pairing(dz.Nesterov, flows.ImplicitVelocity, 2, _AHEAD, applies=_classical),
+    Pairing(dz.Nesterov, flows.MuehlebachJordan, 1, _COUNT, applies=_classical, shown=False),
+    Pairing(dz.AFBM, _FORWARD_BACKWARD, variable="u"),
+    Pairing(dz.SpeedRestart, flows.SpeedRestart),
+    Pairing(dz.GradientRestart, flows.GradientRestart),
+    Pairing(dz.Tikhonov, flows.Tikhonov),
+    Pairing(dz.FISTA, flows.SuBoydCandes, 1, _WEIGHTS),
+    Pairing(dz.FISTA, _FORWARD_BACKWARD, 1, _WEIGHTS, variable="u"),
+    Pairing(dz.LinearCoupling, flows.SuBoydCandes, 1, _WEIGHTS),
+    Pairing(dz.AcceleratedProximalPoint, flows.SuBoydCandes, 1, _WEIGHTS),
+    Pairing(dz.AcceleratedProximalPoint, _FORWARD_BACKWARD, None, _WEIGHTS, variable="u"),
+    Pairing(dz.DualAveraging, flows.DualAveraging),
+    Pairing(dz.NesterovSC, flows.StronglyConvex),
+    Pairing(dz.NesterovSC, flows.HighResolutionNesterovSC, 2, _BEHIND, "y"),
+    Pairing(dz.NesterovSC, flows.ImplicitVelocitySC, 2, _AHEAD),
+    Pairing(dz.NesterovSC, flows.WellConditioned, 1, _COUNT, shown=False),
+    Pairing(dz.NesterovSC, flows.MuehlebachJordanSC, 1, _COUNT, shown=False),
+    Pairing(dz.HeavyBallSC, flows.StronglyConvex),
+    Pairing(dz.HeavyBallSC, flows.HighResolutionHeavyBall, 2, _BEHIND),
+    Pairing(dz.TripleMomentum, flows.TripleMomentum),
+    Pairing(dz.UnifiedNAG, flows.UnifiedNAG, 1, _UNIFIED),
+    Pairing(dz.HeavyBall, flows.HeavyBall, 2, _AHEAD),
+    Pairing(dz.DIN, flows.DIN),
+    Pairing(dz.IGAHD, flows.DINAVD),
+    Pairing(dz.SemiImplicitEuler, flows.MuehlebachJordan, applies=lambda m: m.mu == 0),
+    Pairing(dz.SemiImplicitEuler, flows.MuehlebachJordanSC, applies=lambda m: m.mu > 0),
+    Pairing(dz.OGM, flows.OGM, 1, _WEIGHTS),
+    Pairing(dz.OGMG, flows.OGMG, sequence="y"),
+    Pairing(dz.Bregman, flows.PolynomialBregman),
+    Pairing(dz.AcceleratedMirrorDescent, flows.AcceleratedMirrorDescent),
+    *LEARNING,
+)

@@ -1,0 +1,150 @@
+"""A sweep as a job, of which any thread or process can run a chunk."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+import discretizations as dz
+from discretizations.core.arrays import Array, Indices
+from discretizations.core.errors import Error, RunError
+from discretizations.core.fingerprint import Inspection, inspected
+from discretizations.core.layout import rows
+from discretizations.core.parameters import SCALARS_PER_SAMPLE
+from discretizations.core.snapshot import is_pure
+from nsa_ode.flows import Flow
+from nsa_ode.problems import Problem
+from nsa_ode.solvers.error_control import Settings
+from nsa_ode.solvers.solve import integrate
+from nsa_ode.solvers.trajectory import Trajectory
+from nsa_ode.studies.sweep.chunk import Chunk
+from nsa_ode.studies.sweep.grid import STARTS, Grid
+
+Swept: TypeAlias = Flow | dz.Method
+
+QUANTITIES = ("value", "gap", "floor", "grad_norm", "energy", "bound", "x", "t")
+COMPILED = ("diffrax", "jax")  # the backends whose members share one compilation
+
+_LEAST_CHUNKS = 32  # enough to keep several workers busy to the end
+_MOST_MEMBERS = 64  # in a chunk: enough to hide the cost of sending it, and little to lose in a crash
+_MOST_NUMBERS = 2**21  # in a chunk: 16 MB, since several are on their way at once
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job:
+    """`settings` are as the user gave them, and `backend` is the one that was chosen for the sweep."""
+
+    base: Swept
+    problem: Problem
+    grid: Grid
+    clock: NDArray[Any]  # the times of a flow, or the kept steps of a method
+    settings: Settings
+    keep: str
+    backend: str = "auto"
+
+    @cached_property
+    def is_pure(self) -> bool:
+        """Whether no function of the job draws random numbers, reads a file or changes anything."""
+        objective = self.problem.objective()
+        if not (self.base.capabilities(objective).pure and objective.is_pure()):
+            return False
+        if not isinstance(self.base, Flow) or (candidate := self.base.candidate) is None:
+            return True
+        t, x0 = self.base.t0 + 1.0, objective.x0
+        return is_pure(candidate, lambda: candidate(t, x0.copy(), x0.copy(), objective))
+
+    @cached_property
+    def inspection(self) -> Inspection:
+        """What the code of the job's functions shows."""
+        return inspected([self.base, self.problem], with_data=False)
+
+    def typical(self) -> Swept:
+        """The member in the middle of the grid, which owes nothing to the values of `base` that the grid replaces."""
+        middle = np.ravel_multi_index([length // 2 for length in self.grid.shape], self.grid.shape)
+        try:
+            return self._with(self.grid.parameters(int(middle)))
+        except Exception:  # that member will be listed as failed
+            return self.base
+
+    def chunks(self, wanted: Indices) -> list[Indices]:
+        """Members of like cost together and the dearest first, so that no core is left with a long one at the end."""
+        if not len(wanted):
+            return []
+        dearest_first = wanted[np.argsort(-self._stiffness()[wanted], kind="stable")]
+        per_sample = SCALARS_PER_SAMPLE + (0 if self.keep == "scalars" else self.problem.n)
+        fitting = _MOST_NUMBERS // (len(self.clock) * per_sample)
+        size = max(min(len(wanted) // _LEAST_CHUNKS, _MOST_MEMBERS, fitting), 1)
+        return np.split(dearest_first, range(size, len(wanted), size))
+
+    def run(self, members: Indices) -> Chunk:
+        """Compute these members. One that fails is listed with its cause, and the rest finish."""
+        chunk = Chunk(members)
+        for row, member in enumerate(members.tolist()):
+            result: Trajectory | dz.Run | None = None
+            try:
+                result = self._solve(member)
+            except Error as error:
+                chunk.failures[member] = str(error)
+                if isinstance(error.__cause__, MemoryError | OSError):
+                    chunk.accidents.add(member)
+                if isinstance(error, RunError):
+                    result = error.partial
+            except Exception as error:  # a user's function may raise anything
+                chunk.failures[member] = repr(error)
+                chunk.accidents.add(member)
+            if result is not None and len(result.t):
+                self._record(chunk, row, result)
+        return chunk
+
+    def _with(self, parameters: dict[str, float]) -> Swept:
+        """`base` with other parameters. A whole number stays an int where `base` has one, since it may count."""
+        changes = {}
+        for name, value in parameters.items():
+            counts = isinstance(getattr(self.base, name), int) and value.is_integer()
+            changes[name] = int(value) if counts else value
+        return replace(self.base, **changes)  # type: ignore[arg-type]
+
+    def _stiffness(self) -> Array:
+        """An estimate for each member, as the sum of what each of its parameters does alone."""
+        total = np.zeros(self.grid.shape)
+        for axis, (name, values) in enumerate(self.grid.axes.items()):
+            if name != STARTS:
+                along = np.array([self._stiffness_at(name, value) for value in values.tolist()])
+                np.moveaxis(total, axis, -1)[...] += along
+        return total.ravel()
+
+    def _stiffness_at(self, name: str, value: float) -> float:
+        try:
+            member = self._with({name: value})
+            return float(member.stiffness(self.problem.objective())) if isinstance(member, Flow) else 0.0
+        except Exception:  # such a member fails at once
+            return 0.0
+
+    def _solve(self, member: int) -> Trajectory | dz.Run:
+        dynamics, problem = self._with(self.grid.parameters(member)), self.problem
+        if (start := self.grid.start(member)) is not None:
+            problem = problem.starting_at(problem.objective().layout.restore(start))
+        if isinstance(dynamics, dz.Method):
+            every = int(self.clock[1]) if len(self.clock) > 1 else 1
+            return dz.iterate(dynamics, problem, int(self.clock[-1]), backend=self.backend, every=every, keep=self.keep)
+        # SciPy and diffrax take any flow. The others take only some, so under "auto" each member chooses again.
+        takes_any = self.backend in ("scipy", *COMPILED)
+        settings = replace(self.settings, backend=self.backend) if takes_any else self.settings
+        return integrate(dynamics, problem, self.clock, settings, self.keep)[0]
+
+    def _record(self, chunk: Chunk, row: int, result: Trajectory | dz.Run) -> None:
+        notes = list(result.notes)
+        if isinstance(result, Trajectory) and result.solver.backend != self.backend:
+            notes.append(f"Some members ran on {result.solver.backend}, which suits their parameters better.")
+        chunk.notes.extend(note for note in notes if note not in chunk.notes)
+        for name in QUANTITIES:
+            values = getattr(result, name)
+            if values is None or (name == "t" and isinstance(result, Trajectory)):  # flows share their times
+                continue
+            if not isinstance(values, np.ndarray):
+                values = rows(values)
+            if name not in chunk.arrays:
+                chunk.arrays[name] = np.full((len(chunk.members), len(self.clock), *values.shape[1:]), np.nan)
+            chunk.arrays[name][row, : len(values)] = values

@@ -1,0 +1,102 @@
+"""A job on its way to another process, and the checks that it is the same job when it arrives."""
+
+import io
+import pickle
+import sys
+import threading
+import uuid
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import nsa_ode
+from discretizations.core.arrays import Indices
+from discretizations.core.errors import InputError
+from discretizations.core.jax_setup import float64
+from nsa_ode.studies.sweep.chunk import Chunk
+from nsa_ode.studies.sweep.identity import different_digests, digests_of
+from nsa_ode.studies.sweep.job import Job
+from nsa_ode.studies.sweep.probes import differences, probes_of
+
+_received: dict[str, Job] = {}  # in a worker: the job that it was last sent, with whatever that has compiled
+_receiving = threading.Lock()  # the threads of one worker share it
+
+
+class Parcel(NamedTuple):
+    """Plain values alone, which a worker of any version can read."""
+
+    key: str
+    version: str
+    content: bytes | None  # None: the worker may have the job already
+
+
+def packed(job: Job) -> Parcel:
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            if _is_wide_jax_array(value):
+                return _unrounded, value.__reduce__()
+            return super().reducer_override(value)
+
+    stream = io.BytesIO()
+    expected = {"probes": probes_of(job), "digests": digests_of(job) if job.is_pure else None}
+    try:
+        Pickler(stream).dump(job)
+    except Exception as error:  # an object refuses to be pickled in a way of its own
+        raise InputError(
+            f"The problem cannot be sent to another process ({error}). Use a ThreadPoolExecutor."
+        ) from None
+    uses_float64 = "jax" in sys.modules and bool(sys.modules["jax"].config.read("jax_enable_x64"))
+    content = pickle.dumps({"job": stream.getvalue(), "uses_float64": uses_float64, **expected})
+    return Parcel(uuid.uuid4().hex, nsa_ode.__version__, content)
+
+
+def work(key: str, version: str, content: bytes | None, members: Indices) -> Chunk | None:
+    """Run a chunk in a worker. None asks for the parcel's content."""
+    if version != nsa_ode.__version__:
+        raise InputError(
+            f"A worker has nsa-ode {nsa_ode.__version__}, and this process has {version}. "
+            "Install the same version on every worker."
+        )
+    with _receiving:
+        if key not in _received:
+            if content is None:
+                return None
+            _received.clear()
+            _received[key] = _unpacked(**pickle.loads(content))
+        job = _received[key]
+    return job.run(members)
+
+
+def _unpacked(job: bytes, uses_float64: bool, probes: Any, digests: dict[str, str] | None) -> Job:
+    """A function of a module travels by name, so the worker's copy may have other code or other globals."""
+    try:
+        with float64() if uses_float64 else nullcontext():  # a module may make its data as it is imported
+            arrived: Job = pickle.loads(job)
+    except Exception as error:
+        raise InputError(
+            f"A worker cannot rebuild the problem ({error!r}). Install its modules there, or use a ThreadPoolExecutor."
+        ) from None
+    changed = [] if digests is None else different_digests(digests_of(arrived), digests)
+    changed = changed or differences(probes_of(arrived), probes)
+    if changed:
+        raise InputError(
+            f"A worker's copy of the sweep differs from ours ({', '.join(changed)}). A module of yours has other code "
+            "or other globals there. Restart the workers, pass such values in a closure, or use a ThreadPoolExecutor."
+        )
+    return arrived
+
+
+def _is_wide_jax_array(value: object) -> bool:
+    """Whether JAX would round this to 32 bits in a process where float64 is off."""
+    if "jax" not in sys.modules or not isinstance(value, sys.modules["jax"].Array):
+        return False
+    return value.dtype in (np.float64, np.int64, np.uint64, np.complex128)
+
+
+def _unrounded(rebuild: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with float64():
+        return rebuild(*arguments)

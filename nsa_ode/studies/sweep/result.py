@@ -1,0 +1,154 @@
+"""The result of a sweep, and its gathering from chunks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import discretizations as dz
+from discretizations.core.arrays import Array, Indices
+from discretizations.core.errors import unknown, warn
+from discretizations.core.results import DynamicsInfo, ProblemInfo, digits
+from nsa_ode.io import Record, Result
+from nsa_ode.studies.sweep.chunk import Chunk
+from nsa_ode.studies.sweep.grid import STARTS
+from nsa_ode.studies.sweep.job import QUANTITIES, Job
+
+if TYPE_CHECKING:
+    import xarray
+
+_ROWS = 16  # of the summary, which should fit on a screen
+_MOST_NOTES = 20  # members may each have a note of their own
+
+
+@dataclass(frozen=True)
+class Failure(Record):
+    """A member that did not finish: its coordinates in the grid, and why."""
+
+    parameters: dict[str, float]
+    cause: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sweep(Result):
+    """`result["gap"]` is an xarray DataArray over the grid and then t, or k for a method.
+
+    The same goes for value, floor, grad_norm, energy, bound and x. What a member lacks or did not reach is NaN.
+    An axis x0 counts the `starts`. A parameter that is named like the last axis gets an underscore: `k_` or `t_`.
+    """
+
+    coords: dict[str, Array]
+    value: Array | None = None
+    gap: Array | None = None
+    floor: Array | None = None
+    grad_norm: Array | None = None
+    energy: Array | None = None
+    bound: Array | None = None
+    x: Array | None = None
+    t: Array | None = None
+    starts: tuple[tuple[float, ...], ...]
+    failures: tuple[Failure, ...]
+    base: DynamicsInfo
+    problem: ProblemInfo
+    backend: str
+    rtol: float
+    notes: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> "xarray.DataArray":
+        import xarray
+
+        held = [quantity for quantity in QUANTITIES if getattr(self, quantity) is not None]
+        if name not in held:
+            raise unknown("quantity", name, held)
+        values = getattr(self, name)
+        if values.ndim == 1:  # the times that the members of a flow share
+            return xarray.DataArray(values, {name: values}, name=name)
+        others = [f"axis{i}" for i in range(values.ndim - len(self.coords))]
+        return xarray.DataArray(values, self.coords, [*self.coords, *others], name=name)
+
+    def _axes(self) -> dict[str, Array]:
+        return self.coords
+
+    def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
+        *grid, (clock, times) = self.coords.items()
+        shape = [len(values) for _, values in grid]
+        name, quantity = ("value", self.value) if self.gap is None else ("gap", self.gap)
+        final = np.full(shape, np.nan) if quantity is None else quantity[..., -1]
+        floor = np.zeros(shape) if self.floor is None else self.floor[..., -1]
+        failed = [failure.parameters for failure in self.failures]
+
+        table = [[*(axis for axis, _ in grid), f"{name} at {clock} = {times[-1]:.4g}"]]
+        for member in np.argsort(final, axis=None, kind="stable")[:_ROWS]:
+            place = np.unravel_index(member, shape)
+            point = {axis: values[i] for (axis, values), i in zip(grid, place, strict=True)}
+            outcome = "failed" if point in failed else digits(float(final[place]), float(floor[place]))
+            table.append([*(f"{value:.6g}" for value in point.values()), outcome])
+        shown = "the lowest first" if final.size <= _ROWS else f"here are the {_ROWS} lowest"
+        count = f"{final.size:,} members ({self.backend}), {len(self.failures)} failed; {shown}"
+        return [f"{self.base.name} on {self.problem}", count], table
+
+
+class Gathering:
+    """A result in the making. Chunks arrive in any order, and are written straight into their place."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._done = np.zeros(job.grid.size, dtype=bool)
+        self._arrays: dict[str, Array] = {}
+        self._causes: dict[int, str] = {}
+        self._notes: set[str] = set()
+
+    @property
+    def share(self) -> float:
+        return np.count_nonzero(self._done) / len(self._done)
+
+    @property
+    def missing(self) -> Indices:
+        return np.flatnonzero(~self._done)
+
+    def add(self, chunk: Chunk) -> None:
+        if not len(chunk.members):
+            return
+        for name, values in chunk.arrays.items():
+            if name not in self._arrays:
+                self._arrays[name] = np.full((len(self._done), *values.shape[1:]), np.nan)
+            self._arrays[name][chunk.members] = values
+        self._done[chunk.members] = True
+        self._causes |= chunk.failures
+        self._notes.update(chunk.notes)
+
+    def finish(self, notes: Sequence[str]) -> Sweep:
+        """The result, with these notes ahead of the members' own."""
+        job, grid = self._job, self._job.grid
+        clock = "k" if isinstance(job.base, dz.Method) else "t"
+        coords = grid.coordinates(clock)
+        arrays = {name: values.reshape(*grid.shape, *values.shape[1:]) for name, values in self._arrays.items()}
+        if clock == "t":
+            arrays["t"] = job.clock
+
+        failures = []
+        for member, cause in sorted(self._causes.items()):
+            along = zip(coords.items(), grid.places(member), strict=True)
+            failures.append(Failure({name: values[index].item() for (name, values), index in along}, cause))
+        notes = [*notes, *sorted(self._notes)[:_MOST_NOTES]]
+        if clock in grid.axes:
+            label = list(coords)[list(grid.axes).index(clock)]
+            notes.append(f"The axis of the parameter {clock} is called {label}, since {clock} is the clock's.")
+        if failures:
+            count, first = f"{len(failures)} of {grid.size} members failed", failures[0]
+            notes.append(f"{count}; see `failures` or --json. At {first.parameters}: {first.cause}")
+        if len(failures) == grid.size:
+            warn(notes[-1])
+
+        return Sweep(
+            coords=coords | {clock: job.clock},
+            starts=tuple(tuple(start.tolist()) for start in grid.axes.get(STARTS, ())),
+            failures=tuple(failures),
+            base=job.base.describe(),
+            problem=job.problem.describe(),
+            backend=job.backend,
+            rtol=job.settings.rtol,
+            notes=tuple(notes),
+            **arrays,
+        )

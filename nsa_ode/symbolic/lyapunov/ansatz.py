@@ -1,0 +1,119 @@
+"""An energy with unknown coefficients and an unknown rate, as a semidefinite program."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from itertools import combinations_with_replacement
+
+import numpy as np
+import sympy as sp
+
+from nsa_ode.symbolic.lyapunov.algebra import ONE, Affine, combination
+from nsa_ode.symbolic.lyapunov.claims import Claim, ExactForm, split_hessian
+from nsa_ode.symbolic.lyapunov.numbers import Constant
+from nsa_ode.symbolic.lyapunov.polynomials import Multipliers, require_nonpositive
+from nsa_ode.symbolic.lyapunov.programs import Program, box
+from nsa_ode.symbolic.lyapunov.statements import Form, inner_form
+from nsa_ode.symbolic.tracing import Gap, Gradient, Inner, Quantity, Vector
+
+_BISECTIONS = 24  # seven digits, which is about what the solver's tolerance supports
+_SIMPLE_DENOMINATOR = 30
+_NO_CHANCE = 0.01  # any number is within 1/q² of some p/q, and few are within a hundredth of that
+_NEAR = 2e-4  # relative; the solver accepts rates that are up to half of this too good (1.6668 for 5/3)
+
+
+class Ansatz:
+    """The energy is `fixed` + Σ x[i]·basis[i], and each requirement may also hold rate·x[i].
+
+    Those products are unknowns of their own, tied to x by equations, so that one program serves every rate.
+    Gradients and gaps are counted in multiples of `unit`, a curvature, so that the program is well scaled.
+    """
+
+    def __init__(self, claim: Claim, count: int, unit: sp.Expr) -> None:
+        self.claim, self.field = claim, claim.field
+        self._unit = claim.substitution.element(unit)
+        self.program = Program(self.field)
+        self.coefficients = [self.program.unknown() for _ in range(count)]
+        self.times_rate = {unknown: self.program.unknown() for unknown in (ONE, *self.coefficients)}
+
+    def require_nonpositive(self, parts: dict[int, Form], points: set[int]) -> Multipliers:
+        """Σ x[unknown]·parts[unknown] ≤ 0, by the inequalities among these points. A part that holds H is left out."""
+        plain = {}
+        for unknown, form in parts.items():
+            exact = self.claim.exact(form)
+            plain[unknown] = self._scaled({q: weight for q, weight in exact.items() if split_hessian(q)[0] is None})
+            if len(plain[unknown]) < len(exact):
+                self.program.equations.append({unknown: self.field.constants.one})
+        inequalities = {
+            place: self._scaled(self.claim.forms[place])
+            for place, inequality in enumerate(self.claim.inequalities)
+            if inequality.tangent and {inequality.tangent.above, inequality.tangent.touching} <= {None, *points}
+        }
+        return require_nonpositive(self.program, plain, inequalities)
+
+    def _scaled(self, form: ExactForm) -> ExactForm:
+        def degree(quantity: Quantity) -> int:
+            if isinstance(quantity, Inner):
+                return isinstance(quantity.left, Gradient) + isinstance(quantity.right, Gradient)
+            return int(isinstance(quantity, Gap))
+
+        return {quantity: weight * self._unit ** degree(quantity) / self._unit for quantity, weight in form.items()}
+
+    def best_rate(self, good: float, bad: float, bound: float | None) -> float:
+        """By bisection in floating point, with coefficients up to `bound`. This is the solver's opinion, no proof."""
+        floats, count = self.program.floats(), self.program.count
+        limits = np.zeros((count + 1, 0)) if bound is None else box(count, len(self.coefficients), bound)
+        for _ in range(_BISECTIONS):
+            rate = (good + bad) / 2
+            ties = np.zeros((count + 1, len(self.times_rate)))
+            for column, (unknown, product) in enumerate(self.times_rate.items()):
+                ties[product, column], ties[unknown, column] = 1.0, -rate
+            tied = replace(floats, equations=np.hstack([floats.equations, ties]))
+            if tied.minimise(np.zeros(count), limits).solved:
+                good = rate
+            else:
+                bad = rate
+        return good
+
+    def solve(self, rate: sp.Expr, bound: float, cost: Affine | None = None) -> list[Constant] | None:
+        """Exact values of all the unknowns at this rate."""
+        one, exact = self.field.constants.one, self.field.number(rate)
+        ties = [{product: one, unknown: -exact} for unknown, product in self.times_rate.items()]
+        return self.program.solve(bound, cost, ties)
+
+    def energy(self, fixed: Form, basis: Sequence[Form], x: Sequence[Constant]) -> Form:
+        weights = (self.field.constants.to_sympy(x[unknown]) for unknown in self.coefficients)
+        return combination([(sp.S.One, fixed), *zip(weights, basis, strict=True)])
+
+
+def products(vectors: Sequence[Vector]) -> list[Form]:
+    """The inner product of each pair, in the order of the rows of an upper triangle."""
+    return [inner_form(u, v) for u, v in combinations_with_replacement(vectors, 2)]
+
+
+def scaled(form: Form, factor: sp.Expr) -> Form:
+    return combination([(sp.sympify(factor), form)])
+
+
+def simple_multiples(estimate: float, units: Sequence[sp.Expr]) -> Iterator[sp.Expr]:
+    """Those that the estimate is nearer to than chance would have it, such as 4√μ/3."""
+    for unit in units:
+        ratio = estimate / float(unit)
+        fraction = Fraction(ratio).limit_denominator(_SIMPLE_DENOMINATOR)
+        if abs(ratio - fraction) * fraction.denominator**2 < _NO_CHANCE:
+            yield unit * sp.Rational(fraction)
+
+
+def rates_to_try(estimate: float, simple: Iterable[sp.Expr], digits: int, safe_side: int) -> list[sp.Expr]:
+    """The simple rates that are near the estimate, and then ever shorter decimals above it (+1) or below it (−1).
+
+    Each step back leaves the exact solution more room.
+    """
+    rates = [rate for rate in simple if abs(float(rate) / estimate - 1) < _NEAR]
+    leading = sp.Integer(10) ** math.floor(math.log10(estimate))
+    for decimals in range(digits - 1, 0, -1):
+        step = leading / 10**decimals
+        nearest = safe_side * math.ceil(safe_side * estimate / float(step))
+        rates += [step * nearest, step * (nearest + safe_side)]
+    return [rate for rate in dict.fromkeys(rates) if rate > 0]

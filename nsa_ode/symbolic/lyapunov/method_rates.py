@@ -1,0 +1,165 @@
+"""The best rate of a method with fixed coefficients that a quadratic Lyapunov function shows.
+
+V is a quadratic in the state and two successive gradients, plus multiples of their two gaps. This form is that of
+Taylor, Van Scoy and Lessard.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import sympy as sp
+
+from discretizations.methods.base import Method
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.algebra import ONE, combination
+from nsa_ode.symbolic.lyapunov.ansatz import Ansatz, products, rates_to_try, scaled
+from nsa_ode.symbolic.lyapunov.argument import Argument, span_in_words
+from nsa_ode.symbolic.lyapunov.certificate import Certificate, check
+from nsa_ode.symbolic.lyapunov.claims import Claim
+from nsa_ode.symbolic.lyapunov.methods import MethodReader
+from nsa_ode.symbolic.lyapunov.notation import Line, Notation
+from nsa_ode.symbolic.lyapunov.numbers import Constant
+from nsa_ode.symbolic.lyapunov.polynomials import Multipliers
+from nsa_ode.symbolic.lyapunov.statements import (
+    Case,
+    Form,
+    Question,
+    case_of,
+    copied,
+    inner_form,
+    positions_in,
+    scalar_parameters,
+)
+from nsa_ode.symbolic.lyapunov.writing import Writer
+from nsa_ode.symbolic.tracing import Gap, Gradient, Vector, exact, vector
+from nsa_ode.symbolic.tracing.setting import Nest, checked_step
+
+_LARGEST_COEFFICIENT = 1e6  # beside |state|²'s 1. A tight rate needs large ones
+_WORST_RATE = 1.5  # a rate of 1 or more proves nothing, but says how far a tuning is from having a proof
+_FASTEST_RATE = 1e-3  # below the square root of the solver's tolerance, a rate cannot be told from 0
+_DIGITS = 5  # of a rate, at most. The solver gives six
+_SHORT_DECIMAL, _SOLVER_ERROR = 3, 1e-6  # an estimate this near to so few places is likely to be just that
+_STEPS = 3  # V holds two gradients, and V⁺ one more
+
+
+@dataclass(frozen=True)
+class Contraction:
+    """V ≥ |state|² by the certificate `positive`, and V⁺ ≤ rate²·V by `falling`."""
+
+    rate: sp.Expr
+    function: Case
+    positive: Certificate
+    falling: Certificate
+    variables: tuple[str, ...]
+    positions: list[str]
+    parameters: dict[str, sp.Expr]
+
+    def paragraphs(self, notation: Notation) -> Iterator[str]:
+        argument, case, inline = Argument(notation), self.function, notation.inline
+        size = " + ".join(notation.inner(name, name) for name in map(notation.name, self.variables))
+        factor = notation.term(self.rate**2, "V", -1)
+        yield argument.scope(span_in_words(case.span, notation), self.falling.identity.claim.functions, [case])
+        yield argument.conventions(self.parameters, self.positions, [case])
+        writer = Writer(case, notation)
+        yield from argument.rule("The step is", writer)
+        yield f"Take\n{notation.display([Line('V', writer.expanded(case.form)), *writer.definitions()])}"
+        # These squares have fractions of some fifty digits, so each sum of them gets a name.
+        first, second = (notation.numbered("Q", number) for number in (1, 2))
+        excess = f"V {notation.minus} {size.replace('+', notation.minus)}"
+        yield from argument.identity(self.positive, excess, writer, sign=1, rest=first)
+        yield from argument.identity(self.falling, f"V{notation.next} {factor}", writer, sign=-1, rest=second)
+        yield (
+            f"Each {inline('Q')} is what is left: a quadratic form in the state and the gradients, whose matrix was "
+            "factorised exactly, with no negative pivot. "
+            f"So {inline(f'{size} {notation.at_most} V')}, which falls by the factor "
+            f"{inline(notation.scalar(self.rate**2))} or more in each step."
+        )
+
+
+class RateSearch:
+    def __init__(self, question: Question) -> None:
+        self._functions = question.functions
+        if self._functions.mu == 0 or self._functions.L is sp.oo:
+            raise Refused("A geometric rate needs a class with mu > 0 and a finite L. Give both (--mu, --L).")
+        reader = MethodReader(question, smooth=True)
+        first, _ = reader.settled_from(_steps, 1, lag=1)
+        reader.replay(checked_step, *reader.settled_from(checked_step))
+        span = reader.span(first)
+        state = reader.general_state(span, ["x"])
+        (reading, *branches) = reader.read(_steps, state, span)
+        after = reader.measured({name: reading.result[name] for name in reader.free})
+        case = replace(case_of({}, reading, span), state=reader.measured(state), rule=after)
+        if branches or any(c.free_symbols for c in (*case.coefficients(), *_weights(after), *_weights(state))):
+            raise Refused("Its coefficients change with k or with the state. A rate is found for fixed momentum only.")
+        (single, *_) = reader.read(lambda method, k, s, problem: method.step(k, copied(s), problem)["x"], state, span)
+        if len(single.points) != 1 or len(case.points) != _STEPS:
+            raise Refused("It does not take exactly one gradient in each step.")
+
+        self._case, self._parameters = case, scalar_parameters(reading)
+        self._positions = positions_in(reader.free)
+        self._variables = tuple(name for name, value in case.state.items() if value.equals(vector(name)))
+        self._now, self._later = self._basis(case.state, 0), self._basis(after, 1)
+        self._size = combination((sp.S.One, inner_form(vector(name), vector(name))) for name in self._variables)
+        claim = Claim(case, self._functions, [*_weights(after), sp.sqrt(self._functions.mu / self._functions.L)])
+        self._ansatz = ansatz = Ansatz(claim, len(self._now), self._functions.L)
+        # V is counted in the units of a gap, as each requirement is.
+        L, unknowns = self._functions.L, ansatz.coefficients
+        less = {unknown: scaled(form, -L) for unknown, form in zip(unknowns, self._now, strict=True)}
+        more = {unknown: scaled(form, L) for unknown, form in zip(unknowns, self._later, strict=True)}
+        self._positive = ansatz.require_nonpositive({ONE: scaled(self._size, L), **less}, {0, 1})
+        shrunk = {ansatz.times_rate[unknown]: form for unknown, form in less.items()}
+        self._falling = ansatz.require_nonpositive(more | shrunk, {0, 1, 2})
+        self.estimate = math.sqrt(ansatz.best_rate(_WORST_RATE**2, 0.0, bound=None))
+
+    def contraction(self) -> Contraction | None:
+        """At the best simple rate below 1 that passes the exact check."""
+        ratio = self._functions.mu / self._functions.L
+        simple = [1 - ratio, 1 - sp.sqrt(ratio), (1 - ratio) / (1 + ratio)]
+        if abs(round(self.estimate, _SHORT_DECIMAL) - self.estimate) < _SOLVER_ERROR:
+            simple.append(exact(round(self.estimate, _SHORT_DECIMAL)))
+        weights = chain(*self._positive.unknowns.values(), *self._falling.unknowns.values())
+        cost = dict.fromkeys(weights, self._ansatz.field.constants.one)  # so that few inequalities are used
+        for rate in rates_to_try(max(self.estimate, _FASTEST_RATE), simple, _DIGITS, safe_side=1):
+            x = self._ansatz.solve(sp.expand(rate**2), _LARGEST_COEFFICIENT, cost) if rate < 1 else None
+            if x is None:
+                continue
+            now, later = (self._ansatz.energy({}, basis, x) for basis in (self._now, self._later))
+            positive = self._checked(combination([(sp.S.One, self._size), (-sp.S.One, now)]), self._positive, x)
+            falling = self._checked(combination([(sp.S.One, later), (-(rate**2), now)]), self._falling, x)
+            if positive is not None and falling is not None:
+                return Contraction(
+                    rate,
+                    replace(self._case, form=now),
+                    positive,
+                    falling,
+                    self._variables,
+                    self._positions,
+                    self._parameters,
+                )
+        return None
+
+    def _basis(self, state: Mapping[str, Vector], step: int) -> list[Form]:
+        L, points = self._functions.L, (step, step + 1)
+        vectors = [*(state[name] for name in self._variables), *(vector(Gradient(point)) / L for point in points)]
+        gaps: list[Form] = [{Gap(point): 1 / L} for point in points]
+        return products(vectors) + gaps
+
+    def _checked(self, form: Form, multipliers: Multipliers, x: list[Constant]) -> Certificate | None:
+        written = self._ansatz.claim.substitution.expression
+        found = {place: written(value) / self._functions.L for place, value in multipliers.at(x).items()}
+        claim = Claim(replace(self._case, form=form), self._functions, found.values())
+        return check(claim, {place: claim.substitution.element(value) for place, value in found.items()})
+
+
+def _steps(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
+    """The state after one step. Two more are taken, for the points at which they ask for gradients."""
+    states = [state]
+    for ahead in range(_STEPS):
+        states.append(method.step(k + ahead, copied(states[-1]), problem))
+    return states[1]
+
+
+def _weights(state: Mapping[str, Vector]) -> list[sp.Expr]:
+    return [weight for value in state.values() for weight in value.terms.values()]

@@ -1,0 +1,179 @@
+"""Exact numbers: rational functions of one variable u > 0, whose coefficients may hold surds such as √10."""
+
+import math
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from functools import reduce
+from itertools import chain, combinations
+from typing import Any, TypeAlias
+
+import sympy as sp
+from sympy.polys.constructor import construct_domain
+from sympy.polys.fields import FracElement, FracField
+from sympy.polys.rings import PolyElement, PolyRing
+
+from nsa_ode.symbolic import Refused
+
+Constant: TypeAlias = Any  # an element of SymPy's QQ or of an algebraic field, which share no class
+
+U = sp.Symbol("u", positive=True)
+
+_MOST_SURD_DEGREE = 16  # of the field that the surds of one proof span; beyond it, arithmetic takes minutes
+_FIRST_DIGITS = 40  # of a surd, when its sign is asked for; doubled until the sign is sure
+
+
+class NotRational(Refused):
+    """An expression that no field of this module holds."""
+
+
+class Field:
+    """The rational functions in which all the given expressions can be written.
+
+    `sample` gives a value to each parameter that is kept as a symbol. Signs and floats are taken at that value.
+    """
+
+    def __init__(self, expressions: Iterable[sp.Expr], sample: Mapping[sp.Symbol, sp.Expr] | None = None) -> None:
+        self.sample = dict(sample or {})
+        self.surds, products = _independent({surd for expression in expressions for surd in _surds(expression)})
+        self.constants, values = construct_domain(self.surds, extension=True) if self.surds else (sp.QQ, [])
+        self.functions = FracField((U, *self.sample), self.constants)
+        self.polynomials = PolyRing((U,), self.constants)
+        self.zero, self.one, self.u = self.functions.zero, self.functions.one, self.functions.gens[0]
+        self._known = dict(zip(self.functions.symbols, self.functions.gens, strict=True))
+        self._known |= {surd: self.constant(value) for surd, value in zip(self.surds, values, strict=True)}
+        for surd, (multiple, factors) in products.items():
+            self._known[surd] = math.prod(map(self.convert, factors), start=self.convert(multiple))
+        self._enclosures: dict[int, tuple[Fraction, Fraction]] = {}
+
+    def constant(self, value: Constant) -> FracElement:
+        return self.functions.new(self.functions.ring.ground_new(value))
+
+    def rational(self, value: Fraction | sp.Rational | int) -> Constant:
+        return self.constants.convert(sp.QQ(int(value.numerator), int(value.denominator)), sp.QQ)
+
+    def number(self, expression: sp.Expr) -> Constant:
+        return self.at(self.convert(expression), Fraction(1))
+
+    def define(self, symbol: sp.Symbol, element: FracElement) -> None:
+        """Read `symbol` as `element` in what is converted from here on."""
+        self._known[symbol] = element
+
+    def convert(self, expression: sp.Expr) -> FracElement:
+        if expression not in self._known:
+            self._known[expression] = self._converted(expression)
+        return self._known[expression]
+
+    def _converted(self, expression: sp.Expr) -> FracElement:
+        if expression.is_Rational:
+            return self.constant(self.rational(expression))
+        if expression.is_Add:
+            return sum(map(self.convert, expression.args), self.zero)
+        if expression.is_Mul:
+            return math.prod(map(self.convert, expression.args), start=self.one)
+        if expression.is_Pow and expression.exp.is_Integer:
+            base, power = self.convert(expression.base), int(expression.exp)
+            if power >= 0:
+                return base**power
+            if not base:
+                raise Refused("A coefficient divides by zero, so it is not finite.")
+            return self.one / base**-power
+        raise NotRational(f"The coefficient {expression} is neither a rational number nor a root of one.")
+
+    def sampled(self, polynomial: PolyElement) -> PolyElement:
+        """A numerator or a denominator as a polynomial in u alone."""
+        values = [self.rational(value) for value in self.sample.values()]
+        total = self.polynomials.zero
+        for (power, *others), coefficient in polynomial.items():
+            for value, exponent in zip(values, others, strict=True):
+                coefficient = coefficient * value**exponent
+            total += self.polynomials.from_dict({(power,): coefficient})
+        return total
+
+    def at(self, element: FracElement, u: Fraction) -> Constant:
+        """The exact value at a rational u, which must be no pole."""
+        point = self.rational(u)
+        return self._value(element.numer, point) / self._value(element.denom, point)
+
+    def _value(self, polynomial: PolyElement, point: Constant) -> Constant:
+        value = self.constants.zero
+        for coefficient in self.sampled(polynomial).to_dense():
+            value = value * point + coefficient
+        return value
+
+    def sign(self, value: Constant) -> int:
+        """−1, 0 or 1. SymPy's own `is_positive` on an algebraic field looks at one coefficient, and can be wrong."""
+        if not value:
+            return 0
+        return 1 if self._approximate(value) > 0 else -1
+
+    def length(self, value: Constant) -> int:
+        """The bits that it takes to write a constant."""
+        rationals = map(_fraction, value.to_list() if self.constants.is_AlgebraicField else [value])
+        return sum(each.numerator.bit_length() + each.denominator.bit_length() for each in rationals)
+
+    def as_float(self, value: Constant) -> float:
+        return float(self._approximate(value)) if value else 0.0
+
+    def _approximate(self, value: Constant) -> Fraction:
+        """A value that is not zero, to 17 digits, by interval arithmetic on the field's generator."""
+        if not self.constants.is_AlgebraicField:
+            return _fraction(value)
+        digits = _FIRST_DIGITS
+        while True:
+            generator, doubt = self._generator(digits)
+            centre = radius = Fraction(0)
+            for coefficient in value.to_list():
+                radius = radius * (abs(generator) + doubt) + abs(centre) * doubt
+                centre = centre * generator + _fraction(coefficient)
+            if abs(centre) > radius * 10**17:
+                return centre
+            digits *= 2
+
+    def _generator(self, digits: int) -> tuple[Fraction, Fraction]:
+        """The generator to so many digits, and a bound on the error of that."""
+        if digits not in self._enclosures:
+            close = sp.Rational(self.constants.ext.as_expr().evalf(digits + 10, strict=True))
+            centre = Fraction(close.p, close.q)
+            self._enclosures[digits] = centre, abs(centre) / 10**digits
+        return self._enclosures[digits]
+
+
+def common_denominator(field: Field, elements: Iterable[FracElement]) -> FracElement:
+    """The least one, monic. It is positive for u > 0 if the elements have no pole there."""
+    common = reduce(PolyElement.lcm, {element.denom for element in elements}, field.functions.ring.one)
+    return field.functions.new(common.monic())
+
+
+def _fraction(value: Constant) -> Fraction:
+    """SymPy's rationals are those of python-flint or gmpy2 if either is installed, and then their terms are no ints."""
+    return Fraction(int(value.numerator), int(value.denominator))
+
+
+def _independent(surds: set[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, tuple[sp.Expr, tuple[sp.Expr, ...]]]]:
+    """Some of the surds, and each other one as a rational multiple of a product of those: √30 is √3·√10."""
+    basis: list[sp.Expr] = []
+    products = {}
+    for surd in sorted(surds, key=sp.default_sort_key):
+        subsets = chain.from_iterable(combinations(basis, size) for size in range(1, len(basis) + 1))
+        ratios = ((surd / sp.Mul(*factors), factors) for factors in subsets)
+        if (product := next((pair for pair in ratios if pair[0].is_Rational), None)) is not None:
+            products[surd] = product
+            continue
+        basis.append(surd)
+        if math.prod(each.exp.q for each in basis) > _MOST_SURD_DEGREE:
+            listed = ", ".join(map(str, basis))
+            raise Refused(f"The roots {listed} are too much for exact arithmetic. Choose simpler parameters.")
+    return basis, products
+
+
+def _surds(expression: sp.Expr) -> set[sp.Expr]:
+    """The real roots of numbers in an expression, such as √10 or 2^(1/3)."""
+    return {
+        power
+        for power in expression.atoms(sp.Pow)
+        if power.is_number
+        and power.exp.is_Rational
+        and not power.exp.is_Integer
+        and power.base.is_algebraic
+        and power.base.is_positive
+    }

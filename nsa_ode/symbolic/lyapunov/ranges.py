@@ -1,0 +1,261 @@
+"""The values of one parameter for which a statement is proved.
+
+The parameter stays a symbol, so one identity serves a whole interval. Its weights can change their signs only at
+finitely many cuts. Between two cuts, the exact check at one value therefore settles all. Each cut is tested by itself.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import combinations
+
+import sympy as sp
+from sympy.polys.fields import FracElement
+
+from discretizations.core.dynamics import Dynamics
+from discretizations.core.errors import InputError
+from discretizations.core.fingerprint import fingerprint, own_attributes
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.certificate import Identity, complete
+from nsa_ode.symbolic.lyapunov.claims import Claim
+from nsa_ode.symbolic.lyapunov.decision import prove, prove_all
+from nsa_ode.symbolic.lyapunov.notation import TEXT, Notation
+from nsa_ode.symbolic.lyapunov.numbers import NotRational, U
+from nsa_ode.symbolic.lyapunov.search import forced
+from nsa_ode.symbolic.lyapunov.statements import Case, Question, Statement
+from nsa_ode.symbolic.lyapunov.substitution import Substitution
+from nsa_ode.symbolic.tracing import exact
+
+_MOST_PROBES = 40  # each is a proof. Ever new sets of inequalities could otherwise creep towards an end for ever
+_TRIAL_SIZES = (1e-12, 1e-3, 0.1, 0.7, 1.0, 2.5, 4.0, 30.0, 1e3, 1e12)  # of a parameter, to see what follows it
+_NEAR_THE_END = Fraction(1, 20)  # of a gap's width: where another set of inequalities may carry on from a neighbour
+
+
+@dataclass(frozen=True)
+class ParameterRange:
+    """The values of the parameter `name` for which the energy is proved. Ask it with `in`.
+
+    `values` is a SymPy set. If `complete`, the multipliers are forced, so no proof of this kind exists outside it.
+    """
+
+    name: str
+    values: sp.Set
+    complete: bool
+
+    def __contains__(self, value: float) -> bool:
+        return bool(self.values.contains(exact(value)))
+
+    def __str__(self) -> str:
+        return self.written(TEXT)
+
+    __repr__ = __str__
+
+    def document(self) -> dict[str, object]:
+        """For JSON: each piece by its ends, and by whether it holds them."""
+        pieces = []
+        for piece in self.values.args if isinstance(self.values, sp.Union) else (self.values,):
+            for part in [piece] if isinstance(piece, sp.Interval) else map(sp.FiniteSet, piece):
+                holds = [bool(end.is_finite and part.contains(end)) for end in (part.inf, part.sup)]
+                pieces.append({"low": float(part.inf), "high": float(part.sup), "closed": holds})
+        return {"parameter": self.name, "text": str(self), "pieces": pieces, "complete": self.complete}
+
+    def written(self, notation: Notation) -> str:
+        pieces = self.values.args if isinstance(self.values, sp.Union) else (self.values,)
+        conditions = [text for piece in pieces if piece for text in self._conditions(piece, notation)]
+        return " or ".join(map(notation.inline, conditions)) or f"no {notation.inline(notation.name(self.name))}"
+
+    def _conditions(self, piece: sp.Set, notation: Notation) -> list[str]:
+        name, number = notation.name(self.name), notation.scalar
+        if isinstance(piece, sp.FiniteSet):
+            return [f"{name} = {number(value)}" for value in piece]
+        from_start, to_end = ("<" if is_open else notation.at_most for is_open in (piece.left_open, piece.right_open))
+        if piece == sp.S.Reals:
+            return [f"{number(piece.start)} < {name} < {number(piece.end)}"]
+        if piece.end is sp.oo:
+            return [f"{name} {'>' if piece.left_open else notation.at_least} {number(piece.start)}"]
+        upper = f"{name} {to_end} {number(piece.end)}"
+        return [upper if piece.start is -sp.oo else f"{number(piece.start)} {from_start} {upper}"]
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """The outcome at one value, which is the same as far as the nearest of the `cuts` on either side."""
+
+    proved: bool
+    cuts: frozenset[sp.Expr]
+
+
+class _Axis:
+    """The parameter is the `power`-th power of a symbol. With 2, a square root of the parameter is rational."""
+
+    def __init__(
+        self, read: Callable[[Question], Statement], question: Question, name: str, valid: sp.Interval
+    ) -> None:
+        self._read, self._question, self._name = read, question, name
+        self._symbol = sp.Symbol(f"_{name}", positive=True) if valid.start >= 0 else sp.Symbol(f"_{name}", real=True)
+        self.power = 1
+
+    def holds_at(self, value: sp.Expr) -> bool:
+        """On a new instance, whose constructor may compute constants from the parameter."""
+        try:
+            dynamics = replace(self._question.dynamics, **{self._name: float(value)})
+            question = replace(self._question, dynamics=dynamics, parameters=self._parameters(value))
+            return bool(prove_all(self._read(question).cases, question.functions))
+        except InputError:  # a refusal, or a value that the constructor does not take
+            return False
+
+    def _parameters(self, value: sp.Expr) -> dict[str, sp.Expr]:
+        return {**self._question.parameters, self._name: value}
+
+    def probe(self, sample: sp.Expr) -> _Probe | None:
+        """None if no proof is found and the multipliers are not forced, so that nothing follows for other values."""
+        parameters = self._parameters(self._symbol**self.power)
+        statement = self._read(replace(self._question, parameters=parameters, sample={self._symbol: sample}))
+        span = statement.cases[-1].span
+        watched = [expression for expression in (*statement.watched, span.start) if expression.has(self._symbol)]
+        cuts = {cut for each in watched for cut in self._cuts([Substitution(span, [each]).element(each)])}
+        identities = []
+        for case in reversed(statement.cases):
+            certificate = prove(case, self._question.functions)
+            if certificate is None:
+                failing = self._forced_identity(case)
+                return None if failing is None else _Probe(False, frozenset(cuts | self._identity_cuts(failing)))
+            identities.append(certificate.identity)
+        return _Probe(True, frozenset(cuts.union(*map(self._identity_cuts, identities))))
+
+    def _forced_identity(self, case: Case) -> Identity | None:
+        claim = Claim(case, self._question.functions)
+        multipliers = forced(claim, range(len(claim.forms)))
+        return None if multipliers is None else complete(claim, multipliers)
+
+    def _identity_cuts(self, identity: Identity) -> set[sp.Expr]:
+        claim = identity.claim
+        entries = (element for form in (claim.target, *claim.forms) for element in form.values())
+        poles = {claim.field.functions.new(element.denom) for element in entries}
+        return self._cuts([*identity.weights, *poles])
+
+    def _cuts(self, elements: Iterable[FracElement]) -> set[sp.Expr]:
+        """Where a root in u > 0 of one of the elements can appear: at 0, at infinity, or by meeting another."""
+        cuts = set()
+        for element in filter(None, elements):
+            product = element.numer * element.denom
+            polynomial = sp.Poly.from_dict(dict(product), U, self._symbol, domain=product.ring.domain)
+            if polynomial.domain.is_AlgebraicField:
+                polynomial = polynomial.norm()
+            factors = [factor for factor, _ in polynomial.factor_list()[1]]
+            moving = [factor for factor in factors if factor.degree(U) > 0]
+            critical = [sp.LC(factor.as_expr(), U) for factor in factors]
+            critical += [each for factor in moving for each in (factor.eval(U, 0), factor.discriminant())]
+            critical += [first.resultant(second) for first, second in combinations(moving, 2)]
+            for each in critical:
+                if each.as_expr().has(self._symbol):
+                    cuts |= set(sp.Poly(each.as_expr(), self._symbol).real_roots())
+        return cuts
+
+
+def proved_range(
+    read: Callable[[Question], Statement], question: Question, name: str, valid: sp.Interval
+) -> ParameterRange:
+    """Over the `valid` values of the parameter. The search begins at its own value."""
+    own = getattr(question.dynamics, name) or 1.0
+    axis = _Axis(read, question, name, valid)
+    derived = _derived_attributes(question.dynamics, name, valid)
+    if not _uses(read, question, {name}):
+        copies = f"{', '.join(sorted(derived))}, which its constructor computes" if derived else "a copy of it"
+        raise Refused(f"Its hooks never read {name}, so that has no range. Let them use {name} itself, not {copies}.")
+    if derived and _uses(read, question, derived):  # these would keep their values while the symbol varies
+        value = question.parameters.get(name, exact(own))
+        return ParameterRange(name, sp.FiniteSet(value) if axis.holds_at(value) else sp.S.EmptySet, complete=False)
+    try:
+        return _cover(axis, name, valid, own)
+    except NotRational:
+        if valid.start < 0:
+            raise
+    axis.power = 2
+    return _cover(axis, name, valid, own)
+
+
+def _derived_attributes(dynamics: Dynamics, name: str, valid: sp.Interval) -> set[str]:
+    """Those that change when the constructor is given another value of the parameter."""
+    given = own_attributes(dynamics)
+    derived: set[str] = set()
+    for value in (sign * size for size in _TRIAL_SIZES for sign in (1, -1) if valid.start < sign * size < valid.end):
+        try:
+            rebuilt = own_attributes(replace(dynamics, **{name: value}))
+        except TypeError as error:
+            raise Refused(f"It cannot be made anew with another {name} ({error}). Make it a dataclass.") from None
+        except (ValueError, ArithmeticError, AssertionError):  # the constructor does not take this value
+            continue
+        if rebuilt.get(name) != value:
+            raise Refused(f"Its constructor changes {name}, so that has no range.")
+        changed = (key for key in given.keys() - {name} if rebuilt.get(key) is not given[key])
+        derived |= {key for key in changed if fingerprint(rebuilt.get(key)) != fingerprint(given[key])}
+    return derived
+
+
+def _uses(read: Callable[[Question], Statement], question: Question, attributes: set[str]) -> bool:
+    """Whether the hooks compute with any of these. NaN in their place is refused wherever it ends up."""
+    try:
+        read(replace(question, parameters={**question.parameters, **dict.fromkeys(attributes, sp.nan)}))
+    except InputError:
+        return True
+    return False
+
+
+def _cover(axis: _Axis, name: str, valid: sp.Interval, own: float) -> ParameterRange:
+    root = sp.Rational(1, axis.power)
+    pending = [(valid.start**root, valid.end**root)]
+    proved, cuts, is_complete = [], {valid.start**root, valid.end**root}, True
+    budget = iter(range(_MOST_PROBES))
+    while pending:
+        low, high = pending.pop(0)
+        samples = (sample for sample, _ in zip(_samples(low, high, own ** float(root)), budget, strict=False))
+        sample, probe = _first_probe(axis, samples)
+        if probe is None:
+            is_complete = False
+            continue
+        # Only the nearest cuts count. Farther off, another identity may take over, with cuts of its own.
+        left = max(cut for cut in (low, *probe.cuts) if cut <= sample)
+        right = min(cut for cut in (high, *probe.cuts) if cut >= sample)
+        cuts.update((left, right))
+        pending += [(start, end) for start, end in ((low, left), (right, high)) if start != end]
+        if probe.proved and left != right:
+            proved.append(sp.Interval.open(left**axis.power, right**axis.power))
+    for value in (cut**axis.power for cut in cuts if cut.is_finite):
+        if value.has(sp.CRootOf):  # too slow to test, and no float is one
+            is_complete = False
+        elif value in valid and axis.holds_at(value):
+            proved.append(sp.FiniteSet(value))
+    return ParameterRange(name, sp.Union(*proved), is_complete)
+
+
+def _first_probe(axis: _Axis, samples: Iterable[sp.Expr]) -> tuple[sp.Expr | None, _Probe | None]:
+    for sample in samples:
+        try:
+            probe = axis.probe(sample)
+        except NotRational:
+            raise
+        except Refused:  # at this value the energy has a pole, or the hook takes a branch that cannot be read
+            continue
+        if probe is not None:
+            return sample, probe
+    return None, None
+
+
+def _samples(low: sp.Expr, high: sp.Expr, own: float) -> Iterator[sp.Expr]:
+    """Simple fractions in an open interval: the parameter's own value, the middle, and one near each end."""
+    left, right = float(low), float(high)
+    reach = 4 * max(abs(each) for each in (own, left, right) if math.isfinite(each))
+    left, right = max(left, -reach), min(right, reach)
+    width = right - left
+    wanted = [own, left + width / 2, right - width * _NEAR_THE_END, left + width * _NEAR_THE_END]
+    fractions = (sp.Rational(_simplest_near(value, width * _NEAR_THE_END / 2)) for value in wanted)
+    return (fraction for fraction in dict.fromkeys(fractions) if low < fraction < high)
+
+
+def _simplest_near(value: float, tolerance: float) -> Fraction:
+    limit = 1
+    while abs(Fraction(value).limit_denominator(limit) - value) > tolerance:
+        limit *= 2
+    return Fraction(value).limit_denominator(limit)

@@ -1,0 +1,198 @@
+"""What is asked, and what is read from the hooks to answer it."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+import sympy as sp
+
+from discretizations.core.dynamics import Dynamics
+from nsa_ode.symbolic.lyapunov.substitution import Span
+from nsa_ode.symbolic.lyapunov.tidying import cancelled
+from nsa_ode.symbolic.tracing import (
+    F_STAR,
+    X_STAR,
+    Atom,
+    Call,
+    Gap,
+    Gradient,
+    HessianTimes,
+    Inner,
+    Point,
+    Quantity,
+    Reading,
+    Setting,
+    Vector,
+    vector,
+)
+from nsa_ode.symbolic.tracing.setting import Nest, map_leaves
+
+Form: TypeAlias = dict[Quantity, sp.Expr]  # a linear combination of gaps and inner products
+
+
+@dataclass(frozen=True)
+class FunctionClass:
+    """The convex functions whose curvature lies between `mu` and `L`."""
+
+    mu: sp.Expr = sp.S.Zero
+    L: sp.Expr = sp.oo
+
+    def widest_first(self) -> list["FunctionClass"]:
+        """This class and those around it. A proof for a wider one is shorter, and says more."""
+        around = [FunctionClass(), FunctionClass(mu=self.mu), FunctionClass(L=self.L), self]
+        return list(dict.fromkeys(around))
+
+
+@dataclass(frozen=True)
+class Question:
+    """Does `energy(dynamics, time, state, problem)` ever rise, for a function of the class?
+
+    `parameters` replace those of the dynamics by exact values, or by a symbol whose value is in `sample`.
+    """
+
+    dynamics: Dynamics
+    energy: Call
+    is_candidate: bool
+    functions: FunctionClass
+    parameters: Mapping[str, sp.Expr] = field(default_factory=dict)
+    sample: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+
+    def setting(self) -> Setting:
+        values = {symbol: float(value) for symbol, value in self.sample.items()}
+        mu, L, is_declared_pure = self.functions.mu, self.functions.L, self.dynamics.pure is True
+        return Setting(parameters=self.parameters, values=values, mu=mu, L=L, may_print=is_declared_pure)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A form over a span of times, with the points to which it refers, and what is known on this branch.
+
+    Attributes:
+        form: What is to be shown ≤ 0, or for an energy the energy itself.
+        span: The times.
+        asked: Each point at which the hooks asked for f, by its number. Positions are measured from x⋆.
+        points: Those on which the form depends.
+        facts: Forms that are ≥ 0 on this branch.
+        state: Each variable in terms of those that are free. It is kept for printing, as is the `rule`.
+        rule: The derivative of each variable, or its value after the step.
+    """
+
+    form: Form
+    span: Span
+    asked: Mapping[int, Point]
+    points: Mapping[int, Point]
+    facts: tuple[Form, ...] = ()
+    state: Mapping[str, Vector] = field(default_factory=dict)
+    rule: Mapping[str, Vector] = field(default_factory=dict)
+
+    def about(self, form: Form, also: Sequence[Form] = ()) -> "Case":
+        """The case of another form. Points on which neither it nor `also` depends add nothing, and are dropped."""
+        kept = {point for each in (form, *also, *self.facts) for quantity in each for point in points_in(quantity)}
+        for number in sorted(self.asked, reverse=True):
+            if number in kept:
+                kept |= {point for atom in self.asked[number].at.terms for point in points_in(atom)}
+        return replace(self, form=form, points={number: self.asked[number] for number in sorted(kept)})
+
+    @property
+    def holds_minimiser(self) -> bool:
+        products = ((q, weight) for q, weight in self.form.items() if isinstance(q, Inner))
+        return any(X_STAR in (q.left, q.right) and cancelled(weight) != 0 for q, weight in products)
+
+    def coefficients(self) -> list[sp.Expr]:
+        """Of the points and the facts."""
+        of_points = [value for point in self.points.values() for value in point.at.terms.values()]
+        return of_points + [value for fact in self.facts for value in fact.values()]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """All that is read of a flow or a method with its energy.
+
+    Attributes:
+        cases: dE/dt, or E(k + 1) − E(k) on each branch and range of k. The energy never rises if each is ≤ 0.
+        shortcut: Fewer cases that say more, which are tried first.
+        energy: The energy itself, unless it branches.
+        gap: F, in terms of the points of `energy`.
+        first: The energy at the start, if it has a value there.
+        is_finite_at_start: Whether the energy has a value at the first time of its span.
+        positions: The variables that are measured from x⋆.
+        parameters: The exact value that was read for each.
+        constants: Those of `problem.mu` and `problem.L` that the hooks asked for, with the values that they got.
+        watched: Expressions in a symbolic parameter whose signs the reading relied on.
+    """
+
+    cases: Sequence[Case]
+    shortcut: Sequence[Case] = ()
+    energy: Case | None
+    gap: Form
+    first: Case | None
+    is_finite_at_start: bool = True
+    positions: Sequence[str]
+    parameters: Mapping[str, sp.Expr]
+    constants: Mapping[str, sp.Expr]
+    watched: Sequence[sp.Expr]
+
+    @property
+    def holds_least_value(self) -> bool:
+        """Whether the change of the energy depends on f⋆, and not only on gaps."""
+        return any(F_STAR in case.form for case in self.cases)
+
+    @property
+    def holds_minimiser(self) -> bool:
+        """Whether it depends on where x⋆ lies, and not only on distances from there."""
+        return any(case.holds_minimiser for case in self.cases)
+
+
+def case_of(form: Form, reading: Reading, span: Span) -> Case:
+    """With all the points of the reading."""
+    from_minimiser = lambda point: replace(point, at=(point.at - vector(X_STAR)).map(cancelled))
+    points = dict(enumerate(map(from_minimiser, reading.points)))
+    return Case(form, span, points, points)
+
+
+def free_state(start: Mapping[str, Vector]) -> dict[str, Vector]:
+    """An atom for each variable. One that starts at x0 is measured from x⋆, so that x⋆ cancels where it can."""
+    return {name: vector(name) + vector(X_STAR) * value[X_STAR] for name, value in start.items()}
+
+
+def copied(state: Nest) -> Nest:
+    """For a hook, which may change its arguments in place."""
+    return map_leaves(copy.copy, state)
+
+
+def positions_in(state: Mapping[str, Vector]) -> list[str]:
+    """The variables of a free state that are measured from x⋆."""
+    return [name for name, value in state.items() if value[X_STAR] != 0]
+
+
+def from_the_start(call: Call) -> Call:
+    """The same call on the first state, which is made within it so that its gradients are points of the reading."""
+    return lambda dynamics, time, _, problem: call(dynamics, time, dynamics.initial_state(problem), problem)
+
+
+def tested(readings: Iterable[Reading]) -> list[sp.Expr]:
+    """The expressions in a symbolic parameter on whose signs the hooks branched."""
+    return [condition.lhs - condition.rhs for reading in readings for condition in reading.conditions]
+
+
+def scalar_parameters(reading: Reading) -> dict[str, sp.Expr]:
+    return {name: value for name, value in reading.parameters.items() if not isinstance(value, Vector)}
+
+
+def points_in(thing: Quantity | Atom) -> set[int]:
+    if isinstance(thing, Inner):
+        return points_in(thing.left) | points_in(thing.right)
+    if isinstance(thing, HessianTimes):
+        return {thing.point} | points_in(thing.atom)
+    if isinstance(thing, (Gap, Gradient)):
+        return {thing.point}
+    return set()
+
+
+def inner_form(left: Vector, right: Vector) -> Form:
+    form: Form = {}
+    for a, first in left.terms.items():
+        for b, second in right.terms.items():
+            form[Inner(a, b)] = form.get(Inner(a, b), sp.S.Zero) + first * second
+    return form

@@ -1,0 +1,203 @@
+"""A change of variable that makes every coefficient a rational function of u, and the range of times u > 0."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import sympy as sp
+from sympy.polys.fields import FracElement
+
+from nsa_ode.symbolic.lyapunov.numbers import Field, NotRational, U
+from nsa_ode.symbolic.lyapunov.tidying import cancelled, factored, is_root
+
+_W = sp.Symbol("w", positive=True)  # t itself, a root of t + c, or exp(ct)
+_HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh)
+_MOST_DEGREE = 60  # in w; beyond it, exact arithmetic takes minutes
+_ROUNDING = 10**6  # an end of the range that is not algebraic is moved outwards to a multiple of 1/this
+
+
+@dataclass(frozen=True)
+class Span:
+    """The times that a claim covers: start < t < end, or whole numbers k from `start` to `end`.
+
+    `sample` holds the value at which to decide, for each parameter that is kept as a symbol.
+    """
+
+    time: sp.Symbol
+    start: sp.Expr
+    end: sp.Expr = sp.oo
+    sample: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+
+    @property
+    def discrete(self) -> bool:
+        return bool(self.time.is_integer)
+
+
+class Substitution:
+    """Writes the given expressions of the time, and others like them, as elements of one `field`."""
+
+    def __init__(self, span: Span, expressions: Iterable[sp.Expr]) -> None:
+        self.span = span
+        plain = {expression: _plain(expression, span.time) for expression in expressions}
+        self._is_hyperbolic = any(expression.has(*_HYPERBOLIC) for expression in plain)
+        self._variable, self._time, self._rules = _choose_variable(span.time, list(plain.values()))
+        self._rewritten = {original: self._in_w(expression) for original, expression in plain.items()}
+        self.varies = any(expression.has(_W) for expression in self._rewritten.values())
+        low, high = self._range() if self.varies else (sp.S.Zero, sp.oo)
+        self._w_of_u = low + U if high is sp.oo else (low + high * U) / (1 + U)
+        self._u_of_w = _W - low if high is sp.oo else (_W - low) / (high - _W)
+        self.field = Field([*self._rewritten.values(), low, high], span.sample)
+        self.field.define(_W, self.field.convert(self._w_of_u))
+
+    @property
+    def is_shift(self) -> bool:
+        """Whether u is simply the time since the start."""
+        return self._variable == self.span.time and self.span.end is sp.oo
+
+    def element(self, expression: sp.Expr) -> FracElement:
+        if expression not in self._rewritten:
+            self._rewritten[expression] = self._in_w(_plain(expression, self.span.time))
+        try:
+            return self.field.convert(self._rewritten[expression])
+        except NotRational:
+            raise _not_rational(expression, self.span.time) from None
+
+    def expression(self, element: FracElement) -> sp.Expr:
+        """The way back, in factors."""
+        if not element:
+            return sp.S.Zero
+        # A leading number with surds is kept as one sum, out of the denominator.
+        lead = self.field.constants.to_sympy(element.numer.LC / element.denom.LC)
+        in_u = element.numer.monic().as_expr() / element.denom.monic().as_expr()
+        in_w = sp.cancel(in_u.xreplace({U: self._u_of_w}))
+        if isinstance(self._variable, sp.exp):
+            return lead * self._in_exponentials(in_w)
+        numerator, denominator = map(self._in_roots, sp.fraction(in_w))
+        in_time = numerator / denominator
+        return factored(lead * in_time) if lead.is_Rational else lead * factored(in_time)
+
+    def _in_exponentials(self, in_w: sp.Expr) -> sp.Expr:
+        """Or in sinh and cosh, if that is how the hooks were written, and if no sum stands in the denominator."""
+        if not self._is_hyperbolic or sp.denom(in_w).is_Add:
+            return sp.factor(in_w).xreplace({_W: self._variable})
+        terms = (term.as_coeff_exponent(_W) for term in sp.Add.make_args(sp.expand(in_w)))
+        angles = [(weight, power * self._variable.exp) for weight, power in terms]
+        return sp.factor(sum(weight * (sp.cosh(angle) + sp.sinh(angle)) for weight, angle in angles))
+
+    def _in_roots(self, polynomial: sp.Expr) -> sp.Expr:
+        """With the lowest power of w apart, so that the rest is a polynomial in the time if it can be."""
+        (lowest,), rest = sp.Poly(polynomial, _W).terms_gcd()
+        return self._variable**lowest * sp.expand(rest.as_expr().xreplace({_W: self._variable}))
+
+    def time_at(self, u: Fraction) -> sp.Expr:
+        if not self.varies:
+            return self.span.start
+        return self._time.xreplace({_W: self._w_of_u.xreplace({U: sp.Rational(u)})}).xreplace(dict(self.span.sample))
+
+    def _range(self) -> tuple[sp.Expr, sp.Expr]:
+        low, high = (self._variable.subs(self.span.time, end) for end in (self.span.start, self.span.end))
+        if low.is_number and not low.is_algebraic:
+            low = sp.floor(low * _ROUNDING) / _ROUNDING
+        if high.is_number and high is not sp.oo and not high.is_algebraic:
+            high = sp.ceiling(high * _ROUNDING) / _ROUNDING
+        return low, high
+
+    def _in_w(self, expression: sp.Expr) -> sp.Expr:
+        time = self.span.time
+        if not expression.has(time):
+            return expression
+        rewritten = expression.xreplace(self._rules)
+        if rewritten.has(time):
+            if self._time.has(sp.log):
+                raise _not_rational(expression, time)
+            rewritten = rewritten.xreplace({time: self._time})
+        # A root of a perfect square goes only once the square is in factors: √(1 + sinh²) is cosh.
+        return rewritten.replace(lambda e: is_root(e) and e.has(_W), lambda e: sp.factor(e.base) ** e.exp)
+
+
+def _plain(expression: sp.Expr, time: sp.Symbol) -> sp.Expr:
+    """With hyperbolic functions as exponentials, and without the logarithms that cancel."""
+    if expression.has(*_HYPERBOLIC):
+        expression = expression.replace(lambda e: isinstance(e, _HYPERBOLIC), lambda e: e.rewrite(sp.exp, deep=False))
+    if any(logarithm.has(time) for logarithm in expression.atoms(sp.log)):
+        expression = cancelled(expression)
+    return expression
+
+
+def _choose_variable(time: sp.Symbol, expressions: list[sp.Expr]) -> tuple[sp.Expr, sp.Expr, dict[sp.Expr, sp.Expr]]:
+    """w as a function of the time, the time as a function of w, and what becomes of each exponential or root."""
+    nodes = {node for expression in expressions for node in expression.atoms(sp.exp, sp.Pow) if node.has(time)}
+    exponentials = sorted((node for node in nodes if isinstance(node, sp.exp)), key=str)
+    roots = sorted((node for node in nodes if is_root(node) and node.base.diff(time).is_number), key=str)
+    if exponentials:
+        first = exponentials[0].exp.diff(time)
+        ratios = [sp.radsimp(sp.cancel(node.exp.diff(time) / first)) for node in exponentials]
+        if not first.is_number or not all(ratio.is_Rational for ratio in ratios):
+            raise _not_rational(exponentials[-1], time)
+        unit = sp.gcd_list(ratios) * sp.sign(first)
+        powers = dict(zip(exponentials, (ratio / unit for ratio in ratios), strict=True))
+        _require_low_degree(powers.values())
+        rules = {node: _W**power * sp.exp(node.exp.subs(time, 0)) for node, power in powers.items()}
+        return sp.exp(unit * first * time), sp.log(_W) / (unit * first), rules
+    if roots:
+        offset = sp.expand(roots[0].base / roots[0].base.diff(time)) - time
+        if not all(root.exp.is_Rational for root in roots) or not roots[0].base.diff(time).is_positive:
+            raise _not_rational(roots[0], time)
+        index = math.lcm(*(root.exp.q for root in roots))
+        _require_low_degree([index, *(root.exp * index for root in roots)])
+        return (time + offset) ** sp.Rational(1, index), _W**index - offset, {}
+    return time, _W, {}
+
+
+def _require_low_degree(powers: Iterable[sp.Expr | int]) -> None:
+    degree = max(abs(power) for power in powers)
+    if degree > _MOST_DEGREE:
+        raise NotRational(
+            f"The powers of the time would take polynomials of degree {degree}, and {_MOST_DEGREE} is the limit. "
+            "Choose exponents that are simpler fractions."
+        )
+
+
+def _not_rational(expression: sp.Expr, time: sp.Symbol) -> NotRational:
+    return NotRational(
+        f"The coefficient {expression} is not rational in {time}, in one root of {time} + c or in one exponential, "
+        "with numbers that are rational or roots. Its sign cannot be decided exactly."
+    )
+
+
+def common_factor(coefficients: list[sp.Expr], time: sp.Symbol) -> tuple[sp.Expr, list[sp.Expr]]:
+    """A factor such as exp(ct), t^q or c^k that all the coefficients share, and what is left of each without it.
+
+    The factor is 1 unless taking it out leaves only rational functions. It is positive wherever it is real.
+    """
+    names: dict[sp.Expr, sp.Dummy] = {}
+
+    def named(power: sp.Expr) -> sp.Dummy:
+        return names.setdefault(power, sp.Dummy(positive=True))
+
+    def split(node: sp.Expr) -> sp.Expr:
+        base, exponent = node.as_base_exp()
+        if base.has(time):
+            whole = sp.floor(exponent.as_coeff_Add()[0])
+            return base**whole * named(base ** (exponent - whole))
+        fixed, moving = sp.expand(exponent).as_independent(time, as_Add=True)
+        if moving.could_extract_minus_sign():
+            return base**fixed / named(base**-moving)
+        return base**fixed * named(base**moving)
+
+    def is_factor(node: sp.Expr) -> bool:
+        return node.has(time) and (isinstance(node, sp.exp) or is_root(node))
+
+    nodes = {node for coefficient in coefficients for node in coefficient.atoms(sp.exp, sp.Pow) if is_factor(node)}
+    if not nodes or any(coefficient.has(*_HYPERBOLIC) for coefficient in coefficients):
+        return sp.S.One, coefficients
+    rules = {node: split(node) for node in nodes}
+    named_coefficients = [sp.cancel(coefficient.xreplace(rules)) for coefficient in coefficients]
+    lead = next((coefficient for coefficient in named_coefficients if coefficient != 0), sp.S.One)
+    numerator, denominator = sp.fraction(lead)
+    factor = sp.Mul(*(name ** (sp.degree(numerator, name) - sp.degree(denominator, name)) for name in names.values()))
+    rest = [sp.cancel(coefficient / factor) for coefficient in named_coefficients]
+    if any(coefficient.has(*names.values()) for coefficient in rest):
+        return sp.S.One, coefficients
+    return factor.xreplace({name: power for power, name in names.items()}), rest

@@ -1,0 +1,237 @@
+"""`expand`: from a method to its equation, its clock and its start."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import sympy as sp
+
+from discretizations import Method
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.modified_equation import trees
+from nsa_ode.symbolic.modified_equation.clock import Clock, clock_of
+from nsa_ode.symbolic.modified_equation.equation import Equation, Unbalanced, delayed, equation_of, is_singular
+from nsa_ode.symbolic.modified_equation.field import Coefficient, Field, over_a_field
+from nsa_ode.symbolic.modified_equation.laurent import Expander, H, TooShort
+from nsa_ode.symbolic.modified_equation.pruning import pruned
+from nsa_ode.symbolic.modified_equation.relations import Relations, relations_of
+from nsa_ode.symbolic.modified_equation.scaling import ETA, Scaling, scaling_of
+from nsa_ode.symbolic.modified_equation.start import FirstIterates, Start, about_zero, regular_start, start_at_pole
+from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU, Steps, read_steps
+from nsa_ode.symbolic.modified_equation.trees import Series, Tree, V
+from nsa_ode.symbolic.tracing import T
+
+_SPARE_TERMS = (2, 3, 5, 8, 12)  # carried beyond the order; a second difference alone cancels two
+_ROOT_MARGIN = 1e-9  # a root this near to the unit circle counts as on it
+_TRIAL_TIMES = (0.37, 2.3, 31.0)  # at which roots and coefficients that depend on t are checked
+
+
+class Term(NamedTuple):
+    """coefficient·h^power·tree."""
+
+    power: int
+    tree: Tree
+    coefficient: sp.Expr
+
+
+Terms: TypeAlias = tuple[Term, ...]
+
+
+class Launch(NamedTuple):
+    """A start at t = 0, in trees at x0; see `Start`. At a pole it holds only if `friction`, the r of r/t, exceeds 1."""
+
+    offset: Terms
+    velocity: Terms
+    acceleration: Terms | None
+    misses: int
+    has_layer: bool
+    friction: sp.Expr | None
+
+
+class Expansion(NamedTuple):
+    """X' = force or X'' = force, for any values of the parameters, with iterate k at its clock's time + shift·h.
+
+    Without a `launch`, the flow has to start from an iterate.
+    """
+
+    time_order: int
+    force: Terms
+    clock: Clock
+    shift: sp.Expr
+    launch: Launch | None
+    spurious: tuple[tuple[sp.Expr, ...], ...]
+    steps: Steps
+
+
+class Derivation(NamedTuple):
+    """An expansion with a number for each symbol, h included.
+
+    `laws` are the parameters that change with h, and `decay` is the size of the largest spurious root.
+    """
+
+    expansion: Expansion
+    values: tuple[tuple[sp.Symbol, float], ...]
+    laws: tuple[tuple[str, sp.Expr], ...]
+    decay: float
+
+
+def expand(
+    method: Method,
+    order: int,
+    *,
+    refine: Callable[[float], Method],
+    sequence: str = "x",
+    planned: int | None = None,
+    L: float,
+    mu: float,
+) -> Derivation:
+    """The equation that `sequence` follows with error O(h^order), as the method is refined by `refine(factor)`.
+
+    L and mu are what the step gets if it asks the problem for them.
+    """
+
+    def attempt(symbolic: bool) -> Derivation:
+        scaling = scaling_of(method, refine, symbolic)
+        scaling.values |= {PROBLEM_L: L, PROBLEM_MU: mu}
+        steps = pruned(read_steps(method, scaling, sequence, planned), sequence)
+        return _on_either_clock(steps, scaling, round(1 / method.clock_power), sequence, order)
+
+    try:
+        return attempt(symbolic=True)
+    except Refused:  # the parameters may have to be just what they are, as when two weights must sum to 1
+        return attempt(symbolic=False)
+
+
+def _on_either_clock(steps: Steps, scaling: Scaling, eta_power: int, sequence: str, order: int) -> Derivation:
+    """Try η = h^eta_power, which is what the method says of itself, and then the other usual clock."""
+    failures = []
+    for power in dict.fromkeys((eta_power, 2, 1)):
+        try:
+            return _checked(_expansion(steps, clock_of(steps, power, scaling.values), sequence, order), scaling)
+        except Refused as failure:
+            failures.append(failure)
+    telling = [failure for failure in failures if not isinstance(failure, Unbalanced)]
+    raise (telling or failures)[0]
+
+
+def _checked(expansion: Expansion, scaling: Scaling) -> Derivation:
+    """The expansion at the method's own values, if it holds there."""
+    power = expansion.clock.eta_power
+    values = {H: scaling.values[ETA] ** (1 / power)} | scaling.values
+    decay = max(_largest_root(polynomial, values | {T: t}) for polynomial in expansion.spurious for t in _TRIAL_TIMES)
+    if not decay < 1 - _ROOT_MARGIN:
+        raise Refused(
+            f"as the step shrinks its recurrence keeps a mode that is multiplied by {decay:.3g} in size at each step, "
+            "as with a fixed momentum of −1 or above 1. No smooth curve follows a mode that does not decay"
+        )
+    launch = expansion.launch
+    terms = expansion.force if launch is None else expansion.force + launch.offset + launch.velocity
+    if not all(term.coefficient.xreplace(values | {T: _TRIAL_TIMES[0]}).is_finite for term in terms):
+        raise Refused("one of its coefficients is not finite at these parameters")
+    if launch is not None and launch.friction is not None and not launch.friction.xreplace(values) > 1:
+        expansion = expansion._replace(launch=None)  # so weak a friction does not forget the first steps
+    laws = {name: law.subs(ETA, H**power) for name, law in scaling.formulas.items() if name != "eta" and law.has(ETA)}
+    return Derivation(expansion, tuple(values.items()), tuple(laws.items()), decay)
+
+
+def _largest_root(polynomial: Iterable[sp.Expr], values: Mapping[sp.Symbol, float]) -> float:
+    numbers = np.array([complex(sp.N(c.subs(values))) for c in polynomial])
+    if not numbers[0] or not np.isfinite(numbers).all():
+        return np.inf
+    return float(np.abs(np.roots(numbers)).max(initial=0))
+
+
+@lru_cache(maxsize=64)
+def _expansion(steps: Steps, clock: Clock, sequence: str, order: int) -> Expansion:
+    """All the symbolic work. It depends on no value, so a method is expanded once for all its step sizes."""
+    # In terms of m = √μ, every coefficient of a method that takes √(μη) is a rational function.
+    roots = {symbol: sp.Dummy(symbol.name, positive=True) for symbol in _under_a_root(steps)}
+    squares = {symbol: root**2 for symbol, root in roots.items()}
+    squared, own_clock = steps.replacing(squares), clock.replacing(squares)
+    restored = {root: sp.sqrt(symbol) for symbol, root in roots.items()}
+    relations = relations_of(squared, own_clock, sequence)
+    for spare in _SPARE_TERMS:
+
+        def work(field: Field, spare: int = spare) -> Expansion:
+            expander = Expander(field, max(order, 2) + spare)
+            return _Work(squared, own_clock, sequence, expander, restored).expansion(relations, order)
+
+        try:
+            return over_a_field(relations.symbols, work)._replace(steps=steps, clock=clock)
+        except TooShort:
+            continue
+    raise Refused("its coefficients cancel too deeply as the step shrinks")
+
+
+def _under_a_root(steps: Steps) -> set[sp.Symbol]:
+    powers = {power for expr in steps.expressions() for power in expr.atoms(sp.Pow)}
+    bases = {power.base for power in powers if power.exp.is_Rational and power.exp.q == 2}
+    return {base for base in bases if base.is_Symbol and base.is_positive} - {ETA, *dict(steps.rule.scalars)}
+
+
+class _Work:
+    """One attempt at an expansion, over one field and with one length of series."""
+
+    def __init__(
+        self, steps: Steps, clock: Clock, sequence: str, expander: Expander, restored: Mapping[sp.Symbol, sp.Expr]
+    ) -> None:
+        self._steps = steps
+        self._clock = clock
+        self._sequence = sequence
+        self._expander = expander
+        self._field = expander.field
+        self._restored = restored
+
+    def expansion(self, relations: Relations, order: int) -> Expansion:
+        equation = equation_of(relations, self._sequence, max(order, 2), self._expander)  # order 2 sets the clock
+        shift = self._centring_shift(equation.force)
+        force = delayed(equation.force, shift, self._field, order)
+        return Expansion(
+            time_order=equation.time_order,
+            force=self._terms(force),
+            clock=self._clock,
+            shift=self._expr(shift),
+            launch=self._launch(equation, force, order),
+            spurious=tuple(tuple(map(self._expr, polynomial)) for polynomial in equation.spurious),
+            steps=self._steps,
+        )
+
+    def _centring_shift(self, force: Series) -> Coefficient:
+        """A friction −r/t + c·h/t² is −r/t on the clock t + (c/r)·h, where it has the form of the textbooks."""
+        zero = self._field.zero
+        if not is_singular(force.get((0, V), zero)):
+            return zero
+        try:
+            leading, correction = (about_zero(force.get((n, V), zero), self._expander) for n in (0, 1))
+        except Refused:
+            return zero
+        return -correction.get(-2, zero) / leading[-1] if min(leading) == -1 else zero
+
+    def _launch(self, equation: Equation, force: Series, order: int) -> Launch | None:
+        iterates = FirstIterates(self._steps, self._clock, self._sequence, self._expander)
+        if not equation.has_pole and self._clock.weight is None:
+            start = regular_start(equation, order, iterates, self._field)
+            return None if start is None else self._launch_from(start, None)
+        if equation.time_order == 1 or order > 2 or not self._clock.starts_at_zero(self._steps):
+            return None
+        found = start_at_pole(force, order, iterates, self._expander)
+        return None if found is None else self._launch_from(*found)
+
+    def _launch_from(self, start: Start, friction: Coefficient | None) -> Launch:
+        return Launch(
+            offset=self._terms(start.offset),
+            velocity=self._terms(start.velocity),
+            acceleration=None if start.acceleration is None else self._terms(start.acceleration),
+            misses=start.misses,
+            has_layer=start.has_layer,
+            friction=None if friction is None else self._expr(friction),
+        )
+
+    def _expr(self, coefficient: Coefficient) -> sp.Expr:
+        return self._field.reduced(coefficient).as_expr().xreplace(self._restored)
+
+    def _terms(self, series: Series) -> Terms:
+        terms = (Term(power, tree, self._expr(c)) for (power, tree), c in series.items())
+        in_order = sorted(terms, key=lambda term: (term.power, term.tree != V, trees.rank_of(term.tree)))
+        return tuple(term for term in in_order if term.coefficient != 0)

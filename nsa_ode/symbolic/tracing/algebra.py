@@ -1,0 +1,191 @@
+"""Exact algebra in any dimension.
+
+A vector is a combination of atoms. A scalar is a SymPy expression, in which each gap and each inner product of two
+atoms is a symbol.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeAlias
+
+import sympy as sp
+
+from nsa_ode.symbolic import Refused
+
+
+@dataclass(frozen=True)
+class Free:
+    """A vector about which nothing is known, such as a variable of the state."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """The gradient, or for a penalty a subgradient, at the point with this number."""
+
+    point: int
+
+    def __str__(self) -> str:
+        return f"g{self.point}"
+
+
+@dataclass(frozen=True)
+class HessianTimes:
+    """The Hessian of f at the point with this number, times an atom."""
+
+    point: int
+    atom: "Atom"
+
+    def __str__(self) -> str:
+        return f"H{self.point}({self.atom})"
+
+
+Atom: TypeAlias = Free | Gradient | HessianTimes
+
+X0 = Free("x0 − x⋆")
+X_STAR = Free("x⋆")
+SLOPE = Free("∇f(x⋆)")  # not zero beside a penalty
+
+
+class Vector:
+    """A linear combination of atoms, with SymPy coefficients."""
+
+    def __init__(self, terms: Mapping[Atom, sp.Expr] | None = None) -> None:
+        self.terms: dict[Atom, sp.Expr] = {atom: sp.sympify(c) for atom, c in (terms or {}).items() if c != 0}
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return Vector({atom: self[atom] + other[atom] for atom in self.terms | other.terms})
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return self + -other
+
+    def __neg__(self) -> "Vector":
+        return self * -1
+
+    def __mul__(self, factor: sp.Expr) -> "Vector":
+        return self.map(lambda coefficient: coefficient * factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: sp.Expr) -> "Vector":
+        return self.map(lambda coefficient: coefficient / divisor)
+
+    def __getitem__(self, atom: Atom) -> sp.Expr:
+        return self.terms.get(atom, sp.S.Zero)
+
+    __iter__ = None  # or Python would iterate by calling __getitem__ for ever
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the two are written alike. `equals` looks harder."""
+        return isinstance(other, Vector) and self.terms == other.terms
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.terms.items()))
+
+    def __repr__(self) -> str:
+        return " + ".join(f"({c})·{atom}" for atom, c in self.terms.items()) or "0"
+
+    def map(self, function: Callable[[sp.Expr], sp.Expr]) -> "Vector":
+        """The vector with `function` applied to each coefficient."""
+        return Vector({atom: function(coefficient) for atom, coefficient in self.terms.items()})
+
+    def equals(self, other: "Vector") -> bool:
+        """Whether the two agree once each coefficient is put over one denominator."""
+        return all(sp.expand(sp.numer(sp.together(c))) == 0 for c in (self - other).terms.values())
+
+
+def vector(atom: Atom | str) -> Vector:
+    """One atom as a vector. A string names a free one."""
+    return Vector({Free(atom) if isinstance(atom, str) else atom: sp.S.One})
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The height above x⋆ of the function that was asked at the point with this number."""
+
+    point: int
+
+    def __str__(self) -> str:
+        return f"F{self.point}"
+
+
+@dataclass(frozen=True)
+class Inner:
+    """The inner product of two atoms. They are kept in the order of their names, so Inner(a, b) == Inner(b, a)."""
+
+    left: Atom
+    right: Atom
+
+    def __post_init__(self) -> None:
+        left, right = sorted((self.left, self.right), key=lambda atom: (str(atom), type(atom).__name__))
+        object.__setattr__(self, "left", left)
+        object.__setattr__(self, "right", right)
+
+    def __str__(self) -> str:
+        return f"<{self.left}, {self.right}>"
+
+
+@dataclass(frozen=True)
+class Named:
+    """A scalar that belongs to no point."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Quantity: TypeAlias = Gap | Inner | Named
+
+F_STAR = Named("f⋆")
+CONSTANT = Named("1")  # the key of the part of a linear form that holds no quantity
+
+_QUANTITIES: dict[sp.Symbol, Quantity] = {}
+
+
+@cache
+def symbol_of(quantity: Quantity) -> sp.Expr:
+    """The symbol that stands for a gap, an inner product or f⋆."""
+    if quantity == CONSTANT:
+        return sp.S.One
+    symbol = sp.Dummy(str(quantity), real=True)
+    _QUANTITIES[symbol] = quantity
+    return symbol
+
+
+def quantity_of(symbol: sp.Symbol) -> Quantity | None:
+    """What a symbol stands for; None for the time and for a parameter."""
+    return _QUANTITIES.get(symbol)
+
+
+def inner(u: Vector, v: Vector) -> sp.Expr:
+    return sp.Add(*(c * d * symbol_of(Inner(a, b)) for a, c in u.terms.items() for b, d in v.terms.items()))
+
+
+def require_finite(scalar: sp.Expr) -> None:
+    """The derivative of NaN is 0, so a coefficient that is not finite could pass for a proof."""
+    if scalar.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+        raise Refused("one of its coefficients is not finite")
+
+
+def linear_form(scalar: sp.Expr) -> dict[Quantity, sp.Expr]:
+    """The coefficient of each quantity in a scalar that is linear in them. The rest is under CONSTANT."""
+    require_finite(scalar)
+    symbols = sorted((s for s in scalar.free_symbols if s in _QUANTITIES), key=str)
+    form: dict[Quantity, sp.Expr] = {}
+    for symbol in symbols:
+        coefficient = scalar.diff(symbol)
+        if coefficient.has(*symbols):
+            coefficient = sp.expand(coefficient)
+        if coefficient.has(*symbols):
+            raise Refused("it is not linear in gaps and inner products")
+        form[_QUANTITIES[symbol]] = coefficient
+    form[CONSTANT] = scalar.xreplace(dict.fromkeys(symbols, sp.S.Zero))
+    for coefficient in form.values():
+        require_finite(coefficient)
+    return {quantity: coefficient for quantity, coefficient in form.items() if coefficient != 0}

@@ -1,0 +1,34 @@
+import pytest
+
+import discretizations as dz
+from nsa_ode import flows
+from nsa_ode.printing.plain_text import latex_to_unicode, latex_to_unicode_lines
+
+
+@pytest.mark.parametrize(
+    ("latex", "text"),
+    [
+        (r"\ddot X + \frac{p+1}{t}\dot X + \beta\nabla^2 f(X)\dot X = 0", "X'' + ((p+1)/t)X' + β∇²f(X)X' = 0"),
+        (r"\frac{R^2}{2t}", "R²/(2t)"),
+        (r"\tfrac12\|X - x^\star\|^2", "½|X − x⋆|²"),
+        (r"e^{-\sqrt\mu t}", "e^(−√μ t)"),
+        (r"\sqrt{\mu t}", "√(μt)"),
+        (r"\frac{\tanh u}{2}", "(tanh u)/2"),
+        (r"\frac{\frac{a}{b}}{c}", "(a/b)/c"),
+        (r"x_{k+1} \le x_0", "x_(k+1) ≤ x₀"),
+        (r"\frac{a", "a/()"),
+    ],
+)
+def test_brackets_keep_the_meaning(latex, text):
+    assert latex_to_unicode(latex) == text
+
+
+def test_a_system_gets_a_line_for_each_equation():
+    assert latex_to_unicode_lines(r"\dot X = V,\quad \dot V = -\nabla f(X)") == ["X' = V", "V' = −∇f(X)"]
+
+
+def test_no_markup_is_left_in_the_catalogue():
+    for kind in [*flows.CATALOGUE.values(), *dz.CATALOGUE.values()]:
+        for latex in (kind.about.equation, kind.about.energy, kind.about.bound):
+            text = latex_to_unicode(latex)
+            assert not set(text) & set("\\{}") and text.count("(") == text.count(")"), text

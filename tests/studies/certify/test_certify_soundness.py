@@ -1,0 +1,152 @@
+"""Of random energies, none that is proved rises, and each that is refuted does. PEPit gives a second opinion."""
+
+import math
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support.referee import Function, Referee
+
+import discretizations as dz
+from nsa_ode import certify, find_energy, flows, problems
+from nsa_ode.formulas.energy import FlowEnergy, MethodEnergy
+
+DRAWS = 6  # of each family
+
+
+def spoiled(random, value):
+    """Left as it is two times in three."""
+    return round(value * random.choice([1, 1, 1, 1, 0.8, 1.25]), 6)
+
+
+def fading(random):
+    """X'' + (r/t)X' + g = 0. The energy is right for 2 ≤ λ ≤ r − 1."""
+    r, lam = random.choice([3.5, 4, 5.5]), random.choice([1.9, 2, 2, 2.5, 2.5])
+    energy = f"{spoiled(random, 1)} t^2 F + t^2 VV/2 + {lam} t EV + {spoiled(random, lam * (r - 1) / 2)} EE"
+    return flows.SuBoydCandes(r=r), FlowEnergy(energy), 0.0, random.choice([2.0, math.inf])
+
+
+def constant(random):
+    """X'' + aX' + β∇²f X' + g = 0, with an exponential weight."""
+    a, beta, rho = random.choice([2, 3]), random.choice([0, 0.5]), random.choice([0.25, 0.5, 1.5])
+    w = f"(VV + 2*{beta} GV + {beta}^2 GG)/2 + {rho} (EV + {beta} EG)"
+    energy = f"exp({rho} t) ({spoiled(random, 1 + (a - rho) * beta)} F + {w} + {rho * (a - rho) / 2} EE)"
+    return flows.DIN(a=a, beta=beta), FlowEnergy(energy), 1.0, random.choice([4.0, math.inf])
+
+
+def plain(random):
+    """Gradient descent, with weights on F, |g|² and |e|²."""
+    eta, on_gradient = random.choice([0.5, 1, 1.5]), random.choice([0, 0.5])
+    energy = f"({spoiled(random, 2)} k + 1) eta F + {on_gradient} k (k + 2) eta^2 GG + {spoiled(random, 1)} EE"
+    return dz.GradientDescent(eta), MethodEnergy(energy, {"eta": eta}), 0.0, 1.0
+
+
+def accelerated(random):
+    eta, p = random.choice([0.5, 1, 1.4]), random.choice([1.5, 2, 3, 4])
+    energy = f"eta (k + p - 1)^2 F + {spoiled(random, p**2 / 2)} ZZ"
+    return dz.NesterovSpokoiny(eta, p=p), MethodEnergy(energy, {"eta": eta, "p": p}), 0.0, 1.0
+
+
+def energies(subject, energy, problem, horizon):
+    """By SciPy or a plain loop, and so without the toolkit's solvers and verdicts."""
+    state = subject.initial_state(problem)
+    if isinstance(subject, dz.Method):
+        states = [state]
+        for k in range(int(horizon)):
+            states.append(subject.step(k, states[-1], problem))
+        return np.array([energy(k, state, problem, subject.eta) for k, state in enumerate(states)])
+    field = lambda t, y: np.ravel(subject.vector_field(t, np.split(y, 2), problem))
+    times = np.linspace(1e-6, horizon, 60)
+    path = solve_ivp(field, times[[0, -1]], np.ravel(state), "LSODA", times, rtol=1e-10, atol=1e-12).y.T
+    halves = lambda t, y: (np.split(y, 2)[0], np.split(field(t, y), 2)[0])
+    return np.array([energy(t, *halves(t, y), problem) for t, y in zip(times, path, strict=True)])
+
+
+def largest_rise(values):
+    return np.max((values - np.minimum.accumulate(values)) / np.maximum.accumulate(abs(values)))
+
+
+@pytest.mark.parametrize("family", [fading, constant, plain, accelerated])
+def test_what_is_proved_holds_and_what_is_refuted_rises(family):
+    random, answers = np.random.default_rng(14), Counter()
+    for seed in range(DRAWS):
+        subject, energy, mu, L = family(random)
+        proof = certify(subject, energy, mu=mu, L=L, budget=math.inf)
+        answers[proof.status] += 1
+        is_method = isinstance(subject, dz.Method)
+        if proof:
+            referee = Referee(proof.text(), Function(seed, mu, L))
+            if is_method:
+                referee.check_method(subject, 4, energy)
+            else:
+                referee.check_flow(subject, random.uniform(0.1, 4), energy)
+            assert largest_rise(energies(subject, energy, referee.problem, 40 if is_method else 6)) < 1e-7
+        elif proof.status == "refuted":
+            typed = problems.formula(proof.formula, proof.counterexample.x0).objective()
+            curvatures = [typed.hvp(np.array([x]), np.ones(1))[0] for x in np.linspace(-2, 2, 41)]
+            assert mu - 1e-12 <= min(curvatures) and max(curvatures) <= L + 1e-12
+            end = proof.study.verdict.end_step if is_method else proof.study.verdict.end
+            assert largest_rise(energies(subject, energy, typed, end)) > 1e-6
+    assert answers["proved"] >= 2 and answers["refuted"] >= 2, answers
+
+
+class Worst:
+    """The largest value of an expression over a class, by PEPit."""
+
+    def __init__(self, mu, L):
+        pepit, functions = pytest.importorskip("PEPit"), pytest.importorskip("PEPit.functions")
+        self.pep = pepit.PEP()
+        if math.isinf(L):
+            self.f = self.pep.declare_function(functions.StronglyConvexFunction, mu=mu)
+        else:
+            kind, modulus = functions.SmoothStronglyConvexFunction, {"mu": mu}
+            self.f = self.pep.declare_function(
+                kind if mu else functions.SmoothConvexFunction, L=L, **modulus if mu else {}
+            )
+        self.x_star = self.f.stationary_point()
+        self.x, self.other = self.pep.set_initial_point(), self.pep.set_initial_point()
+        self.e, self.g = self.x - self.x_star, self.f.gradient(self.x)
+
+    def gap(self, x):
+        return self.f(x) - self.f(self.x_star)
+
+    def of(self, expression, size):
+        self.pep.set_initial_condition(size <= 1)
+        self.pep.set_performance_metric(expression)
+        return self.pep.solve(verbose=0, solver="CLARABEL")
+
+
+@pytest.mark.filterwarnings("ignore")  # PEPit's and CVXPY's own
+class TestPEPitAgrees:
+    @pytest.mark.parametrize(("p", "expected"), [(1.5, 0.25), (1.9, 0.05), (2, 0), (3, 0)])
+    def test_on_the_nsa_flow(self, p, expected):
+        worst = Worst(0, math.inf)
+        rate = worst.of(2 * worst.gap(worst.x) - p * worst.g * worst.e, worst.e**2 + worst.g**2)  # at t = 1
+        assert rate == pytest.approx(expected, abs=1e-6)
+        assert bool(certify(flows.NSA(p=p, beta=0), budget=0)) == (rate < 1e-6)
+
+    @pytest.mark.parametrize("rho", [1, 1.3, 1.34])
+    def test_on_an_exponential_rate(self, rho):
+        worst = Worst(1, math.inf)
+        e, v, g = worst.e, worst.other, worst.g
+        energy = worst.gap(worst.x) + v**2 / 2 + rho * e * v + rho * (2 - rho) / 2 * e**2
+        change = g * v + (v + rho * e) * (-2 * v - g) + rho * v**2 + rho * (2 - rho) * e * v
+        rate = worst.of(rho * energy + change, e**2 + v**2 + g**2)
+        typed = f"exp({rho} t) (F + VV/2 + {rho} EV + {rho} (2 - {rho})/2 EE)"
+        assert bool(certify(flows.StronglyConvex(mu=1), typed, mu=1, budget=0)) == (rate < 1e-6) == (rho < 4 / 3)
+
+    @pytest.mark.parametrize(("eta", "p", "holds"), [(1, 2, True), (0.5, 3, True), (1, 1.5, False), (1.5, 3, False)])
+    def test_on_an_accelerated_step(self, eta, p, holds, k=10):
+        worst = Worst(0, 1)
+        x, z = worst.x, worst.other
+        y = x + p / (k + p) * (z - x)
+        g = worst.f.gradient(y)
+        energy = lambda k, x, z: eta * (k + p - 1) ** 2 * worst.gap(x) + p**2 / 2 * (z - worst.x_star) ** 2
+        rise = worst.of(energy(k + 1, y - eta * g, z - eta * (k + p) / p * g) - energy(k, x, z), energy(k, x, z))
+        assert bool(certify(dz.NesterovSpokoiny(eta, p=p), L=1, budget=0)) == (rise < 1e-6) == holds
+
+    def test_on_the_rate_of_gradient_descent(self, eta=0.078):
+        worst = Worst(1, 25)
+        factor = worst.of((worst.e - eta * worst.g) ** 2, worst.e**2) ** 0.5
+        assert find_energy(dz.GradientDescent(eta), mu=1, L=25).rate == pytest.approx(factor, abs=1e-6)

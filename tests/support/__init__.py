@@ -1,0 +1,1 @@
+"""Problems, readers and other helpers that several files of tests share."""
