@@ -13,13 +13,13 @@ from discretizations.core.results import DynamicsInfo
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas.energy import FlowEnergy
+from nsa_ode.printing.notation import Notation
 from nsa_ode.studies.certify.asking import question_of, refusing, require_dynamics, requiring_purity
 from nsa_ode.studies.certify.proof import Proof, Written
 from nsa_ode.studies.certify.proving import certify
 from nsa_ode.symbolic.lyapunov.argument import class_in_words
 from nsa_ode.symbolic.lyapunov.flow_energies import EnergySearch
 from nsa_ode.symbolic.lyapunov.method_rates import Contraction, RateSearch
-from nsa_ode.symbolic.lyapunov.notation import Notation
 from nsa_ode.symbolic.lyapunov.statements import FunctionClass
 from nsa_ode.symbolic.tracing import T, exact
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import sympy as sp
 
 from discretizations.core.results import DynamicsInfo
+from nsa_ode.printing.notation import LATEX, TEXT, Notation
 from nsa_ode.problems import Problem
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.symbolic.lyapunov.argument import Argument, class_in_words, span_in_words
 from nsa_ode.symbolic.lyapunov.decision import Decision, Floor
-from nsa_ode.symbolic.lyapunov.notation import LATEX, TEXT, Notation
 from nsa_ode.symbolic.lyapunov.ranges import ParameterRange
 from nsa_ode.symbolic.lyapunov.statements import Question
 

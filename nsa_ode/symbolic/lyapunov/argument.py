@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import sympy as sp
 
+from nsa_ode.printing.notation import Line, Notation
 from nsa_ode.symbolic.lyapunov.certificate import Certificate
 from nsa_ode.symbolic.lyapunov.decision import Decision, Floor
-from nsa_ode.symbolic.lyapunov.notation import Line, Notation
 from nsa_ode.symbolic.lyapunov.plain import with_textbook_inequalities
 from nsa_ode.symbolic.lyapunov.statements import Case, FunctionClass, Statement
 from nsa_ode.symbolic.lyapunov.substitution import Span

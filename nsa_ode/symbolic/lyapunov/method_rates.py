@@ -12,6 +12,7 @@ from itertools import chain
 import sympy as sp
 
 from discretizations.methods.base import Method
+from nsa_ode.printing.notation import Line, Notation
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.algebra import ONE, combination
 from nsa_ode.symbolic.lyapunov.ansatz import Ansatz, products, rates_to_try, scaled
@@ -19,7 +20,6 @@ from nsa_ode.symbolic.lyapunov.argument import Argument, span_in_words
 from nsa_ode.symbolic.lyapunov.certificate import Certificate, check
 from nsa_ode.symbolic.lyapunov.claims import Claim
 from nsa_ode.symbolic.lyapunov.methods import MethodReader
-from nsa_ode.symbolic.lyapunov.notation import Line, Notation
 from nsa_ode.symbolic.lyapunov.numbers import Constant
 from nsa_ode.symbolic.lyapunov.polynomials import Multipliers
 from nsa_ode.symbolic.lyapunov.statements import (

@@ -16,11 +16,11 @@ from sympy.polys.fields import FracElement
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import fingerprint, own_attributes
+from nsa_ode.printing.notation import TEXT, Notation
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.certificate import Identity, complete
 from nsa_ode.symbolic.lyapunov.claims import Claim
 from nsa_ode.symbolic.lyapunov.decision import prove, prove_all
-from nsa_ode.symbolic.lyapunov.notation import TEXT, Notation
 from nsa_ode.symbolic.lyapunov.numbers import NotRational, U
 from nsa_ode.symbolic.lyapunov.search import forced
 from nsa_ode.symbolic.lyapunov.statements import Case, Question, Statement

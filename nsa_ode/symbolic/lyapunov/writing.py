@@ -7,12 +7,12 @@ from dataclasses import replace
 import sympy as sp
 from sympy.polys.fields import FracElement
 
+from nsa_ode.printing.notation import Line, Notation
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.algebra import Square
 from nsa_ode.symbolic.lyapunov.certificate import Identity
 from nsa_ode.symbolic.lyapunov.claims import Claim, Curvature, split_hessian
 from nsa_ode.symbolic.lyapunov.inequalities import Inequality, Tangent, between
-from nsa_ode.symbolic.lyapunov.notation import Line, Notation
 from nsa_ode.symbolic.lyapunov.plain import cleared, has_pole, shortest_squares
 from nsa_ode.symbolic.lyapunov.statements import Case, Form, FunctionClass
 from nsa_ode.symbolic.lyapunov.substitution import common_factor
