@@ -55,7 +55,7 @@ class Job:
         t, x0 = self.base.t0 + 1.0, objective.x0
         return is_pure(candidate, lambda: candidate(t, x0.copy(), x0.copy(), objective))
 
-    @cached_property
+    @property
     def inspection(self) -> Inspection:
         """What the code of the job's functions shows."""
         return inspected([self.base, self.problem], with_data=False)
