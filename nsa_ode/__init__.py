@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from nsa_ode.studies.pairing import PAIRINGS
     from nsa_ode.studies.rates import Race, decay_rate, race
     from nsa_ode.studies.saved import load
-    from nsa_ode.studies.sweep.sweep import Sweep, sweep
+    from nsa_ode.studies.sweep import Sweep, sweep
 
 __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "flows",
@@ -79,7 +79,7 @@ _HOMES = {
     "nsa_ode.studies.pairing": ("PAIRINGS",),
     "nsa_ode.studies.rates": ("Race", "decay_rate", "race"),
     "nsa_ode.studies.saved": ("load",),
-    "nsa_ode.studies.sweep.sweep": ("Sweep", "sweep"),
+    "nsa_ode.studies.sweep": ("Sweep", "sweep"),
 }
 
 

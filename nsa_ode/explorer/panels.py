@@ -23,7 +23,7 @@ from nsa_ode.explorer.delivery import Delivery
 from nsa_ode.explorer.picture import Ground, Picture
 from nsa_ode.plot.palette import BLUE, GREY, INK, VERMILION
 from nsa_ode.plot.thinning import spaced
-from nsa_ode.studies.projection import Window
+from nsa_ode.studies.projection import Viewport
 
 _LINE_WIDTH = 2.0  # pixels, which still show on a projector
 _RIM = 0.7  # pixels by which a flow is wider than the next, so that it shows where they coincide
@@ -151,7 +151,7 @@ class Overlay:
             return
         window, pixels = self._ground.window, np.array(list(self._pixels.values()))
         if self._ground.is_to_scale and pixels.all():
-            window = Window.centred(window.centre, pixels * (window.size / pixels).max())
+            window = Viewport.centred(window.centre, pixels * (window.size / pixels).max())
         for shown, low, high in zip((self.plot.x_range, self.plot.y_range), window.low, window.high, strict=True):
             self._delivery.set(shown, start=low, end=high, reset_start=low, reset_end=high)
 

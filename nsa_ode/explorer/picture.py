@@ -12,7 +12,7 @@ from nsa_ode.plot.energies import trusted_energies
 from nsa_ode.plot.scene import Scene, contour_heights, scene_of
 from nsa_ode.plot.series import series_of
 from nsa_ode.studies.compare import Comparison
-from nsa_ode.studies.projection import Window
+from nsa_ode.studies.projection import Viewport
 
 _SMALLEST_SHARE = 0.4  # of the ground, which the paths must span for it to stay
 
@@ -21,7 +21,7 @@ class Ground(NamedTuple):
     """What lies under the paths. `key` says whose it is, and is None if it suits no other comparison."""
 
     key: object
-    window: Window
+    window: Viewport
     is_to_scale: bool
     contours: list[Array]
     boundary: Array | None
@@ -73,7 +73,7 @@ def picture_of(result: Comparison, problem_key: object, ground: Ground | None) -
 def _suits(ground: Ground, scene: Scene, problem_key: object) -> bool:
     if ground.key is None or ground.key != problem_key:
         return False
-    drawn = Window.of(np.vstack(scene.curves))
+    drawn = Viewport.of(np.vstack(scene.curves))
     is_large_enough = (drawn.size / ground.window.size).max() >= _SMALLEST_SHARE
     return bool(is_large_enough and ground.window.holds(np.array(drawn)).all())
 

@@ -1,24 +1,259 @@
-"""What every result can do: save itself, export a table, and become an xarray Dataset."""
+"""Results as NetCDF files, CSV tables and xarray Datasets."""
 
 from __future__ import annotations
 
 import csv
+import json
 import math
 import os
+import platform
+import re
+import unicodedata
+from collections import namedtuple
+from collections.abc import Container, Mapping
+from dataclasses import fields, is_dataclass
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
+from discretizations.core.errors import InputError
+from discretizations.core.parameters import MAX_ARRAY_ENTRIES, require_at_most
 from discretizations.core.results import Summarised
-from nsa_ode.io import netcdf
 from nsa_ode.io.files import as_path, atomically
-from nsa_ode.io.tree import Flattened, Record, Values
 
 if TYPE_CHECKING:
     import xarray
 
+
+Json: TypeAlias = Any
+Values: TypeAlias = NDArray[Any]  # floats, counts, flags or words
+
+_LONGEST_NAME = 200  # NetCDF allows 256 characters, and a repeated name is lengthened
+
+FORMAT_VERSION = 1
+
+_OFFSETS_OF_64_BITS = 2  # NetCDF's own number for this variant of the classic format
+_SIGNS_OF_DAMAGE = (AttributeError, LookupError, MemoryError, OverflowError, TypeError, ValueError)
+
 _CELLS_AT_A_TIME = 100_000  # each becomes a Python float on its way to the file, so this takes a few megabytes
+
+
+class Record:
+    """A frozen dataclass that may be saved. Its class name and its field names are part of the format."""
+
+    def _axes(self) -> Mapping[str, Values]:
+        """The leading axes of this record's arrays, with their coordinates."""
+        return {}
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    values: Values
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.values.dtype.kind in "biuf"
+
+
+class FlatRecord:
+    """The `variables` of a record, and the `manifest` that holds everything else.
+
+    Variables have names that NetCDF allows. `axes` maps those of the record's axes to their true names, such as γ.
+    `labels` has a readable name for each variable whose own has lost letters, as those of Cyrillic or Chinese.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self.variables: dict[str, Variable] = {}
+        self.axes: dict[str, str] = {}
+        self.labels: dict[str, str] = {}
+        for axis, values in record._axes().items():
+            name = self._unused_name(axis, reserved=record._axes().keys() - {axis})
+            self.variables[name] = Variable((name,), values)
+            self.axes[name] = axis
+        self.manifest = self._encode(record, "", tuple(self.axes))
+
+    def _encode(self, node: object, path: str, axes: tuple[str, ...]) -> Json:
+        """`path` is the node's dotted name, and `axes` are those that its arrays may lie along."""
+        if path and isinstance(node, Record) and not node._axes():
+            axes = ()
+
+        def below(key: object, child: object) -> Json:
+            return self._encode(child, f"{path}.{key}" if path else str(key), axes)
+
+        if is_dataclass(node):
+            members = {field.name: below(field.name, getattr(node, field.name)) for field in fields(node)}
+            return {"record": type(node).__name__, "fields": members}
+        if isinstance(node, Mapping):
+            return {"dict": [[below(key, key), below(key, value)] for key, value in node.items()]}
+        if isinstance(node, tuple | list):
+            return {"tuple": [below(i, value) for i, value in enumerate(node)], **_kind_of_sequence(node)}
+        if isinstance(node, np.ndarray):
+            return self._encode_array(node, path, axes)
+        return node.item() if isinstance(node, np.generic) else node
+
+    def _encode_array(self, values: Values, path: str, axes: tuple[str, ...]) -> Json:
+        if not Variable((), values).is_numeric:
+            return {"words": values.tolist()}
+        name = self._store(values, path, axes) if values.size else None
+        return {"array": name, "dtype": values.dtype.name, "shape": values.shape}
+
+    def _store(self, values: Values, path: str, axes: tuple[str, ...]) -> str:
+        """The name of the variable that holds the values. A copy of an axis is not stored again."""
+        for name, axis in self.axes.items():
+            if path.rpartition(".")[2] == axis and np.array_equal(values, self.variables[name].values):
+                return name
+        dimensions = []
+        for axis, size in zip(axes, values.shape, strict=False):
+            if size != len(self.variables[axis].values):
+                break
+            dimensions.append(axis)
+        dimensions += [f"axis{i}_{size}" for i, size in enumerate(values.shape[len(dimensions) :])]
+        name = self._unused_name(path)
+        self.variables[name] = Variable(tuple(dimensions), values)
+        if any(_is_letter(character) and _in_ascii(character) == "_" for character in path):
+            label = "".join(character if _is_letter(character) else _in_ascii(character) for character in path)
+            while label in self.labels.values():
+                label += "_"
+            self.labels[name] = label
+        return name
+
+    def _unused_name(self, path: str, reserved: Container[str] = ()) -> str:
+        name = "".join(map(_in_ascii, path))[:_LONGEST_NAME]
+        if not name[:1].isalpha():
+            name = "_" + name
+        while name in self.variables or name in reserved:
+            name += "_"
+        return name
+
+
+def _is_letter(character: str) -> bool:
+    """In any script. Accents count, and so do the vowel signs of scripts such as Devanagari."""
+    return unicodedata.category(character)[0] in "LM"
+
+
+def _in_ascii(character: str) -> str:
+    """A character that NetCDF allows as it is, a Greek letter by its name, and an underscore for anything else."""
+    if re.fullmatch(r"[A-Za-z0-9_.+-]", character):
+        return character
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
+    if greek is None:
+        return "_"
+    name = greek[2].replace("LAMDA", "LAMBDA")  # Unicode's own spelling
+    return name.lower() if greek[1] == "SMALL" else name.capitalize()
+
+
+def _kind_of_sequence(node: object) -> dict[str, Json]:
+    if isinstance(node, list):
+        return {"list": True}
+    if hasattr(node, "_fields"):
+        return {"type": type(node).__name__, "names": node._fields}
+    return {}
+
+
+def _rebuild(manifest: Json, arrays: Mapping[str, Values], kinds: Mapping[str, type]) -> Any:
+    """The record of a manifest. Only the classes in `kinds` are ever made, by name."""
+
+    def decode(node: Json) -> Any:
+        if not isinstance(node, dict):
+            return node
+        if "record" in node:
+            return kinds[node["record"]](**{name: decode(child) for name, child in node["fields"].items()})
+        if "dict" in node:
+            return {decode(key): decode(value) for key, value in node["dict"]}
+        if "tuple" in node:
+            return _sequence(node, [decode(child) for child in node["tuple"]])
+        if "words" in node:
+            return np.array(node["words"])
+        values = np.empty(0) if node["array"] is None else arrays[node["array"]]
+        return values.astype(node["dtype"]).reshape(node["shape"])
+
+    return decode(manifest)
+
+
+def _sequence(node: Json, members: list[Any]) -> list[Any] | tuple[Any, ...]:
+    if "names" in node:  # the user's own class is not saved, so one with the same fields stands in
+        made: tuple[Any, ...] = namedtuple(node["type"], node["names"], rename=True)(*members)
+        return made
+    return members if node.get("list") else tuple(members)
+
+
+@cache
+def _versions() -> str:
+    found = {"python": platform.python_version()}
+    for package in ("nsa-ode", "numpy", "scipy", "jax", "diffrax"):
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "unknown"
+    return json.dumps(found)
+
+
+def _file_attributes(flat: FlatRecord) -> dict[str, int | str]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": flat.manifest["record"],
+        "versions": _versions(),
+        "manifest": json.dumps(flat.manifest, default=str),  # a key of the user's own type is saved as its text
+    }
+
+
+def write_netcdf(flat: FlatRecord, path: Path) -> None:
+    from scipy.io import netcdf_file
+
+    stored = {
+        name: variable for name, variable in flat.variables.items() if variable.values.size and variable.is_numeric
+    }
+    for name, (_, values) in stored.items():
+        remedy = "Keep fewer samples (every=) or only the scalars (keep='scalars')."
+        require_at_most(f"The count of numbers in {name}", values.size, MAX_ARRAY_ENTRIES, remedy)
+    with path.open("wb") as stream, netcdf_file(stream, "w", version=_OFFSETS_OF_64_BITS) as file:
+        for name, value in _file_attributes(flat).items():
+            setattr(file, name, value)
+        for name, (dimensions, values) in stored.items():
+            for dimension, size in zip(dimensions, values.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, size)
+            variable: Any = file.createVariable(name, _type_code(values), dimensions)
+            variable[...] = values
+            if name in flat.labels:
+                variable.long_name = flat.labels[name].encode()
+
+
+def _type_code(values: Values) -> Literal["b", "i", "d"]:
+    """The classic format has no integer beyond 32 bits, so a larger one is stored as a double."""
+    if values.dtype.kind == "b":
+        return "b"
+    integers = np.iinfo(np.int32)
+    if values.dtype.kind in "iu" and integers.min <= values.min() and values.max() <= integers.max:
+        return "i"
+    return "d"
+
+
+def read_netcdf(path: str | os.PathLike[str], kinds: Mapping[str, type]) -> Any:
+    """The result in a file, made of the classes in `kinds`."""
+    from scipy.io import netcdf_file
+
+    path = as_path(path)
+    try:
+        with path.open("rb") as stream, netcdf_file(stream, mmap=False) as file:
+            found = vars(file)  # SciPy makes the file's attributes its own
+            written = int(found["format_version"])
+            if written <= FORMAT_VERSION:
+                arrays = {name: np.asarray(variable.data) for name, variable in file.variables.items()}
+                return _rebuild(json.loads(found["manifest"]), arrays, kinds)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+    except _SIGNS_OF_DAMAGE:
+        raise InputError(
+            f"{path} is not a result saved by nsa-ode, or it is damaged. Give a .nc file from save()."
+        ) from None
+    raise InputError(
+        f"{path} has format version {written}, and this release reads up to {FORMAT_VERSION}. Upgrade nsa-ode."
+    )
 
 
 class Result(Record, Summarised):
@@ -40,7 +275,7 @@ class Result(Record, Summarised):
         if path.suffix.lower() == ".csv":
             return self.to_csv(path)
         with atomically(path) as scratch:
-            netcdf.write(Flattened(self), scratch)
+            write_netcdf(FlatRecord(self), scratch)
         return path
 
     def to_xarray(self) -> xarray.Dataset:
@@ -54,9 +289,9 @@ class Result(Record, Summarised):
         """
         import xarray
 
-        flat = Flattened(self)
+        flat = FlatRecord(self)
         variables = {name: (variable.dimensions, variable.values) for name, variable in flat.variables.items()}
-        dataset = xarray.Dataset(variables, attrs=netcdf.attributes(flat))
+        dataset = xarray.Dataset(variables, attrs=_file_attributes(flat))
         for name, label in flat.labels.items():
             dataset[name].attrs["long_name"] = label
         return dataset.rename(_respelled_axes(flat))
@@ -75,7 +310,7 @@ class Result(Record, Summarised):
             ...     len(path.to_csv(f"{folder}/path.csv").read_text().splitlines())
             3
         """
-        flat = Flattened(self)
+        flat = FlatRecord(self)
         shape = tuple(len(flat.variables[axis].values) for axis in flat.axes)
         columns = _columns(flat, shape, vectors)
         rows_at_a_time = max(_CELLS_AT_A_TIME // len(columns), 1)
@@ -88,12 +323,12 @@ class Result(Record, Summarised):
         return as_path(path)
 
 
-def _respelled_axes(flat: Flattened) -> dict[str, str]:
+def _respelled_axes(flat: FlatRecord) -> dict[str, str]:
     """The axes that NetCDF spells otherwise, such as gamma for γ, with the true names that memory and CSV allow."""
     return {name: axis for name, axis in flat.axes.items() if axis.isidentifier() and axis not in flat.variables}
 
 
-def _columns(flat: Flattened, shape: tuple[int, ...], vectors: bool) -> dict[str, Values]:
+def _columns(flat: FlatRecord, shape: tuple[int, ...], vectors: bool) -> dict[str, Values]:
     """Each array that lies along an axis, as views that are spread over all the axes, one for each coordinate."""
     columns, respelled = {}, flat.labels | _respelled_axes(flat)
     for name, (dimensions, values) in flat.variables.items():

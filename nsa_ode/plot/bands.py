@@ -6,7 +6,7 @@ import numpy as np
 
 from discretizations.core.errors import unknown
 from nsa_ode.plot import palette, style, words
-from nsa_ode.studies.ensemble.records import LEVELS, Band, Cloud, Ensemble
+from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud, Ensemble
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

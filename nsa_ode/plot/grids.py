@@ -10,8 +10,8 @@ from discretizations.core.arrays import Array, Mask
 from discretizations.core.errors import InputError, unknown
 from nsa_ode.plot import style, words
 from nsa_ode.plot.palette import INK
-from nsa_ode.studies.sweep.grid import STARTS
-from nsa_ode.studies.sweep.sweep import Sweep
+from nsa_ode.studies.sweep import Sweep
+from nsa_ode.studies.sweep.grid import START_AXIS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +58,7 @@ def member_captions(axes: Mapping[str, Array], places: Sequence[Place]) -> list[
     points = []
     for place in places:
         along = zip(axes.items(), place, strict=True)
-        points.append({"start" if name == STARTS else name: float(values[i]) for (name, values), i in along})
+        points.append({"start" if name == START_AXIS else name: float(values[i]) for (name, values), i in along})
     return [", ".join(written) for written in words.told_apart(points)]
 
 
@@ -69,7 +69,7 @@ def ordered_colours(count: int) -> list[tuple[float, ...]]:
 
 
 def _axis_label(name: str) -> str:
-    return "start" if name == STARTS else words.symbol(name)
+    return "start" if name == START_AXIS else words.symbol(name)
 
 
 def _clock_label(clock: str) -> str:

@@ -17,8 +17,8 @@ from nsa_ode.problems import Problem
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
-from nsa_ode.studies.projection import Window
-from nsa_ode.studies.sweep.sweep import Sweep
+from nsa_ode.studies.projection import Viewport
+from nsa_ode.studies.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +78,7 @@ def overlay(
     return style.finish(ax, "first principal direction", "second principal direction", legend, grid=False)
 
 
-def _draw(ax: "Axes", scene: Scene, window: Window) -> None:
+def _draw(ax: "Axes", scene: Scene, window: Viewport) -> None:
     ax.set(xlim=(window.low[0], window.high[0]), ylim=(window.low[1], window.high[1]))
     for track, curve in zip(scene.tracks, scene.curves, strict=True):
         drawn = style.line(ax, curve[:, 0], curve[:, 1], track.look, track.line_label, track.caption)
@@ -93,7 +93,7 @@ def _draw(ax: "Axes", scene: Scene, window: Window) -> None:
     draw_ground(ax, scene, window)
 
 
-def _clear_of_the_star(points: Array, scene: Scene, window: Window) -> Array:
+def _clear_of_the_star(points: Array, scene: Scene, window: Viewport) -> Array:
     if scene.minimiser is None:
         return points
     apart = np.hypot(*((points - scene.minimiser) / window.size).T) > _STAR_RADIUS

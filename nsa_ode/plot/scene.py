@@ -13,7 +13,7 @@ from nsa_ode.plot import legends
 from nsa_ode.plot.palette import INK, Style
 from nsa_ode.plot.tracks import Track
 from nsa_ode.problems import Problem
-from nsa_ode.studies.projection import Frame, Plane, Window, plane_of, principal_frame, resampled, window_around
+from nsa_ode.studies.projection import Frame, Plane, Viewport, plane_of, principal_frame, resampled, viewport_around
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ class Scene:
 
     tracks: list[Track]
     curves: list[Array]
-    window: Window
+    window: Viewport
     frame: Frame | None
     planes: list[Plane]
 
@@ -75,9 +75,9 @@ def scene_of(tracks: list[Track], problem: Problem | None) -> Scene:
             raise InputError(f"The problem has {problem.n} variables, and the results have {n}. Pass their own.")
     if n == 1:
         curves = [np.column_stack([track.t, track.points]) for track in tracks]
-        box = Window.of(_sound_points(tracks, curves))
+        box = Viewport.of(_sound_points(tracks, curves))
         return Scene(
-            tracks, curves, Window.centred(box.centre, _ROOM * np.where(box.size > 0, box.size, 1.0)), None, []
+            tracks, curves, Viewport.centred(box.centre, _ROOM * np.where(box.size > 0, box.size, 1.0)), None, []
         )
 
     kept = list({id(track.plane): track.plane for track in tracks if track.plane is not None}.values())
@@ -96,10 +96,10 @@ def scene_of(tracks: list[Track], problem: Problem | None) -> Scene:
     elif len({_landscape(track.problem) for track in tracks}) > 1:
         planes = []  # one problem's contours would mislead under another's path
     if not planes:
-        return Scene(tracks, curves, window_around(points, may_stretch=True), frame, [])
+        return Scene(tracks, curves, viewport_around(points, may_stretch=True), frame, [])
     window = _window_of(planes[0])
     if not window.holds(points).all():
-        window = Window.of(np.vstack([*window, *window_around(points, may_stretch=not window.is_to_scale)]))
+        window = Viewport.of(np.vstack([*window, *viewport_around(points, may_stretch=not window.is_to_scale)]))
     return Scene(tracks, curves, window, frame, planes)
 
 
@@ -108,8 +108,8 @@ def _landscape(problem: ProblemInfo) -> tuple[object, ...]:
     return (problem.name,) if problem.L_is_local else (problem.name, problem.L, problem.f_star)
 
 
-def _window_of(plane: Plane) -> Window:
-    return Window(np.array([plane.u[0], plane.v[0]]), np.array([plane.u[-1], plane.v[-1]]))
+def _window_of(plane: Plane) -> Viewport:
+    return Viewport(np.array([plane.u[0], plane.v[0]]), np.array([plane.u[-1], plane.v[-1]]))
 
 
 def _lies_on(plane: Plane, frame: Frame) -> bool:
@@ -131,7 +131,7 @@ def _sound_points(tracks: list[Track], curves: list[Array]) -> Array:
     return finite
 
 
-def draw_ground(ax: "Axes", scene: Scene, window: Window) -> None:
+def draw_ground(ax: "Axes", scene: Scene, window: Viewport) -> None:
     """The contours of f, the feasible set and x⋆, within this window."""
     if not scene.planes:
         return
@@ -145,14 +145,14 @@ def draw_ground(ax: "Axes", scene: Scene, window: Window) -> None:
         ax.plot(*scene.minimiser, "*", color="white", markeredgecolor=INK, markersize=10, zorder=5, label=r"$x^\star$")
 
 
-def _contours(ax: "Axes", planes: list[Plane], window: Window) -> None:
+def _contours(ax: "Axes", planes: list[Plane], window: Viewport) -> None:
     u, v, height, levels = contour_heights(planes, window)
     if len(levels) > 1:
         look: Style = {"colors": "#c9c9c9", "linewidths": 0.6, "linestyles": "solid", "zorder": 0}
         ax.contour(u, v, np.ma.masked_invalid(height), levels, **look)
 
 
-def contour_heights(planes: list[Plane], window: Window) -> Relief:
+def contour_heights(planes: list[Plane], window: Viewport) -> Relief:
     """f on a fine grid over the window, from the first of the planes that knows it, and the levels worth drawing."""
     u, v = np.linspace(window.low, window.high, _FINE).T
     height = np.full((_FINE, _FINE), np.nan)

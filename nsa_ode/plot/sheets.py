@@ -19,7 +19,7 @@ from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.ensemble import Ensemble
 from nsa_ode.studies.order import OrderStudy
 from nsa_ode.studies.rates import Race
-from nsa_ode.studies.sweep.sweep import Sweep
+from nsa_ode.studies.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,7 @@ from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.projection import Plane
-from nsa_ode.studies.sweep.sweep import Sweep
+from nsa_ode.studies.sweep import Sweep
 
 Drawable: TypeAlias = Comparison | Run | Trajectory | EnergyStudy | Sweep
 Mix: TypeAlias = Drawable | Iterable[Drawable] | Mapping[str, Drawable]

@@ -10,7 +10,7 @@ from discretizations.core.errors import InputError
 from discretizations.core.layout import finite_array
 from nsa_ode.plot import style
 from nsa_ode.plot.scene import Scene
-from nsa_ode.studies.projection import Window
+from nsa_ode.studies.projection import Viewport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,35 +26,35 @@ _ANCHORS = ((0, 1), (1, 0), (1, 1), (0, 0), (0.5, 1), (0.5, 0), (0, 0.5), (1, 0.
 _SAMPLES = 300  # points along a curve, by which to count how much of it an inset would hide
 
 
-def zoom_window(scene: Scene, zoom: Zoom) -> Window | None:
+def zoom_window(scene: Scene, zoom: Zoom) -> Viewport | None:
     """The window of the inset: as given, or around the late part of the tracks."""
     if isinstance(zoom, bool | np.bool_):
         return _late_window(scene) if zoom else None
     limits = finite_array(zoom, "zoom").ravel()
     if len(limits) != 4 or not np.all(limits[::2] < limits[1::2]):
         raise InputError(f"zoom must be True, or (left, right, bottom, top) in increasing pairs, not {zoom!r}.")
-    return Window(limits[::2], limits[1::2])
+    return Viewport(limits[::2], limits[1::2])
 
 
-def _late_window(scene: Scene) -> Window:
+def _late_window(scene: Scene) -> Viewport:
     sound = [scene.samples(index) for index, track in enumerate(scene.tracks) if not track.failed] or scene.curves
     whole = scene.window.size
-    late = Window.of(np.vstack([curve[int(_LATE * len(curve)) :] for curve in sound]))
+    late = Viewport.of(np.vstack([curve[int(_LATE * len(curve)) :] for curve in sound]))
     if scene.frame is None:  # x against time: the late times whole, and x stretched
-        return Window.centred(late.centre, np.maximum(np.array([1, _ROOM]) * late.size, _LEAST_SHARE**2 * whole))
+        return Viewport.centred(late.centre, np.maximum(np.array([1, _ROOM]) * late.size, _LEAST_SHARE**2 * whole))
     share = _ROOM * float(np.max(late.size / whole))
     if share <= _MOST_SHARE:
-        return Window.centred(late.centre, max(share, _LEAST_SHARE) * whole)
-    ends = Window.of(np.vstack([curve[-1:] for curve in sound]))
-    around_ends = Window.centred(ends.centre, _MOST_SHARE * whole)
+        return Viewport.centred(late.centre, max(share, _LEAST_SHARE) * whole)
+    ends = Viewport.of(np.vstack([curve[-1:] for curve in sound]))
+    around_ends = Viewport.centred(ends.centre, _MOST_SHARE * whole)
     if scene.minimiser is not None and around_ends.holds(scene.minimiser):
-        return Window.centred(scene.minimiser, around_ends.size)
+        return Viewport.centred(scene.minimiser, around_ends.size)
     if around_ends.holds(ends.low):
         return around_ends
-    return Window.centred(sound[-1][-1], around_ends.size)  # the tracks end far apart, so it follows the last
+    return Viewport.centred(sound[-1][-1], around_ends.size)  # the tracks end far apart, so it follows the last
 
 
-def inset(ax: "Axes", scene: Scene, window: Window) -> "Axes":
+def inset(ax: "Axes", scene: Scene, window: Viewport) -> "Axes":
     """Empty axes for this window, where they hide least, with a frame around what they magnify."""
     place = _free_place(scene, window)
     is_left, is_low = (place.centre <= 0.5).tolist()
@@ -76,15 +76,15 @@ def inset(ax: "Axes", scene: Scene, window: Window) -> "Axes":
     return small
 
 
-def _free_place(scene: Scene, window: Window) -> Window:
+def _free_place(scene: Scene, window: Viewport) -> Viewport:
     """As shares of the axes: the largest inset along their edge among those that hide least."""
     magnified = np.linspace(window.low, window.high, _SAMPLES)
     points = (np.vstack([*map(_evenly, scene.curves), magnified]) - scene.window.low) / scene.window.size
     places = []
     for side in _SIDES:
         far = 1 - _PAD - side
-        places += [Window(low, low + side) for low in _PAD + (far - _PAD) * np.array(_ANCHORS)]
-    return min(places, key=lambda place: Window(place.low - _CLEAR, place.high + _CLEAR).holds(points).sum())
+        places += [Viewport(low, low + side) for low in _PAD + (far - _PAD) * np.array(_ANCHORS)]
+    return min(places, key=lambda place: Viewport(place.low - _CLEAR, place.high + _CLEAR).holds(points).sum())
 
 
 def _evenly(curve: Array) -> Array:

@@ -105,8 +105,7 @@ def load(
         >>> problems.load(trial, "least-squares", target="response", intercept=True).x_star.round(4)
         array([2.    , 1.1667])
     """
-    from nsa_ode.io.tabular.dataset import Selection, read_dataset
-    from nsa_ode.io.tabular.formats import read_table
+    from nsa_ode.io.tabular.dataset import Selection, read_dataset, read_table
     from nsa_ode.io.tabular.source import printable
     from nsa_ode.io.tabular.table import Dialect
 

@@ -26,7 +26,7 @@ from nsa_ode.studies.gauge import DistanceObserver
 from nsa_ode.studies.iterates import Iterates, recorded_for, steps_for, without_vectors
 from nsa_ode.studies.pairing.choice import Choice, Paired, choose
 from nsa_ode.studies.pairing.notes import pairing_notes
-from nsa_ode.studies.projection import Frame, Plane, best_plane, between, principal_frame
+from nsa_ode.studies.projection import Frame, Plane, best_plane, intermediate_steps, principal_frame
 from nsa_ode.studies.recorded import check_recorded_iterates
 from nsa_ode.studies.run_energy import own_energy_bars
 from nsa_ode.studies.verdict import Verdict, judge_path, judge_run
@@ -226,7 +226,7 @@ def _beside(
 ) -> _Beside:
     flow, pairing, k = paired.flow, paired.pairing.for_sequence(sequence), side.run.k
     times = np.maximum(pairing.clock.times(side.method, k), flow.t0)  # earlier iterates meet the flow's start
-    extra = np.interp(between(len(k) if keep == "all" else 0), np.arange(len(k)), times)
+    extra = np.interp(intermediate_steps(len(k) if keep == "all" else 0), np.arange(len(k)), times)
     gauge = DistanceObserver(pairing.variable, side.rows(pairing.sequence), times, extra)
     path, _ = integrate(flow, side.problem, times, settings, keep, progress, gauge, extra)
     curve, drawn = None, gauge.points

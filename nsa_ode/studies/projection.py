@@ -71,18 +71,18 @@ def principal_frame(sequences: Sequence[Array], centre: Array | None) -> Frame:
     return Frame(centre, directions[:2] * signs[:, None], float(np.sum(singular[:2] ** 2) / np.sum(singular**2)))
 
 
-class Window(NamedTuple):
+class Viewport(NamedTuple):
     low: Array
     high: Array
 
     @classmethod
-    def of(cls, points: Array) -> "Window":
+    def of(cls, points: Array) -> "Viewport":
         """The bounding box of those points, one a row, that can be drawn."""
         shown = points[np.all(abs(points) < LARGEST_DRAWN, axis=1)]
         return cls(shown.min(axis=0), shown.max(axis=0)) if len(shown) else cls(np.zeros(2), np.zeros(2))
 
     @classmethod
-    def centred(cls, centre: Array, size: Array) -> "Window":
+    def centred(cls, centre: Array, size: Array) -> "Viewport":
         return cls(centre - size / 2, centre + size / 2)
 
     @property
@@ -103,14 +103,14 @@ class Window(NamedTuple):
         return np.asarray(np.all((self.low <= points) & (points <= self.high), axis=-1))
 
 
-def window_around(points: Array, may_stretch: bool) -> Window:
+def viewport_around(points: Array, may_stretch: bool) -> Viewport:
     """A window with a margin around the points. It is to scale, unless they are a thin strip and it `may_stretch`."""
-    box = Window.of(points)
+    box = Viewport.of(points)
     extent = np.maximum(box.size, _RESOLUTION * abs(box.centre)) if box.size.any() else np.ones(2)
     narrow, wide = sorted(extent / _SHAPE)
     if not (may_stretch and _FLAT * wide < narrow < wide / _WORTH_STRETCHING):
         extent = _SHAPE * wide
-    return Window.centred(box.centre, (1 + 2 * _MARGIN) * extent)
+    return Viewport.centred(box.centre, (1 + 2 * _MARGIN) * extent)
 
 
 def contour_grid(problem: SolverObjective, frame: Frame, u: Array, v: Array) -> tuple[Array, Array | None]:
@@ -140,7 +140,7 @@ def is_round(problem: SolverObjective, frame: Frame, point: Array) -> bool:
     return False
 
 
-def constraint_outline(problem: SolverObjective, frame: Frame, window: Window) -> Array | None:
+def constraint_outline(problem: SolverObjective, frame: Frame, window: Viewport) -> Array | None:
     """The edge of the feasible set in the plane, as a polygon. None if no constraint is near."""
     if problem.penalty is None:
         return None
@@ -170,7 +170,7 @@ def _is_feasible(problem: SolverObjective, frame: Frame, points: Array) -> Mask:
     return feasible
 
 
-def _inner_point(problem: SolverObjective, frame: Frame, window: Window) -> Array | None:
+def _inner_point(problem: SolverObjective, frame: Frame, window: Viewport) -> Array | None:
     """The mean of the feasible points among some that are strewn over the window."""
     strewn = np.random.default_rng(0).uniform(window.low, window.high, (_RAYS, 2))
     feasible = strewn[_is_feasible(problem, frame, strewn)]
@@ -222,15 +222,15 @@ class Plane(Record):
     continued: Array | None = None
 
 
-def between(count: int) -> Array:
+def intermediate_steps(count: int) -> Array:
     """Fractional places among `count` iterates at which to draw a path too: early steps would show as corners."""
     places: Array = np.add.outer(np.arange(min(count - 1, _SMOOTHED_STEPS)), _FRACTIONS)
     return places.ravel()
 
 
 def best_plane(problem: SolverObjective, frame: Frame, iterates: Array, paths: Mapping[str, Array]) -> Plane:
-    """The plane of these iterates. Each path has its points of the frame at the iterates, then those `between` them."""
-    order = np.argsort(np.append(np.arange(len(iterates)), between(len(iterates))))
+    """The plane of these iterates. Each path is projected already: at the iterates, then at `intermediate_steps`."""
+    order = np.argsort(np.append(np.arange(len(iterates)), intermediate_steps(len(iterates))))
     curves = {label: points[order] for label, points in paths.items()}
     return plane_of(problem, frame, frame.project(iterates), curves, np.flatnonzero(order < len(iterates)))
 
@@ -239,12 +239,12 @@ def plane_of(problem: SolverObjective, frame: Frame, iterates: Array, paths: dic
     """The plane of this frame, wide enough for iterates and paths that are given as points of it."""
     minimiser = None if problem.x_star is None else frame.project(problem.x_star)
     seen = _with_nearby(np.vstack([iterates, *paths.values()]), minimiser, _NEAR_MINIMISER)
-    focus = iterates[-1] if minimiser is None or not Window.of(seen).holds(minimiser) else minimiser
-    boundary = constraint_outline(problem, frame, window_around(seen, may_stretch=False))
+    focus = iterates[-1] if minimiser is None or not Viewport.of(seen).holds(minimiser) else minimiser
+    boundary = constraint_outline(problem, frame, viewport_around(seen, may_stretch=False))
     if boundary is None:
-        window = window_around(seen, may_stretch=not is_round(problem, frame, focus))
+        window = viewport_around(seen, may_stretch=not is_round(problem, frame, focus))
     else:
-        window = window_around(_with_nearby(seen, boundary, _NEAR_CONSTRAINT), may_stretch=False)
+        window = viewport_around(_with_nearby(seen, boundary, _NEAR_CONSTRAINT), may_stretch=False)
 
     u, v = _grid(window, focus, count=int(np.clip((_WORK / problem.cost) ** 0.5, *_GRID)))
     height, continued = contour_grid(problem, frame, u, v)
@@ -268,11 +268,11 @@ def _with_nearby(points: Array, others: Array | None, most: float) -> Array:
     """The points, and the others too unless that would widen the picture more than `most` times."""
     if others is None:
         return points
-    together, extent = np.vstack([points, others]), Window.of(points).size.max()
-    return together if not extent or Window.of(together).size.max() <= most * extent else points
+    together, extent = np.vstack([points, others]), Viewport.of(points).size.max()
+    return together if not extent or Viewport.of(together).size.max() <= most * extent else points
 
 
-def _grid(window: Window, focus: Array, count: int) -> Array:
+def _grid(window: Viewport, focus: Array, count: int) -> Array:
     """The places along each side. They are finer near the focus, where contours are small and a zoom may look."""
     scale = _FINE_ZONE * window.size
     first, last = np.arcsinh((window.low - focus) / scale), np.arcsinh((window.high - focus) / scale)

@@ -194,8 +194,8 @@ def _begins_down_the_gradient(points: Array, problem: Objective) -> bool:
 
 
 def _from_table(source: Any, problem: Objective, variables: Sequence[str]) -> Array:
-    from nsa_ode.io.tabular.formats import read_table
-    from nsa_ode.io.tabular.heading import AmbiguousHeader
+    from nsa_ode.io.tabular.dataset import read_table
+    from nsa_ode.io.tabular.delimited import AmbiguousHeader
     from nsa_ode.io.tabular.table import Dialect
 
     dialect = Dialect()

@@ -6,15 +6,15 @@ from typing import Any
 
 from discretizations import Run
 from discretizations.core.results import DynamicsInfo, ProblemInfo
-from nsa_ode.io import netcdf
+from nsa_ode.io import result
 from nsa_ode.solvers.trajectory import Event, SolverInfo, Trajectory
 from nsa_ode.studies.compare import Comparison, Match
 from nsa_ode.studies.energy import EnergyStudy
-from nsa_ode.studies.ensemble.records import Band, Cloud, Ensemble
+from nsa_ode.studies.ensemble.result import Band, Cloud, Ensemble
 from nsa_ode.studies.order import OrderFit, OrderStudy
 from nsa_ode.studies.projection import Plane
 from nsa_ode.studies.rates import Race, Rate
-from nsa_ode.studies.sweep.sweep import Failure, Sweep
+from nsa_ode.studies.sweep import Failure, Sweep
 from nsa_ode.studies.verdict import Verdict
 
 _RESULTS = (Trajectory, Comparison, EnergyStudy, OrderStudy, Race, Sweep, Ensemble)
@@ -36,4 +36,4 @@ def load(path: str | os.PathLike[str]) -> Any:
         ...     nsa_ode.load(path.save(f"{folder}/path.nc")).flow.name
         'gradient-flow'
     """
-    return netcdf.read(Path(path), {kind.__name__: kind for kind in _RECORDS})
+    return result.read_netcdf(Path(path), {kind.__name__: kind for kind in _RECORDS})

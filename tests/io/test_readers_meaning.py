@@ -18,7 +18,7 @@ from support.reading import read_dataset, read_matrix
 
 from discretizations import InputError
 from nsa_ode import problems
-from nsa_ode.io.tabular import body, source
+from nsa_ode.io.tabular import delimited, source
 
 FRAME = pd.DataFrame({"u": [1, 2, 3], "y": [2, 5, 5]})
 
@@ -344,7 +344,7 @@ def test_a_word_far_down_makes_the_whole_column_text(file):
 
 def test_limits_are_checked_before_reading(file, monkeypatch):
     path = file("1,2\n" * 300)
-    monkeypatch.setattr(body, "MAX_ARRAY_ENTRIES", 500)
+    monkeypatch.setattr(delimited, "MAX_ARRAY_ENTRIES", 500)
     monkeypatch.setattr(np, "loadtxt", pytest.fail)
     with pytest.raises(InputError, match="cells is 600, above the limit of 500"):
         read_matrix(path)

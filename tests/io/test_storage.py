@@ -12,7 +12,8 @@ import xarray
 from numpy.testing import assert_array_equal
 
 import nsa_ode
-from nsa_ode.io import Result, netcdf
+from nsa_ode.io import Result
+from nsa_ode.io.result import read_netcdf
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and names that are bytes")
 Layer = namedtuple("Layer", "W b")
@@ -31,7 +32,7 @@ PLAIN = Sample({"t": np.arange(3.0)}, np.ones(3))
 
 
 def reloaded(result, path):
-    return netcdf.read(result.save(path), {"Sample": Sample})
+    return read_netcdf(result.save(path), {"Sample": Sample})
 
 
 @posix
@@ -60,7 +61,7 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))
     assert [PLAIN.save("~/x.nc"), PLAIN.to_csv("~/x.csv")] == [tmp_path / "home" / name for name in ("x.nc", "x.csv")]
-    assert netcdf.read("~/x.nc", {"Sample": Sample}).value.size == 3 and not (tmp_path / "~").exists()
+    assert read_netcdf("~/x.nc", {"Sample": Sample}).value.size == 3 and not (tmp_path / "~").exists()
 
 
 def test_any_nesting_comes_back_in_its_own_containers(tmp_path):

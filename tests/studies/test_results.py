@@ -17,7 +17,6 @@ from support.samples import half_square, softmax_problem
 import discretizations as dz
 import nsa_ode
 from nsa_ode import flows, plot
-from nsa_ode.io import netcdf
 
 AWKWARD = r"=$\bad_{ 5% [b] <i>é"
 MAKERS = {
@@ -101,7 +100,7 @@ def test_an_interrupted_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch
         scratch.write_bytes(before[:100])
         raise fault
 
-    monkeypatch.setattr(netcdf, "write", half_written)
+    monkeypatch.setattr("nsa_ode.io.result.write_netcdf", half_written)
     with pytest.raises(type(fault)):
         path.save(tmp_path / "path.nc")
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]

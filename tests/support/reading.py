@@ -3,7 +3,7 @@
 from dataclasses import fields
 
 from nsa_ode.io.tabular import dataset
-from nsa_ode.io.tabular.formats import read_table
+from nsa_ode.io.tabular.dataset import read_table
 from nsa_ode.io.tabular.table import Dialect
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import nsa_ode
 from nsa_ode import flows
-from nsa_ode.studies.sweep import local
+from nsa_ode.studies.sweep import executors
 from nsa_ode.studies.sweep.job import Job
 from support.samples import softmax_problem
 
@@ -19,7 +19,7 @@ GAIN = 1.0
 @pytest.fixture(scope="module", autouse=True)
 def in_this_process():
     """On a busy machine a short sweep would otherwise move to processes."""
-    with mock.patch.multiple(local, _WORTH_STARTING=np.inf, _WORTH_SENDING=np.inf):
+    with mock.patch.multiple(executors, _WORTH_STARTING=np.inf, _WORTH_SENDING=np.inf):
         yield
 
 

@@ -4,6 +4,6 @@ A file passes through `source` (bytes), `formats` (which reader), and that reade
 then picks the target and the features. Only `binary_labels` is imported here, since the rest needs SciPy.
 """
 
-from nsa_ode.io.tabular.labels import binary_labels
+from nsa_ode.io.tabular.cells import binary_labels
 
 __all__ = ["binary_labels"]

@@ -20,9 +20,9 @@ from scipy.sparse import csr_array, issparse, load_npz
 
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_VARIABLES
-from nsa_ode.io.tabular.source import DAMAGED, members
+from nsa_ode.io.tabular.messages import shorten
+from nsa_ode.io.tabular.source import READ_ERRORS, members
 from nsa_ode.io.tabular.table import Matrix, Table
-from nsa_ode.io.tabular.wording import shorten
 
 NPY_MAGIC = b"\x93NUMPY"
 MATLAB_MAGIC = (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file")
@@ -138,7 +138,7 @@ def _matrix_and_target(names: list[str], load: Callable[[str], Any], source: str
 def reading(source: str, kind: str, *more: type[Exception]) -> Iterator[None]:
     """Turns what a library raises on a damaged file, and any `more` errors, into an InputError."""
     damaged: tuple[type[Exception], ...] = (
-        *DAMAGED,
+        *READ_ERRORS,
         *more,
         KeyError,
         TypeError,

@@ -1,4 +1,4 @@
-"""Cells of text as numbers, missing values or words."""
+"""What the text of a cell means: a number, a missing value, a word or a class label."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from discretizations.core.arrays import Array, Mask
+from discretizations.core.errors import InputError
+from nsa_ode.io.tabular.messages import counted, numbered, shorten
 
 Words: TypeAlias = NDArray[Any]  # strings, with "" for what is missing
 Column: TypeAlias = NDArray[Any]  # floats, with NaN for what is missing, or else words
@@ -43,14 +45,16 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _MOST_NUMBERED_CATEGORIES = 10  # as in 0, 1, 2, "3+", or a scale from 1 to 10 with "unsure"
 _SPACERS = " '’\u00a0\u202f\u2009"  # which mark thousands beside either decimal mark
 
+Label: TypeAlias = str | float
 
-def _spelling(decimal: str) -> re.Pattern[str]:
+
+def _number_pattern(decimal: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]}{_SPACERS}]\d{{3}})+)"
     exponent = r"(?:[eE][-+−]?|[dD][-+])\d+"  # Fortran writes 1.5D+03
     return re.compile(rf"[-+−–]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:{exponent})?")
 
 
-SPELLINGS = {decimal: _spelling(decimal) for decimal in OTHER_MARK}
+NUMBER_PATTERNS = {decimal: _number_pattern(decimal) for decimal in OTHER_MARK}
 _TO_PYTHON = {mark: str.maketrans(f"{mark}−–dD", ".--ee", other + _SPACERS) for mark, other in OTHER_MARK.items()}
 
 
@@ -74,7 +78,7 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     """The value of a stripped cell: NaN if it is missing, None if it is a word."""
     if cell.startswith(_KNOWN_NUMBER):
         return float(as_written(cell))
-    if SPELLINGS[decimal].fullmatch(cell):
+    if NUMBER_PATTERNS[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
     folded = cell.casefold()
     if folded in _MISSING_AMONG_NUMBERS or _NOT_A_NUMBER.fullmatch(folded) or SPREADSHEET_ERROR.fullmatch(cell):
@@ -86,7 +90,7 @@ def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
     if cell.startswith(_KNOWN_NUMBER) or cell.casefold() in _TRUTH:
         return True
-    return any(spelling.fullmatch(cell) for spelling in SPELLINGS.values())
+    return any(spelling.fullmatch(cell) for spelling in NUMBER_PATTERNS.values())
 
 
 def is_censored(cell: str) -> bool:
@@ -117,14 +121,14 @@ def censored_as_missing(cells: Sequence[str], decimal: str) -> Array | None:
     return to_numbers(["" if is_censored(cell) else cell for cell in cells], decimal)
 
 
-def composed(text: str) -> str:
+def normalized(text: str) -> str:
     """The text with one spelling of each accent. An é may be one character or two, and both look the same."""
     return unicodedata.normalize("NFC", text)
 
 
 def to_words(cells: Sequence[str]) -> Words:
     words = [
-        "" if cell.casefold() in _MISSING or SPREADSHEET_ERROR.fullmatch(cell) else composed(as_written(cell))
+        "" if cell.casefold() in _MISSING or SPREADSHEET_ERROR.fullmatch(cell) else normalized(as_written(cell))
         for cell in cells
     ]
     return np.array(words, dtype=np.dtypes.StringDType())
@@ -151,7 +155,7 @@ def as_words(numbers: Array) -> Words:
     return to_words([repr(number).removesuffix(".0") for number in numbers.tolist()])
 
 
-def are_spoilt_numbers(words: Words) -> bool:
+def are_numbers_with_stray_text(words: Words) -> bool:
     """Whether a column of text is one of measurements with a stray word, such as "failed", and not of categories."""
     return sum(map(is_number, set(words.tolist()))) > _MOST_NUMBERED_CATEGORIES
 
@@ -174,3 +178,87 @@ def first_word(words: Words) -> int:
             if test(cell):
                 return place
     return 0
+
+
+class Labels(NamedTuple):
+    signs: Array  # ±1, for each row that is kept
+    kept: Mask
+    notes: tuple[str, ...]
+
+
+def to_vector(y: ArrayLike) -> Column:
+    """The targets as numbers, or as words if any is one. An entry that is masked is missing."""
+    try:
+        values = np.asarray(y)
+    except ValueError:
+        raise InputError("The target must be a vector with one value for each row.") from None
+    if values.ndim == 2 and 1 in values.shape:
+        values = values.ravel()
+    if values.ndim != 1:
+        raise InputError(f"The target must be a vector with one value for each row, not of shape {values.shape}.")
+    masked = np.ravel(y.mask) if isinstance(y, np.ma.MaskedArray) else False
+    if values.dtype.kind in "biuf":
+        return np.where(masked, np.nan, values.astype(np.float64))
+    return to_column([to_cell(value) for value in np.where(masked, np.array(None), values.astype(object))])
+
+
+def binary_labels(y: ArrayLike, classes: Sequence[Label] | None = None) -> Labels:
+    """Two classes as ±1. The larger label is +1, or `classes=(a, b)` keeps the rows of those two, and b is +1."""
+    labels = to_vector(y)
+    if (missing := np.flatnonzero(is_missing(labels))).size:
+        raise InputError(f"The label is missing or infinite in {numbered('row', missing)}.")
+    found = distinct(labels)
+    if classes is None and set(found) <= {-1.0, 1.0}:
+        return Labels(labels, np.ones(labels.size, dtype=bool), ())
+    negative, positive = _only_two(found) if classes is None else _chosen_two(classes, found)
+    kept = (labels == negative) | (labels == positive)
+    which = "The larger label" if classes is None else "The label"
+    notes = [f"{which}, {_shown(positive)}, was taken as +1, and {_shown(negative)} as −1."]
+    if not kept.all():
+        notes.append(f"Left out {counted(int(np.sum(~kept)), 'row')} of other classes.")
+    return Labels(np.where(labels[kept] == positive, 1.0, -1.0), kept, tuple(notes))
+
+
+def distinct(column: Column) -> list[Label]:
+    """The values that occur, in rising order, and words in that of a dictionary."""
+    return sorted(
+        set(column.tolist()), key=lambda label: (label.casefold(), label) if isinstance(label, str) else label
+    )
+
+
+def _only_two(found: list[Label]) -> list[Label]:
+    if len(found) == 1:
+        raise InputError(f"Every label is {_listed(found)}, and two classes are needed. Is the target the right one?")
+    if len(found) > 2:
+        raise InputError(
+            f"The target has {len(found):,} classes: {_listed(found)}. Pick two, as in "
+            f"classes=({_listed(found[:2])}) (--classes), or another target with target= (--target)."
+        )
+    return found
+
+
+def _chosen_two(classes: Sequence[Label], found: list[Label]) -> list[Label]:
+    wanted = classes.split(",") if isinstance(classes, str) else np.ravel(np.array(classes, dtype=object))
+    chosen = [_find_label(label, found) for label in wanted]
+    if len(chosen) != 2 or chosen[0] == chosen[1]:
+        raise InputError(f"classes (--classes) takes two different labels out of {_listed(found)}.")
+    return chosen
+
+
+def _find_label(wanted: object, found: list[Label]) -> Label:
+    """The label as it was typed, or as a number, or else in any case."""
+    text = normalized(str(wanted).strip())
+    exact = [label for label in found if label in (text, to_number(text))]
+    loose = [label for label in found if str(label).casefold() == text.casefold()]
+    for matches in (exact, loose):
+        if len(matches) == 1:
+            return matches[0]
+    raise InputError(f"No row has the class {wanted!r}. The classes are {_listed(found)}.")
+
+
+def _listed(labels: list[Label]) -> str:
+    return shorten([_shown(label) for label in labels])
+
+
+def _shown(label: Label) -> str:
+    return repr(label).removesuffix(".0")

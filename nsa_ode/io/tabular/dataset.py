@@ -1,24 +1,160 @@
-"""From a table to a matrix of features and a target."""
+"""From a file or a DataFrame to a `Table`, and from that to features and a target."""
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from discretizations.core.arrays import Array, Indices, Mask
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import MAX_VARIABLES, require_at_most
+from nsa_ode.io.files import as_path
 from nsa_ode.io.tabular import features
-from nsa_ode.io.tabular.cells import are_dates, are_names, are_spoilt_numbers, as_words, holds_words, is_missing
+from nsa_ode.io.tabular.arrays import NPY_MAGIC, is_matlab, read_matlab, read_npy, read_npz
+from nsa_ode.io.tabular.cells import (
+    Column,
+    Label,
+    are_dates,
+    are_names,
+    are_numbers_with_stray_text,
+    as_words,
+    binary_labels,
+    holds_words,
+    is_missing,
+    to_vector,
+)
+from nsa_ode.io.tabular.delimited import read_delimited, read_nist
+from nsa_ode.io.tabular.excel import OLD_OFFICE_MAGIC, other_office_document, read_excel
 from nsa_ode.io.tabular.features import Features
-from nsa_ode.io.tabular.formats import read_table
-from nsa_ode.io.tabular.labels import Label, binary_labels
-from nsa_ode.io.tabular.table import Dialect, Matrix, Table, columns_with_gaps, rows_with_gaps
-from nsa_ode.io.tabular.target import Target, aligned, choose_target, copies_of_target
-from nsa_ode.io.tabular.wording import counted, shorten
+from nsa_ode.io.tabular.frames import PARQUET_MAGIC, is_frame, is_series, read_frame, read_parquet
+from nsa_ode.io.tabular.libsvm import is_libsvm, read_libsvm
+from nsa_ode.io.tabular.matrix_market import read_matrix_market
+from nsa_ode.io.tabular.messages import counted, shorten
+from nsa_ode.io.tabular.source import ZIP_MAGIC, Text, decode, is_office_document, printable, read_bytes
+from nsa_ode.io.tabular.table import Dialect, Matrix, Table, columns_with_missing, rows_with_missing, to_dense
+
+_ADDRESS = re.compile(r"\w\w+://")  # one letter would be a drive of Windows
+
+
+def read_table(source: object, dialect: Dialect | None = None) -> Table:
+    """The table in a file or a pandas DataFrame."""
+    dialect = dialect or Dialect()
+    if is_frame(source):
+        _require_no_sheet(dialect, "The DataFrame")
+        return read_frame(source, dialect.decimal)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"The data must be a path or a pandas DataFrame, not {type(source).__name__}.")
+    name = printable(source)
+    if _ADDRESS.match(name):
+        raise InputError(f"{name} is an address. Download the file and give its path.")
+    data = read_bytes(as_path(source), name)
+    if (table := _read_binary(data, name, dialect)) is not None:
+        return table
+    text = decode(data, name, dialect.encoding)
+    del data  # the text may be a copy, and one is enough
+    table = _read_text(text, dialect)
+    table.notes[:0] = text.notes
+    return table
+
+
+def _read_binary(data: bytes, name: str, dialect: Dialect) -> Table | None:
+    if is_office_document(data):
+        return read_excel(data, name, dialect)
+    if data.startswith(OLD_OFFICE_MAGIC):
+        raise other_office_document(name)
+    _require_no_sheet(dialect, name)
+    if data.startswith(NPY_MAGIC):
+        return read_npy(data, name)
+    if data.startswith(ZIP_MAGIC):
+        return read_npz(data, name)
+    if is_matlab(data):
+        return read_matlab(data, name)
+    if data.startswith(PARQUET_MAGIC) and b"\x00" in data:  # a CSV file may begin with a column called PAR1
+        return read_parquet(data, name, dialect.decimal)
+    return None
+
+
+def _read_text(text: Text, dialect: Dialect) -> Table:
+    if text.starts_with(b"%%?MatrixMarket"):
+        return read_matrix_market(text)
+    if text.starts_with(b"NIST/ITL StRD"):
+        return read_nist(text, dialect)
+    return read_libsvm(text) if is_libsvm(text) else read_delimited(text, dialect)
+
+
+def _require_no_sheet(dialect: Dialect, name: str) -> None:
+    if dialect.sheet is not None:
+        raise InputError(f"{name} is no Excel workbook, so it has no sheets. Leave out sheet= (--sheet).")
+
+
+class Target(NamedTuple):
+    values: Column
+    position: int | None  # among the table's columns, if it is one of them
+
+
+def choose_target(table: Table, target: Any) -> Target:
+    """The column that is named, the values that are given, or else what the format takes for the target."""
+    if target is not None and table.labels is not None:
+        table.notes.append("The file's own labels were left out in favour of the target given.")
+    if target is None and table.labels is not None:
+        return Target(_one_for_each_row(table, table.labels), None)
+    if target is None:
+        position = table.width - 1 if table.target is None else table.target
+        reason = "the last column" if table.target is None else "as the format has it"
+        table.notes.append(f"The target is {table.name(position)!r}, {reason}; see target= (--target).")
+    elif np.isscalar(target):
+        position = table.find(target)
+    else:
+        return Target(_one_for_each_row(table, target), None)
+    return Target(table.column(position), position)
+
+
+def aligned(target: Any, source: Any) -> Any:
+    """A pandas target in the order of a frame's rows, by their index, as pandas itself would pair them."""
+    if is_frame(target) and target.shape[1] == 1:
+        target = target.iloc[:, 0]
+    if not (is_frame(source) and is_series(target)) or target.index.equals(source.index):
+        return target
+    if not target.index.is_unique or not source.index.isin(target.index).all():
+        raise InputError(
+            "The target's index does not name each row of the DataFrame once. Give both the same index, "
+            "or pass target.to_numpy() to pair them by position."
+        )
+    return target.reindex(source.index)
+
+
+def copies_of_target(table: Table, y: Column, name: object) -> list[int]:
+    """The columns that hold the very values that were given as the target. Kept as features, they would fit it."""
+    candidates = list(table.text)
+    if not holds_words(y):
+        row = int(np.argmin(is_missing(y)))  # one row rules out nearly every column
+        candidates = np.flatnonzero(to_dense(table.values[[row]]) == y[row]).tolist()
+    copies = [j for j in candidates if _are_equal(table.column(j), y)]
+    if copies:
+        listed = " and ".join(repr(table.name(j)) for j in copies)
+        table.notes.append(f"The target equals the column {listed}, which is therefore no feature.")
+    elif name is not None and str(name) in table.names:
+        table.notes.append(
+            f"The target is called {str(name)!r} but differs from the column of that name, which stays a feature. "
+            "If the one was computed from the other, leave it out with columns=."
+        )
+    return copies
+
+
+def _are_equal(column: Column, y: Column) -> bool:
+    return holds_words(column) == holds_words(y) and np.array_equal(column, y, equal_nan=not holds_words(y))
+
+
+def _one_for_each_row(table: Table, values: Any) -> Column:
+    y = to_vector(values)
+    if y.size != table.height:
+        raise InputError(f"{table.source} has {counted(table.height, 'row')}, but the target has {y.size:,}.")
+    return y
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +210,7 @@ def read_dataset(source: object, selection: Selection, dialect: Dialect, *, bina
     if target.position in censored:
         target = Target(table.column(target.position), target.position)
     if holds_words(target.values) and not binary:
-        where = table.describe_text(_name(table, target), target.values)
+        where = table.describe_text(_target_name(table, target), target.values)
         if are_dates(target.values):
             raise InputError(
                 f"{table.source}: the target must be numbers, but there are dates or times in {where}. "
@@ -85,7 +221,7 @@ def read_dataset(source: object, selection: Selection, dialect: Dialect, *, bina
             "Choose another with target= (--target), or use the logistic loss."
         )
     try:
-        numeric, categories, rows = _usable(table, target, columns, selection)
+        numeric, categories, rows = _usable_data(table, target, columns, selection)
     except InputError as error:
         raise InputError(" ".join([str(error), *remarks])) from None
     table.notes += remarks
@@ -94,11 +230,11 @@ def read_dataset(source: object, selection: Selection, dialect: Dialect, *, bina
         try:
             y, kept, said = binary_labels(y, selection.classes)
         except InputError as error:
-            raise InputError(f"{_about(table, target)}: {error}") from None
+            raise InputError(f"{_describe_target(table, target)}: {error}") from None
         rows, table.notes = rows[kept], [*table.notes, *said]
 
     notes, is_named = table.notes, bool(table.names) or isinstance(table.values, np.ndarray)
-    found = Features(_part(table.values, rows, numeric), [table.name(j) for j in numeric] if is_named else None)
+    found = Features(_submatrix(table.values, rows, numeric), [table.name(j) for j in numeric] if is_named else None)
     words = {table.name(j): table.text[j][rows] for j in categories}
     del table  # its values are as large as the features, of which copies are about to be made
     notes += features.index_notes(found) + features.total_notes(found, y)
@@ -122,12 +258,12 @@ def _two_dimensional(table: Table) -> Table:
     return table
 
 
-def _name(table: Table, target: Target) -> str:
+def _target_name(table: Table, target: Target) -> str:
     return "the target" if target.position is None else table.name(target.position)
 
 
-def _about(table: Table, target: Target) -> str:
-    return table.source if target.position is None else f"{table.source}, target {_name(table, target)!r}"
+def _describe_target(table: Table, target: Target) -> str:
+    return table.source if target.position is None else f"{table.source}, target {_target_name(table, target)!r}"
 
 
 def _feature_columns(table: Table, target: Target, selection: Selection) -> Indices:
@@ -135,7 +271,7 @@ def _feature_columns(table: Table, target: Target, selection: Selection) -> Indi
         keys = [selection.columns] if np.isscalar(selection.columns) else np.array(selection.columns, dtype=object)
         positions = [table.find(key) for key in keys]
         if target.position in positions:
-            raise InputError(f"{_about(table, target)}: the target cannot be in columns (--columns) too.")
+            raise InputError(f"{_describe_target(table, target)}: the target cannot be in columns (--columns) too.")
         if len(set(positions)) < len(positions):
             raise InputError("columns (--columns) names a column twice.")
         return np.array(positions, dtype=np.intp)
@@ -151,7 +287,7 @@ def _censored_columns(table: Table, target: Target, columns: Indices, selection:
     """The columns in use whose censored values count as missing. Among a few labels, as in 0, 1, >1, they do not."""
     chosen = [j for j in columns.tolist() if j in table.censored]
     if selection.one_hot:
-        chosen = [j for j in chosen if j not in table.categorical and are_spoilt_numbers(table.text[j])]
+        chosen = [j for j in chosen if j not in table.categorical and are_numbers_with_stray_text(table.text[j])]
     if target.position is not None and target.position in table.censored and not binary:
         chosen.append(target.position)
     return chosen
@@ -159,16 +295,18 @@ def _censored_columns(table: Table, target: Target, columns: Indices, selection:
 
 def _censoring_note(table: Table, columns: list[int]) -> str:
     return (
-        f"The censored values in {_described(table, columns)} count as missing. "
+        f"The censored values in {_text_columns(table, columns)} count as missing. "
         "Leaving their rows out may bias the fit: to keep them, put numbers in their place."
     )
 
 
-def _described(table: Table, columns: list[int]) -> str:
+def _text_columns(table: Table, columns: list[int]) -> str:
     return shorten([table.describe_text(table.name(j), table.text[j]) for j in columns])
 
 
-def _usable(table: Table, target: Target, columns: Indices, selection: Selection) -> tuple[Indices, list[int], Indices]:
+def _usable_data(
+    table: Table, target: Target, columns: Indices, selection: Selection
+) -> tuple[Indices, list[int], Indices]:
     """The columns of numbers, those of categories, and the rows with no gap; or one error with all that is amiss."""
     if selection.one_hot:
         for j in table.categorical.intersection(columns.tolist()) - table.text.keys():
@@ -176,8 +314,8 @@ def _usable(table: Table, target: Target, columns: Indices, selection: Selection
     is_text = np.isin(columns, list(table.text))
     text, numeric = columns[is_text].tolist(), columns[~is_text]
     categories = text if selection.one_hot else []
-    faults = _text_faults(table, text, selection)
-    missing, lacking = _gaps(table, target, numeric, categories)
+    faults = _text_errors(table, text, selection)
+    missing, lacking = _incomplete_rows(table, target, numeric, categories)
     if missing.any():
         rows = f"{counted(int(missing.sum()), 'row')} ({table.places(np.flatnonzero(missing))})"
         if missing.all():
@@ -199,15 +337,15 @@ def _usable(table: Table, target: Target, columns: Indices, selection: Selection
     return numeric, categories, np.flatnonzero(~missing)
 
 
-def _text_faults(table: Table, text: list[int], selection: Selection) -> list[str]:
+def _text_errors(table: Table, text: list[int], selection: Selection) -> list[str]:
     """What stands in the way of using the columns of `text` as the selection has it. Each remedy is one that works."""
-    spoilt = [j for j in text if j not in table.categorical and are_spoilt_numbers(table.text[j])]
+    spoilt = [j for j in text if j not in table.categorical and are_numbers_with_stray_text(table.text[j])]
     if selection.drop_text:
         if text:
             listed = shorten([repr(table.name(j)) for j in text])
             table.notes.append(f"Left out {counted(len(text), 'text column')}: {listed}.")
         if spoilt:
-            where = _described(table, spoilt)
+            where = _text_columns(table, spoilt)
             table.notes.append(f"A stray word made text of the numbers in {where}. Mend it to keep them.")
         return []
 
@@ -220,35 +358,35 @@ def _text_faults(table: Table, text: list[int], selection: Selection) -> list[st
     faults = []
     if spoilt:
         faults.append(
-            f"There is text among the numbers in {_described(table, spoilt)}: mend or empty such cells, "
-            f"or leave the column out with {drop}."
+            f"There is text among the numbers in {_text_columns(table, spoilt)}: "
+            f"mend or empty such cells, or leave the column out with {drop}."
         )
     if dates:
         faults.append(
-            f"There are dates or times in {_described(table, dates)}: turn them into numbers, such as days since "
-            f"the first, or leave them out with {drop}."
+            f"There are dates or times in {_text_columns(table, dates)}: turn them into numbers, such as "
+            f"days since the first, or leave them out with {drop}."
         )
     if names:
         faults.append(
-            f"Every row has its own text in {_described(table, names)}, so it is a name and no category: "
+            f"Every row has its own text in {_text_columns(table, names)}, so it is a name and no category: "
             f"leave it out with {drop}."
         )
     if categories:
         proviso = " once columns= leaves out those named above" if faults else ""
         faults.append(
-            f"There is text in {_described(table, categories)}: code such columns as categories with one_hot=True "
-            f"(--one-hot){proviso}, or leave them out with {drop}."
+            f"There is text in {_text_columns(table, categories)}: code such columns as categories with "
+            f"one_hot=True (--one-hot){proviso}, or leave them out with {drop}."
         )
     return faults
 
 
-def _gaps(table: Table, target: Target, numeric: Indices, categories: list[int]) -> tuple[Mask, list[str]]:
+def _incomplete_rows(table: Table, target: Target, numeric: Indices, categories: list[int]) -> tuple[Mask, list[str]]:
     """The rows that lack a value, and the names of the columns in which they do."""
-    incomplete = numeric[columns_with_gaps(table.values)[numeric]]
-    missing = rows_with_gaps(table.values[:, incomplete])
+    incomplete = numeric[columns_with_missing(table.values)[numeric]]
+    missing = rows_with_missing(table.values[:, incomplete])
     lacking = [repr(table.name(j)) for j in incomplete]
     others = [(repr(table.name(j)), table.text[j]) for j in categories]
-    others.append(("the target" if target.position is None else repr(_name(table, target)), target.values))
+    others.append(("the target" if target.position is None else repr(_target_name(table, target)), target.values))
     for name, values in others:
         if (absent := is_missing(values)).any():
             missing |= absent
@@ -256,6 +394,6 @@ def _gaps(table: Table, target: Target, numeric: Indices, categories: list[int])
     return missing, lacking
 
 
-def _part(values: Matrix, rows: Indices, columns: Indices) -> Matrix:
+def _submatrix(values: Matrix, rows: Indices, columns: Indices) -> Matrix:
     """A copy, made in one step if it is dense."""
     return values[np.ix_(rows, columns)] if isinstance(values, np.ndarray) else values[:, columns][rows]

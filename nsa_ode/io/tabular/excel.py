@@ -12,13 +12,11 @@ from itertools import chain
 from typing import Any
 
 from discretizations.core.errors import InputError, unknown
-from nsa_ode.io.tabular.body import read_body, require_room
 from nsa_ode.io.tabular.cells import to_cell
-from nsa_ode.io.tabular.heading import Top
-from nsa_ode.io.tabular.rows import Row
-from nsa_ode.io.tabular.source import DAMAGED, members
+from nsa_ode.io.tabular.delimited import HeaderDetector, Row, read_body, require_cell_count
+from nsa_ode.io.tabular.messages import needs_library, shorten
+from nsa_ode.io.tabular.source import READ_ERRORS, members
 from nsa_ode.io.tabular.table import Dialect, Table
-from nsa_ode.io.tabular.wording import needs_library, shorten
 
 OLD_OFFICE_MAGIC = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # .xls, and any workbook with a password
 _STRICT_NAMESPACE = b"purl.oclc.org/ooxml/spreadsheetml"
@@ -60,14 +58,14 @@ def read_excel(data: bytes, source: str, dialect: Dialect) -> Table:
                         notes += _check_formulas(sheet, formulas[sheet.title], is_stale, source)
     except InputError:
         raise
-    except (*DAMAGED, LookupError, SyntaxError, TypeError) as error:
+    except (*READ_ERRORS, LookupError, SyntaxError, TypeError) as error:
         raise InputError(f"{source} is not a sound Excel file: {error}. Save the table as CSV.") from None
     source = f"{source}, sheet {sheet.title!r}"
     width = max((len(row.cells) for row in rows), default=0)
-    require_room(len(rows), width, source)
+    require_cell_count(len(rows), width, source)
     stream = (Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows)
     try:
-        table = read_body(Top(stream, dialect.header, source, from_sheet=True), stream, dialect)
+        table = read_body(HeaderDetector(stream, dialect.header, source, from_sheet=True), stream, dialect)
     except InputError as error:
         if not notes:
             raise

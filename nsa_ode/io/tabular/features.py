@@ -11,10 +11,9 @@ from scipy import sparse
 from discretizations.core.arrays import EPS, Array, Mask
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_VARIABLES, require_at_most
-from nsa_ode.io.tabular.cells import Words, are_names
-from nsa_ode.io.tabular.labels import distinct
-from nsa_ode.io.tabular.table import Matrix, rows_with_gaps, to_dense
-from nsa_ode.io.tabular.wording import counted, shorten
+from nsa_ode.io.tabular.cells import Words, are_names, distinct
+from nsa_ode.io.tabular.messages import counted, shorten
+from nsa_ode.io.tabular.table import Matrix, rows_with_missing, to_dense
 
 MAX_DEGREE = 100
 
@@ -58,7 +57,7 @@ def with_powers(features: Features, degree: int) -> Features:
     require_at_most("The number of entries", A.size * degree, MAX_ARRAY_ENTRIES, remedy)
     with np.errstate(over="ignore"):
         blocks: list[Matrix] = [A**power for power in powers]
-    if rows_with_gaps(blocks[-1]).any():
+    if rows_with_missing(blocks[-1]).any():
         raise InputError(f"The powers of the features overflow. {remedy}")
     return features.extended(blocks, [f"{name}^{power}" for power in powers for name in features.names or ()])
 

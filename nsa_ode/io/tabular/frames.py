@@ -9,11 +9,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from discretizations.core.errors import InputError
-from nsa_ode.io.tabular.body import require_room
 from nsa_ode.io.tabular.cells import to_cell
-from nsa_ode.io.tabular.grid import Grid
-from nsa_ode.io.tabular.table import Table
-from nsa_ode.io.tabular.wording import needs_library
+from nsa_ode.io.tabular.delimited import require_cell_count
+from nsa_ode.io.tabular.messages import needs_library
+from nsa_ode.io.tabular.table import CellBuffer, Table
 
 PARQUET_MAGIC = b"PAR1"
 
@@ -33,7 +32,7 @@ def read_frame(frame: Any, decimal: str | None, source: str = "The DataFrame") -
     names = [str(name) for name in frame.columns]
     if all(_is_sparse_with_zeros(dtype) for dtype in frame.dtypes):
         return Table(source, csr_array(frame.sparse.to_coo(), dtype=np.float64), names)
-    require_room(len(frame), len(names), source)
+    require_cell_count(len(frame), len(names), source)
     values = np.empty(frame.shape)
     others = {}
     for position, (_, series) in enumerate(frame.items()):
@@ -44,7 +43,7 @@ def read_frame(frame: Any, decimal: str | None, source: str = "The DataFrame") -
     categorical = {position for position, dtype in enumerate(frame.dtypes) if _is_categorical(dtype)}
     table = Table(source, values, names, categorical=categorical)
     if others:
-        grid = Grid(len(others))
+        grid = CellBuffer(len(others))
         for row in zip(*others.values(), strict=True):
             grid.append([to_cell(value) for value in row])
         grid.fill(table, range(len(others)), list(others), decimal)
@@ -69,7 +68,7 @@ def read_parquet(data: bytes, source: str, decimal: str | None) -> Table:
     library: Any = parquet
     try:
         file = library.ParquetFile(io.BytesIO(data))
-        require_room(file.metadata.num_rows, file.metadata.num_columns, source)
+        require_cell_count(file.metadata.num_rows, file.metadata.num_columns, source)
         frame = file.read().to_pandas()  # a saved index becomes the index again, and so no feature
         # Arrow restores only categories of text. Those of numbers are known from what pandas wrote about the frame.
         described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])

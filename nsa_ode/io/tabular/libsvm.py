@@ -16,9 +16,9 @@ from scipy.sparse import csr_array
 
 from discretizations.core.parameters import MAX_VARIABLES, require_at_most
 from nsa_ode.io.tabular.cells import to_column, to_number
+from nsa_ode.io.tabular.messages import line_error, quoted
+from nsa_ode.io.tabular.source import Text
 from nsa_ode.io.tabular.table import Table
-from nsa_ode.io.tabular.text import Text
-from nsa_ode.io.tabular.wording import line_error, quoted
 
 _PAIR = re.compile(r"(?:qid|-?\d+):(?:[-+−]?[\d.][-+\d.eE]*|nan|inf)", re.IGNORECASE)
 _PLAIN_PAIRS = re.compile(r"(?:\d++:[-+\d.eE]++(?:\s++|$))*+")

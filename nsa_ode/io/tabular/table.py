@@ -1,24 +1,37 @@
-"""What every format is read into, before a target and features are chosen."""
+"""`Table`, which every reader returns, and `CellBuffer`, which fills one from cells of text."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from discretizations.core.arrays import Array, Indices, Mask
 from discretizations.core.errors import InputError, unknown
-from nsa_ode.io.tabular.cells import Column, Words, composed, first_word
-from nsa_ode.io.tabular.wording import numbered, quoted, shorten
+from nsa_ode.io.tabular.cells import (
+    NUMBER_PATTERNS,
+    OTHER_MARK,
+    Column,
+    Words,
+    censored_as_missing,
+    first_word,
+    normalized,
+    to_numbers,
+    to_words,
+)
+from nsa_ode.io.tabular.messages import numbered, quoted, shorten
 
 Matrix: TypeAlias = "Array | csr_array[np.float64, tuple[int, int]]"
 
 _ROW_NAME_HEADINGS = frozenset({"", "#", "rownames", "row.names", "row_names", "unnamed: 0"})  # from R and pandas
 _POSITION = re.compile(r"\s*-?\d{1,18}\s*")
+
+_CELLS_IN_A_BLOCK = 4000  # as separate strings they take a quarter of a megabyte
+_SEPARATOR = "\x00"  # which no cell holds
 
 
 @dataclass(frozen=True)
@@ -102,7 +115,7 @@ class Table:
         return position
 
     def _named(self, key: str) -> int | None:
-        spellings: tuple[Callable[[str], str], ...] = (str, lambda name: composed(" ".join(name.split())).casefold())
+        spellings: tuple[Callable[[str], str], ...] = (str, lambda name: normalized(" ".join(name.split())).casefold())
         for spelled in spellings:  # the name as it is, and else in any case and spacing
             matches = [j for j, name in enumerate(self.names) if spelled(name) == spelled(key)]
             if len(matches) > 1:
@@ -131,7 +144,7 @@ class Table:
         matrix = self.values if columns is None else self.values[:, list(columns)]
         if 0 in matrix.shape or not matrix.shape:
             raise InputError(f"{self.source} holds no matrix: its shape is {matrix.shape}.")
-        if (gaps := np.flatnonzero(rows_with_gaps(matrix))).size:
+        if (gaps := np.flatnonzero(rows_with_missing(matrix))).size:
             raise InputError(f"{self.source}, {self.places(gaps)}: a value is missing or infinite.")
         return matrix
 
@@ -140,7 +153,7 @@ def to_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def rows_with_gaps(matrix: Matrix) -> Mask:
+def rows_with_missing(matrix: Matrix) -> Mask:
     """The rows that hold a NaN or an infinity."""
     if isinstance(matrix, np.ndarray):
         return np.asarray(~np.isfinite(matrix).all(axis=tuple(range(1, matrix.ndim))))
@@ -148,5 +161,119 @@ def rows_with_gaps(matrix: Matrix) -> Mask:
     return np.bincount(rows, minlength=matrix.shape[0]) > 0
 
 
-def columns_with_gaps(matrix: Matrix) -> Mask:
-    return rows_with_gaps(matrix.T if isinstance(matrix, np.ndarray) else csr_array(matrix.T))
+def columns_with_missing(matrix: Matrix) -> Mask:
+    return rows_with_missing(matrix.T if isinstance(matrix, np.ndarray) else csr_array(matrix.T))
+
+
+class _Block(NamedTuple):
+    rows: slice
+    cells: list[str]  # row by row
+
+
+class _Example(NamedTuple):
+    row: int
+    cell: str
+
+
+class CellBuffer:
+    """A string takes some 50 bytes beside its characters, so the cells of many rows are kept joined in one."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.height = 0
+        self._joined: list[str] = []
+        self._latest: list[str] = []
+
+    def append(self, cells: Sequence[str]) -> None:
+        """Add a row of exactly `width` stripped cells."""
+        self._latest += cells
+        self.height += 1
+        if len(self._latest) >= _CELLS_IN_A_BLOCK:
+            self._close_block()
+
+    def fill(self, table: Table, columns: Sequence[int], places: Sequence[int], decimal: str | None) -> None:
+        """Write each of the grid's `columns` into the table's values or its text, at the matching one of `places`."""
+        assert isinstance(table.values, np.ndarray)
+        place_of = dict(zip(columns, places, strict=True))
+        if decimal is None:
+            decimal = self._decimal_mark(table, [j for j in columns if place_of[j] or not table.has_row_names])
+        text: set[int] = set()
+        for rows, cells in self._blocks():
+            if not text and (numbers := to_numbers(cells, decimal)) is not None:  # at once, for a wide table's sake
+                table.values[rows, places] = numbers.reshape(-1, self.width)[:, columns]
+                continue
+            for j in place_of.keys() - text:
+                numbers = to_numbers(cells[j :: self.width], decimal)
+                if numbers is None:
+                    text.add(j)
+                else:
+                    table.values[rows, place_of[j]] = numbers
+        if text:
+            self._fill_text(table, {j: place_of[j] for j in sorted(text)}, decimal)
+
+    def _fill_text(self, table: Table, place_of: dict[int, int], decimal: str) -> None:
+        """A column whose only text is censored values keeps its numbers too, since it may be read either way."""
+        assert isinstance(table.values, np.ndarray)
+        censored = set(place_of.values())
+        for place in place_of.values():
+            table.text[place] = np.empty(self.height, np.dtypes.StringDType())
+        for rows, cells in self._blocks():
+            for j, place in place_of.items():
+                table.text[place][rows] = to_words(cells[j :: self.width])
+                numbers = censored_as_missing(cells[j :: self.width], decimal) if place in censored else None
+                if numbers is None:
+                    censored.discard(place)
+                else:
+                    table.values[rows, place] = numbers
+        table.values[:, [place for place in place_of.values() if place not in censored]] = np.nan
+        table.censored = {place for place in censored if np.isfinite(table.values[:, place]).any()}
+
+    def _close_block(self) -> None:
+        if self._latest:
+            self._joined.append(_SEPARATOR.join(self._latest))
+            self._latest = []
+
+    def _blocks(self) -> Iterator[_Block]:
+        self._close_block()
+        start = 0
+        for joined in self._joined:
+            cells = joined.split(_SEPARATOR)
+            stop = start + len(cells) // self.width
+            yield _Block(slice(start, stop), cells)
+            start = stop
+
+    def _cells_with_marks(self, columns: Sequence[int]) -> Iterator[_Example]:
+        wanted = set(columns)
+        for rows, cells in self._blocks():
+            for place, cell in enumerate(cells):
+                if ("." in cell or "," in cell) and place % self.width in wanted:
+                    yield _Example(rows.start + place // self.width, cell)
+
+    def _decimal_mark(self, table: Table, columns: Sequence[int]) -> str:
+        """One mark for the whole table, from the cells that can be read in only one way."""
+        self._close_block()
+        if not any("," in joined for joined in self._joined):
+            return "."
+        has_points = any("." in joined for joined in self._joined)
+        votes = dict.fromkeys(NUMBER_PATTERNS, 0)
+        unclear: dict[str, _Example] = {}  # the first such cell with each mark, as 1,234 is for the comma
+        for example in self._cells_with_marks(columns):
+            readings = [mark for mark, spelling in NUMBER_PATTERNS.items() if spelling.fullmatch(example.cell)]
+            if len(readings) == 1:
+                votes[readings[0]] += 1
+            elif readings:
+                unclear.setdefault("," if "," in example.cell else ".", example)
+            if votes[","] and not has_points:  # no later cell can say otherwise
+                break
+        decimal = "," if votes[","] > votes["."] else "."
+        if (thousands := OTHER_MARK[decimal]) in unclear:
+            row, cell = unclear[thousands]
+            if not votes[decimal] or votes[thousands]:
+                raise InputError(
+                    f"{table.source}, {table.places([row])}: in {cell!r} the {thousands!r} may mark decimals or "
+                    "thousands. Give the decimal mark with decimal=',' or decimal='.' (--decimal)."
+                )
+            table.notes.append(f"In {cell!r} and its like, {thousands!r} was taken to mark thousands.")
+        if decimal == ",":
+            table.notes.append("Commas in numbers were read as decimal marks.")
+        return decimal

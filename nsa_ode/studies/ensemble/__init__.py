@@ -13,8 +13,8 @@ from discretizations.iteration import kept_steps, require_method
 from nsa_ode.problems import Problem
 from nsa_ode.problems.loss import SumOfTerms
 from nsa_ode.solvers.noise import Additive, Minibatch, Noise
-from nsa_ode.studies.ensemble.records import LEVELS, Band, Cloud, Ensemble
-from nsa_ode.studies.ensemble.sides import Design, Sde, choose_flow, run_method
+from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud, Ensemble
+from nsa_ode.studies.ensemble.simulation import EnsembleConfig, SdeSimulation, choose_flow, run_method
 from nsa_ode.studies.iterates import steps_for
 from nsa_ode.studies.pairing.choice import FlowEntry
 
@@ -73,9 +73,9 @@ def ensemble(
     objective = problem.objective()
     model = _noise_model(noise, batch, objective)
     method = method.planned(steps)
-    design = Design(objective, model, kept_steps(steps, every), paths, seed, keep)
+    design = EnsembleConfig(objective, model, kept_steps(steps, every), paths, seed, keep)
     paired = choose_flow(method, objective, steps, flow)
-    sde = None if paired is None else Sde(paired, method, design, problem.traceable)
+    sde = None if paired is None else SdeSimulation(paired, method, design, problem.traceable)
 
     noiseless = iterate(method, problem, steps, every=every, keep="scalars")
     if steps and not (noiseless.calls["grad"] or noiseless.calls["prox"]):
@@ -135,7 +135,7 @@ def _noise_model(noise: float | None, batch: int | None, problem: Objective) -> 
     return Minibatch(batch, rows)
 
 
-def _notes(method: Method, iterates: Cloud, sde: Sde | None, design: Design) -> list[str]:
+def _notes(method: Method, iterates: Cloud, sde: SdeSimulation | None, design: EnsembleConfig) -> list[str]:
     if sde is None:
         notes = [f"{iterates.dynamics.name} has no SDE here: that takes an unbroken flow that is linear in ∇f."]
     else:

@@ -1,6 +1,167 @@
-"""Sweeps over a grid of parameters or starts.
+"""`sweep`: one flow or method over a grid of parameters or starting points."""
 
-`sweep` lays out a `grid` and makes a `job` of it. The job runs in pieces (`chunk`), here (`local`) or on a user's
-pool or cluster (`executors`), to which it travels as a `parcel`. Finished chunks are kept in a `store`, which knows
-its sweep by its `identity`, and are gathered into the `result`.
-"""
+import math
+import os
+from collections.abc import Generator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+import discretizations as dz
+from discretizations.core.arrays import Array, Indices
+from discretizations.core.dynamics import require_fit
+from discretizations.core.errors import InputError, warn
+from discretizations.core.layout import Layout
+from discretizations.core.parameters import require_room, whole_number
+from discretizations.core.progress import Progress
+from discretizations.core.solver_objective import objective_to_run, require_problem
+from discretizations.iteration import checked_steps, choose_loop, kept_steps
+from nsa_ode.flows import Flow
+from nsa_ode.problems import Problem
+from nsa_ode.solvers.backends import choose_backend
+from nsa_ode.solvers.error_control import RTOL, Settings
+from nsa_ode.solvers.solve import checked_times, objective_for
+from nsa_ode.studies.sweep.executors import may_compile, require_executor, run_locally, workers_of
+from nsa_ode.studies.sweep.grid import checked_grid
+from nsa_ode.studies.sweep.job import Chunk, Job, Swept
+from nsa_ode.studies.sweep.result import Failure, Sweep, SweepBuilder
+from nsa_ode.studies.sweep.store import Store
+
+__all__ = ["Failure", "Sweep", "sweep"]
+
+_LOOPS = {"scipy": "numpy", "diffrax": "jax"}  # a method's counterpart of a flow's backend
+_UNCOMPILED = {"diffrax": "scipy", "jax": "numpy"}
+_SHARED_DRAWS = (
+    "A function of this sweep holds a random generator, which each worker process and each resumed call starts from "
+    "the same state, so some members may share their draws. For independent draws, run it whole and without executor=."
+)
+
+
+def sweep(
+    base: Swept,
+    problem: Problem,
+    *,
+    grid: Mapping[str, Sequence[Any]],
+    t: ArrayLike | None = None,
+    steps: int | None = None,
+    executor: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    every: int = 1,
+    keep: str = "all",
+    backend: str = "auto",
+    solver: str | None = None,
+    rtol: float = RTOL,
+    atol: float | None = None,
+    max_step: float | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Solve a flow, or run a method, for every point of a grid of parameters or starts.
+
+    A member that fails is listed in the result's `failures`, and the rest finish.
+
+    Args:
+        base: The flow or the method. It supplies the parameters that the grid leaves out.
+        problem: What is minimised.
+        grid: The values of each parameter of `base` that varies. The key "x0" takes starts.
+        t: The times at which a flow is sampled.
+        steps: The number of steps that a method takes.
+        executor: A `distributed.Client` or a `concurrent.futures` executor. By default the local cores are used.
+        store: A folder for finished work, from which the same call resumes. Any other call is refused.
+        every: Keep each n-th sample, and the last.
+        keep: "all", "scalars" (no vectors) or "points" (no gaps or energies).
+        backend: As for `solve`, or for `dz.iterate`.
+        solver: As for `solve`.
+        rtol: As for `solve`.
+        atol: As for `solve`.
+        max_step: As for `solve`.
+        progress: Called with the share of the members that are done.
+
+    Example:
+        >>> import discretizations as dz
+        >>> from nsa_ode import problems, sweep
+        >>> table = sweep(dz.GradientDescent(1), problems.quadratic([[1.0]]), grid={"eta": [0.25, 0.5]}, steps=2)
+        >>> float(table["x"].sel(eta=0.5, k=2)[0])
+        0.25
+    """
+    if not isinstance(base, Flow | dz.Method):
+        raise InputError(f"Expected a flow or a method, such as flows.SuBoydCandes(), not {base!r}.")
+    require_problem(problem)
+    settings = Settings(backend=backend, solver=solver, rtol=rtol, atol=atol, max_step=max_step)
+    points = checked_grid(grid, base, Layout(problem.x0))
+    clock = _checked_clock(base, t, steps, every, keep, points.size, problem.n)
+    job = Job(base=base, problem=problem, grid=points, clock=clock, settings=settings, keep=keep)
+    folder = None if store is None else Path(store).expanduser()
+    chosen = _backend_for(job)
+    if backend == "auto" and solver is None and not may_compile(executor):
+        chosen = _UNCOMPILED.get(chosen, chosen)
+    return _run(replace(job, backend=chosen), executor, folder, progress)
+
+
+def _checked_clock(
+    base: Swept, t: ArrayLike | None, steps: int | None, every: int, keep: str, members: int, n: int
+) -> Array | Indices:
+    """The steps or the times that are kept, once it is known that there is room for them."""
+    every = whole_number("every", every, least=1)
+    if isinstance(base, dz.Method) and steps is not None and t is None:
+        times, last = None, checked_steps(steps)
+    elif isinstance(base, Flow) and t is not None and steps is None:
+        times = checked_times(t, base)
+        last = len(times) - 1
+    else:
+        raise InputError("A sweep of a flow takes t, and a sweep of a method takes steps. Give that one alone.")
+    require_room(keep, members * (math.ceil(last / every) + 1), n)
+    kept = kept_steps(last, every)
+    return kept if times is None else times[kept]
+
+
+def _backend_for(job: Job) -> str:
+    """One backend for the whole sweep, since compiling may pay for many members where it would not for one."""
+    dynamics, problem, asked = job.typical(), job.problem, job.settings
+    if isinstance(dynamics, Flow):
+        objective = objective_for(dynamics, problem)
+        return choose_backend(dynamics, problem, objective, job.clock[-1], asked.backend, asked.solver, job.grid.size)[
+            0
+        ]
+    objective = objective_to_run(dynamics, problem)
+    require_fit(dynamics, objective, dz.CATALOGUE)
+    loop, steps = _LOOPS.get(asked.backend, asked.backend), job.grid.size * int(job.clock[-1])
+    return choose_loop(loop, dynamics, problem, objective, steps, None)
+
+
+def _run(job: Job, executor: Any, folder: Path | None, progress: Progress | None) -> Sweep:
+    store = None if folder is None else Store(folder, job)
+    if store is not None:
+        job = replace(job, backend=store.backend)
+    gathering = SweepBuilder(job)
+
+    def gather(chunk: Chunk) -> None:
+        gathering.add(chunk)
+        if progress is not None:
+            progress(gathering.share)
+
+    for chunk in [] if store is None else store.chunks():
+        gather(chunk)
+    notes, missing = [] if store is None else store.notes, gathering.missing
+    is_split = len(missing) < job.grid.size or not isinstance(executor, ThreadPoolExecutor | None)
+    if len(missing) and is_split and job.inspection.generators:
+        notes.append(warn(_SHARED_DRAWS))
+    with closing(_computed(job, job.chunks(missing), executor)) as chunks:
+        for chunk in chunks:
+            if store is not None:
+                store.add(chunk)
+            gather(chunk)
+    return gathering.finish(notes)
+
+
+def _computed(job: Job, chunks: list[Indices], executor: Any) -> Generator[Chunk, None, None]:
+    if not chunks:
+        return
+    if executor is None:
+        yield from run_locally(job, chunks)
+    else:
+        require_executor(executor, job)
+        yield from workers_of(executor, job).run(chunks)

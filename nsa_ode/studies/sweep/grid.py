@@ -13,7 +13,7 @@ from discretizations.core.errors import InputError, unknown
 from discretizations.core.layout import Layout, real_array
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_SWEEP_MEMBERS, require_at_most
 
-STARTS = "x0"  # the one axis that is no parameter
+START_AXIS = "x0"  # the one axis that is no parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +36,13 @@ class Grid:
 
     def parameters(self, member: int) -> dict[str, float]:
         along = zip(self.axes.items(), self.places(member), strict=True)
-        return {name: float(values[index]) for (name, values), index in along if name != STARTS}
+        return {name: float(values[index]) for (name, values), index in along if name != START_AXIS}
 
     def start(self, member: int) -> Array | None:
         """The member's own start, if the grid has such an axis."""
-        if STARTS not in self.axes:
+        if START_AXIS not in self.axes:
             return None
-        start: Array = self.axes[STARTS][self.places(member)[list(self.axes).index(STARTS)]]
+        start: Array = self.axes[START_AXIS][self.places(member)[list(self.axes).index(START_AXIS)]]
         return start
 
     def coordinates(self, clock: str) -> dict[str, Array]:
@@ -53,7 +53,7 @@ class Grid:
             if name == clock:
                 while label in self.axes:
                     label += "_"
-            coordinates[label] = np.arange(len(values)) if name == STARTS else values
+            coordinates[label] = np.arange(len(values)) if name == START_AXIS else values
         return coordinates
 
 
@@ -61,7 +61,7 @@ def checked_grid(grid: Mapping[str, Sequence[Any]], base: Dynamics, layout: Layo
     """The user's grid over the parameters of `base`, and over starts of this layout."""
     if not isinstance(grid, Mapping) or not grid:
         raise InputError("grid must map names to values, as in grid={'p': [2, 3, 5]}.")
-    known = [*base.parameters(), STARTS]
+    known = [*base.parameters(), START_AXIS]
     for name, values in grid.items():
         if name not in known:
             raise unknown(f"parameter of {base.describe().name}:", name, known)
@@ -69,12 +69,12 @@ def checked_grid(grid: Mapping[str, Sequence[Any]], base: Dynamics, layout: Layo
             raise InputError(f"grid[{name!r}] must be a sequence with at least one value.")
     members = math.prod(len(values) for values in grid.values())
     require_at_most("The number of members", members, MAX_SWEEP_MEMBERS, "Coarsen the grid.")
-    in_starts = len(grid.get(STARTS, ())) * layout.size
+    in_starts = len(grid.get(START_AXIS, ())) * layout.size
     require_at_most("The count of numbers in the starts", in_starts, MAX_ARRAY_ENTRIES, "Give fewer starts.")
 
     axes = {}
     for name, values in grid.items():
-        if name == STARTS:
+        if name == START_AXIS:
             axes[name] = np.array([layout.flatten(start, "A start") for start in values])
             continue
         axes[name] = real_array(values, f"grid[{name!r}]").copy()

@@ -1,6 +1,8 @@
-"""A sweep as a job, of which any thread or process can run a chunk."""
+"""A sweep as a `Job`, of which any thread or process can compute a `Chunk`."""
 
-from dataclasses import dataclass, replace
+import hashlib
+import json
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -19,8 +21,7 @@ from nsa_ode.problems import Problem
 from nsa_ode.solvers.error_control import Settings
 from nsa_ode.solvers.solve import integrate
 from nsa_ode.solvers.trajectory import Trajectory
-from nsa_ode.studies.sweep.chunk import Chunk
-from nsa_ode.studies.sweep.grid import STARTS, Grid
+from nsa_ode.studies.sweep.grid import START_AXIS, Grid
 
 Swept: TypeAlias = Flow | dz.Method
 
@@ -30,6 +31,36 @@ COMPILED = ("diffrax", "jax")  # the backends whose members share one compilatio
 _LEAST_CHUNKS = 32  # enough to keep several workers busy to the end
 _MOST_MEMBERS = 64  # in a chunk: enough to hide the cost of sending it, and little to lose in a crash
 _MOST_NUMBERS = 2**21  # in a chunk: 16 MB, since several are on their way at once
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Each array has a row for each member, which is NaN from where the member stopped.
+
+    `failures` has the cause for each member that failed. `retryable_failures` are those that may succeed on another
+    attempt: memory ran out, a worker died, or the user's function raised an error.
+    """
+
+    members: Indices
+    arrays: dict[str, Array] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    retryable_failures: set[int] = field(default_factory=set)
+
+    def settled(self) -> "Chunk":
+        """The members that would come out the same again, and so are worth keeping."""
+        kept = ~np.isin(self.members, list(self.retryable_failures))
+        arrays = {name: values[kept] for name, values in self.arrays.items()}
+        failures = {member: cause for member, cause in self.failures.items() if member not in self.retryable_failures}
+        return Chunk(self.members[kept], arrays, failures, self.notes)
+
+    def seal(self, store: str) -> str:
+        """A checksum of all that the chunk holds, and of the store that it was computed for."""
+        checksum = hashlib.sha256(json.dumps([store, self.members.tolist(), self.failures, self.notes]).encode())
+        for name, values in sorted(self.arrays.items()):
+            checksum.update(repr((name, values.shape)).encode())
+            checksum.update(values.astype("<f8").tobytes())
+        return checksum.hexdigest()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,12 +119,12 @@ class Job:
             except Error as error:
                 chunk.failures[member] = str(error)
                 if isinstance(error.__cause__, MemoryError | OSError):
-                    chunk.accidents.add(member)
+                    chunk.retryable_failures.add(member)
                 if isinstance(error, RunError):
                     result = error.partial
             except Exception as error:  # a user's function may raise anything
                 chunk.failures[member] = repr(error)
-                chunk.accidents.add(member)
+                chunk.retryable_failures.add(member)
             if result is not None and len(result.t):
                 self._record(chunk, row, result)
         return chunk
@@ -110,7 +141,7 @@ class Job:
         """An estimate for each member, as the sum of what each of its parameters does alone."""
         total = np.zeros(self.grid.shape)
         for axis, (name, values) in enumerate(self.grid.axes.items()):
-            if name != STARTS:
+            if name != START_AXIS:
                 along = np.array([self._stiffness_at(name, value) for value in values.tolist()])
                 np.moveaxis(total, axis, -1)[...] += along
         return total.ravel()

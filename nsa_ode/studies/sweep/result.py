@@ -11,9 +11,8 @@ from discretizations.core.arrays import Array, Indices
 from discretizations.core.errors import unknown, warn
 from discretizations.core.results import DynamicsInfo, ProblemInfo, digits
 from nsa_ode.io import Record, Result
-from nsa_ode.studies.sweep.chunk import Chunk
-from nsa_ode.studies.sweep.grid import STARTS
-from nsa_ode.studies.sweep.job import QUANTITIES, Job
+from nsa_ode.studies.sweep.grid import START_AXIS
+from nsa_ode.studies.sweep.job import QUANTITIES, Chunk, Job
 
 if TYPE_CHECKING:
     import xarray
@@ -89,7 +88,7 @@ class Sweep(Result):
         return [f"{self.base.name} on {self.problem}", count], table
 
 
-class Gathering:
+class SweepBuilder:
     """A result in the making. Chunks arrive in any order, and are written straight into their place."""
 
     def __init__(self, job: Job) -> None:
@@ -143,7 +142,7 @@ class Gathering:
 
         return Sweep(
             coords=coords | {clock: job.clock},
-            starts=tuple(tuple(start.tolist()) for start in grid.axes.get(STARTS, ())),
+            starts=tuple(tuple(start.tolist()) for start in grid.axes.get(START_AXIS, ())),
             failures=tuple(failures),
             base=job.base.describe(),
             problem=job.problem.describe(),

@@ -23,7 +23,7 @@ from support.sweeping import T, computed_members, in_this_process, swept  # noqa
 import discretizations as dz
 import nsa_ode
 from nsa_ode import flows
-from nsa_ode.studies.sweep import executors, local
+from nsa_ode.studies.sweep import executors
 
 STARTS = {"x0": [[1, 1], [0, 2], [2, 0], [1, 2], [2, 2]]}
 
@@ -122,9 +122,9 @@ def test_a_forking_pool_is_refused_for_jax_alone(here):
 @pytest.fixture
 def eager(monkeypatch):
     """Two cores, on which processes are always worth starting."""
-    monkeypatch.setattr(local, "_WORTH_STARTING", 0)
-    monkeypatch.setattr(local, "_WORTH_SENDING", 0)
-    monkeypatch.setattr(local, "cores", lambda: 2)
+    monkeypatch.setattr(executors, "_WORTH_STARTING", 0)
+    monkeypatch.setattr(executors, "_WORTH_SENDING", 0)
+    monkeypatch.setattr(executors, "cores", lambda: 2)
 
 
 def test_slow_python_work_moves_to_processes_and_outlasts_one(here, eager):
@@ -132,7 +132,7 @@ def test_slow_python_work_moves_to_processes_and_outlasts_one(here, eager):
 
     def kill_a_worker(share):
         if share > 0.3 and not killed:
-            killed.append(next(iter(local.OwnProcesses._pools[os.getpid()]._processes)))
+            killed.append(next(iter(executors.LokyWorkers._pools[os.getpid()]._processes)))
             os.kill(killed[0], signal.SIGKILL)
 
     with computed_members() as computed:
@@ -143,18 +143,18 @@ def test_slow_python_work_moves_to_processes_and_outlasts_one(here, eager):
 def test_a_series_of_short_sweeps_moves_to_processes_unless_it_pauses(here, eager, monkeypatch):
     clock = mock.Mock(perf_counter=itertools.count().__next__)  # by which each chunk takes a second
     clock.monotonic.return_value = 0.0
-    monkeypatch.setattr(local, "time", clock)
-    monkeypatch.setattr(local, "_recent_work", local.RecentWork())
-    monkeypatch.setattr(local.OwnProcesses, "_last_used", -np.inf)
+    monkeypatch.setattr(executors, "time", clock)
+    monkeypatch.setattr(executors, "_recent_work", executors.RecentWork())
+    monkeypatch.setattr(executors.LokyWorkers, "_last_used", -np.inf)
 
     def chunks_here():
         with computed_members() as computed:
             assert_array_equal(swept().x, here.x)
         return len(computed)
 
-    monkeypatch.setattr(local, "_WORTH_STARTING", np.inf)
+    monkeypatch.setattr(executors, "_WORTH_STARTING", np.inf)
     all_chunks = chunks_here()
-    monkeypatch.setattr(local, "_WORTH_STARTING", all_chunks)
+    monkeypatch.setattr(executors, "_WORTH_STARTING", all_chunks)
     clock.monotonic.return_value = 60.0
     assert chunks_here() == all_chunks
     assert chunks_here() == 2 < all_chunks
@@ -185,8 +185,9 @@ def test_a_sweep_runs_inside_a_pools_worker():
     script = """
 import multiprocessing
 from support import sweeping
-from nsa_ode.studies.sweep import local, sweep
-local._WORTH_STARTING, local.cores = 0, lambda: 2
+from nsa_ode.studies import sweep
+from nsa_ode.studies.sweep import executors
+executors._WORTH_STARTING, executors.cores = 0, lambda: 2
 sweep._backend_for = lambda job: "diffrax"  # as for a long sweep; in a fork it could hang
 def outcome(_):
     table = sweeping.swept(grid={"p": [2, 3, 4, 5, 6]}, backend="auto")

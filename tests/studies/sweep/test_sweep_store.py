@@ -20,7 +20,7 @@ import discretizations as dz
 import nsa_ode
 from nsa_ode import flows, problems
 from nsa_ode.studies.sweep import store as store_module
-from nsa_ode.studies.sweep.chunk import decoded
+from nsa_ode.studies.sweep.store import decode_chunk
 
 X0 = np.array([2, 1.5])
 ETAS = {"grid": {"eta": [0.05, 0.1]}, "steps": 3}
@@ -249,11 +249,11 @@ def test_an_accident_is_computed_again_and_a_divergence_is_not(tmp_path, monkeyp
 def test_no_flipped_bit_changes_a_chunk_or_raises(tmp_path):
     nsa_ode.sweep(**on(problems.ridge(A, B, 1)), keep="points", store=tmp_path)
     whole = (tmp_path / "chunk-0000000.npz").read_bytes()
-    checksum, damaged = decoded(whole)[0].seal(""), 0
+    checksum, damaged = decode_chunk(whole)[0].seal(""), 0
     for place, bit in enumerate(np.random.default_rng(0).integers(8, size=len(whole)).tolist()):
         content = bytearray(whole)
         content[place] ^= 1 << bit
-        found = decoded(bytes(content))
+        found = decode_chunk(bytes(content))
         damaged += found is None
         assert found is None or found[0].seal("") == checksum
     assert damaged > len(whole) / 2

@@ -11,9 +11,9 @@ from scipy.sparse import coo_array, csr_array
 
 from discretizations.core.errors import InputError
 from nsa_ode.io.tabular.arrays import reading, require_size, to_real
+from nsa_ode.io.tabular.messages import counted, line_error, quoted
+from nsa_ode.io.tabular.source import Text
 from nsa_ode.io.tabular.table import Matrix, Table
-from nsa_ode.io.tabular.text import Text
-from nsa_ode.io.tabular.wording import counted, line_error, quoted
 
 _HEAD = re.compile(r"\s*(%.*)\n(?:\s*%.*\n)*\s*(\d{1,30}(?:[ \t]+\d{1,30}){1,2})[ \t]*\n")  # banner, comments, sizes
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)"

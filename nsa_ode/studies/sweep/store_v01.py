@@ -8,11 +8,9 @@ import numpy as np
 
 import discretizations as dz
 from discretizations.core.arrays import Array
-from nsa_ode.studies.sweep.chunk import Chunk
-from nsa_ode.studies.sweep.grid import STARTS
-from nsa_ode.studies.sweep.identity import different_settings, settings_of
-from nsa_ode.studies.sweep.job import Job
-from nsa_ode.studies.sweep.probes import AGREEMENT, Prober
+from nsa_ode.studies.sweep.cache_key import PROBE_RTOL, Prober, different_settings, settings_of
+from nsa_ode.studies.sweep.grid import START_AXIS
+from nsa_ode.studies.sweep.job import Chunk, Job
 
 WARNING = (
     "The store {folder} was begun by nsa-ode 0.1, which knew a problem and a function only by a few of their values. "
@@ -22,7 +20,7 @@ _SAME_MINIMUM = 1e-8  # as a share of the value and the gap at the start: wide e
 _RAW_ERROR = re.compile(r"\w+\(.*\)", re.DOTALL)  # the repr of an exception, such as MemoryError()
 
 
-def is_released(index: Mapping[str, Any]) -> bool:
+def is_v01_index(index: Mapping[str, Any]) -> bool:
     return "behaviour" in index
 
 
@@ -44,7 +42,7 @@ def _behaves_as(stored: list[float], job: Job) -> bool:
     if has_candidate:
         readings += prober.read(Prober.energy)
     sizes = [reading.size for reading in readings]
-    return len(sizes) == len(stored) and np.allclose(sizes, stored, rtol=AGREEMENT, atol=0)
+    return len(sizes) == len(stored) and np.allclose(sizes, stored, rtol=PROBE_RTOL, atol=0)
 
 
 def has_other_minimum(chunk: Chunk, job: Job) -> bool:
@@ -56,14 +54,14 @@ def has_other_minimum(chunk: Chunk, job: Job) -> bool:
     f_star = job.problem.f_star
     if f_star is None:
         return False
-    if STARTS in job.grid.axes and not job.problem.objective().convex:
+    if START_AXIS in job.grid.axes and not job.problem.objective().convex:
         return False  # each start may have a local minimum of its own
     return bool(np.any(abs(value - gap - f_star) > _SAME_MINIMUM * (abs(value) + abs(gap))))
 
 
 def usable_part(chunk: Chunk, job: Job) -> Chunk:
-    """The chunk less what must be computed again: accidents, and members that lack a gap which is known today."""
-    chunk.accidents.update(member for member, cause in chunk.failures.items() if _RAW_ERROR.fullmatch(cause))
+    """The chunk without its retryable failures, and without members that lack a gap which is known today."""
+    chunk.retryable_failures.update(member for member, cause in chunk.failures.items() if _RAW_ERROR.fullmatch(cause))
     if "value" in chunk.arrays and ("gap" in chunk.arrays) != (job.problem.f_star is not None):
-        chunk.accidents.update(chunk.members.tolist())
+        chunk.retryable_failures.update(chunk.members.tolist())
     return chunk.settled()

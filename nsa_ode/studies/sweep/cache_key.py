@@ -1,16 +1,19 @@
-"""What a sweep's functions return at a fixed point.
+"""The key by which a store, or a worker, recognises a sweep.
 
 A digest sees code and the values that it captures. Probes also see what lies beyond those, such as a file that a
 function reads, or a precision that differs in another process.
 """
 
+import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 import discretizations as dz
 from discretizations.core.arrays import Array
+from discretizations.core.fingerprint import fingerprint
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import StateSpec
@@ -25,13 +28,16 @@ _STEP = 3  # a k at which momentum has begun
 _TIME = 0.7  # after the flow's start, which may be singular
 
 # Machines differ by rounding, which an ill-conditioned x⋆ magnifies. Data rounded to float32 differ by 1e-8.
-AGREEMENT = 1e-10
+PROBE_RTOL = 1e-10
 
-Values: TypeAlias = list[Any]  # numbers and arrays, as a user's hooks return them
+Outputs: TypeAlias = list[Any]  # numbers and arrays, as a user's hooks return them
 Probes: TypeAlias = dict[str, list[list[float]] | None]  # as JSON keeps them; None where nothing can be learnt
 
+DYNAMICS = "flow or method"
+KeySettings = dict[str, Any]  # by the words that a refusal uses, each as JSON keeps it
 
-class Reading(NamedTuple):
+
+class Checksum(NamedTuple):
     """An array as two sums, with irregular weights."""
 
     signed: float
@@ -46,28 +52,28 @@ class Prober:
         self._draws = np.random.default_rng(_SEED)
         self._x = problem.x0 + _NUDGE * (1 + abs(problem.x0)) * self._draws.uniform(size=problem.x0.size)
 
-    def read(self, probe: Callable[["Prober"], Values]) -> list[Reading]:
+    def read(self, probe: Callable[["Prober"], Outputs]) -> list[Checksum]:
         """The values of one of the probes below. The weights go on from those of the call before."""
         readings = []
         with np.errstate(all="ignore"), float64_if_loaded():
             for value in probe(self):
                 weighted = self._draws.uniform(1, 2, np.shape(value)) * np.asarray(value, dtype=float)
                 signed, size = np.nan_to_num([weighted.sum(), abs(weighted).sum()]).tolist()
-                readings.append(Reading(signed, size))
+                readings.append(Checksum(signed, size))
         return readings
 
-    def objective(self) -> Values:
+    def objective(self) -> Outputs:
         problem, x = self.problem, self._x
         pushed = [problem.penalty_prox(sign * _FAR * x, 1.0) for sign in (1, -1)]
         return [problem.smooth.value(x), problem.grad(x), *pushed]
 
-    def rule(self) -> Values:
+    def rule(self) -> Outputs:
         """A method's next state, or a flow's field and the state that it was taken at."""
         if isinstance(self.dynamics, dz.Method):
             return list(self.dynamics.step(_STEP, self._start(), self.problem).values())
         return [self._field(self.dynamics), self._flat_state(self.dynamics)]
 
-    def energy(self) -> Values:
+    def energy(self) -> Outputs:
         dynamics, problem = self.dynamics, self.problem
         if isinstance(dynamics, dz.Method):
             energy = dynamics.energy(_STEP, self._start(), problem)
@@ -101,7 +107,7 @@ def probes_of(job: Job) -> Probes:
     subject = job if job.is_pure else _expendable(job)
     if subject is None:
         return {}
-    first, second = probed(subject), probed(subject)
+    first, second = evaluate_probes(subject), evaluate_probes(subject)
     return {name: readings if _agree(readings, second[name]) else None for name, readings in first.items()}
 
 
@@ -119,13 +125,13 @@ def _expendable(job: Job) -> Job | None:
     return copy
 
 
-def differences(ours: Probes, theirs: Probes) -> list[str]:
+def different_probes(ours: Probes, theirs: Probes) -> list[str]:
     """The names of the probes that both sides could take, and that disagree."""
     comparable = (name for name, readings in ours.items() if readings is not None and theirs.get(name) is not None)
     return [name for name in comparable if not _agree(ours[name], theirs[name])]
 
 
-def probed(job: Job) -> Probes:
+def evaluate_probes(job: Job) -> Probes:
     """One reading of each probe."""
     found: Probes = {}
     probes = {"the problem": Prober.objective, "the step or the field": Prober.rule, "the energy": Prober.energy}
@@ -143,7 +149,81 @@ def _agree(ours: Sequence[Sequence[float]] | None, theirs: Sequence[Sequence[flo
     if ours is None or theirs is None or len(ours) != len(theirs):
         return False
     for one, other in zip(ours, theirs, strict=True):
-        mine, yours = Reading(*one), Reading(*other)
-        if max(abs(mine.signed - yours.signed), abs(mine.size - yours.size)) > AGREEMENT * mine.size:
+        mine, yours = Checksum(*one), Checksum(*other)
+        if max(abs(mine.signed - yours.signed), abs(mine.size - yours.size)) > PROBE_RTOL * mine.size:
             return False
     return True
+
+
+@dataclass(frozen=True)
+class CacheKey:
+    """The plain `settings`, `digests` of the data and the functions, and `probes` of what those return."""
+
+    settings: KeySettings
+    digests: dict[str, str]
+    probes: Probes
+
+    @classmethod
+    def of(cls, job: Job) -> "CacheKey":
+        digests = digests_of(job)  # first, since a probe may move a counter that a function holds
+        return cls(settings_of(job), digests, probes_of(job))
+
+    def differences(self, stored: "CacheKey", base: Swept) -> list[str]:
+        """In what this sweep, of `base`, differs from a stored one."""
+        names = different_settings(self.settings, stored.settings, base)
+        names += different_digests(self.digests, stored.digests)
+        return names or different_probes(self.probes, stored.probes)
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def settings_of(job: Job) -> KeySettings:
+    return {
+        DYNAMICS: [job.base.describe().name, _plain_parameters(job)],
+        "grid": [[name, _digest(values)] for name, values in job.grid.axes.items()],
+        "times or steps": _digest(job.clock),
+        "start": _digest(job.problem.objective().x0),
+        "backend": [job.settings.backend, job.settings.solver],
+        "tolerances": [job.settings.rtol, job.settings.atol],
+        "max_step": job.settings.max_step,
+        "keep": job.keep,
+    }
+
+
+def different_settings(ours: KeySettings, stored: KeySettings, base: Swept) -> list[str]:
+    """The names of those that differ. A parameter that came after the store was written had its default there."""
+    stored_name, stored_parameters = stored[DYNAMICS]
+    _, our_parameters = ours[DYNAMICS]
+    defaults = {
+        parameter.name: parameter.default
+        for parameter in fields(base)
+        if parameter.name in our_parameters and parameter.default is not MISSING
+    }
+    stored = stored | {DYNAMICS: [stored_name, defaults | stored_parameters]}
+    return [name for name, value in ours.items() if stored.get(name) != value]
+
+
+def digests_of(job: Job) -> dict[str, str]:
+    """Digests of the problem, and of all that the flow or the method holds beside its plain parameters."""
+    plain = {name for name in _plain_parameters(job) if isinstance(getattr(job.base, name, None), int | float | str)}
+    held = {
+        name: value
+        for name, value in sorted(vars(job.base).items())
+        if name not in plain and name not in job.grid.axes and value is not None
+    }
+    digests = {f"the problem's {part}": digest for part, digest in job.problem.digests().items()}
+    return digests | {"a function or what it holds": fingerprint([type(job.base), held])}
+
+
+def different_digests(ours: dict[str, str], theirs: dict[str, str]) -> list[str]:
+    return [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+
+
+def _plain_parameters(job: Job) -> dict[str, Any]:
+    return {name: value for name, value in job.base.describe().parameters.items() if name not in job.grid.axes}
+
+
+def _digest(values: Array) -> str:
+    """As the stores of every release have it."""
+    return hashlib.sha256(np.ascontiguousarray(values, dtype=float).tobytes()).hexdigest()

@@ -11,7 +11,7 @@ from discretizations.core.errors import RunError
 from discretizations.core.measuring import batch_size, vectorized, with_cache
 from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import HookState, StateSpec
-from nsa_ode.studies.ensemble.records import LEVELS, Band, Cloud
+from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud
 
 _CACHED_NUMBERS = 2**15  # in one array of a batch; a gap takes a dozen such, and all should stay in the cache
 
@@ -37,7 +37,7 @@ class _Moments:
         return self._squares / (self._paths - 1)
 
 
-class _Spread(_Moments):
+class _Quantiles(_Moments):
     """The moments and the quantiles of a scalar. Over several groups, a quantile is the mean of theirs."""
 
     def __init__(self, samples: int, paths: int, keep: bool) -> None:
@@ -64,7 +64,7 @@ class _Spread(_Moments):
         )
 
 
-class Tally:
+class PathStatistics:
     """Measures one side of an ensemble at the `clocks`, which are values of k for a method and of t for a flow.
 
     `position` gives x for a batch of clocks and states.
@@ -84,7 +84,7 @@ class Tally:
         self._clocks, self._paths, self._keep = clocks, paths, keep
         self._batched = dynamics.capabilities(problem).takes_batches("energy")
         self._x = _Moments((len(clocks), problem.x0.size), paths, keep == "all")
-        self._scalars: dict[str, _Spread] = {}
+        self._scalars: dict[str, _Quantiles] = {}
 
     def add(self, group: slice, states: Iterator[Array], report: Callable[[float], None] | None) -> None:
         """Take in the paths of one group, from their flat states at each clock."""
@@ -103,7 +103,7 @@ class Tally:
             self._x.add(samples, group, x.reshape(len(x), -1, size).swapaxes(0, 1))
             for name, values in self._measure(clocks, x, state).items():
                 if name not in self._scalars:
-                    self._scalars[name] = _Spread(total, self._paths, self._keep != "statistics")
+                    self._scalars[name] = _Quantiles(total, self._paths, self._keep != "statistics")
                 self._scalars[name].add(samples, group, values.reshape(-1, size))
             if report is not None:
                 report(samples.stop / total)

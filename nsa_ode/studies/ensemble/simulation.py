@@ -18,8 +18,8 @@ from discretizations.core.verification import matches_real_call
 from nsa_ode import flows
 from nsa_ode.solvers.noise import Disturbed, Noise
 from nsa_ode.solvers.system import System
-from nsa_ode.studies.ensemble.records import Cloud
-from nsa_ode.studies.ensemble.tally import Tally
+from nsa_ode.studies.ensemble.result import Cloud
+from nsa_ode.studies.ensemble.statistics import PathStatistics
 from nsa_ode.studies.pairing import PAIRINGS, Paired, choose
 
 # Paths run in groups, which bounds the memory. A group holds about this many numbers in one evaluation of f,
@@ -30,7 +30,7 @@ _TOO_ROUGH = 1e-4
 _CHECKED_EVERY = 7  # steps; a check costs as much as a step of a small batch, and 7 divides no usual period
 
 
-class Group(NamedTuple):
+class PathGroup(NamedTuple):
     paths: slice
     seed: np.random.SeedSequence
 
@@ -40,7 +40,7 @@ class Group(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class EnsembleConfig:
     """What both sides share."""
 
     problem: SolverObjective
@@ -55,14 +55,14 @@ class Design:
         largest = np.clip(_GROUP_NUMBERS // self.problem.width, _LEAST_GROUP, _LARGEST_GROUP)
         return int(np.ceil(self.paths / largest))
 
-    def groups(self, progress: Progress | None) -> Iterator[tuple[Group, Progress | None]]:
+    def groups(self, progress: Progress | None) -> Iterator[tuple[PathGroup, Progress | None]]:
         count = self.group_count
         for i in range(count):
             paths = slice(i * self.paths // count, (i + 1) * self.paths // count)
-            yield Group(paths, np.random.SeedSequence([self.seed, i])), part_of(progress, i, count)
+            yield PathGroup(paths, np.random.SeedSequence([self.seed, i])), part_of(progress, i, count)
 
 
-def run_method(method: Method, design: Design, progress: Progress | None) -> Cloud:
+def run_method(method: Method, design: EnsembleConfig, progress: Progress | None) -> Cloud:
     problem = design.problem
     with float64_if_loaded():
         start = method.initial_state(problem)
@@ -83,7 +83,7 @@ def run_method(method: Method, design: Design, progress: Progress | None) -> Clo
             return new
         return None
 
-    def states(group: Group) -> Iterator[Array]:
+    def states(group: PathGroup) -> Iterator[Array]:
         nonlocal batches
         rng, k = np.random.default_rng(group.seed), 0
         y = np.repeat(spec.flat(start)[:, None], group.size, axis=1).astype(float)
@@ -98,7 +98,7 @@ def run_method(method: Method, design: Design, progress: Progress | None) -> Clo
             yield y
 
     counts = cast(Array, design.kept)  # they stay whole numbers, since an energy may index by k
-    tally = Tally(method, problem, spec, lambda k, state: state["x"], counts, design.paths, design.keep)
+    tally = PathStatistics(method, problem, spec, lambda k, state: state["x"], counts, design.paths, design.keep)
     with float64_if_loaded():
         for group, report in design.groups(progress):
             tally.add(group.paths, states(group), report)
@@ -130,10 +130,10 @@ def choose_flow(method: Method, problem: SolverObjective, steps: int, wanted: ob
     return None
 
 
-class Sde:
+class SdeSimulation:
     """A flow under the noise, at the times of the method's iterates. Making one checks the work against the limit."""
 
-    def __init__(self, paired: Paired, method: Method, design: Design, traceable: bool) -> None:
+    def __init__(self, paired: Paired, method: Method, design: EnsembleConfig, traceable: bool) -> None:
         from nsa_ode.solvers import stochastic  # which imports JAX
 
         flow, clock, problem = paired.flow, paired.pairing.for_sequence("x").clock, design.problem
@@ -149,7 +149,7 @@ class Sde:
 
         self._design, self._t, self._paired = design, times[design.kept], paired
         self._diffusion = stochastic.Diffusion(system, traceable, design.noise, schedule)
-        self._tally = Tally(flow, problem, system.spec, position, self._t, design.paths, design.keep)
+        self._tally = PathStatistics(flow, problem, system.spec, position, self._t, design.paths, design.keep)
 
     def run(self, progress: Progress | None) -> Cloud:
         for group, report in self._design.groups(progress):

@@ -15,16 +15,14 @@ import nsa_ode
 from discretizations.core.arrays import Indices
 from discretizations.core.errors import InputError
 from discretizations.core.jax_setup import float64
-from nsa_ode.studies.sweep.chunk import Chunk
-from nsa_ode.studies.sweep.identity import different_digests, digests_of
-from nsa_ode.studies.sweep.job import Job
-from nsa_ode.studies.sweep.probes import differences, probes_of
+from nsa_ode.studies.sweep.cache_key import different_digests, different_probes, digests_of, probes_of
+from nsa_ode.studies.sweep.job import Chunk, Job
 
 _received: dict[str, Job] = {}  # in a worker: the job that it was last sent, with whatever that has compiled
 _receiving = threading.Lock()  # the threads of one worker share it
 
 
-class Parcel(NamedTuple):
+class SerializedJob(NamedTuple):
     """Plain values alone, which a worker of any version can read."""
 
     key: str
@@ -32,7 +30,7 @@ class Parcel(NamedTuple):
     content: bytes | None  # None: the worker may have the job already
 
 
-def packed(job: Job) -> Parcel:
+def serialize(job: Job) -> SerializedJob:
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -51,10 +49,10 @@ def packed(job: Job) -> Parcel:
         ) from None
     uses_float64 = "jax" in sys.modules and bool(sys.modules["jax"].config.read("jax_enable_x64"))
     content = pickle.dumps({"job": stream.getvalue(), "uses_float64": uses_float64, **expected})
-    return Parcel(uuid.uuid4().hex, nsa_ode.__version__, content)
+    return SerializedJob(uuid.uuid4().hex, nsa_ode.__version__, content)
 
 
-def work(key: str, version: str, content: bytes | None, members: Indices) -> Chunk | None:
+def run_in_worker(key: str, version: str, content: bytes | None, members: Indices) -> Chunk | None:
     """Run a chunk in a worker. None asks for the parcel's content."""
     if version != nsa_ode.__version__:
         raise InputError(
@@ -66,12 +64,12 @@ def work(key: str, version: str, content: bytes | None, members: Indices) -> Chu
             if content is None:
                 return None
             _received.clear()
-            _received[key] = _unpacked(**pickle.loads(content))
+            _received[key] = _deserialize(**pickle.loads(content))
         job = _received[key]
     return job.run(members)
 
 
-def _unpacked(job: bytes, uses_float64: bool, probes: Any, digests: dict[str, str] | None) -> Job:
+def _deserialize(job: bytes, uses_float64: bool, probes: Any, digests: dict[str, str] | None) -> Job:
     """A function of a module travels by name, so the worker's copy may have other code or other globals."""
     try:
         with float64() if uses_float64 else nullcontext():  # a module may make its data as it is imported
@@ -81,7 +79,7 @@ def _unpacked(job: bytes, uses_float64: bool, probes: Any, digests: dict[str, st
             f"A worker cannot rebuild the problem ({error!r}). Install its modules there, or use a ThreadPoolExecutor."
         ) from None
     changed = [] if digests is None else different_digests(digests_of(arrived), digests)
-    changed = changed or differences(probes_of(arrived), probes)
+    changed = changed or different_probes(probes_of(arrived), probes)
     if changed:
         raise InputError(
             f"A worker's copy of the sweep differs from ours ({', '.join(changed)}). A module of yours has other code "
