@@ -40,7 +40,11 @@ _CONSTRUCTION = _words("""
 # Sweep stores hold fingerprints of our own objects, so each is hashed as it was in release 0.2: under the name that it
 # had then, and without the attributes that it has gained, which all follow from the others.
 _RELEASED_NAMES = {
+    "CentredLogistic": "LogisticExcess",
+    "CentredLogSumExp": "LogSumExpExcess",
     "DataMatrix": "Operator",
+    "DerivedConstants": "Findings",
+    "FiniteDifferences": "Differences",
     "SolverObjective": "Prepared",
 }
 _NEW_ATTRIBUTES = frozenset({"origin_error"})

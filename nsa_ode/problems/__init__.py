@@ -4,8 +4,8 @@ from nsa_ode.problems.examples import CATALOGUE, named
 from nsa_ode.problems.loading import formula, load
 from nsa_ode.problems.penalties import Ball, Box, CustomPenalty, L1Norm, NuclearNorm, Simplex
 from nsa_ode.problems.problem import Problem
+from nsa_ode.problems.pytorch.model import from_torch
 from nsa_ode.problems.standard import lasso, least_squares, log_sum_exp, logistic, matrix_completion, quadratic, ridge
-from nsa_ode.problems.torch_model import from_torch
 
 __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "Problem",

@@ -6,7 +6,7 @@ from discretizations.core.arrays import Array
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.layout import Layout
 from discretizations.core.objective import Penalty
-from nsa_ode.problems.loss import Loss
+from nsa_ode.problems.losses import Loss
 from nsa_ode.problems.penalties import CustomPenalty
 
 
@@ -32,9 +32,9 @@ class Definition:
     def modulus(self) -> float | None:
         return self.loss.modulus() if self.mu is None else self.mu
 
-    def level(self, x: Array) -> float:
+    def precise_value(self, x: Array) -> float:
         """f(x) + φ(x), as precisely as it can be had."""
-        return self.loss.level(x) + (float(self.penalty.value(x)) if self.penalty else 0.0)
+        return self.loss.precise_value(x) + (float(self.penalty.value(x)) if self.penalty else 0.0)
 
     def refreshed(self) -> "Definition":
         """This very object, unless a global or a captured value has changed one of the user's functions."""

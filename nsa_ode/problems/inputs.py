@@ -18,7 +18,7 @@ _FAIRLY_FULL = 1 / 8  # from this density on, dense products of a narrow matrix 
 _MAX_FILLED = 2**23  # entries, or 64 MB, that may be spent on that
 
 
-class Data(NamedTuple):
+class _CheckedData(NamedTuple):
     A: Matrix
     target: Any  # one entry for each row, which may be a label of any type
     notes: tuple[str, ...]
@@ -80,7 +80,7 @@ def aligned(value: Any, labels: Any, name: str, axis: int = 0) -> tuple[Any, tup
     return value, (warn(f"The labels of {name} do not match those of the matrix, so it is taken by position."),)
 
 
-def checked_data(A: Any, target: Any, name: str) -> Data:
+def checked_data(A: Any, target: Any, name: str) -> _CheckedData:
     """The rows of A with their targets, less any row that has a masked entry."""
     _require_room(A, "A")
     target, notes = aligned(target, A.index, name) if is_labelled(A) else (target, ())
@@ -89,7 +89,7 @@ def checked_data(A: Any, target: Any, name: str) -> Data:
         A = A.tocsr()[~is_masked] if is_sparse(A) else np.asarray(A)[~is_masked]
         target = np.asarray(target).ravel()[~is_masked]
         notes += (f"Left out the rows that have a masked entry: {is_masked.sum():,} of {is_masked.size:,}.",)
-    return Data(checked_matrix(A, "A"), target, notes)
+    return _CheckedData(checked_matrix(A, "A"), target, notes)
 
 
 def _masked_rows(A: Any, target: Any, name: str) -> np.ndarray | None:

@@ -16,9 +16,9 @@ from discretizations.core.layout import real_array
 from discretizations.core.parameters import NON_NEGATIVE
 from nsa_ode.problems import standard
 from nsa_ode.problems.inputs import checked_matrix
+from nsa_ode.problems.losses.quadratics import Quadratic
 from nsa_ode.problems.penalties import L1Norm
 from nsa_ode.problems.problem import Problem
-from nsa_ode.problems.quadratics import Quadratic
 
 if TYPE_CHECKING:
     from nsa_ode.formulas import Formula

@@ -1,9 +1,20 @@
-"""A data matrix, dense or sparse, with the products that a loss needs of it."""
+"""A data matrix, dense or sparse, with the products that a loss needs of it.
 
-from collections.abc import Iterator
+Each factor is split into a leading part and a rest. The leading parts have so few bits that their products and all
+partial sums are exact, and what rounds is a million times smaller than the whole (Ozaki, Ogita, Oishi and Rump, 2012).
+Unlike `np.longdouble`, this is the same on every platform, and works on sparse data.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeAlias
+from functools import cache, cached_property
+from itertools import pairwise
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,6 +28,15 @@ DENSE_HESSIAN = 300  # up to this many variables, forming a Hessian is cheaper t
 MAX_SPECTRUM = 3000  # and up to this many it can still be diagonalised, in some seconds
 _BLOCK = 2**18  # numbers in a temporary copy of part of the data: 2 MB, which stays in the cache
 _SPARSE_COST = 5  # a stored entry of a sparse matrix takes as long as this many of a dense one
+
+_MATRIX_BITS, _VECTOR_BITS = 31, 20  # together under the 53 bits of a float, with two to spare for the sum
+PRECISE_ROUNDING = 2.0**-18  # the rounding that is left, as a share of the usual
+
+Part = TypeVar("Part")
+
+_ENTRIES_PER_PART = 300_000  # a millisecond of work; with smaller parts the threads mostly wait for the interpreter
+_MOST_PARTS = 8
+_BLAS_LIMIT = threading.Lock()  # held by the one solve that has set it, and will restore it
 
 
 def dense(A: Matrix) -> Array:
@@ -138,3 +158,88 @@ class DataMatrix:
             return float(np.linalg.eigvalsh(gram)[-1])
         row_sums = absolute_product(self.transpose, absolute_product(self.matrix, np.ones(n)))
         return largest_eigenvalue(lambda v: self.back(self.times(v)), n, ceiling=float(row_sums.max()))
+
+
+def precise_product(A: Matrix, x: Array, offset: Array) -> Array:
+    """A·x − offset."""
+    # With x's exponents moved into the columns, an entry of the matrix is as large as its term in the sum.
+    mantissas, exponents = np.frexp(x)
+    powers = np.ldexp(np.where(x == 0, 0.0, 1.0), exponents)
+    if is_sparse(A):
+        terms = A.data * powers[A.indices]
+        row_sizes = with_entries(A, abs(terms)) @ np.ones(x.size)
+        leading = _leading_part(terms, np.repeat(row_sizes, np.diff(A.indptr)), _MATRIX_BITS)
+        return _sum_of_splits(with_entries(A, leading), with_entries(A, terms - leading), mantissas, offset)
+    product = np.empty(len(A))
+    for rows in blocks(len(A), x.size):
+        terms = A[rows] * powers
+        leading = _leading_part(terms, abs(terms).sum(axis=1, keepdims=True), _MATRIX_BITS)
+        product[rows] = _sum_of_splits(leading, terms - leading, mantissas, offset[rows])
+    return product
+
+
+def _leading_part(values: Array, size: Array | float, bits: int) -> Array:
+    """`values` on a grid that is `bits` binary places finer than `size`. Adding a large number drops the rest."""
+    large = np.ldexp(1.5, np.frexp(size)[1] + 52 - bits)
+    return np.asarray((values + large) - large)
+
+
+def _sum_of_splits(leading: Matrix, rest: Matrix, x: Array, offset: Array) -> Array:
+    x_leading = _leading_part(x, 0.5, _VECTOR_BITS)
+    exact = leading @ x_leading
+    return np.asarray((exact - offset) + (leading @ (x - x_leading) + rest @ x))
+
+
+def row_blocks(A: DataMatrix) -> list[tuple[slice, DataMatrix]]:
+    """A large sparse matrix as blocks of rows that share its memory, and none for any other.
+
+    The blocks depend on the data alone, so that the number of threads changes no result.
+    """
+    if A.rows is None or A.rows.nnz < 2 * _ENTRIES_PER_PART:
+        return []
+    whole, count = A.rows, min(2 * (A.rows.nnz // (2 * _ENTRIES_PER_PART)), _MOST_PARTS)
+    edges = np.unique([0, *whole.indptr.searchsorted(np.arange(1, count) * (whole.nnz // count)), A.shape[0]])
+    parts = []
+    for first, last in pairwise(edges.tolist()):
+        entries, rows = slice(whole.indptr[first], whole.indptr[last]), type(whole)((last - first, A.shape[1]))
+        columns = rows.T
+        for matrix in (rows, columns):  # the constructors would copy a small view of a large array
+            matrix.data, matrix.indices = whole.data[entries], whole.indices[entries]
+            matrix.indptr = whole.indptr[first : last + 1] - whole.indptr[first]
+        parts.append((slice(first, last), DataMatrix(columns, rows)))
+    return parts
+
+
+def parallel_sum(work: Callable[[Part], Array], parts: Sequence[Part]) -> Array:
+    """The sum of the work on each part, in their order."""
+    pool = _pool(os.getpid())
+    if pool is None:
+        first, *others = map(work, parts)
+    else:
+        futures = [pool.submit(copy_context().run, work, part) for part in parts]  # with the caller's `errstate`
+        first, *others = (future.result() for future in futures)
+    return sum(others, first)
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread meanwhile. Its others would spin between its calls, on the cores that the parts need."""
+    if _pool(os.getpid()) is None or not _BLAS_LIMIT.acquire(blocking=False):
+        yield
+        return
+    try:
+        from threadpoolctl import threadpool_limits
+
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        _BLAS_LIMIT.release()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor | None:
+    """One for each process, since a forked child has none of its parent's threads. It obeys OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    threads = min(cores, _MOST_PARTS, int(asked) if asked.isdigit() else cores)
+    return ThreadPoolExecutor(threads, thread_name_prefix="nsa-ode") if threads > 1 else None

@@ -13,11 +13,11 @@ from discretizations.core.parameters import MAX_VARIABLES, NON_NEGATIVE, POSITIV
 from discretizations.core.results import ProblemInfo
 from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.problems import pytorch
-from nsa_ode.problems.callbacks import SURROGATE_GRADIENT, Callback, Functions
 from nsa_ode.problems.definition import Definition
-from nsa_ode.problems.findings import Findings
+from nsa_ode.problems.derived import DerivedConstants
 from nsa_ode.problems.inputs import require_few_variables
-from nsa_ode.problems.loss import Loss
+from nsa_ode.problems.losses import Loss
+from nsa_ode.problems.losses.callback import SURROGATE_GRADIENT, Callback, Functions
 from nsa_ode.problems.penalties import CustomPenalty, excludes
 
 Point: TypeAlias = Any  # in the user's shape: a number, an array, or any nesting of lists, tuples and dicts of those
@@ -117,9 +117,9 @@ class Problem:
         if definition.penalty is not None and excludes(definition.penalty, definition.x0):
             definition = replace(definition, x0=definition.penalty.prox(definition.x0, 0.0))
             self._notes += ("x0 lay outside the constraint, and was projected on it.",)
-        self._findings = Findings(definition)
+        self._findings = DerivedConstants(definition)
 
-    def _current(self) -> Findings:
+    def _current(self) -> DerivedConstants:
         """The findings, which start afresh if one of the user's functions has changed."""
         definition = self._findings.definition.refreshed()
         if definition is not self._findings.definition:
@@ -133,10 +133,10 @@ class Problem:
 
     def starting_at(self, x0: Point) -> "Problem":
         """The same problem from another start, which has the shape of the first."""
-        findings, other = self._current(), copy(self)
-        other._define(replace(findings.definition, x0=self._flat(x0, "x0")))
+        derived, other = self._current(), copy(self)
+        other._define(replace(derived.definition, x0=self._flat(x0, "x0")))
         if self.mu:  # a unique minimiser is not sought again
-            other._findings.adopt_minimum(findings)
+            other._findings.adopt_minimum(derived)
         return other
 
     def with_penalty(self, penalty: Penalty) -> "Problem":
@@ -188,9 +188,9 @@ class Problem:
         self._restate(replace(self._findings.definition, mu=mu))
 
     def _restate(self, definition: Definition) -> None:
-        findings = Findings(definition)
-        findings.adopt_minimum(self._findings)
-        self._findings = findings
+        derived = DerivedConstants(definition)
+        derived.adopt_minimum(self._findings)
+        self._findings = derived
 
     def value(self, x: Point) -> float:
         """f(x) + φ(x)."""
@@ -223,17 +223,17 @@ class Problem:
 
     def describe(self) -> ProblemInfo:
         """The constants, where the minimum came from, and notes on whatever was decided or is in doubt."""
-        findings = self._current()
-        definition = findings.definition
+        derived = self._current()
+        definition = derived.definition
         return ProblemInfo(
             name=self.name,
             n=self.n,
-            L=findings.L,
-            L_is_local=findings.global_L is None,
+            L=derived.L,
+            L_is_local=derived.global_L is None,
             mu=self.mu,
-            f_star=findings.minimum.value,
-            minimum=findings.minimum.origin,
-            notes=(*definition.loss.notes, *self._notes, *findings.notes),
+            f_star=derived.minimum.value,
+            minimum=derived.minimum.origin,
+            notes=(*definition.loss.notes, *self._notes, *derived.notes),
             variables=self._variables,
             latex=self._latex,
         )

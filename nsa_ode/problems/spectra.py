@@ -1,12 +1,16 @@
 """Eigenvalues of a Hessian: all of a small constant one, and the ends of any other by the Lanczos iteration."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Scalar, column, norm
+from discretizations.core.objective import Smooth
+from nsa_ode.problems.user_code import OUTSIDE_DOMAIN
 
 _CONVERGED = 1e-10  # an eigenvalue with this relative residual is right to every digit that is shown of L
 _SHORTFALL = 0.005  # by how much an estimate that has not converged may lie under the largest eigenvalue
@@ -14,6 +18,11 @@ _RISK = 1e-10  # the chance, over the random start, that it lies further under
 _GRADED = 1e3  # with lengths that differ less, scaling the columns gains three digits at most
 _MAX_JACOBI = 300  # columns, beyond which that method takes seconds
 _CHECK_EVERY = 8  # steps between two looks at the residual, each of which solves a small eigenproblem
+
+_FEW_VARIABLES = 30  # up to here a whole Hessian takes no more products than the Lanczos iteration does
+_POINTS_IF_FEW, _POINTS_IF_MANY = 9, 3
+_LANCZOS_STEPS, _LANCZOS_TOLERANCE = 48, 1e-3  # a local estimate is shown with three digits
+_LOOK_AHEAD = 0.1  # without x⋆, the share of x0's size that is covered downhill
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +55,14 @@ class Spectrum:
         return self.apply(lambda value: 1 / np.where(value > 0, value, np.inf), v)
 
 
-def rounding_share(n: int) -> float:
+def eigenvalue_rtol(n: int) -> float:
     """The error of a computed eigenvalue or singular value of a matrix of side n, as a share of the largest."""
     return 4 * float(np.sqrt(n)) * EPS
 
 
 def without_rounding(values: Array, n: int) -> Array:
     """Eigenvalues or singular values, with those that rounding alone could explain set to zero."""
-    return np.where(abs(values) <= rounding_share(n) * abs(values).max(), 0.0, values)
+    return np.where(abs(values) <= eigenvalue_rtol(n) * abs(values).max(), 0.0, values)
 
 
 def is_graded(lengths: Array) -> bool:
@@ -69,11 +78,11 @@ def graded_spectrum(factor: Array, side: int) -> Spectrum:
     # joba=0 is for columns of any length, and jobu=3 leaves out the left vectors.
     singular, _, vectors, scale, _, _ = dgejsv(factor, joba=0, jobu=3, jobv=0)
     singular = singular * scale[0] / scale[1]
-    rounding = rounding_share(side) * norm(norm(factor)[:, None] * vectors)
+    rounding = eigenvalue_rtol(side) * norm(norm(factor)[:, None] * vectors)
     return Spectrum(np.where(singular > rounding, singular, 0.0) ** 2, np.ascontiguousarray(vectors))
 
 
-class Ends(NamedTuple):
+class RitzValues(NamedTuple):
     """Two values that lie within a spectrum, near its ends."""
 
     lowest: float
@@ -81,7 +90,7 @@ class Ends(NamedTuple):
     residual: float  # an eigenvalue lies this close to `highest`
 
 
-def lanczos(apply: Callable[[Array], Array], n: int, steps: int, tolerance: float) -> Ends:
+def lanczos(apply: Callable[[Array], Array], n: int, steps: int, tolerance: float) -> RitzValues:
     """The ends of a symmetric operator's spectrum, after `steps` products or once the upper one has converged.
 
     SciPy's `eigsh` returns nothing until it has converged, which on a clustered spectrum takes minutes.
@@ -96,17 +105,17 @@ def lanczos(apply: Callable[[Array], Array], n: int, steps: int, tolerance: floa
         image -= diagonal[-1] * vector
         beside.append(float(norm(image)))
         if not np.isfinite(beside[-1]):
-            return Ends(0.0, 0.0, 0.0)
+            return RitzValues(0.0, 0.0, 0.0)
         is_last = len(diagonal) == steps or beside[-1] <= EPS * max(map(abs, diagonal))
         if is_last or len(diagonal) % _CHECK_EVERY == 0:
             values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
-            ends = Ends(float(values[0]), float(values[-1]), beside[-1] * abs(float(vectors[-1, -1])))
+            ends = RitzValues(float(values[0]), float(values[-1]), beside[-1] * abs(float(vectors[-1, -1])))
             if is_last or ends.residual <= tolerance * abs(ends.highest):
                 return ends
         previous, vector = vector, image / beside[-1]
 
 
-def steps_to_be_sure(n: int) -> int:
+def lanczos_steps(n: int) -> int:
     """The Lanczos steps after which the estimate is within `_SHORTFALL`, whatever the spectrum.
 
     Kuczyński and Woźniakowski (1992) bound the chance of a miss by ε after k steps: 1.648·√n·exp(−√ε·(2k − 1)).
@@ -116,7 +125,32 @@ def steps_to_be_sure(n: int) -> int:
 
 def largest_eigenvalue(apply: Callable[[Array], Array], n: int, ceiling: float = np.inf) -> float:
     """An upper bound, close to the truth, for a positive semidefinite operator. `ceiling` is a known one."""
-    ends = lanczos(apply, n, steps_to_be_sure(n), _CONVERGED)
+    ends = lanczos(apply, n, lanczos_steps(n), _CONVERGED)
     if ends.residual <= _CONVERGED * ends.highest:
         return min(ends.highest + ends.residual, ceiling)
     return min(ends.highest / (1 - _SHORTFALL), ceiling)
+
+
+class CurvatureRange(NamedTuple):
+    lowest: float  # 0 if none is negative
+    largest: float  # in size
+
+
+def curvature_range(loss: Smooth, x0: Array, x_star: Array | None) -> CurvatureRange:
+    """Between x0 and x⋆, or around x0 if there is no x⋆."""
+    slope = loss.grad(x0)
+    end = x0 - _LOOK_AHEAD * (1 + norm(x0)) * slope / (norm(slope) or 1) if x_star is None else x_star
+    seen = [0.0]
+    for share in np.linspace(0, 1, _POINTS_IF_FEW if x0.size <= _FEW_VARIABLES else _POINTS_IF_MANY):
+        with suppress(*OUTSIDE_DOMAIN), np.errstate(all="ignore"):
+            seen += _extremes(loss, x0 + share * (end - x0))
+    return CurvatureRange(min(seen), max(map(abs, seen)))
+
+
+def _extremes(loss: Smooth, x: Array) -> list[float]:
+    if x.size <= _FEW_VARIABLES:
+        hessian = np.nan_to_num(loss.hessian(x), posinf=0.0, neginf=0.0)
+        values = np.linalg.eigvalsh((hessian + hessian.T) / 2)
+        return [float(values[0]), float(values[-1])]
+    ends = lanczos(partial(loss.hvp, x), x.size, _LANCZOS_STEPS, _LANCZOS_TOLERANCE)
+    return [ends.lowest, ends.highest + ends.residual]

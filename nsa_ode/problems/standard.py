@@ -10,8 +10,6 @@ from discretizations.core.errors import InputError
 from discretizations.core.layout import finite_array, real_array
 from discretizations.core.objective import Penalty
 from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
-from nsa_ode.problems.completion import ObservedSquares
-from nsa_ode.problems.exponentials import Logistic, LogSumExp
 from nsa_ode.problems.inputs import (
     aligned,
     checked_data,
@@ -21,11 +19,13 @@ from nsa_ode.problems.inputs import (
     require_few_variables,
     weights_without,
 )
-from nsa_ode.problems.loss import Loss
+from nsa_ode.problems.losses import Loss
+from nsa_ode.problems.losses.log_sum_exp import LogSumExp
+from nsa_ode.problems.losses.logistic import Logistic
+from nsa_ode.problems.losses.quadratics import LeastSquares, ObservedSquares, Quadratic
 from nsa_ode.problems.matrices import DataMatrix
 from nsa_ode.problems.penalties import L1Norm, NuclearNorm
 from nsa_ode.problems.problem import Problem
-from nsa_ode.problems.quadratics import LeastSquares, Quadratic
 
 Table: TypeAlias = Any  # nested lists, an array (which may be masked), a sparse matrix or a pandas frame
 Vector: TypeAlias = Any  # a list, an array (which may be masked) or a pandas series

@@ -1,8 +1,14 @@
-"""Calling a user's functions: on copies in the user's own shape, and never as a frozen picture of one call."""
+"""Calling a user's functions: on copies in the user's own shape, and never as a frozen picture of one call.
 
+A JAX array of float64 that is unpickled while JAX is in its default mode is quietly rounded to float32.
+"""
+
+import io
+import pickle
 import random
+import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,7 +19,6 @@ from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import Inspection, fingerprint, inspected
 from discretizations.core.jax_setup import float64, float64_if_loaded, is_traced
 from discretizations.core.layout import Layout, real_array
-from nsa_ode.problems.portable import pack, unpack
 
 UserFunction: TypeAlias = Callable[..., Any]
 Probe: TypeAlias = Callable[[], Array]  # some results of the functions, at points that are always the same
@@ -79,10 +84,10 @@ class UserCode:
         return not _are_same(self._results[: results.size], results)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"functions": pack(self.functions)}
+        return vars(self) | {"functions": dumps(self.functions)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, functions=unpack(state["functions"]))
+        vars(self).update(state, functions=loads(state["functions"]))
 
 
 def _global_generators() -> str:
@@ -144,3 +149,38 @@ def traced_program(function: UserFunction, *examples: object) -> str | None:
             return str(jax.make_jaxpr(function)(*examples))
     except Exception:  # NumPy code fails on a tracer in more ways than can be listed
         return None
+
+
+def dumps(value: object) -> bytes:
+    """Pickle anything that cloudpickle can, lambdas included."""
+    import cloudpickle
+
+    jax = sys.modules.get("jax")
+
+    def reduce(item: object) -> Any:
+        if jax and isinstance(item, jax.Array) and item.dtype in ("float64", "int64", "uint64", "complex128"):
+            return _wide_array, (np.asarray(item),)
+        return usual_way(item)
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]  # cloudpickle has no types
+        reducer_override = staticmethod(reduce)
+
+    stream = io.BytesIO()
+    pickler = Pickler(stream)
+    usual_way = super(Pickler, pickler).reducer_override
+    pickler.dump(value)
+    return pickle.dumps((bool(jax and jax.config.read("jax_enable_x64")), stream.getvalue()))
+
+
+def loads(packed: bytes) -> Any:
+    """The inverse of `dumps`. A module that has to be imported for it makes its arrays in the sender's mode."""
+    was_float64, pickled = pickle.loads(packed)
+    with float64() if was_float64 else nullcontext():
+        return pickle.loads(pickled)
+
+
+def _wide_array(array: np.ndarray) -> object:
+    import jax
+
+    with float64():
+        return jax.numpy.asarray(array)

@@ -14,8 +14,8 @@ from discretizations.core.objective import Penalty, Smooth
 from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.formulas.formula import Formula
 from nsa_ode.formulas.pieces import FormulaPiece, has_joints
-from nsa_ode.problems.callbacks import Callback
-from nsa_ode.problems.loss import uncentred
+from nsa_ode.problems.losses import uncentred
+from nsa_ode.problems.losses.callback import Callback
 from nsa_ode.problems.penalties import Box, L1Norm
 from nsa_ode.solvers.system import System
 

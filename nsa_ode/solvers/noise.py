@@ -11,7 +11,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective, Smooth
-from nsa_ode.problems.loss import SumOfTerms
+from nsa_ode.problems.losses import SumOfTerms
 
 
 @dataclass(frozen=True)

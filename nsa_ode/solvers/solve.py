@@ -20,7 +20,7 @@ from discretizations.core.solver_objective import SolverObjective, objective_to_
 from nsa_ode import flows
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.problems.bregman import Excess
+from nsa_ode.problems.losses.on_data import CentredLoss
 from nsa_ode.solvers import collocation
 from nsa_ode.solvers.backends import choose_backend
 from nsa_ode.solvers.discontinuities import find_tstops
@@ -182,7 +182,7 @@ def integrate(
     times = np.union1d(wanted, np.append(also, [flow.t0, flow.valid_from]).clip(None, wanted[-1]))
     flow = flow._checked_over(times)
     recorder, objective = Recorder(problem, times, wanted, keep, probe), objective_for(flow, problem)
-    setting = objective.smooth.working() if isinstance(objective.smooth, Excess) else nullcontext()
+    setting = objective.smooth.working() if isinstance(objective.smooth, CentredLoss) else nullcontext()
     with np.errstate(all="ignore"), float64_if_loaded(), setting:
         system, span = system_for(flow, objective, times, settings), times[-1] - times[0]
         choice = choose_backend(flow, problem, objective, span, settings.backend, settings.solver, system=system)

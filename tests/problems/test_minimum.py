@@ -14,9 +14,10 @@ import nsa_ode
 from nsa_ode import AccuracyWarning, InputError, Problem, problems
 from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import spectra
+from nsa_ode.problems.losses import quadratics
+from nsa_ode.problems.losses.on_data import OnData, OuterDerivatives
 from nsa_ode.problems.matrices import DataMatrix
 from nsa_ode.problems.minimize import smooth
-from nsa_ode.problems.on_data import OnData, Outer
 
 DAYS = np.column_stack([np.arange(6.0), np.ones(6)])
 UNIX_TIMES = DAYS * [86400, 1] + [1.7e9, 0]
@@ -44,7 +45,7 @@ def test_a_search_that_stops_early_is_not_called_solved(monkeypatch):
     stalled = [*np.linalg.lstsq(UNIX_TIMES[:, :1], LABELS)[0], 0.0]
     problem = squares(UNIX_TIMES, LABELS)
     assert np.linalg.norm(problem.grad(stalled)) < 1e-13 * np.linalg.norm(problem.grad([0, 0]))
-    monkeypatch.setattr(smooth, "approach", lambda loss, x0: np.array(stalled))
+    monkeypatch.setattr(smooth, "lbfgs", lambda loss, x0: np.array(stalled))
     monkeypatch.setattr("nsa_ode.problems.minimize.newton._clearly_lower", lambda *_, **__: None)
     with pytest.warns(AccuracyWarning, match="No minimiser was found"):
         assert problem.f_star is None and problem.describe().minimum == "unknown"
@@ -124,10 +125,10 @@ def test_a_flat_minimum_is_the_one_that_descent_reaches(text, x0, x_star):
 
 def test_a_clustered_spectrum_costs_few_products(monkeypatch):
     """Nesterov's worst case."""
-    n, products, hvp = 20_000, [], problems.quadratics._QuadraticExpansion.hvp
+    n, products, hvp = 20_000, [], quadratics._ConstantHessianModel.hvp
     for kind, name, method in (
         (DataMatrix, "back", DataMatrix.back),
-        (problems.quadratics._QuadraticExpansion, "hvp", hvp),
+        (quadratics._ConstantHessianModel, "hvp", hvp),
     ):
         monkeypatch.setattr(kind, name, lambda self, v, method=method: products.append(1) or method(self, v))
     info = problems.quadratic(tridiagonal(n), np.eye(1, n)[0]).describe()
@@ -221,7 +222,7 @@ class PseudoHuber(OnData):
         return ((1 + residuals**2) ** 0.5).sum(axis=0)
 
     def outer(self, residuals):
-        return Outer(residuals * (1 + residuals**2) ** -0.5, (1 + residuals**2) ** -1.5)
+        return OuterDerivatives(residuals * (1 + residuals**2) ** -0.5, (1 + residuals**2) ** -1.5)
 
 
 def test_a_new_loss_on_data_needs_only_its_outer_function():

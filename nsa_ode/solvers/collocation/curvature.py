@@ -7,7 +7,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array
 from discretizations.core.solver_objective import SolverObjective
-from nsa_ode.problems.bregman import Excess
+from nsa_ode.problems.losses.on_data import CentredLoss
 from nsa_ode.solvers.collocation.window import Window
 
 # Costs, in multiplications, as measured.
@@ -47,7 +47,7 @@ class FrozenHessian:
 
     def for_window(self, response: float) -> Curvature:
         """`response` is the size of the window's matrix K, which takes the forces to the points."""
-        may_be_rough = isinstance(self._problem.smooth, Excess) and self._problem.L * response < _ROUGH_UP_TO
+        may_be_rough = isinstance(self._problem.smooth, CentredLoss) and self._problem.L * response < _ROUGH_UP_TO
         if self._curvature is None or (self._is_rough and not may_be_rough):
             self._curvature, self._is_rough, self._wasted = self._formed(may_be_rough), may_be_rough, 0.0
         return self._curvature
@@ -67,7 +67,7 @@ class FrozenHessian:
 
     def _formed(self, rough: bool) -> Curvature:
         smooth = self._problem.smooth
-        matrix = (smooth.single if rough and isinstance(smooth, Excess) else smooth).hessian(self._centre)
+        matrix = (smooth.single if rough and isinstance(smooth, CentredLoss) else smooth).hessian(self._centre)
         if not math.isfinite(matrix.sum()):  # the centre is a forecast, and may lie outside the domain of f
             matrix = np.nan_to_num(smooth.hessian(self._last_point), posinf=0.0, neginf=0.0)
         values, vectors = np.linalg.eigh(matrix)

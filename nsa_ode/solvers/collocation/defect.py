@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import TINY, Array, norm
-from nsa_ode.problems.callbacks import Callback
-from nsa_ode.problems.loss import uncentred
+from nsa_ode.problems.losses import uncentred
+from nsa_ode.problems.losses.callback import Callback
 from nsa_ode.solvers.active_set import ActiveSetSystem
 from nsa_ode.solvers.collocation.window import Window, radau
 from nsa_ode.solvers.error_control import Tolerance

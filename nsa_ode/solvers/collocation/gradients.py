@@ -11,8 +11,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array
 from discretizations.core.objective import Smooth
-from nsa_ode.problems.bregman import Excess
-from nsa_ode.problems.bregman.plain import Numbers
+from nsa_ode.problems.losses.on_data import CentredLoss, FloatArray
 
 # The rounding of a plain gradient, as a share of its own size plus the root of the Hessian's trace.
 _SINGLE_NOISE, _DOUBLE_NOISE = 2e-7, 4e-16
@@ -25,7 +24,7 @@ class _Anchor(NamedTuple):
 
     points: Array
     forces: Array
-    weights: Numbers
+    weights: FloatArray
 
 
 class Gradients:
@@ -36,7 +35,7 @@ class Gradients:
 
     def __init__(self, smooth: Smooth, gain: float, goal: float) -> None:
         self._smooth, self._goal = smooth, goal
-        self._excess = smooth if isinstance(smooth, Excess) else None
+        self._excess = smooth if isinstance(smooth, CentredLoss) else None
         self.noise = math.inf if self._excess is None else _SINGLE_NOISE * gain
         self._may_be_plain = _MARGIN * _DOUBLE_NOISE * gain < goal
         self._anchor: _Anchor | None = None
@@ -62,7 +61,7 @@ class Gradients:
         self._anchor, self._moved = _Anchor(points, excess.double.force(weights, points, None), kept), 0.0
         return self._anchor.forces
 
-    def _along_tangent(self, excess: Excess, anchor: _Anchor, points: Array) -> Array | None:
+    def _along_tangent(self, excess: CentredLoss, anchor: _Anchor, points: Array) -> Array | None:
         share = self._goal / self._moved  # by which the tangent may be off
         if share < _TANGENT_ROUNDING:
             return None

@@ -11,7 +11,7 @@ from discretizations.core.progress import Progress, part_of
 from discretizations.core.solver_objective import require_problem
 from discretizations.iteration import kept_steps, require_method
 from nsa_ode.problems import Problem
-from nsa_ode.problems.loss import SumOfTerms
+from nsa_ode.problems.losses import SumOfTerms
 from nsa_ode.solvers.noise import Additive, Minibatch, Noise
 from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud, Ensemble
 from nsa_ode.studies.ensemble.simulation import EnsembleConfig, SdeSimulation, choose_flow, run_method

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from nsa_ode.problems.bregman import LogisticExcess, LogSumExpExcess, threads
+from nsa_ode.problems import matrices
+from nsa_ode.problems.losses.log_sum_exp import CentredLogSumExp
+from nsa_ode.problems.losses.logistic import CentredLogistic
 from nsa_ode.problems.matrices import DataMatrix
 
 L2, RHO = 0.01, 0.7
@@ -20,9 +22,9 @@ DISTANCES = [1e-30, 1e-9, 1e-3, 0.03, 1.0, 40.0, 3000.0]
 @pytest.fixture(autouse=True)
 def sparse_stays_sparse(monkeypatch):
     """These small data take the paths of large ones."""
-    monkeypatch.setattr("nsa_ode.problems.bregman.base._MOST_DENSIFIED", 0)
-    monkeypatch.setattr("nsa_ode.problems.bregman.logistic._FEW_SCORES", 30)
-    monkeypatch.setattr(threads, "_ENTRIES_PER_PART", 15)
+    monkeypatch.setattr("nsa_ode.problems.losses.on_data._MOST_DENSIFIED", 0)
+    monkeypatch.setattr("nsa_ode.problems.losses.logistic._FEW_SCORES", 30)
+    monkeypatch.setattr(matrices, "_ENTRIES_PER_PART", 15)
 
 
 def build(kind, *, scales=(1, 1, 1), reach=1.0, stored=np.asarray, l2=L2):
@@ -51,8 +53,8 @@ def build(kind, *, scales=(1, 1, 1), reach=1.0, stored=np.asarray, l2=L2):
 
     operator = DataMatrix.of(stored(A))
     if kind == "logistic":
-        return LogisticExcess.at(operator, l2, A @ x_star), direction, exact
-    return LogSumExpExcess.at(operator, l2, (A @ x_star - b) / RHO, RHO), direction, exact
+        return CentredLogistic.at(operator, l2, A @ x_star), direction, exact
+    return CentredLogSumExp.at(operator, l2, (A @ x_star - b) / RHO, RHO), direction, exact
 
 
 @pytest.mark.parametrize("kind", ["logistic", "log-sum-exp"])
@@ -108,14 +110,14 @@ def test_threads_change_no_digit_and_the_parts_copy_no_data(monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         found = []
         for chosen in (None, pool):
-            monkeypatch.setattr(threads, "_pool", lambda process, chosen=chosen: chosen)
+            monkeypatch.setattr(matrices, "_pool", lambda process, chosen=chosen: chosen)
             found.append([excess.value(e), *excess.grad(e), *excess.hvp(e, e), *excess.grad(2 * e)])
     assert found[0] == found[1]
 
 
 def test_blas_gets_its_threads_back(monkeypatch):
     excess, _, _ = build("logistic", stored=sparse.csr_array)
-    monkeypatch.setattr(threads, "_pool", lambda process: object())
+    monkeypatch.setattr(matrices, "_pool", lambda process: object())
 
     def blas_threads():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}

@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, norm
 from discretizations.core.errors import warn
 from discretizations.core.solver_objective import SolverObjective
-from nsa_ode.problems.centring import stationary_offset
 from nsa_ode.problems.definition import Definition
-from nsa_ode.problems.loss import Minimum
-from nsa_ode.problems.minimize.supplied import find_minimum
+from nsa_ode.problems.losses import Loss, Minimum
+from nsa_ode.problems.minimize import find_minimum
 from nsa_ode.problems.penalties import steepness
-from nsa_ode.problems.smoothness import CurvatureRange, curvature_range
+from nsa_ode.problems.spectra import CurvatureRange, curvature_range
 
 _LEAST_L = 1e-100  # a linear f has L = 0, and steps of 1/L must stay finite
 _L_SLACK = 1.01  # a supplied L may have been rounded down
@@ -21,12 +21,17 @@ _CONCAVE = 1e-5  # a negative curvature above this share of the largest is no er
 _PENALTY_ROUNDINGS = 30  # in a difference of two values of a penalty, such as two sums of singular values
 _VALUE_ROUNDINGS = 4  # in f(x) − f⋆
 _USUAL_ROUNDINGS = 300  # a gap is integrated from the gradient only while values with no more than these agree with it
-_NOISE_MARGIN = 10  # for variables that are coupled, or stiffer elsewhere than at x⋆
+_COUPLING_MARGIN = 10  # for variables that are coupled, or stiffer elsewhere than at x⋆
 _ROUGH = 1e-9  # of the way to x⋆: a solve in true coordinates errs by less than an x⋆ that is so far off
 _COVERED = 1e-11  # every floor allows for this share of its gap anyway
 
+_FEW_VARIABLES = 30  # with more, the Hessian's diagonal stands in for it
+_FLAT = 1e-10  # of a scaled curvature. Along such a direction a slope that is only rounding says nothing
+_NOISE_MARGIN = 10
+_NEWTON_SHORTFALL = 10  # at the minimum of xᵖ, Newton's step covers only 1/(p − 1) of the way
 
-class Findings:
+
+class DerivedConstants:
     """Every finding is a cached property, which a digest of anything that holds the problem leaves out."""
 
     def __init__(self, definition: Definition) -> None:
@@ -40,7 +45,7 @@ class Findings:
             warn(found.warning)
         return found
 
-    def adopt_minimum(self, other: "Findings") -> None:
+    def adopt_minimum(self, other: "DerivedConstants") -> None:
         """Spare the search, if it has been made for a problem with the same minimum."""
         if "minimum" in vars(other):
             self.minimum = other.minimum
@@ -111,7 +116,7 @@ class Findings:
         if not loss.exact_excess:
             assert plain.slope is not None
             with np.errstate(all="ignore"):
-                offset = stationary_offset(loss, plain.x_star, plain.slope)
+                offset = _stationary_offset(loss, plain.x_star, plain.slope)
             is_rough = offset.beyond_rounding > _ROUGH * norm(x0)
             return plain if is_rough else replace(centred, origin_error=offset.whole)
         # This is the exact problem from a start that is off by the error of x⋆, which changes a gap by so much:
@@ -151,7 +156,7 @@ class Findings:
         x = problem.x0 if found.x is None else found.x
         sensitivity = L * float(norm(x))
         if found.scales is not None:  # a long variable is a soft one
-            sensitivity = min(sensitivity, _NOISE_MARGIN * L**0.5 * float(norm(found.scales * x)))
+            sensitivity = min(sensitivity, _COUPLING_MARGIN * L**0.5 * float(norm(found.scales * x)))
         noise = EPS * sensitivity
         if slope is None:
             return noise
@@ -181,5 +186,31 @@ class Findings:
 
     def _cancels_inside(self) -> bool:
         """Whether f's values are noisier than their size explains, as those of a fit to timestamps are."""
-        at_start, least = self.definition.level(self.definition.x0), self.minimum.value or 0.0
+        at_start, least = self.definition.precise_value(self.definition.x0), self.minimum.value or 0.0
         return self.minimum.rounding > _USUAL_ROUNDINGS * EPS * (abs(least) + abs(at_start - least))
+
+
+class _StationaryOffset(NamedTuple):
+    """Estimates of the distance from x⋆ to the stationary point."""
+
+    whole: float
+    beyond_rounding: float  # the part that the rounding of the gradient does not explain
+
+
+def _stationary_offset(loss: Loss, x_star: Array, slope: Array) -> _StationaryOffset:
+    """From Newton's step, where `slope` is ∇f(x⋆). At a flat minimum it is long, although the slope is tiny."""
+    if not slope.any():
+        return _StationaryOffset(0.0, 0.0)
+    local = loss.quadratic_model(x_star)
+    scales = local.scales
+    slopes, noise = slope / scales, local.total_noise / scales + EPS * norm(scales * x_star)
+    if x_star.size <= _FEW_VARIABLES:
+        hessian = local.block(np.arange(x_star.size)) / np.outer(scales, scales)
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        slopes, noise = slopes @ axes, noise @ abs(axes)
+        lengths = norm(axes / scales[:, None])
+    else:
+        curvatures, lengths = (local.root_curvatures / scales) ** 2, 1 / scales
+    steps = _NEWTON_SHORTFALL * lengths * slopes / np.maximum(abs(curvatures), EPS)
+    is_real = abs(slopes) > _NOISE_MARGIN * noise
+    return _StationaryOffset(float(norm(steps[is_real | (abs(curvatures) > _FLAT)])), float(norm(steps[is_real])))

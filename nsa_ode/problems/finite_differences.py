@@ -31,12 +31,12 @@ class WrongDerivative(InputError):
     """Finite differences contradict a derivative."""
 
 
-class Estimate(NamedTuple):
+class _Extrapolation(NamedTuple):
     value: Array
     disagreement: Array  # between the two central differences that it was extrapolated from
 
 
-class Differences:
+class FiniteDifferences:
     """For one function, which is taken to vary on the scale of x0 until that is seen to fail."""
 
     def __init__(self, x0: Array, precision: float) -> None:
@@ -73,7 +73,7 @@ class Differences:
         for i, (axis, usual) in enumerate(list(self._axes(x))):
             slope = _estimate(defined, x, axis, usual).value
             rounding = _VALUE_ROUNDINGS * self.precision * abs(level) / usual
-            for spacing in _ladder(usual, may_grow=True):
+            for spacing in _spacings(usual, may_grow=True):
                 near, far = bend(spacing * axis), bend(_RATIO * spacing * axis) / _RATIO**2
                 if not abs(near - far) < self.agreement * abs(near):
                     continue
@@ -92,7 +92,7 @@ class Differences:
         longest = float(abs(stretched).max())
         usual = widen * self.spacing(x / self.stretches, stretched / longest) / 2.0 ** round(np.log2(longest))
         vanished_at, failures = 0.0, {}
-        for spacing in _ladder(usual, may_grow):
+        for spacing in _spacings(usual, may_grow):
             if spacing < vanished_at:
                 continue
             estimate = _estimate(defined, x, direction, spacing)
@@ -124,7 +124,7 @@ class Differences:
 
     def _mismatch(self, function: Function, claim: Callable[[Array, Array], Array], x: Array, v: Array) -> float | None:
         """The ratio of the claim to the finite difference along v, or None if they agree at some spacing."""
-        claimed, spacings = claim(x, v), _ladder(self.spacing(x, v), may_grow=False)
+        claimed, spacings = claim(x, v), _spacings(self.spacing(x, v), may_grow=False)
         estimates = (_estimate(function, x, v, spacing).value for spacing in spacings)
         coarse, fine = next(estimates), next(estimates)
         size = max(_largest(function(x)), _largest(function(x + self.spacing(x, v) * v)))
@@ -144,7 +144,7 @@ def _largest(values: Array) -> float:
     return float(np.max(np.abs(values)))
 
 
-def _least_noisy(estimates: dict[float, Estimate], direction: Array) -> Estimate:
+def _least_noisy(estimates: dict[float, _Extrapolation], direction: Array) -> _Extrapolation:
     """Of Hessian products that all failed, by their spacings, the one that bounds the curvature most closely.
 
     Rounding must not pass for curvature, nor must a function that is all but linear from afar pass for flat. So
@@ -163,7 +163,7 @@ def _least_noisy(estimates: dict[float, Estimate], direction: Array) -> Estimate
     return estimates[min(bounds, key=bounds.__getitem__, default=max(estimates))]
 
 
-def _ladder(usual: float, may_grow: bool) -> Iterator[float]:
+def _spacings(usual: float, may_grow: bool) -> Iterator[float]:
     yield usual
     for rung in range(1, _RUNGS + 1):
         yield usual / _RUNG**rung
@@ -171,11 +171,11 @@ def _ladder(usual: float, may_grow: bool) -> Iterator[float]:
             yield usual * _RUNG**rung
 
 
-def _estimate(function: Function, x: Array, direction: Array, spacing: float) -> Estimate:
+def _estimate(function: Function, x: Array, direction: Array, spacing: float) -> _Extrapolation:
     """Two central differences, extrapolated to fourth order."""
 
     def central(h: float) -> Array:
         return (function(x + h * direction) - function(x - h * direction)) / (2 * h)
 
     near, far = central(spacing), central(_RATIO * spacing)
-    return Estimate(near + (near - far) / (_RATIO**2 - 1), near - far)
+    return _Extrapolation(near + (near - far) / (_RATIO**2 - 1), near - far)

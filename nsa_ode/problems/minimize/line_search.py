@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import Array, Scalar
-from nsa_ode.problems.loss import Loss
+from nsa_ode.problems.losses import Loss
 from nsa_ode.problems.minimize.faces import Face
 
 _SUFFICIENT = 1e-4  # Armijo's share of the fall that the slope promises
@@ -22,16 +22,16 @@ _NOISE_MARGIN = 100  # a departure from convexity must be this many times the ro
 _FLATTER = 0.25  # the share of the slope that may be left after a step which is judged by slopes alone
 
 
-class Point(NamedTuple):
+class EvaluatedPoint(NamedTuple):
     x: Array
     value: float  # of the whole objective
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Line:
+class SearchPath:
     loss: Loss
     face: Face
-    start: Point
+    start: EvaluatedPoint
     gradient: Array  # of the whole objective on this face
     direction: Array
     noise: float  # of the values
@@ -54,12 +54,12 @@ class Line:
     def first_edge(self) -> float:
         return float(self._arrivals[self._arrivals > 0].min(initial=np.inf))
 
-    def at(self, t: float) -> Point:
+    def at(self, t: float) -> EvaluatedPoint:
         """The point after a time t. Its value is infinite if it cannot be reached, or lies in another valley."""
         point = self.reached(t)
-        return Point(point.x, np.inf) if self._has_jumped(point) else point
+        return EvaluatedPoint(point.x, np.inf) if self._has_jumped(point) else point
 
-    def reached(self, t: float) -> Point:
+    def reached(self, t: float) -> EvaluatedPoint:
         """The point after a time t, whatever lies between."""
         x = np.where(self._arrivals <= t, self._edges, self.start.x + t * self.direction)
         x, pivot = np.clip(x, self.face.lower, self.face.upper), self.face.pivot
@@ -67,11 +67,11 @@ class Line:
             x[pivot] = 0.0
             x[pivot] = 1 - x.sum()
             if x[pivot] < 0:
-                return Point(x, np.inf)
-        point = Point(x, self.loss.level(x) + float(self.face.linear @ x))
-        return Point(x, np.inf) if np.isnan(point.value) else point
+                return EvaluatedPoint(x, np.inf)
+        point = EvaluatedPoint(x, self.loss.precise_value(x) + float(self.face.linear @ x))
+        return EvaluatedPoint(x, np.inf) if np.isnan(point.value) else point
 
-    def _has_jumped(self, point: Point) -> bool:
+    def _has_jumped(self, point: EvaluatedPoint) -> bool:
         """Where f curves upward, a value under the tangent lies beyond a pole or a ridge, in another valley."""
         if self.loss.convex:
             return False
@@ -85,14 +85,14 @@ class Line:
     def _curves_upward(self) -> bool:
         return bool(self.direction @ self.loss.hvp(self.start.x, self.direction) > 0)
 
-    def _is_lower(self, point: Point, than: Point) -> bool:
+    def _is_lower(self, point: EvaluatedPoint, than: EvaluatedPoint) -> bool:
         return point.value < than.value - self.noise
 
-    def unless_higher(self, t: float) -> Point | None:
+    def unless_higher(self, t: float) -> EvaluatedPoint | None:
         point = self.at(t)
         return point if point.value <= self.start.value + _NOISE_MARGIN * self.noise else None
 
-    def search(self, longest: float) -> Point | None:
+    def search(self, longest: float) -> EvaluatedPoint | None:
         """A clearly lower point, for a direction that is meant to be taken whole, or else the first edge."""
         t = 1.0
         for _ in range(_MAX_SHRINKS):
@@ -111,13 +111,13 @@ class Line:
             t *= _SHRINK
         return None
 
-    def _improved(self, best: Point, t: float, factor: float, longest: float) -> Point:
+    def _improved(self, best: EvaluatedPoint, t: float, factor: float, longest: float) -> EvaluatedPoint:
         """Go on multiplying t by `factor` for as long as that gains."""
         while factor * t <= longest and self._is_lower(point := self.at(factor * t), best):
             best, t = point, factor * t
         return best
 
-    def by_slopes(self, allowed_rise: float) -> Point | None:
+    def by_slopes(self, allowed_rise: float) -> EvaluatedPoint | None:
         """The whole step, if it removes most of the slope. This sees a gain that cancellation in f hides."""
         point = self.at(1.0)
         if not point.value <= self.start.value + allowed_rise:
@@ -125,7 +125,7 @@ class Line:
         slope = float((self.loss.grad(point.x) + self.face.linear) @ self.direction)
         return point if abs(slope) < _FLATTER * abs(self.slope) else None
 
-    def explore(self) -> Point | None:
+    def explore(self) -> EvaluatedPoint | None:
         """The lowest point found along a direction that comes with no length."""
         edge = self.unless_higher(self.first_edge) if self.first_edge < np.inf else None
         best = edge or self.start

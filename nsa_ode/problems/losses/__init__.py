@@ -1,19 +1,80 @@
-"""What a smooth function can tell a problem about itself, and the defaults for one that can tell nothing."""
+"""A loss near one point, to second order, with the rounding of each part: what the search for x⋆ works from."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Scalar, column, dot, norm, squared
+from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot, norm, squared
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.objective import Smooth
-from nsa_ode.problems.expansion import Expansion
+
+COARSE_RESOLUTION = 1e-10  # the same for a gradient by differences, or in float32
+
+# The least curvature that counts, with all variables scaled to a curvature of 1. Columns of data that are
+# dependent but for their rounding leave about 1e-31.
+FLAT = 1e-28
 
 _NOISE_PROBES = 3  # the largest of three samples is seldom far under the typical error
 _PROBE_LENGTH = 1e5  # in roundings of x: enough to round every intermediate result anew
 _LONGEST_PROBE = 1e-5  # as a share of x: beyond it, curvature would show in a second difference
 _LEAST_SIZE = 1e-3  # an entry of x that is zero is probed as if it had this size
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuadraticModel:
+    x: Array
+    value: float
+    grad: Array
+    value_noise: float
+    grad_noise: Array  # the rounding of each entry of the gradient, if it is computed in the plain way
+    rounding_factor: float = 1.0  # the share of that which is left in `grad`
+    noise_samples: Array | None = None  # measured errors of the gradient, one a column, with their correlations
+    resolution: float = FLAT  # a scaled curvature below this cannot be told from zero
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the rounding is known from samples, and not from the terms that a value is made of."""
+        return self.noise_samples is not None
+
+    def hvp(self, v: Array) -> Array:
+        """The Hessian times a vector or a batch."""
+        raise NotImplementedError
+
+    def weak_hvp(self, v: Array) -> Array:
+        """The same for a batch of directions that have next to no curvature."""
+        return self.hvp(v)
+
+    def block(self, variables: Indices) -> Array:
+        """The Hessian's rows and columns for some of the variables."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        """The size of each variable's own curvature, to within a small factor."""
+        raise NotImplementedError
+
+    @cached_property
+    def root_curvatures(self) -> Array:
+        """The square root of each variable's own curvature."""
+        return np.sqrt(abs(self.diagonal()))
+
+    @cached_property
+    def scales(self) -> Array:
+        """What to multiply each variable by, so that its unit of measure drops out. None of them is zero."""
+        is_curved = self.root_curvatures > 0
+        if is_curved.all():
+            return self.root_curvatures
+        return np.where(
+            is_curved, self.root_curvatures, np.median(self.root_curvatures[is_curved]) if is_curved.any() else 1.0
+        )
+
+    @cached_property
+    def total_noise(self) -> Array:
+        """The error of each entry of the gradient, from all causes."""
+        if self.noise_samples is None:
+            return self.grad_noise
+        return np.asarray(self.grad_noise + abs(self.noise_samples).max(axis=1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +119,7 @@ def with_ridge_hessian(hessian: Array, l2: Scalar) -> Array:
     return hessian
 
 
-class Size(NamedTuple):
+class GradientCost(NamedTuple):
     width: int  # the numbers that one gradient holds at a time
     cost: int  # its multiplications
 
@@ -88,9 +149,9 @@ class Loss(Smooth):
         """This very object, unless something outside it has changed the function."""
         return self
 
-    def size(self, n: int) -> Size:
+    def size(self, n: int) -> GradientCost:
         """What one gradient in n variables takes, by which batches are sized and a backend is chosen."""
-        return Size(width=n, cost=n)
+        return GradientCost(width=n, cost=n)
 
     def smoothness(self) -> float | None:
         """A global L."""
@@ -100,7 +161,7 @@ class Loss(Smooth):
         """A modulus μ of strong convexity."""
         return None
 
-    def level(self, x: Array) -> float:
+    def precise_value(self, x: Array) -> float:
         """The value at one point, as precisely as it can be had. It is infinite outside the domain."""
         return float(self.value(x))
 
@@ -108,7 +169,7 @@ class Loss(Smooth):
         """The gradient at one point, or NaN outside the domain."""
         return self.grad(x)
 
-    def expand(self, x: Array) -> Expansion:
+    def quadratic_model(self, x: Array) -> QuadraticModel:
         """The value, the gradient and the Hessian at x, with their rounding."""
         raise NotImplementedError
 
@@ -129,8 +190,8 @@ class Loss(Smooth):
         """The rounding in a gradient near x: second differences so short that nothing else is left in them."""
         length = min(_PROBE_LENGTH * self.precision, _LONGEST_PROBE) * (abs(x) + _LEAST_SIZE)
         moves = length * np.random.default_rng(0).standard_normal((_NOISE_PROBES, x.size))
-        here = self.grad(x)
-        bends = [norm(self.grad(x + move) + self.grad(x - move) - 2 * here) for move in moves]
+        local = self.grad(x)
+        bends = [norm(self.grad(x + move) + self.grad(x - move) - 2 * local) for move in moves]
         return float(np.nan_to_num(np.max(bends), posinf=0.0))
 
     def gap_noise(self, x_star: Array) -> float:

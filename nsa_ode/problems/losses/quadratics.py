@@ -9,20 +9,34 @@ from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot
 from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.jax_setup import is_sparse
-from nsa_ode.problems.expansion import Expansion
-from nsa_ode.problems.loss import Loss, Minimum, Size, SumOfTerms, with_ridge, with_ridge_hessian
-from nsa_ode.problems.matrices import MAX_SPECTRUM, DataMatrix, Matrix, absolute_product, dense
+from nsa_ode.problems.losses import (
+    GradientCost,
+    Loss,
+    Minimum,
+    QuadraticModel,
+    SumOfTerms,
+    with_ridge,
+    with_ridge_hessian,
+)
+from nsa_ode.problems.losses.on_data import OnData, OuterDerivatives
+from nsa_ode.problems.matrices import (
+    MAX_SPECTRUM,
+    PRECISE_ROUNDING,
+    DataMatrix,
+    Matrix,
+    absolute_product,
+    dense,
+    precise_product,
+)
 from nsa_ode.problems.minimize.smooth import smooth_minimum
-from nsa_ode.problems.on_data import OnData, Outer
-from nsa_ode.problems.precise import GAIN, precise_product
 from nsa_ode.problems.spectra import (
     Spectrum,
+    eigenvalue_rtol,
     graded_spectrum,
     is_graded,
     lanczos,
+    lanczos_steps,
     largest_eigenvalue,
-    rounding_share,
-    steps_to_be_sure,
     without_rounding,
 )
 
@@ -43,8 +57,8 @@ class _ConstantHessian(Loss):
 
     quadratic = True
 
-    def size(self, n: int) -> Size:
-        return Size(width=self.A.width, cost=2 * self.A.cost)
+    def size(self, n: int) -> GradientCost:
+        return GradientCost(width=self.A.width, cost=2 * self.A.cost)
 
     def pull(self) -> Array:
         """−∇f(0)."""
@@ -94,7 +108,7 @@ class Quadratic(_ConstantHessian):
             if lowest < _FAINT * highest and is_graded(lengths):
                 spectrum = _spectrum_by_scaling(dense(Q), lengths) or spectrum
         else:
-            ends = lanczos(lambda v: Q @ v, n, steps_to_be_sure(n), tolerance=0.0)
+            ends = lanczos(lambda v: Q @ v, n, lanczos_steps(n), tolerance=0.0)
             lowest, highest = min(ends.lowest, Q.diagonal().min()), ends.highest
         if lowest < -_INDEFINITE * abs(highest):
             raise InputError(
@@ -139,25 +153,25 @@ class Quadratic(_ConstantHessian):
     def modulus(self) -> float | None:
         return None if self.spectrum is None else self.spectrum.smallest
 
-    def level(self, x: Array) -> float:
-        return self._level(x, precise_product(self.A.transpose, x, self.b))
+    def precise_value(self, x: Array) -> float:
+        return self._precise_value(x, precise_product(self.A.transpose, x, self.b))
 
-    def _level(self, x: Array, grad: Array) -> float:
+    def _precise_value(self, x: Array, grad: Array) -> float:
         """The move from the anchor times the mean of the gradients at its ends."""
         slopes = np.concatenate([grad, self.slope])[None]
         return float(precise_product(slopes, np.tile((x - self.anchor) / 2, 2), np.array([-self.c]))[0])
 
-    def expand(self, x: Array) -> Expansion:
+    def quadratic_model(self, x: Array) -> QuadraticModel:
         grad = precise_product(self.A.transpose, x, self.b)
-        value, term_sizes = self._level(x, grad), absolute_product(self.A.transpose, x) + abs(self.b)
-        return _QuadraticExpansion(
+        value, term_sizes = self._precise_value(x, grad), absolute_product(self.A.transpose, x) + abs(self.b)
+        return _ConstantHessianModel(
             x=x,
             value=value,
             grad=grad,
-            value_noise=EPS * float(abs(value) + abs(x - self.anchor) @ (abs(grad) + GAIN * term_sizes)),
+            value_noise=EPS * float(abs(value) + abs(x - self.anchor) @ (abs(grad) + PRECISE_ROUNDING * term_sizes)),
             grad_noise=EPS * term_sizes,
-            gain=GAIN,
-            resolution=rounding_share(x.size),  # the entries of Q are themselves rounded
+            rounding_factor=PRECISE_ROUNDING,
+            resolution=eigenvalue_rtol(x.size),  # the entries of Q are themselves rounded
             Q=self.A.transpose,
         )
 
@@ -165,7 +179,7 @@ class Quadratic(_ConstantHessian):
         is_large_and_sparse = self.spectrum is None and is_sparse(self.A.transpose)
         solution = _banded_solution(self.A.transpose, self.b) if is_large_and_sparse else None
         found = super().minimum(x0) if solution is None else smooth_minimum(self, x0, solution)
-        if found.value and abs(found.value) <= rounding_share(x0.size) * abs(self.c):
+        if found.value and abs(found.value) <= eigenvalue_rtol(x0.size) * abs(self.c):
             return replace(found, value=0.0)  # a sum of squares that was multiplied out
         return found
 
@@ -175,7 +189,7 @@ class Quadratic(_ConstantHessian):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _QuadraticExpansion(Expansion):
+class _ConstantHessianModel(QuadraticModel):
     Q: Matrix
 
     def hvp(self, v: Array) -> Array:
@@ -248,8 +262,8 @@ class LeastSquares(_ConstantHessian, OnData, SumOfTerms):
     def outer_value(self, residuals: Array) -> Array:
         return squared(residuals) / 2
 
-    def outer(self, residuals: Array) -> Outer:
-        return Outer(residuals, np.ones_like(residuals))
+    def outer(self, residuals: Array) -> OuterDerivatives:
+        return OuterDerivatives(residuals, np.ones_like(residuals))
 
     def grad(self, x: Array) -> Array:
         return with_ridge(self.A.back(self.A.times(x) - column(self.b, x)), self.l2, x)
@@ -301,3 +315,59 @@ def _triangular_factor(A: Matrix) -> Array:
     for start in range(0, m, block):
         R = np.asarray(np.linalg.qr(np.vstack([R, dense(A[start : start + block])]), mode="r"))
     return R
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedSquares(Loss):
+    """The squared distance to `target` over the entries where `mask` is 1."""
+
+    mask: Array
+    target: Array
+
+    quadratic = True
+
+    def value(self, x: Array) -> Array:
+        return squared(self.grad(x)) / 4
+
+    def grad(self, x: Array) -> Array:
+        return self.hvp(x, x - column(self.target, x))
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return 2 * column(self.mask, v) * v
+
+    def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
+        return v - step * self.grad(v) / (1 + 2 * step)
+
+    def smoothness(self) -> float:
+        return 2.0
+
+    def modulus(self) -> float:
+        return 2.0 * float(self.mask.min())
+
+    def quadratic_model(self, x: Array) -> QuadraticModel:
+        value, grad = self.precise_value(x), self.grad(x)
+        return _DiagonalModel(
+            x=x, value=value, grad=grad, value_noise=EPS * value, grad_noise=EPS * abs(grad), entries=2 * self.mask
+        )
+
+    def minimum(self, x0: Array) -> Minimum:
+        return Minimum(
+            x=np.where(self.mask, self.target, x0), value=0.0, origin="exact", is_isolated=bool(self.mask.all())
+        )
+
+    def excess(self, x_star: Array, slope: Array, x0: Array) -> "ObservedSquares":
+        return replace(self, target=np.zeros_like(self.target))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _DiagonalModel(QuadraticModel):
+    entries: Array
+
+    def hvp(self, v: Array) -> Array:
+        return column(self.entries, v) * v
+
+    def block(self, variables: Indices) -> Array:
+        return np.diag(self.entries[variables])
+
+    def diagonal(self) -> Array:
+        return self.entries

@@ -18,7 +18,7 @@ import numpy as np
 from discretizations.core.arrays import Array, norm
 from discretizations.core.errors import InputError
 from discretizations.core.layout import Layout
-from nsa_ode.problems.differences import point_beside
+from nsa_ode.problems.finite_differences import point_beside
 
 if TYPE_CHECKING:
     import torch

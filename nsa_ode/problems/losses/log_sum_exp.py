@@ -1,33 +1,93 @@
-"""The log-sum-exp loss, centred.
+"""The logistic and log-sum-exp losses.
 
 With weights p at x⋆, and scores that move by d less its mean under p, the excess is ρ·log(1 + Σ p·(exp(d) − 1 − d)).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from discretizations.core.arrays import Array, Scalar, is_numpy, namespace, select
+from discretizations.core.arrays import Array, Scalar, column, dot, is_numpy, namespace, select
 from discretizations.core.entropy import log_sum_exp, softmax
-from nsa_ode.problems.bregman.base import (
+from discretizations.core.errors import InputError
+from discretizations.core.fingerprint import fingerprint
+from discretizations.core.objective import Smooth
+from nsa_ode.problems.losses import ridge_value, with_ridge, with_ridge_hessian
+from nsa_ode.problems.losses.on_data import (
     SATURATED,
     SERIES,
-    Excess,
+    CentredLoss,
+    DirectGradient,
+    FloatArray,
+    OuterDerivatives,
+    SaturatingLoss,
     combined,
+    expm1_in_place,
     for_batches,
     gram,
-    rise_in_place,
     scores,
 )
-from nsa_ode.problems.bregman.plain import Numbers, Plain
-from nsa_ode.problems.loss import ridge_value, with_ridge, with_ridge_hessian
 from nsa_ode.problems.matrices import DataMatrix
+from nsa_ode.problems.minimize.faces import PolyhedralPenalty
+from nsa_ode.problems.minimize.newton import projected_newton
+
+_SMOOTH_SPREAD = 20.0  # scores within this range all have some weight, so Newton's method sees every row
+_SHARPENING = 5.0  # the factor by which ρ falls from one stage of a first guess to the next
+_STAGE_STEPS = 8  # of Newton's method, which starts each stage near its minimum
 
 
 @dataclass(frozen=True, eq=False)
-class LogSumExpExcess(Excess):
+class LogSumExp(SaturatingLoss):
+    """ρ·log Σ exp((aᵢ·x − bᵢ)/ρ) plus an l2 term."""
+
+    b: Array
+    rho: float
+
+    @property
+    def offset(self) -> Array:
+        return self.b
+
+    def outer_value(self, residuals: Array) -> Array:
+        return self.rho * log_sum_exp(residuals / self.rho)
+
+    def outer(self, residuals: Array) -> OuterDerivatives:
+        weights = softmax(residuals / self.rho)
+        return OuterDerivatives(weights, weights / self.rho, coupling=weights / self.rho**0.5)
+
+    def grad(self, x: Array) -> Array:
+        return with_ridge(self.A.back(softmax(self._plain_residuals(x) / self.rho)), self.l2, x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        """The mean change goes first, so that nothing cancels where one weight is nearly 1."""
+        weights, changes = column(softmax(self._plain_residuals(x) / self.rho), v), self.A.times(v)
+        return with_ridge(self.A.back(weights * (changes - dot(weights, changes))) / self.rho, self.l2, v)
+
+    def digest(self) -> str:
+        return fingerprint(("log-sum-exp", self.A.transpose, self.b, self.rho, self.l2))
+
+    def smoothness(self) -> float:
+        longest_row = (self.A.matrix**2).sum(axis=1).max()
+        return float(min(self.A.squared_norm() / 2, longest_row)) / self.rho + 2 * float(np.max(self.l2))
+
+    def first_guess(self, x0: Array) -> Array:
+        """With a small ρ the loss is all but a maximum, which has no curvature to follow. So ρ is lowered in stages."""
+        x = guess = super().first_guess(x0)
+        rho = float(np.ptp(self.residuals(x)[0])) / _SMOOTH_SPREAD
+        if not np.isfinite(rho):
+            raise InputError("x0 is so large that A·x0 overflows. Start nearer to the origin, or scale the data.")
+        while rho > self.rho:
+            stage = projected_newton(replace(self, rho=rho), PolyhedralPenalty.zero(x.size), x, x0, steps=_STAGE_STEPS)
+            x, rho = stage.end.x, rho / _SHARPENING
+        return min(guess, x, key=self.precise_value)
+
+    def excess(self, x_star: Array, slope: Array, x0: Array) -> Smooth:
+        return CentredLogSumExp.at(self.A, self.l2, self.residuals(x_star)[0] / self.rho, self.rho)
+
+
+@dataclass(frozen=True, eq=False)
+class CentredLogSumExp(CentredLoss):
     rho: float
     p: Array  # the weights at x⋆
     log_p: Array  # which is finite even where p underflows
@@ -46,8 +106,8 @@ class LogSumExpExcess(Excess):
     def hessian(self, e: Array) -> Array:
         return with_ridge_hessian(_covariance(self.A, self._weights(self._change(e))) / self.rho, self.l2)
 
-    def _plain(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> Plain:
-        return _Softmaxes(A, self.l2, self.p.astype(dtype), 1 / self.rho, self.log_p.astype(dtype))
+    def _plain(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
+        return _LogSumExpGradient(A, self.l2, self.p.astype(dtype), 1 / self.rho, self.log_p.astype(dtype))
 
     def _change(self, e: Array) -> Array:
         """How far each score has moved, less the mean move."""
@@ -77,7 +137,7 @@ class LogSumExpExcess(Excess):
         d = self._change(e)
         xp = namespace(d)
         if d.ndim == 2 and is_numpy(d) and d.max() < SATURATED:  # the solver's inner loop, with no temporary array
-            pulls = rise_in_place(d, self.p)
+            pulls = expm1_in_place(d, self.p)
             mean = pulls.dot(self.p)
             pulls -= mean[:, None]
             pulls *= self.p
@@ -106,10 +166,10 @@ def _covariance(A: DataMatrix, weights: NDArray[Any]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Softmaxes(Plain):
-    log_p: Numbers
+class _LogSumExpGradient(DirectGradient):
+    log_p: FloatArray
 
-    def weights(self, points: Array) -> Numbers:
+    def weights(self, points: Array) -> FloatArray:
         found = self._scores(points)
         found += self.log_p
         found -= found.max(axis=-1, keepdims=True)
@@ -120,7 +180,7 @@ class _Softmaxes(Plain):
     def hessian(self, e: Array) -> Array:
         return with_ridge_hessian(self.rate * _covariance(self.A, self.weights(e)), self.l2)
 
-    def _bent(self, weights: Numbers, changes: Numbers) -> Numbers:
+    def _bent(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
         changes *= weights
         changes -= weights * changes.sum(axis=-1, keepdims=True)
         return changes

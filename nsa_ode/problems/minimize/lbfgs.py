@@ -8,11 +8,11 @@ from collections import deque
 import numpy as np
 
 from discretizations.core.arrays import Array, norm
-from nsa_ode.problems.loss import Loss
+from nsa_ode.problems.losses import Loss
 from nsa_ode.problems.matrices import DENSE_HESSIAN
 from nsa_ode.problems.minimize.faces import Face
-from nsa_ode.problems.minimize.line import Line, Point
-from nsa_ode.problems.minimize.newton import has_run_away
+from nsa_ode.problems.minimize.line_search import EvaluatedPoint, SearchPath
+from nsa_ode.problems.minimize.newton import has_diverged
 
 _MEMORY = 10  # pairs of moves and changes, as in SciPy
 _STEPS_BEFORE_FACTORING, _STEPS_BEFORE_ITERATING = 200, 2000  # Newton's method is the surer for few variables
@@ -21,10 +21,10 @@ _LONGEST = 2.0**60  # times the move: any unit of x is within reach
 _STALLED = 1e-13  # the share of f, or of its fall, under which a gain is left to Newton's method
 
 
-def approach(loss: Loss, x0: Array) -> Array:
+def lbfgs(loss: Loss, x0: Array) -> Array:
     n = x0.size
-    everywhere = Face(np.arange(n), np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
-    point, gradient = Point(x0, loss.level(x0)), loss.grad(x0)
+    unconstrained = Face(np.arange(n), np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
+    point, gradient = EvaluatedPoint(x0, loss.precise_value(x0)), loss.grad(x0)
     first = point.value
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
     for _ in range(_STEPS_BEFORE_FACTORING if n <= DENSE_HESSIAN else _STEPS_BEFORE_ITERATING):
@@ -35,11 +35,13 @@ def approach(loss: Loss, x0: Array) -> Array:
         else:
             direction = -gradient / norm(gradient) * _FIRST_MOVE * (norm(point.x) or 1.0)
         noise = loss.precision * abs(point.value)
-        line = Line(loss=loss, face=everywhere, start=point, gradient=gradient, direction=direction, noise=noise)
+        line = SearchPath(
+            loss=loss, face=unconstrained, start=point, gradient=gradient, direction=direction, noise=noise
+        )
         if (lower := line.search(_LONGEST)) is None:
             break
         gain = point.value - lower.value
-        if has_run_away(lower.x, x0) or not gain > _STALLED * max(abs(lower.value), first - lower.value):
+        if has_diverged(lower.x, x0) or not gain > _STALLED * max(abs(lower.value), first - lower.value):
             return lower.x
         new_gradient = loss.grad(lower.x)
         move, change = lower.x - point.x, new_gradient - gradient

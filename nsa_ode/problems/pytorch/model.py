@@ -18,11 +18,11 @@ from discretizations.core.errors import InputError, warn
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.layout import Layout
 from discretizations.core.parameters import require_signature
-from nsa_ode.problems.differences import point_beside
-from nsa_ode.problems.portable import pack, unpack
+from nsa_ode.problems.finite_differences import point_beside
 from nsa_ode.problems.problem import Problem
 from nsa_ode.problems.pytorch import Evaluation, Function, StatefulLoss, gradient_of, loss_in_float64
-from nsa_ode.problems.torch_snapshot import Snapshot
+from nsa_ode.problems.pytorch.snapshot import ModelSnapshot
+from nsa_ode.problems.user_code import dumps, loads
 
 if TYPE_CHECKING:
     import torch
@@ -53,7 +53,7 @@ class _Evaluator:
         self.model, self.loss = model, loss
         with _LOCK:
             self.parameters = {name: weights for name, weights in model.named_parameters() if weights.requires_grad}
-            self.initial = Snapshot.of(model).widened_copy()
+            self.initial = ModelSnapshot.of(model).widened_copy()
         self.x0 = {name: self.initial.data_of(weights).numpy() for name, weights in self.parameters.items()}
         self._current, self._has_changed = self.initial.widened_copy(), False
         self._checks = 0
@@ -65,7 +65,7 @@ class _Evaluator:
             self._gradient_scale = float(abs(self._flat_gradient(value)).max())
 
     @contextmanager
-    def loaded(self, state: Snapshot) -> Iterator[None]:
+    def loaded(self, state: ModelSnapshot) -> Iterator[None]:
         import torch
 
         with _LOCK, torch.inference_mode(False), torch.enable_grad():
@@ -152,11 +152,11 @@ class _ModelLoss(StatefulLoss):
     def __reduce__(self) -> tuple[Function, tuple[bytes]]:
         """The model travels as it was given, whatever the user has done to it since."""
         with self.evaluator.loaded(self.evaluator.initial):
-            return _unpickled, (pack((self.evaluator.model, self.loss, self.model)),)
+            return _unpickled, (dumps((self.evaluator.model, self.loss, self.model)),)
 
 
 def _unpickled(packed: bytes) -> _ModelLoss:
-    model, loss, record = unpack(packed)
+    model, loss, record = loads(packed)
     return _ModelLoss(_Evaluator(model, loss), record)
 
 

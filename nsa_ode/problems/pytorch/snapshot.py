@@ -28,7 +28,7 @@ class _ModuleState(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class ModelSnapshot:
     """What a model's containers and tensors hold, and the state of PyTorch's random generator.
 
     It refers to the tensors' memory, so only a `widened_copy` is safe from writes in place.

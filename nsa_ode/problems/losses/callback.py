@@ -1,20 +1,19 @@
 """A user's function as a loss, differentiated by JAX or by finite differences if need be."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Scalar, is_numpy, norm
+from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, is_numpy, norm
 from discretizations.core.errors import InputError, warn
 from discretizations.core.jax_setup import float64
 from discretizations.core.layout import Layout
-from nsa_ode.problems.differences import Differences, WrongDerivative, point_beside
-from nsa_ode.problems.expansion import Expansion
-from nsa_ode.problems.loss import Loss, Size
-from nsa_ode.problems.measured import COARSE_RESOLUTION, measured_expansion
+from nsa_ode.problems.finite_differences import FiniteDifferences, WrongDerivative, point_beside
+from nsa_ode.problems.losses import COARSE_RESOLUTION, GradientCost, Loss, QuadraticModel
+from nsa_ode.problems.matrices import DENSE_HESSIAN
 from nsa_ode.problems.user_code import (
     UserCode,
     UserFunction,
@@ -49,6 +48,16 @@ _DIFFERENCED = (
     "f has no gradient and JAX cannot trace it, so finite differences are used and the floor is "
     "raised to match. Pass grad=, or write f with jax.numpy."
 )
+
+_PROBES = 3  # the largest of three samples is seldom far under the typical error
+_PROBE_LENGTH = 1e3  # in roundings of x: enough to round anew, and too little for a third derivative to show
+_NUDGE = 1e-100  # off a point where the gradient is 0/0. Its square does not underflow
+# Under this scaled curvature, the rounding of a plain gradient would alone hide a gain in the tenth digit of f.
+_RESOLUTION = 1e-20
+_ABOVE_NOISE = 100  # over a long secant, the least curvature that counts changes a slope by this many times its noise
+_SCALING_PROBES = 8  # random Hessian products, which give the size of each row to within a factor of about two
+_SCALING_ROUNDS = 8  # each halves the logarithm of what is left, so that 1e18 becomes 1.2
+_ALIKE = 30.0  # rows within this factor of one another gain nothing from scaling that its own noise would not lose
 
 
 class Functions(NamedTuple):
@@ -85,7 +94,7 @@ class Callback(Loss):
         is_single = any(getattr(output, "dtype", None) in (np.float32, np.float16) for output in outputs)
         uses_jax = any(type(output).__module__.startswith("jax") for output in outputs)
         self.precision = _SINGLE if is_single else EPS
-        self.differences = Differences(self.x0, self.precision)
+        self.differences = FiniteDifferences(self.x0, self.precision)
         self.code.observe(partial(self._probe, with_grad=has_grad))
         self.is_random = self.code.is_random
         self.is_compiled = (uses_jax or not has_grad) and self.traceable
@@ -214,25 +223,25 @@ class Callback(Loss):
             product: Array = jax.jvp(self._grad, (x,), (v,))[1]
         return np.asarray(product) if is_numpy(x, v) else product
 
-    def level(self, x: Array) -> float:
+    def precise_value(self, x: Array) -> float:
         value = float(or_nan(self.value, x, ()))
         return np.inf if np.isnan(value) else value
 
     def grad_if_defined(self, x: Array) -> Array:
-        return or_nan(self.grad, x, x.shape) if self.level(x) < np.inf else np.full(x.size, np.nan)
+        return or_nan(self.grad, x, x.shape) if self.precise_value(x) < np.inf else np.full(x.size, np.nan)
 
-    def expand(self, x: Array) -> Expansion:
+    def quadratic_model(self, x: Array) -> QuadraticModel:
         is_exact = self.uses_autodiff or self.functions.hvp is not None
         product = self.hvp if is_exact else partial(over_samples, partial(self._hvp, may_grow=True))
-        here = measured_expansion(self, x, product, is_exact=is_exact)
-        if not self.is_differenced or not np.isfinite(here.grad).all():
-            return here
-        assert here.noise_samples is not None
+        local = sampled_model(self, x, product, is_exact=is_exact)
+        if not self.is_differenced or not np.isfinite(local.grad).all():
+            return local
+        assert local.noise_samples is not None
         return replace(
-            here,
+            local,
             resolution=COARSE_RESOLUTION,
-            grad_noise=self.differences.gradient_rounding(x, here.value_noise),
-            noise_samples=np.column_stack([here.noise_samples, self._truncation(x)]),
+            grad_noise=self.differences.gradient_rounding(x, local.value_noise),
+            noise_samples=np.column_stack([local.noise_samples, self._truncation(x)]),
         )
 
     def _truncation(self, x: Array) -> Array:
@@ -240,8 +249,8 @@ class Callback(Loss):
         wider = or_nan(partial(self.differences.gradient, self._value, widen=2.0), x, x.shape)
         return np.nan_to_num(self._grad(x) - wider) / _TRUNCATION_RATIO
 
-    def size(self, n: int) -> Size:
-        return Size(width=n, cost=_COST_PER_VARIABLE * n)
+    def size(self, n: int) -> GradientCost:
+        return GradientCost(width=n, cost=_COST_PER_VARIABLE * n)
 
     def difference(self, u: Array, v: Array, size: Scalar) -> Array:
         """Integrating the gradient gains nothing if that is itself made of differences, or random."""
@@ -288,3 +297,75 @@ def _in_padded_batches(program: Callable[..., Array], *points: Array) -> Array:
         padded = (point.take(columns, axis=1, mode="clip") if point.ndim == 2 else point for point in points)
         results.append(np.asarray(program(*padded), float))
     return np.concatenate(results, axis=-1)[..., :count]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledModel(QuadraticModel):
+    product: Callable[[Array, Array], Array]  # the Hessian at a point times a vector or a batch
+    differenced: Callable[[Array], Array] | None  # the gradient, if `product` is made of its differences
+
+    def hvp(self, v: Array) -> Array:
+        return np.nan_to_num(self.product(self.x, v), posinf=0.0, neginf=0.0)
+
+    def weak_hvp(self, v: Array) -> Array:
+        if self.differenced is None:
+            return self.hvp(v)
+        return np.column_stack([self._long_secant(self.differenced, direction) for direction in v.T])
+
+    def _long_secant(self, grad: Callable[[Array], Array], v: Array) -> Array:
+        """Two gradients, far apart, show that a direction is flat. Finding that no spacing works takes sixty."""
+        length = norm(self.scales * v)
+        distance = _ABOVE_NOISE * norm(self.total_noise / self.scales) / self.resolution + norm(self.scales * self.x)
+        t = (distance or 1.0) / length
+        secant: Array = (grad(self.x + t * v) - grad(self.x - t * v)) / (2 * t)
+        return secant if abs(v @ secant) <= self.resolution * length**2 else self.hvp(v)
+
+    @cached_property
+    def _hessian(self) -> Array:
+        return self.hvp(np.eye(self.x.size))
+
+    def block(self, variables: Indices) -> Array:
+        if self.x.size <= DENSE_HESSIAN:
+            return self._hessian[np.ix_(variables, variables)]
+        axes = np.zeros((self.x.size, variables.size))
+        axes[variables, np.arange(variables.size)] = 1.0
+        return self.hvp(axes)[variables]
+
+    def diagonal(self) -> Array:
+        if self.x.size <= DENSE_HESSIAN:
+            return self._hessian.diagonal()
+        # Scale rows and columns until all rows are of one size (Bradley and Murray, 2011).
+        rng, scales = np.random.default_rng(0), np.ones(self.x.size)
+        for _ in range(_SCALING_ROUNDS):
+            probes = rng.standard_normal((self.x.size, _SCALING_PROBES))
+            rows = np.sqrt((self.hvp(probes / column(scales, probes)) ** 2).mean(axis=1)) / scales
+            curved = rows[rows > 0]
+            if not curved.size or curved.max() <= _ALIKE * curved.min():
+                return scales**2 * (np.median(curved) if curved.size else 0.0)
+            scales = scales * np.sqrt(np.where(rows > 0, rows, np.median(curved)))
+        return scales**2
+
+
+def sampled_model(loss: Loss, x: Array, product: Callable[[Array, Array], Array], *, is_exact: bool) -> SampledModel:
+    grad = loss.grad_if_defined(x)
+    if not np.isfinite(grad).all():  # as that of norm(x)**2 is at 0, and nowhere near it
+        x = x + loss.precision * abs(x) + _NUDGE
+        grad = loss.grad_if_defined(x)
+    value = loss.precise_value(x)
+    moves = _PROBE_LENGTH * loss.precision * abs(x) * np.random.default_rng(0).standard_normal((_PROBES, x.size))
+    bends, surprises = [], []
+    for move in moves:
+        ahead, behind = loss.grad_if_defined(x + move), loss.grad_if_defined(x - move)
+        bends.append(ahead + behind - 2 * grad)
+        surprises.append(loss.precise_value(x + move) - value - move @ (grad + ahead) / 2)
+    return SampledModel(
+        x=x,
+        value=value,
+        grad=grad,
+        value_noise=loss.precision * abs(value) + float(abs(np.nan_to_num(surprises, posinf=0.0)).max()),
+        grad_noise=loss.precision * abs(grad),
+        noise_samples=np.nan_to_num(np.transpose(bends), posinf=0.0, neginf=0.0),
+        resolution=COARSE_RESOLUTION if loss.precision > EPS else _RESOLUTION,
+        product=product,
+        differenced=None if is_exact else loss.grad_if_defined,
+    )

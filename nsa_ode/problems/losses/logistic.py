@@ -1,0 +1,289 @@
+"""The logistic and log-sum-exp losses.
+
+A row whose probability at x⋆ is s, and whose score moves by d, adds log(1 + s·(exp(d) − 1)) − s·d.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from discretizations.core.arrays import Array, Mask, Scalar, column, is_numpy, namespace, select
+from discretizations.core.fingerprint import fingerprint
+from discretizations.core.objective import Smooth
+from nsa_ode.problems.losses import Minimum, SumOfTerms, no_minimiser, ridge_value, with_ridge, with_ridge_hessian
+from nsa_ode.problems.losses.on_data import (
+    SATURATED,
+    SERIES,
+    CentredLoss,
+    DirectGradient,
+    FloatArray,
+    OnData,
+    OuterDerivatives,
+    SaturatingLoss,
+    combined,
+    expm1_in_place,
+    for_batches,
+    gram,
+    scores,
+)
+from nsa_ode.problems.matrices import DataMatrix, parallel_sum, row_blocks, single_threaded_blas
+from nsa_ode.problems.minimize.certificate import is_accurate, not_found
+from nsa_ode.problems.minimize.faces import PolyhedralPenalty
+from nsa_ode.problems.minimize.newton import projected_newton
+from nsa_ode.problems.minimize.smooth import finish_minimum, is_certified
+
+_LARGEST_EXPONENT = 709.0  # exp of more overflows
+
+_FEW_SCORES = 1000  # for fewer, judging their spread costs more than the quicker exponential saves
+
+_FAINT = 1e-12  # Newton's method drives a separable row's term under this share of f before rounding stops it
+_MOVED = 1e-3  # a margin that the flat directions have changed by more than this depends on them
+_MAX_RESTARTS = 5  # each uncovers what one more vast row had hidden
+
+
+def _sigmoid(margin: Array) -> Array:
+    xp = namespace(margin)
+    return 1 / (1 + xp.exp(xp.minimum(-margin, _LARGEST_EXPONENT)))
+
+
+def _sigmoid_slope(margin: Array) -> Array:
+    small = namespace(margin).exp(-abs(margin))
+    return small / (1 + small) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic(SaturatingLoss, SumOfTerms):
+    """Σ log(1 + exp(aᵢ·x)) plus an l2 term, where each row has been multiplied by minus its label."""
+
+    @property
+    def terms(self) -> int:
+        return self.A.shape[0]
+
+    def outer_value(self, residuals: Array) -> Array:
+        total: Array = namespace(residuals).logaddexp(0.0, residuals).sum(axis=0)
+        return total
+
+    def outer(self, residuals: Array) -> OuterDerivatives:
+        return OuterDerivatives(np.exp(-np.logaddexp(0.0, -residuals)), _sigmoid_slope(residuals))
+
+    # The defaults would work out both derivatives for either.
+
+    def grad(self, x: Array) -> Array:
+        return with_ridge(self.A.back(_sigmoid(self.A.times(x))), self.l2, x)
+
+    def weighted_grad(self, x: Array, weights: Array) -> Array:
+        return with_ridge(self.A.back(weights * _sigmoid(self.A.times(x))), self.l2, x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        weights = column(_sigmoid_slope(self.A.times(x)), v)
+        return with_ridge(self.A.back(weights * self.A.times(v)), self.l2, v)
+
+    def digest(self) -> str:
+        return fingerprint(("logistic", self.A.transpose, self.l2))
+
+    def smoothness(self) -> float:
+        return self.A.squared_norm() / 4 + 2 * float(np.max(self.l2))
+
+    def excess(self, x_star: Array, slope: Array, x0: Array) -> Smooth:
+        return CentredLogistic.at(self.A, self.l2, self.residuals(x_star)[0])
+
+    def minimum(self, x0: Array) -> Minimum | None:
+        return None if self.modulus() else _minimum_or_infimum(self, self._on_rows, x0)
+
+    def _on_rows(self, kept: Mask) -> "Logistic":
+        return replace(self, A=DataMatrix.of(self.A.matrix[kept]))
+
+
+@dataclass(frozen=True, eq=False)
+class CentredLogistic(CentredLoss):
+    margin: Array  # the scores at x⋆, none of which is positive
+    s: Array  # the probabilities at x⋆
+    w: Array  # the curvatures at x⋆, s(1 − s)
+    beyond: Array | None  # the part of a margin beyond saturation, if any row has one
+
+    @classmethod
+    def at(cls, A: DataMatrix, l2: Scalar, signed: Array) -> Self:
+        """The excess of Σ log(1 + exp(aᵢ·x)) + l2·|x|² over its tangent at x⋆, where `signed` is A·x⋆."""
+        # A term's excess is the same with its row negated, so every probability can be made at most ½.
+        rows = for_batches(A).scaled_rows(np.where(signed > 0, -1.0, 1.0))
+        margin = np.maximum(-abs(signed), -SATURATED)
+        beyond = -abs(signed) - margin
+        s = 1 / (1 + np.exp(-margin))
+        return cls(rows, l2, margin, s, s * (1 - s), beyond if beyond.any() else None)
+
+    def hvp(self, e: Array, v: Array) -> Array:
+        if is_numpy(e, v) and self._parts:
+            return with_ridge(parallel_sum(lambda part: part.hvp(e, v), self._parts), self.l2, v)
+        curvatures = _sigmoid_slope(self.margin + self._change(e))
+        return with_ridge(combined(self.A, curvatures * scores(self.A, v)), self.l2, v)
+
+    def hessian(self, e: Array) -> Array:
+        return with_ridge_hessian(gram(self.A, _sigmoid_slope(self.margin + self._change(e))), self.l2)
+
+    def working(self) -> AbstractContextManager[None]:
+        return single_threaded_blas() if self._parts else super().working()
+
+    def _plain(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
+        margin = self.margin if self.beyond is None else self.margin + self.beyond
+        return _LogisticGradient(A, self.l2, self.s.astype(dtype), 1.0, margin.astype(dtype))
+
+    def _change(self, e: Array) -> Array:
+        """How far each score has moved. A saturated row stays put until it has come back within range."""
+        d = scores(self.A, e)
+        if self.beyond is None:
+            return d
+        xp = namespace(d)
+        return xp.where(self.beyond < 0, xp.maximum(d + self.beyond, 0.0), d)
+
+    def value(self, e: Array) -> Array:
+        if is_numpy(e) and self._parts:
+            return parallel_sum(lambda part: part.value(e), self._parts) + ridge_value(self.l2, e)
+        d = self._change(e)
+        xp, s, w = namespace(d), self.s, self.w
+        is_small = abs(d) < SERIES
+
+        def series(d: Array) -> Array:
+            c2, c3, c4, c5 = w / 2, w * (1 - 2 * s) / 6, w * (1 - 6 * w) / 24, w * (1 - 2 * s) * (1 - 12 * w) / 120
+            second = d * d
+            if not is_numpy(d):  # XLA makes one pass of this, while NumPy is faster with matrix products
+                total: Array = (second * (c2 + d * (c3 + d * (c4 + d * c5)))).sum(axis=-1)
+                return total
+            fourth = second * second
+            return second @ c2 + (second * d) @ c3 + fourth @ c4 + (fourth * d) @ c5
+
+        def closed(d: Array) -> Array:
+            capped = xp.minimum(d, 2 * SATURATED)
+            total: Array = (xp.log1p(s * xp.expm1(capped)) + (d - capped) - s * d).sum(axis=-1)
+            return total
+
+        def mixed() -> Array:
+            small = d * is_small  # both forms give 0 for a row that belongs to the other
+            return series(small) + closed(d - small)
+
+        return select(is_small.all(axis=-1), lambda: series(d), mixed) + ridge_value(self.l2, e)
+
+    def grad(self, e: Array) -> Array:
+        if is_numpy(e) and self._parts:
+            return with_ridge(parallel_sum(lambda part: part.grad(e), self._parts), self.l2, e)
+        d = self._change(e)
+        if d.size > _FEW_SCORES and is_numpy(
+            d
+        ):  # the solver's inner loop, where each temporary array shows in the time
+            if not d.max() < 2 * SATURATED:
+                np.minimum(d, 2 * SATURATED, out=d)
+            pulls = expm1_in_place(d, self.w)
+            pulls /= pulls + self._inverse_s
+            pulls *= self._complement
+        else:
+            xp = namespace(d)
+            rise = xp.expm1(xp.minimum(d, 2 * SATURATED))
+            pulls = self.w * rise / (1 + self.s * rise)
+        return with_ridge(combined(self.A, pulls), self.l2, e)
+
+    @cached_property
+    def _parts(self) -> list["_RowBlock"]:
+        if not is_numpy(self.s):
+            return []
+        return [
+            _RowBlock(
+                A,
+                0.0,
+                self.margin[rows],
+                self.s[rows],
+                self.w[rows],
+                None if self.beyond is None else self.beyond[rows],
+            )
+            for rows, A in row_blocks(self.A)
+        ]
+
+    @cached_property
+    def _inverse_s(self) -> Array:
+        return 1 / self.s
+
+    @cached_property
+    def _complement(self) -> Array:
+        return 1 - self.s
+
+
+@dataclass(frozen=True, eq=False)
+class _RowBlock(CentredLogistic):
+    """Some rows of large sparse data. It keeps its last scores, since a value or a Hessian often follows a gradient."""
+
+    _last: list[tuple[Array, Array]] = field(default_factory=list)
+
+    @cached_property
+    def _parts(self) -> list["_RowBlock"]:
+        return []
+
+    def _change(self, e: Array) -> Array:
+        for point, d in self._last[:]:
+            if np.array_equal(point, e):
+                return d.copy()
+        d = np.ascontiguousarray(super()._change(e))
+        self._last[:] = [(e.copy(), d.copy())]
+        return d
+
+
+@dataclass(frozen=True, eq=False)
+class _LogisticGradient(DirectGradient):
+    margin: FloatArray
+
+    def weights(self, points: Array) -> FloatArray:
+        found = self._scores(points, -1.0)
+        found -= self.margin
+        np.exp(found, out=found)
+        found += 1
+        return np.reciprocal(found, out=found)
+
+    def hessian(self, e: Array) -> Array:
+        weights = self.weights(e)
+        return with_ridge_hessian(gram(self.A, weights * (1 - weights)), self.l2)
+
+    def _bent(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
+        changes *= weights
+        changes *= 1 - weights
+        return changes
+
+
+def _minimum_or_infimum(loss: OnData, on_rows: Callable[[Mask], OnData], x0: Array) -> Minimum:
+    """The minimum, or else the infimum. `on_rows` gives the same loss on some of the rows.
+
+    No term is negative, so the minimum without the faint terms is a lower bound. If only those terms hold x in
+    some direction, they can be made to vanish, and that bound is the infimum.
+    """
+
+    def separates(x: Array) -> bool:
+        return not np.any(loss.l2) and bool(np.all(loss.residuals(x)[0] < 0))
+
+    unconstrained, x = PolyhedralPenalty.zero(x0.size), loss.first_guess(x0)
+    lengths = np.where(loss.A.column_lengths > 0, loss.A.column_lengths, 1.0)
+    for _ in range(_MAX_RESTARTS):
+        whole = projected_newton(loss, unconstrained, x, x0, stop=separates)
+        x, value = whole.end
+        if separates(x):
+            return no_minimiser("the classes are linearly separable, so f only tends to 0", infimum=0.0)
+        terms = np.logaddexp(0.0, loss.residuals(x)[0])
+        is_negligible = terms <= _FAINT * max(value, 1.0)
+        if not is_negligible.any():
+            return finish_minimum(loss, whole, x0) if is_certified(loss, whole) else not_found(value, whole.error)
+
+        rest_loss = on_rows(~is_negligible)
+        rest = projected_newton(rest_loss, unconstrained, x, x0)
+        gap = abs(value - rest.end.value) + rest.error
+        if rest.last_step is not None and is_accurate(loss, max(value, 1.0), 0.0, gap, is_converged=False):
+            free_part = rest.last_step.solver.null_component(x, lengths)
+            is_moved = np.zeros_like(is_negligible) if free_part is None else abs(loss.residuals(free_part)[0]) > _MOVED
+            if (count := np.count_nonzero(is_negligible & is_moved)) > 0:
+                infimum = rest.end.value + float(terms[is_negligible & ~is_moved].sum())
+                cause = f"{count:,} of the {terms.size:,} samples can be linearly separated from the rest"
+                return no_minimiser(cause, infimum if infimum > gap else 0.0, gap)
+            if is_certified(loss, whole):
+                return finish_minimum(loss, whole, x0)
+        if not loss.precise_value(rest.end.x) < value:
+            break
+        x = rest.end.x  # the curvature of one vast row had hidden what the others could gain
+    return not_found(value, np.inf)
