@@ -51,7 +51,7 @@ def command(
         nsa-ode certify --method nesterov-sc --mu 1 --L 25 --eta 0.04 --find
     """
     from nsa_ode.cli import dynamics, inputs, report
-    from nsa_ode.studies.certify.asking import checked_class
+    from nsa_ode.studies.certify.certify import checked_class
 
     if find and (energy is not None or over is not None):
         raise nsa_ode.InputError("--find searches for an energy, so it takes neither --energy nor --over.")

@@ -10,15 +10,15 @@ from discretizations.core.results import DynamicsInfo
 from nsa_ode.printing.notation import LATEX, TEXT, Notation
 from nsa_ode.problems import Problem
 from nsa_ode.studies.energy import EnergyStudy
-from nsa_ode.symbolic.lyapunov.argument import Argument, class_in_words, span_in_words
-from nsa_ode.symbolic.lyapunov.decision import Decision, Floor
-from nsa_ode.symbolic.lyapunov.ranges import ParameterRange
-from nsa_ode.symbolic.lyapunov.statements import Question
+from nsa_ode.symbolic.lyapunov.parameter_range import ParameterRange
+from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem
+from nsa_ode.symbolic.lyapunov.prove import EnergyLowerBound, ProofResult
+from nsa_ode.symbolic.lyapunov.report import ProofPrinter, class_in_words, span_in_words
 
 Status: TypeAlias = Literal["proved", "refuted", "fails-pointwise", "undecided"]
 
 
-class Written:
+class Printable:
     """A result that prints as an argument, in a terminal, in a notebook and for a paper."""
 
     notes: tuple[str, ...]
@@ -53,7 +53,7 @@ class Written:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Proof(Written):
+class Proof(Printable):
     """Whether an energy never rises, for every function of a class. It is true in an `if` only when proved.
 
     Attributes:
@@ -80,10 +80,10 @@ class Proof(Written):
     study: EnergyStudy | None = None
     range: ParameterRange | None = None
     notes: tuple[str, ...] = ()
-    _question: Question = field(repr=False)
-    _decision: Decision = field(repr=False)
-    _floor: Floor | None = field(default=None, repr=False)
-    _unpicklable = ("_question", "_decision", "_floor")
+    _lyapunov: LyapunovProblem = field(repr=False)
+    _result: ProofResult = field(repr=False)
+    _lower_bound: EnergyLowerBound | None = field(default=None, repr=False)
+    _unpicklable = ("_lyapunov", "_result", "_lower_bound")
 
     def __bool__(self) -> bool:
         return self.status == "proved"
@@ -104,14 +104,14 @@ class Proof(Written):
         return document | {"text": self.text(), "latex": self.latex()}
 
     def _paragraphs(self, notation: Notation) -> Iterator[str]:
-        energy = notation.prose(f"the {'candidate ' if self._question.is_candidate else ''}energy of {self.subject}")
-        functions = class_in_words(self._question.functions, notation)
+        energy = notation.prose(f"the {'candidate ' if self._lyapunov.is_candidate else ''}energy of {self.subject}")
+        functions = class_in_words(self._lyapunov.functions, notation)
         if self.status == "proved":
-            span = self._decision.statement.cases[0].span
+            span = self._result.decrease.branches[0].span
             is_partial = not span.discrete and (span.start != 0 or span.end is not sp.oo)
             times = f" for {span_in_words(span, notation)}" if is_partial else ""
             yield f"Proved: {energy} never rises{times}{self._constants(notation)}."
-            yield from Argument(notation).of_energy(self._decision, self._floor)
+            yield from ProofPrinter(notation).of_energy(self._result, self._lower_bound)
         elif self.status == "refuted":
             yield f"Refuted: {energy} rises for a {functions}."
             yield self._counterexample(notation)
@@ -131,7 +131,7 @@ class Proof(Written):
     def _constants(self, notation: Notation) -> str:
         """A proof may hold for a wider class than was asked for, but only with these numbers in the hooks."""
         symbols = {"mu": notation.mu, "L": "L"}
-        given = sorted(self._decision.statement.constants.items(), reverse=True)
+        given = sorted(self._result.decrease.constants.items(), reverse=True)
         values = [notation.inline(f"{symbols[name]} = {notation.scalar(value)}") for name, value in given]
         return f", with {' and '.join(values)} given to its hooks" if values else ""
 
@@ -142,9 +142,9 @@ class Proof(Written):
         return f"On {function}, from {start}, it {verdict}."
 
     def _witness(self, notation: Notation) -> str:
-        witness = self._decision.witness
+        witness = self._result.witness
         assert witness is not None
         if witness.time is None:
             return f"A term of {notation.inline('dE/dt')} grows with the curvature, which the class does not bound."
-        time = self._decision.statement.cases[0].span.time
+        time = self._result.decrease.branches[0].span.time
         return f"Such a state was checked exactly at {notation.inline(f'{time} = {float(witness.time):g}')}."

@@ -20,7 +20,7 @@ from nsa_ode.symbolic.modified_equation import Derivation, Expansion, H, Terms
 from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
 from nsa_ode.symbolic.modified_equation.trees import D, G, V, X
 from nsa_ode.symbolic.tracing import T
-from nsa_ode.symbolic.tracing.specimen import specimen
+from nsa_ode.symbolic.tracing.verify_trace import verification_problem
 
 _H = 0.25  # the time step at which equations are compared: at a tiny one, every correction would pass unseen
 _TIMES = (0.9, 2.3)
@@ -62,7 +62,7 @@ def _first_fitting(
     values = {**values, H: _H, PROBLEM_L: _L, PROBLEM_MU: _MU}
     terms = tuple(term for term in expansion.force if term.power < order)
     force = Sum(terms, values, dict.fromkeys((X, V, D, G), _H))
-    problem = specimen(_L, centred=False, composite=False).objective(mu=_MU)
+    problem = verification_problem(_L, centred=False, composite=False).objective(mu=_MU)
     suggestions = list(_suggested(terms, values, own, expansion.clock.eta_power))
     for kind in kinds:
         for parameters in suggestions:

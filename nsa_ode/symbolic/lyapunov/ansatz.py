@@ -9,18 +9,16 @@ from itertools import combinations_with_replacement
 import numpy as np
 import sympy as sp
 
-from nsa_ode.symbolic.lyapunov.algebra import ONE, Affine, combination
-from nsa_ode.symbolic.lyapunov.claims import Claim, ExactForm, split_hessian
-from nsa_ode.symbolic.lyapunov.numbers import Constant
-from nsa_ode.symbolic.lyapunov.polynomials import Multipliers, require_nonpositive
-from nsa_ode.symbolic.lyapunov.programs import Program, box
-from nsa_ode.symbolic.lyapunov.statements import Form, inner_form
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, Constant, linear_combination
+from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality, split_hessian
+from nsa_ode.symbolic.lyapunov.problem import Form, inner_form
+from nsa_ode.symbolic.lyapunov.sdp import ExactSDP, PolynomialMultipliers, box, require_nonpositive
 from nsa_ode.symbolic.tracing import Gap, Gradient, Inner, Quantity, Vector
 
 _BISECTIONS = 24  # seven digits, which is about what the solver's tolerance supports
 _SIMPLE_DENOMINATOR = 30
-_NO_CHANCE = 0.01  # any number is within 1/q² of some p/q, and few are within a hundredth of that
-_NEAR = 2e-4  # relative; the solver accepts rates that are up to half of this too good (1.6668 for 5/3)
+_MAX_SCALED_ERROR = 0.01  # any number is within 1/q² of some p/q, and few are within a hundredth of that
+_RATE_RTOL = 2e-4  # relative; the solver accepts rates that are up to half of this too good (1.6668 for 5/3)
 
 
 class Ansatz:
@@ -30,14 +28,14 @@ class Ansatz:
     Gradients and gaps are counted in multiples of `unit`, a curvature, so that the program is well scaled.
     """
 
-    def __init__(self, claim: Claim, count: int, unit: sp.Expr) -> None:
+    def __init__(self, claim: ExactInequality, count: int, unit: sp.Expr) -> None:
         self.claim, self.field = claim, claim.field
         self._unit = claim.substitution.element(unit)
-        self.program = Program(self.field)
+        self.program = ExactSDP(self.field)
         self.coefficients = [self.program.unknown() for _ in range(count)]
         self.times_rate = {unknown: self.program.unknown() for unknown in (ONE, *self.coefficients)}
 
-    def require_nonpositive(self, parts: dict[int, Form], points: set[int]) -> Multipliers:
+    def require_nonpositive(self, parts: dict[int, Form], points: set[int]) -> PolynomialMultipliers:
         """Σ x[unknown]·parts[unknown] ≤ 0, by the inequalities among these points. A part that holds H is left out."""
         plain = {}
         for unknown, form in parts.items():
@@ -46,9 +44,9 @@ class Ansatz:
             if len(plain[unknown]) < len(exact):
                 self.program.equations.append({unknown: self.field.constants.one})
         inequalities = {
-            place: self._scaled(self.claim.forms[place])
-            for place, inequality in enumerate(self.claim.inequalities)
-            if inequality.tangent and {inequality.tangent.above, inequality.tangent.touching} <= {None, *points}
+            index: self._scaled(self.claim.forms[index])
+            for index, inequality in enumerate(self.claim.inequalities)
+            if inequality.interpolation and {inequality.interpolation.i, inequality.interpolation.j} <= {None, *points}
         }
         return require_nonpositive(self.program, plain, inequalities)
 
@@ -84,7 +82,7 @@ class Ansatz:
 
     def energy(self, fixed: Form, basis: Sequence[Form], x: Sequence[Constant]) -> Form:
         weights = (self.field.constants.to_sympy(x[unknown]) for unknown in self.coefficients)
-        return combination([(sp.S.One, fixed), *zip(weights, basis, strict=True)])
+        return linear_combination([(sp.S.One, fixed), *zip(weights, basis, strict=True)])
 
 
 def products(vectors: Sequence[Vector]) -> list[Form]:
@@ -93,7 +91,7 @@ def products(vectors: Sequence[Vector]) -> list[Form]:
 
 
 def scaled(form: Form, factor: sp.Expr) -> Form:
-    return combination([(sp.sympify(factor), form)])
+    return linear_combination([(sp.sympify(factor), form)])
 
 
 def simple_multiples(estimate: float, units: Sequence[sp.Expr]) -> Iterator[sp.Expr]:
@@ -101,7 +99,7 @@ def simple_multiples(estimate: float, units: Sequence[sp.Expr]) -> Iterator[sp.E
     for unit in units:
         ratio = estimate / float(unit)
         fraction = Fraction(ratio).limit_denominator(_SIMPLE_DENOMINATOR)
-        if abs(ratio - fraction) * fraction.denominator**2 < _NO_CHANCE:
+        if abs(ratio - fraction) * fraction.denominator**2 < _MAX_SCALED_ERROR:
             yield unit * sp.Rational(fraction)
 
 
@@ -110,7 +108,7 @@ def rates_to_try(estimate: float, simple: Iterable[sp.Expr], digits: int, safe_s
 
     Each step back leaves the exact solution more room.
     """
-    rates = [rate for rate in simple if abs(float(rate) / estimate - 1) < _NEAR]
+    rates = [rate for rate in simple if abs(float(rate) / estimate - 1) < _RATE_RTOL]
     leading = sp.Integer(10) ** math.floor(math.log10(estimate))
     for decimals in range(digits - 1, 0, -1):
         step = leading / 10**decimals

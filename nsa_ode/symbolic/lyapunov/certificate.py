@@ -5,17 +5,22 @@ from dataclasses import dataclass
 
 from sympy.polys.fields import FracElement
 
-from nsa_ode.symbolic.lyapunov import signs
-from nsa_ode.symbolic.lyapunov.algebra import Square, combination, squares
-from nsa_ode.symbolic.lyapunov.claims import Claim, ExactForm, gram
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
+    Square,
+    is_finite,
+    is_nonnegative,
+    ldl_squares,
+    linear_combination,
+)
+from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality, gram
 from nsa_ode.symbolic.tracing import CONSTANT
 
 
 @dataclass(frozen=True)
-class Identity:
+class ProofIdentity:
     """target = −Σ multiplier·inequality − Σ squares − constant. It proves the claim if each of the `weights` is ≥ 0."""
 
-    claim: Claim
+    claim: ExactInequality
     multipliers: Mapping[int, FracElement]  # by the place of the inequality
     left: ExactForm  # the squares and the constant together
     squares: Sequence[Square]  # in the atoms of the claim
@@ -23,38 +28,48 @@ class Identity:
 
     @property
     def weights(self) -> list[FracElement]:
-        curved = [square for curvature in self.claim.curvatures for square in curvature.squares or ()]
-        return [*self.multipliers.values(), self.constant, *(square.weight for square in (*self.squares, *curved))]
+        hessian_squares = [
+            square for hessian_bound in self.claim.hessian_bounds for square in hessian_bound.squares or ()
+        ]
+        return [
+            *self.multipliers.values(),
+            self.constant,
+            *(square.weight for square in (*self.squares, *hessian_squares)),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """An identity whose weights have passed the exact check."""
 
-    identity: Identity
+    identity: ProofIdentity
 
 
-def complete(claim: Claim, multipliers: Mapping[int, FracElement]) -> Identity | None:
+def complete_squares(claim: ExactInequality, multipliers: Mapping[int, FracElement]) -> ProofIdentity | None:
     """The identity with these multipliers, whatever its signs. None if what is left is no weighted sum of squares."""
     field = claim.field
-    used = {place: multiplier for place, multiplier in sorted(multipliers.items()) if multiplier}
-    left = combination([(-field.one, claim.target), *((-weight, claim.forms[place]) for place, weight in used.items())])
-    if any(value in left for value in claim.values) or any(curvature.squares is None for curvature in claim.curvatures):
+    used = {index: multiplier for index, multiplier in sorted(multipliers.items()) if multiplier}
+    left = linear_combination(
+        [(-field.one, claim.target), *((-weight, claim.forms[index]) for index, weight in used.items())]
+    )
+    if any(value in left for value in claim.values) or any(
+        hessian_bound.squares is None for hessian_bound in claim.hessian_bounds
+    ):
         return None
-    found = squares(gram(left, claim.atoms, field.zero))
-    return None if found is None else Identity(claim, used, left, found, left.get(CONSTANT, field.zero))
+    found = ldl_squares(gram(left, claim.atoms, field.zero))
+    return None if found is None else ProofIdentity(claim, used, left, found, left.get(CONSTANT, field.zero))
 
 
-def check(claim: Claim, multipliers: Mapping[int, FracElement]) -> Certificate | None:
+def check(claim: ExactInequality, multipliers: Mapping[int, FracElement]) -> Certificate | None:
     """A certificate, if these multipliers prove the claim at every time of its span."""
-    identity = complete(claim, multipliers)
+    identity = complete_squares(claim, multipliers)
     if identity is None:
         return None
     # A square may have a pole where an earlier one vanishes. Their sum has none, and stays ≥ 0 there by continuity.
-    closed = claim.case.span.discrete
+    closed = claim.branch.span.discrete
     finite = (*identity.multipliers.values(), *claim.target.values())
-    if not all(signs.is_finite(claim.field, element, closed=closed) for element in finite):
+    if not all(is_finite(claim.field, element, closed=closed) for element in finite):
         return None
-    if not all(signs.is_nonnegative(claim.field, weight) for weight in identity.weights):
+    if not all(is_nonnegative(claim.field, weight) for weight in identity.weights):
         return None
     return Certificate(identity)

@@ -11,12 +11,12 @@ import sympy as sp
 
 from discretizations.core.arrays import Array
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.algebra import ONE, Affine, combination
 from nsa_ode.symbolic.lyapunov.ansatz import Ansatz, products, rates_to_try, scaled, simple_multiples
-from nsa_ode.symbolic.lyapunov.claims import Claim
-from nsa_ode.symbolic.lyapunov.flows import FlowReader
-from nsa_ode.symbolic.lyapunov.statements import Form, Question, case_of, inner_form
-from nsa_ode.symbolic.lyapunov.tidying import cancelled, factored
+from nsa_ode.symbolic.lyapunov.coefficients import cancelled, factored
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, linear_combination
+from nsa_ode.symbolic.lyapunov.flows import SymbolicFlow
+from nsa_ode.symbolic.lyapunov.inequalities import ExactInequality
+from nsa_ode.symbolic.lyapunov.problem import Form, LyapunovProblem, branch_of, inner_form
 from nsa_ode.symbolic.tracing import (
     X0,
     Atom,
@@ -30,81 +30,85 @@ from nsa_ode.symbolic.tracing import (
     linear_form,
     vector,
 )
-from nsa_ode.symbolic.tracing.setting import leaves
+from nsa_ode.symbolic.tracing.records import leaves
 
-Kind: TypeAlias = Literal["exponential", "power"]
+RateKind: TypeAlias = Literal["exponential", "power"]
 
-_LARGEST_COEFFICIENT = 1e3  # beside F's 1. With no limit, the solver accepts 1/t² for gradient flow
+_MAX_COEFFICIENT = 1e3  # beside F's 1. With no limit, the solver accepts 1/t² for gradient flow
 _HIGHEST_POWER = 16.0
-_BEYOND_THE_QUADRATIC = 1.5  # times the rate on μx²/2, which no energy can beat: the top of the bisection
+_BISECTION_MARGIN = 1.5  # times the rate on μx²/2, which no energy can beat: the top of the bisection
 _SLOWEST = 1e-4  # of that limit; the solver's tolerance lets about so slow a rate pass where there is none
 _DIGITS = 4  # of a rate that is no simple number. With more, the energy has no room for short fractions
-_TIDINESS = sp.Rational(1, 1000)  # the cost of each square, beside E(0): it drops terms that the proof can do without
+_SQUARE_PENALTY = sp.Rational(
+    1, 1000
+)  # the cost of each square, beside E(0): it drops terms that the proof can do without
 
 
 @dataclass(frozen=True)
-class Suggestion:
+class EnergyCandidate:
     """A `formula` in t, F, EE, EV and the like. It has yet to be certified."""
 
-    kind: Kind
+    kind: RateKind
     rate: sp.Expr
     estimate: float
     formula: str
 
 
-class EnergySearch:
+class FlowEnergySearch:
     """With s for the state, E is exp(ρt)·(F + Q(s)), or t^q·(F + cF/t + Q₁(s)/t + Q₂(s, s/t)) with c, Q₁, Q₂ ≥ 0."""
 
-    def __init__(self, question: Question, share: sp.Expr) -> None:
-        self._functions, self._share = question.functions, share
-        reader = FlowReader(question)
-        reading = reader.read(lambda flow, t, s, problem: (problem.gap(leaves(s)[0]), flow.vector_field(t, s, problem)))
-        gap, field = reading.result
-        self._gap, self._case = linear_form(gap), case_of({}, reading, reader.span)
-        self._motion = reader.motion(field, self._case)
-        self._typed = _in_typed_vectors(self._motion.velocities)
-        self._state = [self._without_hessian(vector(name)) for name in reader.state]
-        self._at_start = [value[X0] for value in leaves(reader.start)]
+    def __init__(self, lyapunov: LyapunovProblem, fraction: sp.Expr) -> None:
+        self._functions, self._fraction = lyapunov.functions, fraction
+        symbolic = SymbolicFlow(lyapunov)
+        trace = symbolic.trace(
+            lambda flow, t, s, problem: (problem.gap(leaves(s)[0]), flow.vector_field(t, s, problem))
+        )
+        gap, field = trace.result
+        self._gap, self._branch = linear_form(gap), branch_of({}, trace, symbolic.span)
+        self._derivative = symbolic.derivative(field, self._branch)
+        self._typed = _in_typed_vectors(self._derivative.velocities)
+        self._state = [self._without_hessian(vector(name)) for name in symbolic.state]
+        self._at_start = [value[X0] for value in leaves(symbolic.start)]
         self._coefficients = [c for value in leaves(field) for c in value.terms.values()]
-        if reader.span.end is not sp.oo:
+        if symbolic.span.end is not sp.oo:
             raise Refused("It ends at a final time, so it has no rate.")
         if not all(each.is_rational_function(T) for each in self._coefficients):
             raise Refused("Its coefficients are neither constant nor rational in t, as those of r/t damping are.")
 
-    def suggestions(self) -> Iterator[Suggestion]:
+    def suggestions(self) -> Iterator[EnergyCandidate]:
         """The best rate first."""
-        is_constant = not any(each.has(T) for each in (*self._coefficients, *self._case.coefficients()))
+        is_constant = not any(each.has(T) for each in (*self._coefficients, *self._branch.coefficients()))
         if is_constant and self._functions.mu > 0:
             yield from self._exponential()
         yield from self._power()
 
-    def _exponential(self) -> Iterator[Suggestion]:
+    def _exponential(self) -> Iterator[EnergyCandidate]:
         mu = self._functions.mu
-        fastest = _BEYOND_THE_QUADRATIC * self._rate_on_quadratic()
+        fastest = _BISECTION_MARGIN * self._rate_on_quadratic()
         if fastest <= 0:
             return
         sizes = self._sizes()
         basis = products([each * size for each, size in zip(self._state, sizes, strict=True)])
-        pace = _power_of_ten(fastest / _BEYOND_THE_QUADRATIC)
-        ansatz = self._falling(basis, sp.S.One, unit=mu, pace=pace)
+        rate_unit = _power_of_ten(fastest / _BISECTION_MARGIN)
+        ansatz = self._decrease(basis, sp.S.One, unit=mu, rate_unit=rate_unit)
         below = {unknown: scaled(form, -1) for unknown, form in zip(ansatz.coefficients, basis, strict=True)}
-        ansatz.require_nonpositive({ONE: scaled(self._gap, self._share - 1), **below}, {0})
+        ansatz.require_nonpositive({ONE: scaled(self._gap, self._fraction - 1), **below}, {0})
         costs = self._costs(self._at_start)
-        units = [sp.sqrt(mu) / pace, mu / pace, sp.S.One, *ansatz.field.surds]
-        for rate, estimate, form in self._solutions(ansatz, basis, costs, fastest / float(pace), units):
-            formula = f"exp({rate * pace * T})*{self._formula(form, sp.S.One, bracketed=True)}"
-            yield Suggestion("exponential", rate * pace, estimate * float(pace), formula)
+        units = [sp.sqrt(mu) / rate_unit, mu / rate_unit, sp.S.One, *ansatz.field.surds]
+        for rate, estimate, form in self._solutions(ansatz, basis, costs, fastest / float(rate_unit), units):
+            formula = f"exp({rate * rate_unit * T})*{self._formula(form, sp.S.One, bracketed=True)}"
+            yield EnergyCandidate("exponential", rate * rate_unit, estimate * float(rate_unit), formula)
 
     def _on_quadratic(self) -> Array:
         """The matrix of the flow for f = μx²/2, less any constant term."""
-        mu, velocities = self._functions.mu, self._motion.velocities
+        mu, velocities = self._functions.mu, self._derivative.velocities
 
         def linear(value: Vector) -> Vector:
             return sum((of_atom(atom) * weight for atom, weight in value.terms.items()), Vector())
 
         def of_atom(atom: Atom) -> Vector:
             if isinstance(atom, Gradient):
-                return linear(self._case.points[atom.point].at * mu)
+                return linear(self._branch.points[atom.point].at * mu)
             return linear(vector(atom.atom) * mu) if isinstance(atom, HessianTimes) else vector(atom)
 
         return np.array([[float(linear(row)[atom]) for atom in velocities] for row in velocities.values()])
@@ -119,30 +123,30 @@ class EnergySearch:
             sizes.append(sizes[0] * math.sqrt(matrix[0, 1] / matrix[1, 0]) if matrix[1, 0] else sizes[0])
         return list(map(_power_of_ten, sizes))
 
-    def _power(self) -> Iterator[Suggestion]:
+    def _power(self) -> Iterator[EnergyCandidate]:
         count, slow = len(self._state), [each / T for each in self._state]
         over_t = [scaled(form, 1 / T) for form in (self._gap, *products(self._state))]
         basis = [*over_t, *products([*self._state, *slow])]
-        ansatz = self._falling(basis, 1 / T, unit=sp.S.One)
+        ansatz = self._decrease(basis, 1 / T, unit=sp.S.One)
         unknowns = iter(ansatz.coefficients)
         for size in (1, count, 2 * count):
             self._require_square(ansatz, size, unknowns)
-        costs = [_TIDINESS, *self._costs([0] * count), *self._costs([*[0] * count, *self._at_start])]
+        costs = [_SQUARE_PENALTY, *self._costs([0] * count), *self._costs([*[0] * count, *self._at_start])]
         for rate, estimate, form in self._solutions(ansatz, basis, costs, _HIGHEST_POWER, [sp.S.One]):
-            yield Suggestion("power", rate, estimate, self._formula(form, T**rate, bracketed=False))
+            yield EnergyCandidate("power", rate, estimate, self._formula(form, T**rate, bracketed=False))
 
-    def _falling(self, basis: Sequence[Form], growth: sp.Expr, unit: sp.Expr, pace: sp.Expr = sp.S.One) -> Ansatz:
+    def _decrease(self, basis: Sequence[Form], growth: sp.Expr, unit: sp.Expr, rate_unit: sp.Expr = sp.S.One) -> Ansatz:
         """With dE/dt ≤ 0, where the weight of E grows at `growth` times the rate. That is counted in `pace`."""
         forms = [self._gap, *basis]
-        changes = [scaled(self._motion.of_form(form), 1 / pace) for form in forms]
+        changes = [scaled(self._derivative.of_form(form), 1 / rate_unit) for form in forms]
         everything = [weight for form in (*forms, *changes) for weight in form.values()]
-        claim = Claim(self._case, self._functions, [*everything, growth, sp.sqrt(unit)])
+        claim = ExactInequality(self._branch, self._functions, [*everything, growth, sp.sqrt(unit)])
         ansatz = Ansatz(claim, len(basis), unit)
         parts = dict(zip((ONE, *ansatz.coefficients), changes, strict=True))
         parts |= {
             product: scaled(form, growth) for product, form in zip(ansatz.times_rate.values(), forms, strict=True)
         }
-        ansatz.require_nonpositive(parts, set(self._case.points))
+        ansatz.require_nonpositive(parts, set(self._branch.points))
         return ansatz
 
     def _require_square(self, ansatz: Ansatz, size: int, unknowns: Iterator[int]) -> None:
@@ -155,31 +159,31 @@ class EnergySearch:
     def _costs(self, at_start: Sequence[sp.Expr | int]) -> list[sp.Expr]:
         """What each product of vectors adds to E(0), where the vectors are these multiples of x0 − x⋆."""
         pairs = combinations_with_replacement(enumerate(at_start), 2)
-        return [first * second + (_TIDINESS if i == j else sp.S.Zero) for (i, first), (j, second) in pairs]
+        return [first * second + (_SQUARE_PENALTY if i == j else sp.S.Zero) for (i, first), (j, second) in pairs]
 
     def _solutions(
         self, ansatz: Ansatz, basis: list[Form], costs: list[sp.Expr], top: float, units: list[sp.Expr]
     ) -> Iterator[tuple[sp.Expr, float, Form]]:
         """Each rate that has an exact solution, the solver's best rate, and the energy without its weight."""
-        estimate = ansatz.best_rate(0.0, top, _LARGEST_COEFFICIENT)
+        estimate = ansatz.best_rate(0.0, top, _MAX_COEFFICIENT)
         if estimate < _SLOWEST * top:
             return
         cost = {unknown: ansatz.field.number(each) for unknown, each in zip(ansatz.coefficients, costs, strict=True)}
         for rate in rates_to_try(estimate, simple_multiples(estimate, units), _DIGITS, safe_side=-1):
-            if (x := ansatz.solve(rate, _LARGEST_COEFFICIENT, cost)) is not None:
+            if (x := ansatz.solve(rate, _MAX_COEFFICIENT, cost)) is not None:
                 yield rate, estimate, ansatz.energy(self._gap, basis, x)
 
     def _without_hessian(self, variable: Vector) -> Vector:
         """The variable less the multiple of ∇f(X) that takes the Hessian out of its derivative, as in X' + β∇f."""
-        slope = self._motion.of_vector(vector(Gradient(0)))
-        for atom, weight in self._motion.of_vector(variable).terms.items():
+        slope = self._derivative.of_vector(vector(Gradient(0)))
+        for atom, weight in self._derivative.of_vector(variable).terms.items():
             if isinstance(atom, HessianTimes) and slope[atom] != 0:
                 return variable - Vector({Gradient(0): cancelled(weight / slope[atom])})
         return variable
 
     def _formula(self, form: Form, factor: sp.Expr, *, bracketed: bool) -> str:
         """factor·form, as it would be typed."""
-        typed = combination((weight, self._in_letters(quantity)) for quantity, weight in form.items())
+        typed = linear_combination((weight, self._in_letters(quantity)) for quantity, weight in form.items())
         weights = {name: sp.powsimp(factored(sp.expand(cancelled(each))) * factor) for name, each in typed.items()}
         terms = [_times(weight, name) for name, weight in weights.items() if weight != 0]
         text = " + ".join(terms).replace("+ -", "- ").replace("**", "^")

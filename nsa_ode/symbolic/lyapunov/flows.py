@@ -8,24 +8,22 @@ import sympy as sp
 
 from nsa_ode.flows.base import Flow
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.algebra import combination
-from nsa_ode.symbolic.lyapunov.continuity import require_smooth
-from nsa_ode.symbolic.lyapunov.statements import (
-    Case,
+from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, cancelled, require_smooth
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import linear_combination
+from nsa_ode.symbolic.lyapunov.problem import (
+    Branch,
+    DecreaseCondition,
     Form,
-    Question,
-    Statement,
-    case_of,
-    copied,
+    LyapunovProblem,
+    branch_of,
+    copy_state,
     free_state,
-    from_the_start,
     inner_form,
+    on_initial_state,
     positions_in,
     scalar_parameters,
-    tested,
+    tested_expressions,
 )
-from nsa_ode.symbolic.lyapunov.substitution import Span
-from nsa_ode.symbolic.lyapunov.tidying import cancelled
 from nsa_ode.symbolic.tracing import (
     Atom,
     Call,
@@ -34,28 +32,27 @@ from nsa_ode.symbolic.tracing import (
     Gradient,
     HessianTimes,
     Inner,
-    Point,
     Quantity,
-    Reading,
-    Setting,
+    QueryPoint,
     T,
-    Unsettled,
+    TimeDependentBranch,
+    Trace,
+    TraceConfig,
     Vector,
     linear_form,
-    read,
+    trace_symbolic,
     vector,
 )
-from nsa_ode.symbolic.tracing.replay import replay_along_run
-from nsa_ode.symbolic.tracing.setting import Nest, leaves
-from nsa_ode.symbolic.tracing.specimen import specimen
+from nsa_ode.symbolic.tracing.records import Nest, leaves
+from nsa_ode.symbolic.tracing.verify_trace import verification_problem, verify_along_run
 
 
 @dataclass(frozen=True)
-class Motion:
+class TimeDerivative:
     """The velocity of each atom of the state, from which follows that of every vector and form."""
 
     velocities: Mapping[Atom, Vector]
-    points: Mapping[int, Point]
+    points: Mapping[int, QueryPoint]
 
     def of_vector(self, moving: Vector) -> Vector:
         explicit = moving.map(lambda coefficient: coefficient.diff(T))
@@ -72,121 +69,126 @@ class Motion:
     def of_form(self, form: Form) -> Form:
         explicit = {quantity: weight.diff(T) for quantity, weight in form.items()}
         carried = [(weight, self._of_quantity(quantity)) for quantity, weight in form.items()]
-        return combination([(sp.S.One, explicit), *carried])
+        return linear_combination([(sp.S.One, explicit), *carried])
 
     def _of_quantity(self, quantity: Quantity) -> Form:
         if isinstance(quantity, Gap):
             return inner_form(vector(Gradient(quantity.point)), self.of_vector(self.points[quantity.point].at))
         if isinstance(quantity, Inner):
             pairs = (quantity.left, quantity.right), (quantity.right, quantity.left)
-            return combination((sp.S.One, inner_form(self.of_atom(a), vector(b))) for a, b in pairs)
+            return linear_combination((sp.S.One, inner_form(self.of_atom(a), vector(b))) for a, b in pairs)
         return {}
 
 
-class FlowReader:
+class SymbolicFlow:
     """Reads a flow on a free state, over the times at which its energy is meant to fall."""
 
-    def __init__(self, question: Question) -> None:
-        flow = question.dynamics
+    def __init__(self, lyapunov: LyapunovProblem) -> None:
+        flow = lyapunov.dynamics
         assert isinstance(flow, Flow)
         _require_smooth_flow(flow)
-        self._question, self._flow, self._setting = question, flow, question.setting()
-        opening = lambda flow, t, state, problem: (flow.t0, flow.valid_from, flow.t_end, flow.initial_state(problem))
-        (self._opening,) = read(flow, opening, None, replace(self._setting, time=sp.S.One))
-        self.t0, valid_from, self._t_end, self.start = self._opening.result
+        self._lyapunov, self._flow, self._config = lyapunov, flow, lyapunov.config()
+        initial_data = lambda flow, t, state, problem: (
+            flow.t0,
+            flow.valid_from,
+            flow.t_end,
+            flow.initial_state(problem),
+        )
+        (self._initial_trace,) = trace_symbolic(flow, initial_data, None, replace(self._config, time=sp.S.One))
+        self.t0, valid_from, self._t_end, self.start = self._initial_trace.result
         if not all(isinstance(value, Vector) for value in leaves(self.start)):
             raise Refused("Its state holds a scalar that moves, so the coefficients are not known functions of t.")
         self.state = free_state(dict(zip(flow.variables, leaves(self.start), strict=True)))
-        self.span = Span(T, self.t0 if question.is_candidate else valid_from, self._t_end, question.sample)
-        if self.span.start.xreplace(dict(question.sample)) < 0:
+        self.span = TimeSpan(T, self.t0 if lyapunov.is_candidate else valid_from, self._t_end, lyapunov.sample)
+        if self.span.start.xreplace(dict(lyapunov.sample)) < 0:
             raise Refused("It starts before t = 0. Shift its time.")
         if self._t_end.free_symbols:
             raise Refused("The end of its range of times moves with the parameter.")
-        self._setting = self._with_final_state(self._setting)
+        self._config = self._with_final_state(self._config)
 
-    def read(self, call: Call) -> Reading:
+    def trace(self, call: Call) -> Trace:
         """On the free state. A flow with a final time is read up to its first change of rule."""
         state = self._packed(self.state)
         while True:
-            setting = self._over_span()
+            config = self._config_over_span()
             try:
-                (reading,) = read(self._flow, call, state, setting)
-            except Unsettled as change:
-                if self._t_end is sp.oo or not setting.start < change.after < self.span.end:
+                (trace,) = trace_symbolic(self._flow, call, state, config)
+            except TimeDependentBranch as change:
+                if self._t_end is sp.oo or not config.start < change.after < self.span.end:
                     raise
                 self.span = replace(self.span, end=change.after)
                 continue
-            if any(point.prox is not None for point in reading.points):
+            if any(point.prox is not None for point in trace.points):
                 raise Refused("It takes a proximal step, which has no derivative here.")
-            return reading
+            return trace
 
-    def _over_span(self) -> Setting:
+    def _config_over_span(self) -> TraceConfig:
         start = self.span.start if self.span.start.is_number else sp.S.Zero
-        return replace(self._setting, start=start, end=self.span.end)
+        return replace(self._config, start=start, end=self.span.end)
 
-    def motion(self, field: Nest, case: Case) -> Motion:
-        return Motion(dict(zip(map(Free, self.state), leaves(field), strict=True)), case.points)
+    def derivative(self, field: Nest, branch: Branch) -> TimeDerivative:
+        return TimeDerivative(dict(zip(map(Free, self.state), leaves(field), strict=True)), branch.points)
 
-    def statement(self) -> Statement:
+    def decrease_condition(self) -> DecreaseCondition:
         def hooks(flow: Flow, t: sp.Expr, state: Nest, problem: Nest) -> Nest:
-            energy = self._question.energy(flow, t, state, problem)
+            energy = self._lyapunov.energy(flow, t, state, problem)
             gap = problem.gap(flow.report(t, state, problem)["x"])
-            return energy, gap, flow.vector_field(t, copied(state), problem)
+            return energy, gap, flow.vector_field(t, copy_state(state), problem)
 
-        reading = self.read(hooks)
-        energy, gap, field = reading.result
+        trace = self.trace(hooks)
+        energy, gap, field = trace.result
         if energy is None:
             raise Refused("It has no energy. Give a candidate (energy=, --energy), or seek one (find_energy, --find).")
         if self.span.end != self._t_end:
             self._require_no_energy_later()
-        case = case_of(linear_form(energy), reading, self.span)
-        watched = tested([self._opening, reading])
-        watched += require_smooth([*case.form.values(), *case.coefficients()], self.span, "The energy")
-        watched += require_smooth((c for v in leaves(field) for c in v.terms.values()), self.span, "The field")
-        if not self._question.sample:
-            replay_along_run(self._flow, hooks, self._packed(self.state), self._over_span(), [reading])
+        branch = branch_of(linear_form(energy), trace, self.span)
+        sign_assumptions = tested_expressions([self._initial_trace, trace])
+        sign_assumptions += require_smooth([*branch.form.values(), *branch.coefficients()], self.span, "The energy")
+        sign_assumptions += require_smooth((c for v in leaves(field) for c in v.terms.values()), self.span, "The field")
+        if not self._lyapunov.sample:
+            verify_along_run(self._flow, hooks, self._packed(self.state), self._config_over_span(), [trace])
         rule = {name: value.map(cancelled) for name, value in zip(self.state, leaves(field), strict=True)}
-        is_finite = not self._question.sample and self._is_finite_at_start(case)
-        return Statement(
-            cases=[replace(case, rule=rule).about(self.motion(field, case).of_form(case.form))],
-            energy=case.about(case.form, [linear_form(gap)]),
+        is_finite = not self._lyapunov.sample and self._is_finite_at_start(branch)
+        return DecreaseCondition(
+            branches=[replace(branch, rule=rule).with_form(self.derivative(field, branch).of_form(branch.form))],
+            energy=branch.with_form(branch.form, [linear_form(gap)]),
             gap=linear_form(gap),
-            first=self._first_energy() if is_finite and self.span.start == self.t0 else None,
+            first=self._initial_energy() if is_finite and self.span.start == self.t0 else None,
             is_finite_at_start=is_finite,
             positions=positions_in(self.state),
-            parameters=scalar_parameters(reading),
-            constants=reading.constants,
-            watched=watched,
+            parameters=scalar_parameters(trace),
+            constants=trace.constants,
+            sign_assumptions=sign_assumptions,
         )
 
-    def _is_finite_at_start(self, energy: Case) -> bool:
+    def _is_finite_at_start(self, energy: Branch) -> bool:
         values = (cancelled(each).subs(T, self.span.start) for each in (*energy.form.values(), *energy.coefficients()))
         return not any(value.has(sp.nan, sp.zoo, sp.oo) for value in values)
 
-    def _first_energy(self) -> Case:
+    def _initial_energy(self) -> Branch:
         def at_start(coefficient: sp.Expr) -> sp.Expr:
             return cancelled(coefficient).subs(T, self.t0)
 
-        reading = self.read(from_the_start(self._question.energy))
-        form = combination([(sp.S.One, {q: at_start(c) for q, c in linear_form(reading.result).items()})])
-        case = case_of(form, reading, Span(T, self.t0, self.t0))
-        points = {number: replace(point, at=point.at.map(at_start)) for number, point in case.points.items()}
-        return replace(case, asked=points).about(form)
+        trace = self.trace(on_initial_state(self._lyapunov.energy))
+        form = linear_combination([(sp.S.One, {q: at_start(c) for q, c in linear_form(trace.result).items()})])
+        branch = branch_of(form, trace, TimeSpan(T, self.t0, self.t0))
+        points = {number: replace(point, at=point.at.map(at_start)) for number, point in branch.points.items()}
+        return replace(branch, all_points=points).with_form(form)
 
     def _require_no_energy_later(self) -> None:
         """The range may stop short of the final time only where the energy does, for a cap is never dropped."""
-        problem = specimen(1.0, False, False).objective(0.0)
+        problem = verification_problem(1.0, False, False).objective(0.0)
         state = self._flow.initial_state(problem)
         later = float(self.span.end + self._t_end) / 2
-        if not math.isnan(self._question.energy(self._flow.ending_at(state), later, state, problem)):
+        if not math.isnan(self._lyapunov.energy(self._flow.ending_at(state), later, state, problem)):
             raise Refused(f"It changes its rule at t = {float(self.span.end):g}, where the energy could jump.")
 
-    def _with_final_state(self, setting: Setting) -> Setting:
+    def _with_final_state(self, config: TraceConfig) -> TraceConfig:
         """An energy that refers to the last state gets a free vector for it."""
         final = {name: vector(f"{name}_T") + value - vector(name) for name, value in self.state.items()}
         ended = vars(self._flow.ending_at(self._packed(final)))
         kept = {name: value for name, value in ended.items() if isinstance(value, Vector)}
-        return replace(setting, parameters={**setting.parameters, **kept})
+        return replace(config, parameters={**config.parameters, **kept})
 
     def _packed(self, state: Mapping[str, Vector]) -> Nest:
         if isinstance(self.start, Vector):
@@ -194,8 +196,8 @@ class FlowReader:
         return dict(state) if isinstance(self.start, Mapping) else tuple(state.values())
 
 
-def flow_statement(question: Question) -> Statement:
-    return FlowReader(question).statement()
+def flow_condition(lyapunov: LyapunovProblem) -> DecreaseCondition:
+    return SymbolicFlow(lyapunov).decrease_condition()
 
 
 def _require_smooth_flow(flow: Flow) -> None:

@@ -4,20 +4,38 @@ These are the interpolation conditions of Taylor, Hendrickx and Glineur. They ar
 that obey them all belong to some function of the class.
 """
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 from typing import Literal, NamedTuple, TypeAlias
 
 import sympy as sp
+from sympy.polys.fields import FracElement
 
-from nsa_ode.symbolic.lyapunov.statements import Case, Form, FunctionClass
-from nsa_ode.symbolic.tracing import Gap, Inner, Point, Quantity, Vector, vector
-from nsa_ode.symbolic.tracing.setting import Function
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.coefficients import Substitution, common_factor
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import Exact, Square, is_nonnegative, ldl_squares, linear_combination
+from nsa_ode.symbolic.lyapunov.problem import Branch, Form, FunctionClass
+from nsa_ode.symbolic.tracing import (
+    CONSTANT,
+    Atom,
+    Gap,
+    Gradient,
+    HessianTimes,
+    Inner,
+    Quantity,
+    QueryPoint,
+    Vector,
+    vector,
+)
+from nsa_ode.symbolic.tracing.records import Function
 
 # With a finite L, the tightest inequality between two points implies both convexity and the descent lemma.
-Kind: TypeAlias = Literal["tightest", "convexity", "descent"]
-TEXTBOOK_KINDS: tuple[Kind, ...] = ("convexity", "descent")
+InequalityKind: TypeAlias = Literal["interpolation", "convexity", "descent"]
+TEXTBOOK_KINDS: tuple[InequalityKind, ...] = ("convexity", "descent")
+
+ExactForm: TypeAlias = dict[Quantity, FracElement]
 
 
 class Product(NamedTuple):
@@ -28,68 +46,195 @@ class Product(NamedTuple):
     right: Vector
 
 
-class Tangent(NamedTuple):
+class InterpolationCondition(NamedTuple):
     """A lower bound on the value at the point `above`, less that at the point `touching`. None stands for x⋆."""
 
     function: Function
-    above: int | None
-    touching: int | None
-    kind: Kind = "tightest"
+    i: int | None
+    j: int | None
+    kind: InequalityKind = "interpolation"
 
 
 @dataclass(frozen=True)
-class Inequality:
+class KnownInequality:
     """Σ values + Σ products ≥ 0. Without a `tangent`, it is the outcome of a test that the method made."""
 
     values: Mapping[Quantity, sp.Expr]
     products: tuple[Product, ...]
-    tangent: Tangent | None = None
+    interpolation: InterpolationCondition | None = None
 
 
-def inequalities(case: Case, functions: FunctionClass) -> list[Inequality]:
+def known_inequalities(branch: Branch, functions: FunctionClass) -> list[KnownInequality]:
     """Those of f, of the penalty, and of the branch."""
     found = []
     both: tuple[Function, ...] = ("f", "penalty")
     for function in both:
-        numbers = [None, *(number for number, point in case.points.items() if point.function == function)]
-        pairs = (pair for pair in permutations(numbers, 2) if _site(case, pair[1]).gradient is not None)
-        found += [between(case, functions, Tangent(function, *pair)) for pair in pairs]
-    return found + [as_inequality(fact) for fact in case.facts]
+        numbers = [None, *(number for number, point in branch.points.items() if point.function == function)]
+        pairs = (pair for pair in permutations(numbers, 2) if _point_or_minimiser(branch, pair[1]).gradient is not None)
+        found += [
+            interpolation_inequality(branch, functions, InterpolationCondition(function, *pair)) for pair in pairs
+        ]
+    return found + [as_inequality(constraint) for constraint in branch.constraints]
 
 
-def between(case: Case, functions: FunctionClass, tangent: Tangent) -> Inequality:
+def interpolation_inequality(
+    branch: Branch, functions: FunctionClass, interpolation: InterpolationCondition
+) -> KnownInequality:
     """With i above, j touching and d = pᵢ − pⱼ, one of these is ≥ 0. A penalty is only convex.
 
     convexity: Fᵢ − Fⱼ − <gⱼ, d> − (μ/2)|d|²
     tightest:  the same, less |gᵢ − gⱼ − μd|²/(2(L − μ))
     descent:   Fᵢ − Fⱼ + <gᵢ, −d> + (L/2)|d|²
     """
-    its_class = functions if tangent.function == "f" else FunctionClass()
+    its_class = functions if interpolation.function == "f" else FunctionClass()
     mu, L = its_class.mu, its_class.L
-    above, touching = _site(case, tangent.above), _site(case, tangent.touching)
-    assert touching.gradient is not None
-    signed = ((tangent.above, sp.S.One), (tangent.touching, sp.S.NegativeOne))
+    point_i, point_j = _point_or_minimiser(branch, interpolation.i), _point_or_minimiser(branch, interpolation.j)
+    assert point_j.gradient is not None
+    signed = ((interpolation.i, sp.S.One), (interpolation.j, sp.S.NegativeOne))
     values: Form = {Gap(number): sign for number, sign in signed if number is not None}
-    d = above.at - touching.at
-    products = [Product(sp.S.NegativeOne, touching.gradient, d), Product(-mu / 2, d, d)]
+    d = point_i.at - point_j.at
+    products = [Product(sp.S.NegativeOne, point_j.gradient, d), Product(-mu / 2, d, d)]
     if L is sp.oo:
-        tangent = tangent._replace(kind="convexity")
-    elif tangent.kind == "descent":
-        assert above.gradient is not None
-        products = [Product(sp.S.One, above.gradient, -d), Product(L / 2, -d, -d)]
-    elif tangent.kind == "tightest":
-        assert above.gradient is not None
-        excess = above.gradient - touching.gradient - d * mu
+        interpolation = interpolation._replace(kind="convexity")
+    elif interpolation.kind == "descent":
+        assert point_i.gradient is not None
+        products = [Product(sp.S.One, point_i.gradient, -d), Product(L / 2, -d, -d)]
+    elif interpolation.kind == "interpolation":
+        assert point_i.gradient is not None
+        excess = point_i.gradient - point_j.gradient - d * mu
         products.append(Product(-1 / (2 * (L - mu)), excess, excess))
     kept = tuple(product for product in products if product.weight != 0 and product.left.terms)
-    return Inequality(values, kept, tangent)
+    return KnownInequality(values, kept, interpolation)
 
 
-def _site(case: Case, number: int | None) -> Point:
-    return Point("f", Vector(), Vector()) if number is None else case.points[number]
+def _point_or_minimiser(branch: Branch, number: int | None) -> QueryPoint:
+    return QueryPoint("f", Vector(), Vector()) if number is None else branch.points[number]
 
 
-def as_inequality(form: Form) -> Inequality:
+def as_inequality(form: Form) -> KnownInequality:
     values: Form = {quantity: weight for quantity, weight in form.items() if not isinstance(quantity, Inner)}
     products = (Product(weight, vector(q.left), vector(q.right)) for q, weight in form.items() if isinstance(q, Inner))
-    return Inequality(values, tuple(products))
+    return KnownInequality(values, tuple(products))
+
+
+@dataclass(frozen=True)
+class HessianBound:
+    """The terms in the Hessian H at one point, after μ has been put for H, or L if the bound is `upper`.
+
+    That raised the form by Σ weight·<row, (H − μ) row>, or Σ weight·<row, (L − H) row>, over the `ldl_squares`.
+    """
+
+    point: int
+    upper: bool
+    atoms: Sequence[Atom]
+    squares: Sequence[Square] | None
+
+
+class ExactInequality:
+    """That the form of a case is ≤ 0 over its span, for each function of the class.
+
+    The form is `scale` times `target`, less what the `curvatures` took. Each of `forms` is the inequality at the same
+    place in `known_inequalities`. `others` are further expressions for which the field must have room.
+    """
+
+    def __init__(self, branch: Branch, functions: FunctionClass, others: Iterable[sp.Expr] = ()) -> None:
+        self.branch, self.functions = branch, functions
+        self.inequalities = known_inequalities(branch, functions)
+        self.scale, coefficients = common_factor(list(branch.form.values()), branch.span.time)
+        bounds = [bound for bound in (functions.mu, functions.L) if bound is not sp.oo]
+        self.substitution = Substitution(branch.span, [*coefficients, *branch.coefficients(), *bounds, *others])
+        self.field = self.substitution.field
+        self.hessian_bounds: list[HessianBound] = []
+        self.target = self._without_hessians(self.exact(dict(zip(branch.form, coefficients, strict=True))))
+        self.forms = [self._expanded(inequality) for inequality in self.inequalities]
+        self.atoms = atoms_of([self.target, *self.forms])
+        self.values = values_of([self.target, *self.forms])
+
+    def exact(self, form: Form) -> ExactForm:
+        elements = {quantity: self.substitution.element(coefficient) for quantity, coefficient in form.items()}
+        return {quantity: element for quantity, element in elements.items() if element}
+
+    def with_interpolation(self, index: int, interpolation: InterpolationCondition) -> "ExactInequality":
+        """The same claim, with another inequality of the class at this place."""
+        other = copy.copy(self)
+        other.inequalities, other.forms = list(self.inequalities), list(self.forms)
+        other.inequalities[index] = interpolation_inequality(self.branch, self.functions, interpolation)
+        other.forms[index] = self._expanded(other.inequalities[index])
+        other.atoms = atoms_of([self.target, *other.forms])
+        return other
+
+    def is_nonnegative(self, found: Sequence[Square] | None) -> bool:
+        return found is not None and all(is_nonnegative(self.field, square.weight) for square in found)
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether a large enough Hessian makes the form positive."""
+        return not all(self.is_nonnegative(hessian_bound.squares) for hessian_bound in self.hessian_bounds)
+
+    def _expanded(self, inequality: KnownInequality) -> ExactForm:
+        element = self.substitution.element
+        parts = [(self.field.one, self.exact(dict(inequality.values)))]
+        for product in inequality.products:
+            for a, first in product.left.terms.items():
+                row: ExactForm = {Inner(a, b): element(second) for b, second in product.right.terms.items()}
+                parts.append((element(product.weight) * element(first), row))
+        return linear_combination(parts)
+
+    def _without_hessians(self, form: ExactForm) -> ExactForm:
+        plain: ExactForm = {}
+        by_point: dict[int, list[tuple[FracElement, ExactForm]]] = {}
+        for quantity, coefficient in form.items():
+            point, inner = split_hessian(quantity)
+            if point is None:
+                plain[quantity] = coefficient
+            else:
+                by_point.setdefault(point, []).append((coefficient, {inner: self.field.one}))
+        parts = [(self.field.one, plain)]
+        for point, terms in sorted(by_point.items()):
+            if inside := linear_combination(terms):
+                hessian_bound = self._hessian_bound(point, inside)
+                self.hessian_bounds.append(hessian_bound)
+                bound = self.functions.L if hessian_bound.upper else self.functions.mu
+                parts.append((self.substitution.element(bound), inside))
+        return linear_combination(parts)
+
+    def _hessian_bound(self, point: int, inside: ExactForm) -> HessianBound:
+        atoms = atoms_of([inside])
+        negated = linear_combination([(-self.field.one, inside)])
+        lower = HessianBound(point, False, atoms, ldl_squares(gram(negated, atoms, self.field.zero)))
+        if self.functions.L is sp.oo or self.is_nonnegative(lower.squares):
+            return lower
+        upper = HessianBound(point, True, atoms, ldl_squares(gram(inside, atoms, self.field.zero)))
+        if not self.is_nonnegative(upper.squares):
+            raise Refused(
+                "The terms of dE/dt in the Hessian have no fixed sign, so neither μ nor L can be put in its place."
+            )
+        return upper
+
+
+def split_hessian(quantity: Quantity) -> tuple[int | None, Quantity]:
+    """For <a, H b>, the point of H and <a, b>. For any other quantity, None and itself."""
+    if not isinstance(quantity, Inner):
+        return None, quantity
+    for one, other in ((quantity.left, quantity.right), (quantity.right, quantity.left)):
+        if isinstance(one, HessianTimes):
+            if isinstance(other, HessianTimes) or isinstance(one.atom, HessianTimes):
+                raise Refused("A term holds the Hessian twice, and only terms that are linear in it are bounded.")
+            return one.point, Inner(one.atom, other)
+    return None, quantity
+
+
+def atoms_of(forms: Iterable[Mapping[Quantity, Exact]]) -> list[Atom]:
+    """Gradients come last, so that squares are completed in the variables first."""
+    atoms = {atom for form in forms for q in form if isinstance(q, Inner) for atom in (q.left, q.right)}
+    return sorted(atoms, key=lambda atom: (isinstance(atom, Gradient), str(atom)))
+
+
+def values_of(forms: Iterable[Mapping[Quantity, Exact]]) -> list[Quantity]:
+    """The gaps, and f⋆."""
+    return sorted({q for form in forms for q in form if not isinstance(q, Inner) and q != CONSTANT}, key=str)
+
+
+def gram(form: Mapping[Quantity, Exact], atoms: Sequence[Atom], zero: Exact) -> list[list[Exact]]:
+    """The symmetric matrix M for which the inner products of the form add up to Σ Mᵢⱼ<aᵢ, aⱼ>."""
+    return [[form.get(Inner(a, b), zero) / (1 if a == b else 2) for b in atoms] for a in atoms]

@@ -14,29 +14,27 @@ import sympy as sp
 from discretizations.methods.base import Method
 from nsa_ode.printing.notation import Line, Notation
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.algebra import ONE, combination
 from nsa_ode.symbolic.lyapunov.ansatz import Ansatz, products, rates_to_try, scaled
-from nsa_ode.symbolic.lyapunov.argument import Argument, span_in_words
 from nsa_ode.symbolic.lyapunov.certificate import Certificate, check
-from nsa_ode.symbolic.lyapunov.claims import Claim
-from nsa_ode.symbolic.lyapunov.methods import MethodReader
-from nsa_ode.symbolic.lyapunov.numbers import Constant
-from nsa_ode.symbolic.lyapunov.polynomials import Multipliers
-from nsa_ode.symbolic.lyapunov.statements import (
-    Case,
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Constant, linear_combination
+from nsa_ode.symbolic.lyapunov.inequalities import ExactInequality
+from nsa_ode.symbolic.lyapunov.methods import SymbolicMethod
+from nsa_ode.symbolic.lyapunov.problem import (
+    Branch,
     Form,
-    Question,
-    case_of,
-    copied,
+    LyapunovProblem,
+    branch_of,
+    copy_state,
     inner_form,
     positions_in,
     scalar_parameters,
 )
-from nsa_ode.symbolic.lyapunov.writing import Writer
+from nsa_ode.symbolic.lyapunov.report import BranchPrinter, ProofPrinter, span_in_words
+from nsa_ode.symbolic.lyapunov.sdp import PolynomialMultipliers
 from nsa_ode.symbolic.tracing import Gap, Gradient, Vector, exact, vector
-from nsa_ode.symbolic.tracing.setting import Nest, checked_step
+from nsa_ode.symbolic.tracing.records import Nest, checked_step
 
-_LARGEST_COEFFICIENT = 1e6  # beside |state|²'s 1. A tight rate needs large ones
+_MAX_COEFFICIENT = 1e6  # beside |state|²'s 1. A tight rate needs large ones
 _WORST_RATE = 1.5  # a rate of 1 or more proves nothing, but says how far a tuning is from having a proof
 _FASTEST_RATE = 1e-3  # below the square root of the solver's tolerance, a rate cannot be told from 0
 _DIGITS = 5  # of a rate, at most. The solver gives six
@@ -49,27 +47,27 @@ class Contraction:
     """V ≥ |state|² by the certificate `positive`, and V⁺ ≤ rate²·V by `falling`."""
 
     rate: sp.Expr
-    function: Case
+    function: Branch
     positive: Certificate
-    falling: Certificate
+    decrease: Certificate
     variables: tuple[str, ...]
     positions: list[str]
     parameters: dict[str, sp.Expr]
 
     def paragraphs(self, notation: Notation) -> Iterator[str]:
-        argument, case, inline = Argument(notation), self.function, notation.inline
+        argument, branch, inline = ProofPrinter(notation), self.function, notation.inline
         size = " + ".join(notation.inner(name, name) for name in map(notation.name, self.variables))
         factor = notation.term(self.rate**2, "V", -1)
-        yield argument.scope(span_in_words(case.span, notation), self.falling.identity.claim.functions, [case])
-        yield argument.conventions(self.parameters, self.positions, [case])
-        writer = Writer(case, notation)
-        yield from argument.rule("The step is", writer)
-        yield f"Take\n{notation.display([Line('V', writer.expanded(case.form)), *writer.definitions()])}"
+        yield argument.scope(span_in_words(branch.span, notation), self.decrease.identity.claim.functions, [branch])
+        yield argument.conventions(self.parameters, self.positions, [branch])
+        printer = BranchPrinter(branch, notation)
+        yield from argument.rule("The step is", printer)
+        yield f"Take\n{notation.display([Line('V', printer.expanded(branch.form)), *printer.definitions()])}"
         # These squares have fractions of some fifty digits, so each sum of them gets a name.
         first, second = (notation.numbered("Q", number) for number in (1, 2))
         excess = f"V {notation.minus} {size.replace('+', notation.minus)}"
-        yield from argument.identity(self.positive, excess, writer, sign=1, rest=first)
-        yield from argument.identity(self.falling, f"V{notation.next} {factor}", writer, sign=-1, rest=second)
+        yield from argument.identity(self.positive, excess, printer, sign=1, rest=first)
+        yield from argument.identity(self.decrease, f"V{notation.next} {factor}", printer, sign=-1, rest=second)
         yield (
             f"Each {inline('Q')} is what is left: a quadratic form in the state and the gradients, whose matrix was "
             "factorised exactly, with no negative pivot. "
@@ -78,31 +76,35 @@ class Contraction:
         )
 
 
-class RateSearch:
-    def __init__(self, question: Question) -> None:
-        self._functions = question.functions
+class MethodRateSearch:
+    def __init__(self, lyapunov: LyapunovProblem) -> None:
+        self._functions = lyapunov.functions
         if self._functions.mu == 0 or self._functions.L is sp.oo:
             raise Refused("A geometric rate needs a class with mu > 0 and a finite L. Give both (--mu, --L).")
-        reader = MethodReader(question, smooth=True)
-        first, _ = reader.settled_from(_steps, 1, lag=1)
-        reader.replay(checked_step, *reader.settled_from(checked_step))
-        span = reader.span(first)
-        state = reader.general_state(span, ["x"])
-        (reading, *branches) = reader.read(_steps, state, span)
-        after = reader.measured({name: reading.result[name] for name in reader.free})
-        case = replace(case_of({}, reading, span), state=reader.measured(state), rule=after)
-        if branches or any(c.free_symbols for c in (*case.coefficients(), *_weights(after), *_weights(state))):
+        symbolic = SymbolicMethod(lyapunov, smooth=True)
+        first, _ = symbolic.trace_from_stable_k(_steps, 1, lag=1)
+        symbolic.verify_along_run(checked_step, *symbolic.trace_from_stable_k(checked_step))
+        span = symbolic.span(first)
+        state = symbolic.general_state(span, ["x"])
+        (trace, *other_traces) = symbolic.trace(_steps, state, span)
+        after = symbolic.relative_to_minimiser({name: trace.result[name] for name in symbolic.free})
+        branch = replace(branch_of({}, trace, span), state=symbolic.relative_to_minimiser(state), rule=after)
+        if other_traces or any(c.free_symbols for c in (*branch.coefficients(), *_weights(after), *_weights(state))):
             raise Refused("Its coefficients change with k or with the state. A rate is found for fixed momentum only.")
-        (single, *_) = reader.read(lambda method, k, s, problem: method.step(k, copied(s), problem)["x"], state, span)
-        if len(single.points) != 1 or len(case.points) != _STEPS:
+        (single, *_) = symbolic.trace(
+            lambda method, k, s, problem: method.step(k, copy_state(s), problem)["x"], state, span
+        )
+        if len(single.points) != 1 or len(branch.points) != _STEPS:
             raise Refused("It does not take exactly one gradient in each step.")
 
-        self._case, self._parameters = case, scalar_parameters(reading)
-        self._positions = positions_in(reader.free)
-        self._variables = tuple(name for name, value in case.state.items() if value.equals(vector(name)))
-        self._now, self._later = self._basis(case.state, 0), self._basis(after, 1)
-        self._size = combination((sp.S.One, inner_form(vector(name), vector(name))) for name in self._variables)
-        claim = Claim(case, self._functions, [*_weights(after), sp.sqrt(self._functions.mu / self._functions.L)])
+        self._branch, self._parameters = branch, scalar_parameters(trace)
+        self._positions = positions_in(symbolic.free)
+        self._variables = tuple(name for name, value in branch.state.items() if value.equals(vector(name)))
+        self._now, self._later = self._basis(branch.state, 0), self._basis(after, 1)
+        self._size = linear_combination((sp.S.One, inner_form(vector(name), vector(name))) for name in self._variables)
+        claim = ExactInequality(
+            branch, self._functions, [*_weights(after), sp.sqrt(self._functions.mu / self._functions.L)]
+        )
         self._ansatz = ansatz = Ansatz(claim, len(self._now), self._functions.L)
         # V is counted in the units of a gap, as each requirement is.
         L, unknowns = self._functions.L, ansatz.coefficients
@@ -110,7 +112,7 @@ class RateSearch:
         more = {unknown: scaled(form, L) for unknown, form in zip(unknowns, self._later, strict=True)}
         self._positive = ansatz.require_nonpositive({ONE: scaled(self._size, L), **less}, {0, 1})
         shrunk = {ansatz.times_rate[unknown]: form for unknown, form in less.items()}
-        self._falling = ansatz.require_nonpositive(more | shrunk, {0, 1, 2})
+        self._decrease = ansatz.require_nonpositive(more | shrunk, {0, 1, 2})
         self.estimate = math.sqrt(ansatz.best_rate(_WORST_RATE**2, 0.0, bound=None))
 
     def contraction(self) -> Contraction | None:
@@ -119,21 +121,21 @@ class RateSearch:
         simple = [1 - ratio, 1 - sp.sqrt(ratio), (1 - ratio) / (1 + ratio)]
         if abs(round(self.estimate, _SHORT_DECIMAL) - self.estimate) < _SOLVER_ERROR:
             simple.append(exact(round(self.estimate, _SHORT_DECIMAL)))
-        weights = chain(*self._positive.unknowns.values(), *self._falling.unknowns.values())
+        weights = chain(*self._positive.unknowns.values(), *self._decrease.unknowns.values())
         cost = dict.fromkeys(weights, self._ansatz.field.constants.one)  # so that few inequalities are used
         for rate in rates_to_try(max(self.estimate, _FASTEST_RATE), simple, _DIGITS, safe_side=1):
-            x = self._ansatz.solve(sp.expand(rate**2), _LARGEST_COEFFICIENT, cost) if rate < 1 else None
+            x = self._ansatz.solve(sp.expand(rate**2), _MAX_COEFFICIENT, cost) if rate < 1 else None
             if x is None:
                 continue
             now, later = (self._ansatz.energy({}, basis, x) for basis in (self._now, self._later))
-            positive = self._checked(combination([(sp.S.One, self._size), (-sp.S.One, now)]), self._positive, x)
-            falling = self._checked(combination([(sp.S.One, later), (-(rate**2), now)]), self._falling, x)
-            if positive is not None and falling is not None:
+            positive = self._checked(linear_combination([(sp.S.One, self._size), (-sp.S.One, now)]), self._positive, x)
+            decrease = self._checked(linear_combination([(sp.S.One, later), (-(rate**2), now)]), self._decrease, x)
+            if positive is not None and decrease is not None:
                 return Contraction(
                     rate,
-                    replace(self._case, form=now),
+                    replace(self._branch, form=now),
                     positive,
-                    falling,
+                    decrease,
                     self._variables,
                     self._positions,
                     self._parameters,
@@ -146,18 +148,18 @@ class RateSearch:
         gaps: list[Form] = [{Gap(point): 1 / L} for point in points]
         return products(vectors) + gaps
 
-    def _checked(self, form: Form, multipliers: Multipliers, x: list[Constant]) -> Certificate | None:
+    def _checked(self, form: Form, multipliers: PolynomialMultipliers, x: list[Constant]) -> Certificate | None:
         written = self._ansatz.claim.substitution.expression
-        found = {place: written(value) / self._functions.L for place, value in multipliers.at(x).items()}
-        claim = Claim(replace(self._case, form=form), self._functions, found.values())
-        return check(claim, {place: claim.substitution.element(value) for place, value in found.items()})
+        found = {index: written(value) / self._functions.L for index, value in multipliers.at(x).items()}
+        claim = ExactInequality(replace(self._branch, form=form), self._functions, found.values())
+        return check(claim, {index: claim.substitution.element(value) for index, value in found.items()})
 
 
 def _steps(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
     """The state after one step. Two more are taken, for the points at which they ask for gradients."""
     states = [state]
     for ahead in range(_STEPS):
-        states.append(method.step(k + ahead, copied(states[-1]), problem))
+        states.append(method.step(k + ahead, copy_state(states[-1]), problem))
     return states[1]
 
 

@@ -20,16 +20,16 @@ from nsa_ode.symbolic.tracing import (
     Gradient,
     HessianTimes,
     K,
-    Reading,
-    Setting,
-    Unsettled,
+    TimeDependentBranch,
+    Trace,
+    TraceConfig,
     Vector,
     quantity_of,
-    read,
+    trace_symbolic,
     vector,
 )
-from nsa_ode.symbolic.tracing.replay import replay_along_run
-from nsa_ode.symbolic.tracing.setting import checked_step
+from nsa_ode.symbolic.tracing.records import checked_step
+from nsa_ode.symbolic.tracing.verify_trace import verify_along_run
 
 # What a step gets if it asks for problem.L or problem.mu.
 PROBLEM_L, PROBLEM_MU = sp.Symbol("L_f", positive=True), sp.Symbol("mu_f", positive=True)
@@ -91,7 +91,9 @@ class Steps:
 
 def read_steps(method: Method, scaling: Scaling, sequence: str, planned: int | None) -> Steps:
     """All that moves `sequence`. If a number of steps is `planned`, the last of them may follow a rule of its own."""
-    setting = Setting(time=sp.S.Zero, parameters=scaling.formulas, values=scaling.values, L=PROBLEM_L, mu=PROBLEM_MU)
+    setting = TraceConfig(
+        time=sp.S.Zero, parameters=scaling.formulas, values=scaling.values, L=PROBLEM_L, mu=PROBLEM_MU
+    )
     initial, knows_start = _read_initial(method, setting)
     if not isinstance(initial.result, dict) or not isinstance(initial.result.get(sequence), Vector):
         raise Refused(f"its state has no vector {sequence!r}")
@@ -103,13 +105,13 @@ def read_steps(method: Method, scaling: Scaling, sequence: str, planned: int | N
     read_step = partial(_read, method, checked_step, state)
     settled, rule = _settled(read_step, replace(setting, time=K), planned)
     special = [read_step(replace(setting, time=sp.Integer(k))) for k in range(settled.start)]
-    replay_along_run(method, checked_step, state, settled, [rule])
+    verify_along_run(method, checked_step, state, settled, [rule])
     names = _needed(sequence, state, [rule, *special])
     needed = {name: state[name] for name in state if name in names}
     return Steps(_step(initial, needed), tuple(_step(one, needed) for one in special), _step(rule, needed), knows_start)
 
 
-def _read_initial(method: Method, setting: Setting) -> tuple[Reading, bool]:
+def _read_initial(method: Method, setting: TraceConfig) -> tuple[Trace, bool]:
     """The initial state, and whether that is all of it. An array of the method's own is read as zero."""
     own: dict[str, np.ndarray] = {}
 
@@ -124,8 +126,8 @@ def _read_initial(method: Method, setting: Setting) -> tuple[Reading, bool]:
     return _read(method, call, None, setting), not any(array.any() for array in own.values())
 
 
-def _read(method: Method, call: Call, state: object, setting: Setting) -> Reading:
-    (reading,) = read(method, call, state, setting)
+def _read(method: Method, call: Call, state: object, setting: TraceConfig) -> Trace:
+    (reading,) = trace_symbolic(method, call, state, setting)
     smaller = dict(setting.values) | {ETA: setting.values[ETA] * _FAR_SMALLER}
     for condition in reading.conditions:
         if condition.has(ETA) and (condition.has(K) or condition.subs(smaller) is not sp.true):
@@ -133,12 +135,14 @@ def _read(method: Method, call: Call, state: object, setting: Setting) -> Readin
     return reading
 
 
-def _settled(read_step: Callable[[Setting], Reading], setting: Setting, planned: int | None) -> tuple[Setting, Reading]:
+def _settled(
+    read_step: Callable[[TraceConfig], Trace], setting: TraceConfig, planned: int | None
+) -> tuple[TraceConfig, Trace]:
     """The range of k in which the step follows one rule, and that rule."""
     while True:
         try:
             return setting, read_step(setting)
-        except Unsettled as change:
+        except TimeDependentBranch as change:
             if planned is not None and setting.start + 1 < planned <= change.after and setting.end == sp.oo:
                 setting = replace(setting, end=sp.Integer(planned - 1))
             elif change.after <= _MOST_SPECIAL_STEPS:
@@ -147,7 +151,7 @@ def _settled(read_step: Callable[[Setting], Reading], setting: Setting, planned:
                 raise
 
 
-def _needed(sequence: str, state: Mapping[str, sp.Expr | Vector], readings: Iterable[Reading]) -> set[str]:
+def _needed(sequence: str, state: Mapping[str, sp.Expr | Vector], readings: Iterable[Trace]) -> set[str]:
     """The parts of the state on which the sequence depends. A running average or a log is none of them."""
     readings, names, pending = list(readings), set(), [sequence]
     while pending:
@@ -165,7 +169,7 @@ def _needed(sequence: str, state: Mapping[str, sp.Expr | Vector], readings: Iter
     return names
 
 
-def _points_behind(rows: Iterable[Vector], reading: Reading) -> dict[int, Vector]:
+def _points_behind(rows: Iterable[Vector], reading: Trace) -> dict[int, Vector]:
     """The points whose gradients enter these rows, directly or through one another."""
     points: dict[int, Vector] = {}
     pending = list(rows)
@@ -177,7 +181,7 @@ def _points_behind(rows: Iterable[Vector], reading: Reading) -> dict[int, Vector
     return dict(sorted(points.items()))
 
 
-def _step(reading: Reading, state: Mapping[str, sp.Expr | Vector]) -> Step:
+def _step(reading: Trace, state: Mapping[str, sp.Expr | Vector]) -> Step:
     rows = {name: reading.result[name] for name, value in state.items() if isinstance(value, Vector)}
     step = Step(
         tuple((name, _anchored(row)) for name, row in rows.items()),

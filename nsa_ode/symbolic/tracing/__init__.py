@@ -1,7 +1,15 @@
-"""The reader: runs an unmodified hook of a flow or a method on symbols, and checks what it read on numbers.
+"""Symbolic tracing: run an unmodified hook of a flow or a method on symbols, and verify the result on numbers.
 
-`read` is the way in. The hook gets stand-ins for its parameters, the time, the state and the problem. They record
-exact algebra, and every test that the hook makes is settled, followed both ways, or refused.
+The entry point is `trace_symbolic`. As in JAX, the hook receives tracers in place of its parameters, the time, the
+state and the problem, and these record exact algebra. Each comparison that the hook makes is decided for the whole
+range of times, explored both ways, or refused.
+
+- `algebra`: exact numbers, vectors and inner products in any dimension.
+- `records`: the input and the output of a trace, `TraceConfig` and `Trace`.
+- `tracers`: the objects that the hook computes with, and how their comparisons are decided.
+- `math_shims`: versions of `math`, `numpy` and `jax.numpy` functions that accept tracers.
+- `trace`: `trace_symbolic`, and the symbolic `problem` that the hook queries.
+- `verify_trace`: the comparison of a trace with real calls.
 """
 
 from nsa_ode.symbolic.tracing.algebra import (
@@ -18,16 +26,16 @@ from nsa_ode.symbolic.tracing.algebra import (
     Inner,
     Quantity,
     Vector,
+    exact,
     inner,
     linear_form,
     quantity_of,
     symbol_of,
     vector,
 )
-from nsa_ode.symbolic.tracing.branches import Unsettled
-from nsa_ode.symbolic.tracing.literals import exact
-from nsa_ode.symbolic.tracing.reader import read
-from nsa_ode.symbolic.tracing.setting import Call, K, Point, Reading, Setting, T
+from nsa_ode.symbolic.tracing.records import Call, K, QueryPoint, T, Trace, TraceConfig
+from nsa_ode.symbolic.tracing.trace import trace_symbolic
+from nsa_ode.symbolic.tracing.tracers import TimeDependentBranch
 
 __all__ = [
     "CONSTANT",
@@ -43,18 +51,18 @@ __all__ = [
     "HessianTimes",
     "Inner",
     "K",
-    "Point",
     "Quantity",
-    "Reading",
-    "Setting",
+    "QueryPoint",
     "T",
-    "Unsettled",
+    "TimeDependentBranch",
+    "Trace",
+    "TraceConfig",
     "Vector",
     "exact",
     "inner",
     "linear_form",
     "quantity_of",
-    "read",
     "symbol_of",
+    "trace_symbolic",
     "vector",
 ]

@@ -4,14 +4,24 @@ A vector is a combination of atoms. A scalar is a SymPy expression, in which eac
 atoms is a symbol.
 """
 
+import math
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache
 from typing import TypeAlias
 
+import numpy as np
 import sympy as sp
 
+from discretizations.core.arrays import EPS
 from nsa_ode.symbolic import Refused
+
+_LONGEST_TERM = 10**6  # a fraction with a larger numerator or denominator was not typed as one
+_TYPED_DIGITS = 12  # a decimal with more significant digits came out of a computation
+_ROUNDING = 2 * EPS  # of a few operations on numbers near 1, such as 1 − 0.99
+_MAX_CHANGE = 1e-12  # relative; however small a number is, it is never moved by more
 
 
 @dataclass(frozen=True)
@@ -189,3 +199,64 @@ def linear_form(scalar: sp.Expr) -> dict[Quantity, sp.Expr]:
     for coefficient in form.values():
         require_finite(coefficient)
     return {quantity: coefficient for quantity, coefficient in form.items() if coefficient != 0}
+
+
+def exact(value: object) -> sp.Expr:
+    """A real number as a fraction or the square root of one, where it is within rounding of a simple one."""
+    if isinstance(value, sp.Expr):
+        return value
+    if isinstance(value, Fraction):
+        return sp.Rational(value)
+    number = _as_float(value)
+    if not math.isfinite(number):
+        return sp.sympify(number)
+    simple = _simple_form(number)
+    return sp.Rational(repr(number)) if simple is None else simple
+
+
+class LiteralConverter:
+    """`exact` with a memory, so that β and 1 + β differ by exactly 1 even when β is no simple number."""
+
+    def __init__(self) -> None:
+        self._long: dict[float, sp.Expr] = {}
+
+    def __call__(self, value: object) -> sp.Expr:
+        if isinstance(value, (sp.Expr, Fraction)):
+            return exact(value)
+        number = _as_float(value)
+        if not math.isfinite(number) or _simple_form(number) is not None:
+            return exact(number)
+        for earlier, exact_value in self._long.items():
+            for sign in (1, -1):
+                whole = round(number - sign * earlier)
+                if _within_rounding(whole + sign * earlier, number):
+                    return whole + sign * exact_value
+        self._long[number] = exact(number)
+        return self._long[number]
+
+
+def _as_float(value: object) -> float:
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value).item()
+    if not isinstance(value, numbers.Real):
+        kind = "an array of its own" if hasattr(value, "shape") else f"a {type(value).__name__}"
+        raise Refused(f"it uses {kind} where only a real number can be read")
+    return float(value)
+
+
+def _simple_form(number: float) -> sp.Expr | None:
+    if float(f"{number:.{_TYPED_DIGITS}g}") == number:
+        return sp.Rational(repr(number))
+    if not 1 / _LONGEST_TERM <= abs(number) <= _LONGEST_TERM:
+        return None
+    ratio = Fraction(number).limit_denominator(_LONGEST_TERM)
+    if abs(ratio.numerator) <= _LONGEST_TERM and _within_rounding(float(ratio), number):
+        return sp.Rational(ratio)
+    square = Fraction(number**2).limit_denominator(_LONGEST_TERM)
+    if square.numerator <= _LONGEST_TERM and _within_rounding(math.sqrt(square), abs(number)):
+        return sp.sign(sp.Rational(number)) * sp.sqrt(sp.Rational(square))
+    return None
+
+
+def _within_rounding(candidate: float, number: float) -> bool:
+    return abs(candidate - number) <= min(_ROUNDING * max(abs(number), 1), _MAX_CHANGE * abs(number))

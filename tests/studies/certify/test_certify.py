@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ from support.referee import Function, Referee
 import discretizations as dz
 from discretizations.core.arrays import growth
 from nsa_ode import InputError, certify, energy_study, flows, problems
-from nsa_ode.symbolic.lyapunov import sdp
 
 
 @dataclass(frozen=True)
@@ -276,7 +276,11 @@ def test_the_briefest_rise_is_seen(integral):
 def test_the_solver_is_not_believed(monkeypatch):
     """Even one that calls everything solved leads to no false proof, and to no false state."""
     random = np.random.default_rng(0)
-    monkeypatch.setattr(sdp, "minimise", lambda cost, **cones: sdp.Solution(random.random(len(cost)), True, True))
+
+    def lying_solver(quadratic, cost, *constraints):
+        return SimpleNamespace(solve=lambda: SimpleNamespace(x=random.random(len(cost)), status="Solved"))
+
+    monkeypatch.setattr("clarabel.DefaultSolver", lying_solver)
     assert not certify(dz.GradientDescent(2.01), "F", L=1, budget=0)
     assert certify(flows.HighResolutionNesterovSC(mu=1, eta=1), mu=1, budget=0).status in ("proved", "undecided")
 

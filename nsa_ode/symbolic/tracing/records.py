@@ -21,7 +21,7 @@ Function: TypeAlias = Literal["f", "penalty"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setting:
+class TraceConfig:
     """The times, the parameters and the class of problems for which a hook is read.
 
     Attributes:
@@ -52,19 +52,19 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Prox:
+class ProxCall:
     """The call `problem.<name>(centre, step)` that gave a point."""
 
     name: str
     centre: Vector
     step: sp.Expr
 
-    def equals(self, other: "Prox") -> bool:
+    def equals(self, other: "ProxCall") -> bool:
         return self.name == other.name and sp.cancel(self.step - other.step) == 0 and self.centre.equals(other.centre)
 
 
 @dataclass(frozen=True)
-class Point:
+class QueryPoint:
     """A point at which f or the penalty was asked. The point with number i has Gap(i) and Gradient(i).
 
     Beside a penalty, both functions are tilted by ∇f(x⋆) so that each is least at x⋆, and the gap and the
@@ -74,7 +74,7 @@ class Point:
     function: Function
     at: Vector
     gradient: Vector | None
-    prox: Prox | None = None
+    prox: ProxCall | None = None
 
     @property
     def step(self) -> sp.Expr | None:
@@ -82,7 +82,7 @@ class Point:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class Trace:
     """What a call does on one of its branches.
 
     Attributes:
@@ -95,8 +95,8 @@ class Reading:
     """
 
     result: Nest
-    points: tuple[Point, ...]
-    facts: tuple[sp.Expr, ...]
+    points: tuple[QueryPoint, ...]
+    constraints: tuple[sp.Expr, ...]
     conditions: tuple[sp.Basic, ...]
     parameters: Mapping[str, sp.Expr | Vector]
     constants: Mapping[str, sp.Expr]

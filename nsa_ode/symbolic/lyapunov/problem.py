@@ -8,8 +8,7 @@ from typing import TypeAlias
 import sympy as sp
 
 from discretizations.core.dynamics import Dynamics
-from nsa_ode.symbolic.lyapunov.substitution import Span
-from nsa_ode.symbolic.lyapunov.tidying import cancelled
+from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, cancelled
 from nsa_ode.symbolic.tracing import (
     F_STAR,
     X_STAR,
@@ -19,14 +18,14 @@ from nsa_ode.symbolic.tracing import (
     Gradient,
     HessianTimes,
     Inner,
-    Point,
     Quantity,
-    Reading,
-    Setting,
+    QueryPoint,
+    Trace,
+    TraceConfig,
     Vector,
     vector,
 )
-from nsa_ode.symbolic.tracing.setting import Nest, map_leaves
+from nsa_ode.symbolic.tracing.records import Nest, map_leaves
 
 Form: TypeAlias = dict[Quantity, sp.Expr]  # a linear combination of gaps and inner products
 
@@ -45,7 +44,7 @@ class FunctionClass:
 
 
 @dataclass(frozen=True)
-class Question:
+class LyapunovProblem:
     """Does `energy(dynamics, time, state, problem)` ever rise, for a function of the class?
 
     `parameters` replace those of the dynamics by exact values, or by a symbol whose value is in `sample`.
@@ -58,14 +57,14 @@ class Question:
     parameters: Mapping[str, sp.Expr] = field(default_factory=dict)
     sample: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
 
-    def setting(self) -> Setting:
+    def config(self) -> TraceConfig:
         values = {symbol: float(value) for symbol, value in self.sample.items()}
         mu, L, is_declared_pure = self.functions.mu, self.functions.L, self.dynamics.pure is True
-        return Setting(parameters=self.parameters, values=values, mu=mu, L=L, may_print=is_declared_pure)
+        return TraceConfig(parameters=self.parameters, values=values, mu=mu, L=L, may_print=is_declared_pure)
 
 
 @dataclass(frozen=True)
-class Case:
+class Branch:
     """A form over a span of times, with the points to which it refers, and what is known on this branch.
 
     Attributes:
@@ -79,34 +78,36 @@ class Case:
     """
 
     form: Form
-    span: Span
-    asked: Mapping[int, Point]
-    points: Mapping[int, Point]
-    facts: tuple[Form, ...] = ()
+    span: TimeSpan
+    all_points: Mapping[int, QueryPoint]
+    points: Mapping[int, QueryPoint]
+    constraints: tuple[Form, ...] = ()
     state: Mapping[str, Vector] = field(default_factory=dict)
     rule: Mapping[str, Vector] = field(default_factory=dict)
 
-    def about(self, form: Form, also: Sequence[Form] = ()) -> "Case":
+    def with_form(self, form: Form, also: Sequence[Form] = ()) -> "Branch":
         """The case of another form. Points on which neither it nor `also` depends add nothing, and are dropped."""
-        kept = {point for each in (form, *also, *self.facts) for quantity in each for point in points_in(quantity)}
-        for number in sorted(self.asked, reverse=True):
+        kept = {
+            point for each in (form, *also, *self.constraints) for quantity in each for point in points_in(quantity)
+        }
+        for number in sorted(self.all_points, reverse=True):
             if number in kept:
-                kept |= {point for atom in self.asked[number].at.terms for point in points_in(atom)}
-        return replace(self, form=form, points={number: self.asked[number] for number in sorted(kept)})
+                kept |= {point for atom in self.all_points[number].at.terms for point in points_in(atom)}
+        return replace(self, form=form, points={number: self.all_points[number] for number in sorted(kept)})
 
     @property
-    def holds_minimiser(self) -> bool:
+    def depends_on_x_star(self) -> bool:
         products = ((q, weight) for q, weight in self.form.items() if isinstance(q, Inner))
         return any(X_STAR in (q.left, q.right) and cancelled(weight) != 0 for q, weight in products)
 
     def coefficients(self) -> list[sp.Expr]:
         """Of the points and the facts."""
         of_points = [value for point in self.points.values() for value in point.at.terms.values()]
-        return of_points + [value for fact in self.facts for value in fact.values()]
+        return of_points + [value for constraint in self.constraints for value in constraint.values()]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Statement:
+class DecreaseCondition:
     """All that is read of a flow or a method with its energy.
 
     Attributes:
@@ -122,33 +123,33 @@ class Statement:
         watched: Expressions in a symbolic parameter whose signs the reading relied on.
     """
 
-    cases: Sequence[Case]
-    shortcut: Sequence[Case] = ()
-    energy: Case | None
+    branches: Sequence[Branch]
+    merged_branches: Sequence[Branch] = ()
+    energy: Branch | None
     gap: Form
-    first: Case | None
+    first: Branch | None
     is_finite_at_start: bool = True
     positions: Sequence[str]
     parameters: Mapping[str, sp.Expr]
     constants: Mapping[str, sp.Expr]
-    watched: Sequence[sp.Expr]
+    sign_assumptions: Sequence[sp.Expr]
 
     @property
-    def holds_least_value(self) -> bool:
+    def depends_on_f_star(self) -> bool:
         """Whether the change of the energy depends on f⋆, and not only on gaps."""
-        return any(F_STAR in case.form for case in self.cases)
+        return any(F_STAR in branch.form for branch in self.branches)
 
     @property
-    def holds_minimiser(self) -> bool:
+    def depends_on_x_star(self) -> bool:
         """Whether it depends on where x⋆ lies, and not only on distances from there."""
-        return any(case.holds_minimiser for case in self.cases)
+        return any(branch.depends_on_x_star for branch in self.branches)
 
 
-def case_of(form: Form, reading: Reading, span: Span) -> Case:
+def branch_of(form: Form, trace: Trace, span: TimeSpan) -> Branch:
     """With all the points of the reading."""
     from_minimiser = lambda point: replace(point, at=(point.at - vector(X_STAR)).map(cancelled))
-    points = dict(enumerate(map(from_minimiser, reading.points)))
-    return Case(form, span, points, points)
+    points = dict(enumerate(map(from_minimiser, trace.points)))
+    return Branch(form, span, points, points)
 
 
 def free_state(start: Mapping[str, Vector]) -> dict[str, Vector]:
@@ -156,7 +157,7 @@ def free_state(start: Mapping[str, Vector]) -> dict[str, Vector]:
     return {name: vector(name) + vector(X_STAR) * value[X_STAR] for name, value in start.items()}
 
 
-def copied(state: Nest) -> Nest:
+def copy_state(state: Nest) -> Nest:
     """For a hook, which may change its arguments in place."""
     return map_leaves(copy.copy, state)
 
@@ -166,18 +167,18 @@ def positions_in(state: Mapping[str, Vector]) -> list[str]:
     return [name for name, value in state.items() if value[X_STAR] != 0]
 
 
-def from_the_start(call: Call) -> Call:
+def on_initial_state(call: Call) -> Call:
     """The same call on the first state, which is made within it so that its gradients are points of the reading."""
     return lambda dynamics, time, _, problem: call(dynamics, time, dynamics.initial_state(problem), problem)
 
 
-def tested(readings: Iterable[Reading]) -> list[sp.Expr]:
+def tested_expressions(traces: Iterable[Trace]) -> list[sp.Expr]:
     """The expressions in a symbolic parameter on whose signs the hooks branched."""
-    return [condition.lhs - condition.rhs for reading in readings for condition in reading.conditions]
+    return [condition.lhs - condition.rhs for trace in traces for condition in trace.conditions]
 
 
-def scalar_parameters(reading: Reading) -> dict[str, sp.Expr]:
-    return {name: value for name, value in reading.parameters.items() if not isinstance(value, Vector)}
+def scalar_parameters(trace: Trace) -> dict[str, sp.Expr]:
+    return {name: value for name, value in trace.parameters.items() if not isinstance(value, Vector)}
 
 
 def points_in(thing: Quantity | Atom) -> set[int]:

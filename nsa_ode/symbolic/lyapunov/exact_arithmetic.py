@@ -1,11 +1,11 @@
 """Exact numbers: rational functions of one variable u > 0, whose coefficients may hold surds such as √10."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
-from itertools import chain, combinations
-from typing import Any, TypeAlias
+from itertools import chain, combinations, pairwise
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import sympy as sp
 from sympy.polys.constructor import construct_domain
@@ -18,15 +18,21 @@ Constant: TypeAlias = Any  # an element of SymPy's QQ or of an algebraic field, 
 
 U = sp.Symbol("u", positive=True)
 
-_MOST_SURD_DEGREE = 16  # of the field that the surds of one proof span; beyond it, arithmetic takes minutes
+_MAX_SURD_DEGREE = 16  # of the field that the surds of one proof span; beyond it, arithmetic takes minutes
 _FIRST_DIGITS = 40  # of a surd, when its sign is asked for; doubled until the sign is sure
+
+Exact: TypeAlias = Any  # an element of any of SymPy's fields
+Affine: TypeAlias = dict[int, Exact]  # the coefficient of each unknown, and under ONE the constant; no zeros
+Key = TypeVar("Key", bound=Hashable)
+
+ONE = -1
 
 
 class NotRational(Refused):
     """An expression that no field of this module holds."""
 
 
-class Field:
+class RationalFunctionField:
     """The rational functions in which all the given expressions can be written.
 
     `sample` gives a value to each parameter that is kept as a symbol. Signs and floats are taken at that value.
@@ -120,10 +126,10 @@ class Field:
             return _fraction(value)
         digits = _FIRST_DIGITS
         while True:
-            generator, doubt = self._generator(digits)
+            generator, error = self._generator(digits)
             centre = radius = Fraction(0)
             for coefficient in value.to_list():
-                radius = radius * (abs(generator) + doubt) + abs(centre) * doubt
+                radius = radius * (abs(generator) + error) + abs(centre) * error
                 centre = centre * generator + _fraction(coefficient)
             if abs(centre) > radius * 10**17:
                 return centre
@@ -138,7 +144,7 @@ class Field:
         return self._enclosures[digits]
 
 
-def common_denominator(field: Field, elements: Iterable[FracElement]) -> FracElement:
+def common_denominator(field: RationalFunctionField, elements: Iterable[FracElement]) -> FracElement:
     """The least one, monic. It is positive for u > 0 if the elements have no pole there."""
     common = reduce(PolyElement.lcm, {element.denom for element in elements}, field.functions.ring.one)
     return field.functions.new(common.monic())
@@ -160,7 +166,7 @@ def _independent(surds: set[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, tupl
             products[surd] = product
             continue
         basis.append(surd)
-        if math.prod(each.exp.q for each in basis) > _MOST_SURD_DEGREE:
+        if math.prod(each.exp.q for each in basis) > _MAX_SURD_DEGREE:
             listed = ", ".join(map(str, basis))
             raise Refused(f"The roots {listed} are too much for exact arithmetic. Choose simpler parameters.")
     return basis, products
@@ -177,3 +183,132 @@ def _surds(expression: sp.Expr) -> set[sp.Expr]:
         and power.base.is_algebraic
         and power.base.is_positive
     }
+
+
+def is_nonnegative(field: RationalFunctionField, element: FracElement) -> bool:
+    """Whether it is ≥ 0 at every u > 0 that is no pole."""
+    numerator, denominator = field.sampled(element.numer), field.sampled(element.denom)
+    if not denominator:
+        return False
+    if not numerator:
+        return True
+    product = numerator * denominator
+    if field.sign(product.LC) < 0:
+        return False
+    if not _sign_changes(field, product.coeffs()):
+        return True
+    # It is positive for large u, and can change its sign only at a root of odd multiplicity.
+    _, factors = product.sqf_list()
+    return not any(_has_positive_root(field, factor) for factor, multiplicity in factors if multiplicity % 2)
+
+
+def is_finite(field: RationalFunctionField, element: FracElement, *, closed: bool) -> bool:
+    """Whether it has no pole at any u > 0, nor at u = 0 if the range is `closed`."""
+    return _has_no_root(field, field.sampled(element.denom), closed)
+
+
+def is_nonzero(field: RationalFunctionField, element: FracElement, *, closed: bool) -> bool:
+    return _has_no_root(field, field.sampled(element.numer), closed)
+
+
+def _has_no_root(field: RationalFunctionField, polynomial: PolyElement, closed: bool) -> bool:
+    if not polynomial or (closed and polynomial.tail_degree() > 0):
+        return False
+    return not _has_positive_root(field, polynomial)
+
+
+def _has_positive_root(field: RationalFunctionField, polynomial: PolyElement) -> bool:
+    if not _sign_changes(field, polynomial.coeffs()):
+        return False
+    (u,) = field.polynomials.gens
+    chain = polynomial.exquo(u ** polynomial.tail_degree()).sturm()
+    at_zero = _sign_changes(field, (member.coeff(1) for member in chain))
+    at_infinity = _sign_changes(field, (member.LC for member in chain))
+    return at_zero > at_infinity
+
+
+def _sign_changes(field: RationalFunctionField, values: Iterable[Constant]) -> int:
+    signs = [field.sign(value) for value in values if value]
+    return sum(first != second for first, second in pairwise(signs))
+
+
+def linear_combination(parts: Iterable[tuple[Exact, Mapping[Key, Exact]]]) -> dict[Key, Exact]:
+    """Σ weight·part, where each part maps keys to coefficients. What cancels is left out."""
+    total: dict[Key, Exact] = {}
+    for weight, part in parts:
+        if not weight:
+            continue
+        for key, coefficient in part.items():
+            total[key] = total[key] + weight * coefficient if key in total else weight * coefficient
+    return {key: coefficient for key, coefficient in total.items() if coefficient}
+
+
+class Square(NamedTuple):
+    """weight·(Σ row[i]·vᵢ)²."""
+
+    weight: Exact
+    row: tuple[Exact, ...]
+
+
+def ldl_squares(matrix: Sequence[Sequence[Exact]]) -> list[Square] | None:
+    """A symmetric matrix as a weighted sum of squares. It is ≥ 0 if and only if each weight is.
+
+    None if a zero on the diagonal has something left in its row, which makes the matrix indefinite.
+    """
+    rest = [list(row) for row in matrix]
+    found = []
+    for i, row in enumerate(rest):
+        pivot = row[i]
+        if not pivot:
+            if any(row):
+                return None
+            continue
+        scaled = tuple(entry / pivot for entry in row)
+        found.append(Square(pivot, scaled))
+        for j in range(i + 1, len(rest)):
+            if row[j]:
+                rest[j] = [entry - row[j] * ratio for entry, ratio in zip(rest[j], scaled, strict=True)]
+    return found
+
+
+class LinearEquations:
+    """Linear equations, solved as they come: each expresses one more unknown by those that are still free."""
+
+    def __init__(self, one: Exact) -> None:
+        self._one = one
+        self.solved: dict[int, Affine] = {}
+
+    def reduced(self, affine: Affine) -> Affine:
+        """The same expression in the free unknowns."""
+        return linear_combination(
+            (weight, self.solved.get(unknown, {unknown: self._one})) for unknown, weight in affine.items()
+        )
+
+    def add(self, affine: Affine) -> bool:
+        """Require that `affine` is 0. False if that contradicts the equations so far.
+
+        It is solved for its last unknown, so that the first ones stay free.
+        """
+        rest = self.reduced(affine)
+        if not rest:
+            return True
+        unknown = max(rest)
+        if unknown == ONE:
+            return False
+        pivot = rest.pop(unknown)
+        self.solved[unknown] = {other: -weight / pivot for other, weight in rest.items()}
+        for other, value in self.solved.items():
+            if unknown in value:
+                self.solved[other] = self.reduced(value)
+        return True
+
+    def add_forced(self, blocks: Sequence[Sequence[Sequence[Affine]]]) -> bool:
+        """Add what follows if each block is semidefinite: a zero on its diagonal forces that row to be zero."""
+        rows = [(row[i], row) for block in blocks for i, row in enumerate(block)]
+        while True:
+            vanishes = [not self.reduced(diagonal) for diagonal, _ in rows]
+            if not any(vanishes):
+                return True
+            if not all(self.add(entry) for zero, (_, row) in zip(vanishes, rows, strict=True) if zero for entry in row):
+                return False
+            rows = [pair for zero, pair in zip(vanishes, rows, strict=True) if not zero]

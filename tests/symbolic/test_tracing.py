@@ -22,30 +22,30 @@ from nsa_ode.symbolic.tracing import (
     HessianTimes,
     Inner,
     K,
-    Setting,
     T,
-    Unsettled,
+    TimeDependentBranch,
+    TraceConfig,
     exact,
     linear_form,
-    read,
     symbol_of,
+    trace_symbolic,
     vector,
 )
-from nsa_ode.symbolic.tracing.libraries import translated_function
+from nsa_ode.symbolic.tracing.math_shims import function_with_shims
 
 X, Y = vector("x"), vector("y")
 ETA = sp.Symbol("eta", positive=True)
 
 
-def of_time(function, **setting):
+def of_time(function, **config):
     """What a function of (t, x, problem) computes."""
     call = lambda flow, t, x, problem: function(t, x, problem)
-    (reading,) = read(flows.GradientFlow(), call, X, Setting(**setting))
-    return reading.result
+    (trace,) = trace_symbolic(flows.GradientFlow(), call, X, TraceConfig(**config))
+    return trace.result
 
 
-def steps(method, state, **setting):
-    return read(method, lambda m, k, s, problem: m.step(k, s, problem), state, Setting(time=K, **setting))
+def steps(method, state, **config):
+    return trace_symbolic(method, lambda m, k, s, problem: m.step(k, s, problem), state, TraceConfig(time=K, **config))
 
 
 @pytest.mark.parametrize(
@@ -67,16 +67,16 @@ def test_weights_that_were_computed_in_floats_still_sum_to_one():
 
 
 def test_a_step_is_read_as_a_linear_map():
-    (reading,) = steps(dz.Nesterov(0.01), {"x": X, "y": Y}, parameters={"eta": ETA}, values={ETA: 0.01})
+    (trace,) = steps(dz.Nesterov(0.01), {"x": X, "y": Y}, parameters={"eta": ETA}, values={ETA: 0.01})
     moved = Y - vector(Gradient(0)) * ETA
-    assert [point.at for point in reading.points] == [Y]
-    assert reading.result["x"] == moved
-    assert reading.result["y"].equals(moved + (moved - X) * (K / (K + 3)))
+    assert [point.at for point in trace.points] == [Y]
+    assert trace.result["x"] == moved
+    assert trace.result["y"].equals(moved + (moved - X) * (K / (K + 3)))
 
 
 def test_a_prox_is_an_implicit_gradient_step():
-    (reading,) = steps(dz.ProximalPoint(0.5), {"x": X})
-    assert reading.result["x"] == reading.points[0].at == X - vector(Gradient(0)) / 2
+    (trace,) = steps(dz.ProximalPoint(0.5), {"x": X})
+    assert trace.result["x"] == trace.points[0].at == X - vector(Gradient(0)) / 2
 
 
 def test_the_slope_at_the_minimiser_cancels_only_if_the_penalty_is_used():
@@ -103,17 +103,17 @@ def test_the_usual_ways_to_write_a_square(square):
 
 def test_hessian_products_and_zeros():
     hook = lambda t, x, problem: (problem.hvp(x, 2 * x), np.zeros(x.shape) + np.zeros_like(x) + x)
-    result = of_time(translated_function(hook))
+    result = of_time(function_with_shims(hook))
     assert result == (vector(HessianTimes(0, Free("x"))) * 2, X)
 
 
 def test_each_outcome_of_a_test_on_the_state_is_a_branch_with_its_fact():
     lower = lambda method, k, state, problem: state[0] if problem.is_lower(*state) else state[1]
-    readings = read(dz.GradientDescent(0.1), lower, (X, Y), Setting(time=K, fork=True))
+    traces = trace_symbolic(dz.GradientDescent(0.1), lower, (X, Y), TraceConfig(time=K, fork=True))
     rise = symbol_of(Gap(1)) - symbol_of(Gap(0))
-    assert {reading.result: reading.facts for reading in readings} == {X: (rise,), Y: (-rise,)}
+    assert {trace.result: trace.constraints for trace in traces} == {X: (rise,), Y: (-rise,)}
     with pytest.raises(Refused, match="branches on the state"):
-        read(dz.GradientDescent(0.1), lower, (X, Y), Setting(time=K))
+        trace_symbolic(dz.GradientDescent(0.1), lower, (X, Y), TraceConfig(time=K))
 
 
 def swallowing(t):
@@ -134,7 +134,7 @@ def swallowing(t):
     ],
 )
 def test_a_cap_far_beyond_the_replay_is_not_dropped(capped, after):
-    with pytest.raises(Unsettled) as caught:
+    with pytest.raises(TimeDependentBranch) as caught:
         of_time(lambda t, x, problem: capped(t))
     assert caught.value.after == after
 
@@ -146,15 +146,15 @@ def test_a_cap_outside_the_range_is_no_obstacle():
 
 def test_a_special_step_is_found_wherever_it_is():
     method = dz.from_step(lambda k, s, problem, eta: {"x": s["x"] * (2 if k == 100 else 1)}, 0.1)
-    with pytest.raises(Unsettled) as caught:
+    with pytest.raises(TimeDependentBranch) as caught:
         steps(method, {"x": X})
     assert caught.value.after == 101
 
 
 def test_a_test_on_a_parameter_is_kept_as_a_condition():
     method = dz.from_step(lambda k, s, problem, eta: {"x": s["x"] * min(eta, 1)}, 0.1)
-    (reading,) = steps(method, {"x": X}, parameters={"eta": ETA}, values={ETA: 0.1})
-    (condition,) = reading.conditions
+    (trace,) = steps(method, {"x": X}, parameters={"eta": ETA}, values={ETA: 0.1})
+    (condition,) = trace.conditions
     assert condition.subs(ETA, 0.5) and not condition.subs(ETA, 2)
 
 

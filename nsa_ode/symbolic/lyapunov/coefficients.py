@@ -1,24 +1,66 @@
-"""A change of variable that makes every coefficient a rational function of u, and the range of times u > 0."""
+"""SymPy's `cancel` and `factor`, kept away from exponentials and roots of the time.
+
+SymPy reads exp(0.123456789t) as the 123,456,789th power of exp(t/10⁹), and never returns.
+"""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
 
 import sympy as sp
 from sympy.polys.fields import FracElement
 
-from nsa_ode.symbolic.lyapunov.numbers import Field, NotRational, U
-from nsa_ode.symbolic.lyapunov.tidying import cancelled, factored, is_root
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import NotRational, RationalFunctionField, U, is_nonnegative, is_nonzero
+from nsa_ode.symbolic.tracing import quantity_of
 
 _W = sp.Symbol("w", positive=True)  # t itself, a root of t + c, or exp(ct)
 _HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh)
-_MOST_DEGREE = 60  # in w; beyond it, exact arithmetic takes minutes
-_ROUNDING = 10**6  # an end of the range that is not algebraic is moved outwards to a multiple of 1/this
+_MAX_DEGREE = 60  # in w; beyond it, exact arithmetic takes minutes
+_ENDPOINT_DENOMINATOR = 10**6  # an end of the range that is not algebraic is moved outwards to a multiple of 1/this
+
+_SMOOTH_EVERYWHERE = (sp.Add, sp.Mul, sp.exp, sp.sinh, sp.cosh, sp.tanh)
+
+
+@lru_cache(maxsize=4096)  # the branches of a method share most of their coefficients
+def cancelled(expression: sp.Expr) -> sp.Expr:
+    return _with_powers_hidden(sp.cancel, expression)
+
+
+def factored(expression: sp.Expr) -> sp.Expr:
+    for sinh in expression.atoms(sp.sinh):
+        expression = expression.xreplace({sp.sqrt(sinh**2 + 1): sp.cosh(*sinh.args)})
+        expression = expression.xreplace({1 / sp.sqrt(sinh**2 + 1): 1 / sp.cosh(*sinh.args)})
+    return _with_powers_hidden(sp.factor, expression)
+
+
+def with_positive_factors(product: sp.Expr, at: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """With each factor that is a sum turned so that it is positive `at` this time: 4/(10 − t)³, not −4/(t − 10)³."""
+    factors = []
+    for factor in sp.Mul.make_args(product):
+        base, exponent = factor.as_base_exp()
+        if base.is_Add and exponent.is_Integer and base.xreplace(dict(at)).is_negative:
+            factors += [sp.S.NegativeOne**exponent, (-base) ** exponent]
+        else:
+            factors.append(factor)
+    return sp.Mul(*factors)
+
+
+def is_root(expression: sp.Basic) -> bool:
+    return bool(expression.is_Pow and not expression.exp.is_Integer)
+
+
+def _with_powers_hidden(operation: Callable[[sp.Expr], sp.Expr], expression: sp.Expr) -> sp.Expr:
+    nodes = sorted(expression.atoms(sp.exp, sp.Pow), key=sp.default_sort_key)
+    hidden = {node: sp.Dummy() for node in nodes if node.free_symbols and (isinstance(node, sp.exp) or is_root(node))}
+    return operation(expression.xreplace(hidden)).xreplace({name: node for node, name in hidden.items()})
 
 
 @dataclass(frozen=True)
-class Span:
+class TimeSpan:
     """The times that a claim covers: start < t < end, or whole numbers k from `start` to `end`.
 
     `sample` holds the value at which to decide, for each parameter that is kept as a symbol.
@@ -37,7 +79,7 @@ class Span:
 class Substitution:
     """Writes the given expressions of the time, and others like them, as elements of one `field`."""
 
-    def __init__(self, span: Span, expressions: Iterable[sp.Expr]) -> None:
+    def __init__(self, span: TimeSpan, expressions: Iterable[sp.Expr]) -> None:
         self.span = span
         plain = {expression: _plain(expression, span.time) for expression in expressions}
         self._is_hyperbolic = any(expression.has(*_HYPERBOLIC) for expression in plain)
@@ -47,7 +89,7 @@ class Substitution:
         low, high = self._range() if self.varies else (sp.S.Zero, sp.oo)
         self._w_of_u = low + U if high is sp.oo else (low + high * U) / (1 + U)
         self._u_of_w = _W - low if high is sp.oo else (_W - low) / (high - _W)
-        self.field = Field([*self._rewritten.values(), low, high], span.sample)
+        self.field = RationalFunctionField([*self._rewritten.values(), low, high], span.sample)
         self.field.define(_W, self.field.convert(self._w_of_u))
 
     @property
@@ -98,9 +140,9 @@ class Substitution:
     def _range(self) -> tuple[sp.Expr, sp.Expr]:
         low, high = (self._variable.subs(self.span.time, end) for end in (self.span.start, self.span.end))
         if low.is_number and not low.is_algebraic:
-            low = sp.floor(low * _ROUNDING) / _ROUNDING
+            low = sp.floor(low * _ENDPOINT_DENOMINATOR) / _ENDPOINT_DENOMINATOR
         if high.is_number and high is not sp.oo and not high.is_algebraic:
-            high = sp.ceiling(high * _ROUNDING) / _ROUNDING
+            high = sp.ceiling(high * _ENDPOINT_DENOMINATOR) / _ENDPOINT_DENOMINATOR
         return low, high
 
     def _in_w(self, expression: sp.Expr) -> sp.Expr:
@@ -152,9 +194,9 @@ def _choose_variable(time: sp.Symbol, expressions: list[sp.Expr]) -> tuple[sp.Ex
 
 def _require_low_degree(powers: Iterable[sp.Expr | int]) -> None:
     degree = max(abs(power) for power in powers)
-    if degree > _MOST_DEGREE:
+    if degree > _MAX_DEGREE:
         raise NotRational(
-            f"The powers of the time would take polynomials of degree {degree}, and {_MOST_DEGREE} is the limit. "
+            f"The powers of the time would take polynomials of degree {degree}, and {_MAX_DEGREE} is the limit. "
             "Choose exponents that are simpler fractions."
         )
 
@@ -201,3 +243,60 @@ def common_factor(coefficients: list[sp.Expr], time: sp.Symbol) -> tuple[sp.Expr
     if any(coefficient.has(*names.values()) for coefficient in rest):
         return sp.S.One, coefficients
     return factor.xreplace({name: power for power, name in names.items()}), rest
+
+
+class _DomainCondition(NamedTuple):
+    """An expression that must not be 0 anywhere on the range, and perhaps must be positive."""
+
+    expression: sp.Expr
+    positive: bool
+
+
+def require_smooth(expressions: Iterable[sp.Expr], span: TimeSpan, what: str) -> list[sp.Expr]:
+    """Refuse unless each is smooth on the span. Returns the denominators and radicands on which that rests."""
+    expressions = list(expressions)
+    if any(map(quantity_of, {symbol for expression in expressions for symbol in expression.free_symbols})):
+        raise Refused(f"{what} has a coefficient that depends on the state, such as a norm, so it is not linear.")
+    conditions = {condition for expression in expressions for condition in _domain_conditions(expression, span, what)}
+    for condition in sorted(conditions, key=str):
+        if not _is_met(condition, span):
+            fault = "is not positive" if condition.positive else "is 0"
+            raise Refused(
+                f"{what} has a pole or a branch point in the range of times, where {condition.expression} {fault}. "
+                "An energy can jump up there, whatever the sign of its derivative."
+            )
+    return [condition.expression for condition in conditions]
+
+
+def is_positive(expression: sp.Expr, span: TimeSpan) -> bool:
+    """Whether a smooth expression is > 0 on the whole span."""
+    _, (rest,) = common_factor([expression], span.time)
+    return _is_met(_DomainCondition(rest, positive=True), span)
+
+
+def _domain_conditions(expression: sp.Expr, span: TimeSpan, what: str) -> Iterator[_DomainCondition]:
+    if not expression.has(span.time, *span.sample) or expression.is_Symbol:
+        return
+    if isinstance(expression, sp.log):
+        yield _DomainCondition(expression.args[0], positive=True)
+    elif expression.is_Pow:
+        if not expression.exp.is_Integer:
+            yield _DomainCondition(expression.base, positive=True)
+        elif expression.exp < 0:
+            yield _DomainCondition(expression.base, positive=False)
+    elif not isinstance(expression, _SMOOTH_EVERYWHERE):
+        raise Refused(f"{what} holds {expression}, which is not known to be smooth. Use powers, exp and log alone.")
+    for argument in expression.args:
+        yield from _domain_conditions(argument, span, what)
+
+
+def _is_met(condition: _DomainCondition, span: TimeSpan) -> bool:
+    since_start = sp.Dummy(nonnegative=True) if span.discrete else sp.Dummy(positive=True)
+    shifted = condition.expression.xreplace({span.time: span.start + since_start}).xreplace(dict(span.sample))
+    if shifted.is_positive:
+        return True
+    substitution = Substitution(span, [condition.expression])
+    field, element = substitution.field, substitution.element(condition.expression)
+    if not is_nonzero(field, element, closed=span.discrete):
+        return False
+    return not condition.positive or is_nonnegative(field, element)

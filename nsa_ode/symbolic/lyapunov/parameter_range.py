@@ -18,18 +18,18 @@ from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import fingerprint, own_attributes
 from nsa_ode.printing.notation import TEXT, Notation
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.certificate import Identity, complete
-from nsa_ode.symbolic.lyapunov.claims import Claim
-from nsa_ode.symbolic.lyapunov.decision import prove, prove_all
-from nsa_ode.symbolic.lyapunov.numbers import NotRational, U
-from nsa_ode.symbolic.lyapunov.search import forced
-from nsa_ode.symbolic.lyapunov.statements import Case, Question, Statement
-from nsa_ode.symbolic.lyapunov.substitution import Substitution
+from nsa_ode.symbolic.lyapunov.certificate import ProofIdentity, complete_squares
+from nsa_ode.symbolic.lyapunov.coefficients import Substitution
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import NotRational, U
+from nsa_ode.symbolic.lyapunov.inequalities import ExactInequality
+from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, LyapunovProblem
+from nsa_ode.symbolic.lyapunov.prove import forced_multipliers, prove, prove_all
 from nsa_ode.symbolic.tracing import exact
 
-_MOST_PROBES = 40  # each is a proof. Ever new sets of inequalities could otherwise creep towards an end for ever
+_MAX_SAMPLES = 40  # each is a proof. Ever new sets of inequalities could otherwise creep towards an end for ever
 _TRIAL_SIZES = (1e-12, 1e-3, 0.1, 0.7, 1.0, 2.5, 4.0, 30.0, 1e3, 1e12)  # of a parameter, to see what follows it
-_NEAR_THE_END = Fraction(1, 20)  # of a gap's width: where another set of inequalities may carry on from a neighbour
+# A fraction of an interval's width. Close to an end, other inequalities may extend a neighbouring proof.
+_NEAR_THE_END = Fraction(1, 20)
 
 
 @dataclass(frozen=True)
@@ -79,65 +79,79 @@ class ParameterRange:
 
 
 @dataclass(frozen=True)
-class _Probe:
+class _SampleOutcome:
     """The outcome at one value, which is the same as far as the nearest of the `cuts` on either side."""
 
     proved: bool
-    cuts: frozenset[sp.Expr]
+    breakpoints: frozenset[sp.Expr]
 
 
-class _Axis:
+class _SymbolicParameter:
     """The parameter is the `power`-th power of a symbol. With 2, a square root of the parameter is rational."""
 
     def __init__(
-        self, read: Callable[[Question], Statement], question: Question, name: str, valid: sp.Interval
+        self,
+        build_condition: Callable[[LyapunovProblem], DecreaseCondition],
+        lyapunov: LyapunovProblem,
+        name: str,
+        valid: sp.Interval,
     ) -> None:
-        self._read, self._question, self._name = read, question, name
+        self._build_condition, self._lyapunov, self._name = build_condition, lyapunov, name
         self._symbol = sp.Symbol(f"_{name}", positive=True) if valid.start >= 0 else sp.Symbol(f"_{name}", real=True)
         self.power = 1
 
     def holds_at(self, value: sp.Expr) -> bool:
         """On a new instance, whose constructor may compute constants from the parameter."""
         try:
-            dynamics = replace(self._question.dynamics, **{self._name: float(value)})
-            question = replace(self._question, dynamics=dynamics, parameters=self._parameters(value))
-            return bool(prove_all(self._read(question).cases, question.functions))
+            dynamics = replace(self._lyapunov.dynamics, **{self._name: float(value)})
+            lyapunov = replace(self._lyapunov, dynamics=dynamics, parameters=self._parameters(value))
+            return bool(prove_all(self._build_condition(lyapunov).branches, lyapunov.functions))
         except InputError:  # a refusal, or a value that the constructor does not take
             return False
 
     def _parameters(self, value: sp.Expr) -> dict[str, sp.Expr]:
-        return {**self._question.parameters, self._name: value}
+        return {**self._lyapunov.parameters, self._name: value}
 
-    def probe(self, sample: sp.Expr) -> _Probe | None:
+    def outcome_at(self, sample: sp.Expr) -> _SampleOutcome | None:
         """None if no proof is found and the multipliers are not forced, so that nothing follows for other values."""
         parameters = self._parameters(self._symbol**self.power)
-        statement = self._read(replace(self._question, parameters=parameters, sample={self._symbol: sample}))
-        span = statement.cases[-1].span
-        watched = [expression for expression in (*statement.watched, span.start) if expression.has(self._symbol)]
-        cuts = {cut for each in watched for cut in self._cuts([Substitution(span, [each]).element(each)])}
+        decrease = self._build_condition(replace(self._lyapunov, parameters=parameters, sample={self._symbol: sample}))
+        span = decrease.branches[-1].span
+        sign_assumptions = [
+            expression for expression in (*decrease.sign_assumptions, span.start) if expression.has(self._symbol)
+        ]
+        breakpoints = {
+            point
+            for each in sign_assumptions
+            for point in self._breakpoints([Substitution(span, [each]).element(each)])
+        }
         identities = []
-        for case in reversed(statement.cases):
-            certificate = prove(case, self._question.functions)
+        for branch in reversed(decrease.branches):
+            certificate = prove(branch, self._lyapunov.functions)
             if certificate is None:
-                failing = self._forced_identity(case)
-                return None if failing is None else _Probe(False, frozenset(cuts | self._identity_cuts(failing)))
+                failing = self._forced_identity(branch)
+                return (
+                    None
+                    if failing is None
+                    else _SampleOutcome(False, frozenset(breakpoints | self._identity_breakpoints(failing)))
+                )
             identities.append(certificate.identity)
-        return _Probe(True, frozenset(cuts.union(*map(self._identity_cuts, identities))))
+        return _SampleOutcome(True, frozenset(breakpoints.union(*map(self._identity_breakpoints, identities))))
 
-    def _forced_identity(self, case: Case) -> Identity | None:
-        claim = Claim(case, self._question.functions)
-        multipliers = forced(claim, range(len(claim.forms)))
-        return None if multipliers is None else complete(claim, multipliers)
+    def _forced_identity(self, branch: Branch) -> ProofIdentity | None:
+        claim = ExactInequality(branch, self._lyapunov.functions)
+        multipliers = forced_multipliers(claim, range(len(claim.forms)))
+        return None if multipliers is None else complete_squares(claim, multipliers)
 
-    def _identity_cuts(self, identity: Identity) -> set[sp.Expr]:
+    def _identity_breakpoints(self, identity: ProofIdentity) -> set[sp.Expr]:
         claim = identity.claim
         entries = (element for form in (claim.target, *claim.forms) for element in form.values())
         poles = {claim.field.functions.new(element.denom) for element in entries}
-        return self._cuts([*identity.weights, *poles])
+        return self._breakpoints([*identity.weights, *poles])
 
-    def _cuts(self, elements: Iterable[FracElement]) -> set[sp.Expr]:
+    def _breakpoints(self, elements: Iterable[FracElement]) -> set[sp.Expr]:
         """Where a root in u > 0 of one of the elements can appear: at 0, at infinity, or by meeting another."""
-        cuts = set()
+        breakpoints = set()
         for element in filter(None, elements):
             product = element.numer * element.denom
             polynomial = sp.Poly.from_dict(dict(product), U, self._symbol, domain=product.ring.domain)
@@ -150,30 +164,33 @@ class _Axis:
             critical += [first.resultant(second) for first, second in combinations(moving, 2)]
             for each in critical:
                 if each.as_expr().has(self._symbol):
-                    cuts |= set(sp.Poly(each.as_expr(), self._symbol).real_roots())
-        return cuts
+                    breakpoints |= set(sp.Poly(each.as_expr(), self._symbol).real_roots())
+        return breakpoints
 
 
 def proved_range(
-    read: Callable[[Question], Statement], question: Question, name: str, valid: sp.Interval
+    build_condition: Callable[[LyapunovProblem], DecreaseCondition],
+    lyapunov: LyapunovProblem,
+    name: str,
+    valid: sp.Interval,
 ) -> ParameterRange:
     """Over the `valid` values of the parameter. The search begins at its own value."""
-    own = getattr(question.dynamics, name) or 1.0
-    axis = _Axis(read, question, name, valid)
-    derived = _derived_attributes(question.dynamics, name, valid)
-    if not _uses(read, question, {name}):
+    own = getattr(lyapunov.dynamics, name) or 1.0
+    parameter = _SymbolicParameter(build_condition, lyapunov, name, valid)
+    derived = _derived_attributes(lyapunov.dynamics, name, valid)
+    if not _uses(build_condition, lyapunov, {name}):
         copies = f"{', '.join(sorted(derived))}, which its constructor computes" if derived else "a copy of it"
         raise Refused(f"Its hooks never read {name}, so that has no range. Let them use {name} itself, not {copies}.")
-    if derived and _uses(read, question, derived):  # these would keep their values while the symbol varies
-        value = question.parameters.get(name, exact(own))
-        return ParameterRange(name, sp.FiniteSet(value) if axis.holds_at(value) else sp.S.EmptySet, complete=False)
+    if derived and _uses(build_condition, lyapunov, derived):  # these would keep their values while the symbol varies
+        value = lyapunov.parameters.get(name, exact(own))
+        return ParameterRange(name, sp.FiniteSet(value) if parameter.holds_at(value) else sp.S.EmptySet, complete=False)
     try:
-        return _cover(axis, name, valid, own)
+        return _cover(parameter, name, valid, own)
     except NotRational:
         if valid.start < 0:
             raise
-    axis.power = 2
-    return _cover(axis, name, valid, own)
+    parameter.power = 2
+    return _cover(parameter, name, valid, own)
 
 
 def _derived_attributes(dynamics: Dynamics, name: str, valid: sp.Interval) -> set[str]:
@@ -194,52 +211,56 @@ def _derived_attributes(dynamics: Dynamics, name: str, valid: sp.Interval) -> se
     return derived
 
 
-def _uses(read: Callable[[Question], Statement], question: Question, attributes: set[str]) -> bool:
+def _uses(
+    build_condition: Callable[[LyapunovProblem], DecreaseCondition], lyapunov: LyapunovProblem, attributes: set[str]
+) -> bool:
     """Whether the hooks compute with any of these. NaN in their place is refused wherever it ends up."""
     try:
-        read(replace(question, parameters={**question.parameters, **dict.fromkeys(attributes, sp.nan)}))
+        build_condition(replace(lyapunov, parameters={**lyapunov.parameters, **dict.fromkeys(attributes, sp.nan)}))
     except InputError:
         return True
     return False
 
 
-def _cover(axis: _Axis, name: str, valid: sp.Interval, own: float) -> ParameterRange:
-    root = sp.Rational(1, axis.power)
+def _cover(parameter: _SymbolicParameter, name: str, valid: sp.Interval, own: float) -> ParameterRange:
+    root = sp.Rational(1, parameter.power)
     pending = [(valid.start**root, valid.end**root)]
-    proved, cuts, is_complete = [], {valid.start**root, valid.end**root}, True
-    budget = iter(range(_MOST_PROBES))
+    proved, breakpoints, is_complete = [], {valid.start**root, valid.end**root}, True
+    budget = iter(range(_MAX_SAMPLES))
     while pending:
         low, high = pending.pop(0)
         samples = (sample for sample, _ in zip(_samples(low, high, own ** float(root)), budget, strict=False))
-        sample, probe = _first_probe(axis, samples)
-        if probe is None:
+        sample, outcome = _first_outcome(parameter, samples)
+        if outcome is None:
             is_complete = False
             continue
         # Only the nearest cuts count. Farther off, another identity may take over, with cuts of its own.
-        left = max(cut for cut in (low, *probe.cuts) if cut <= sample)
-        right = min(cut for cut in (high, *probe.cuts) if cut >= sample)
-        cuts.update((left, right))
+        left = max(point for point in (low, *outcome.breakpoints) if point <= sample)
+        right = min(point for point in (high, *outcome.breakpoints) if point >= sample)
+        breakpoints.update((left, right))
         pending += [(start, end) for start, end in ((low, left), (right, high)) if start != end]
-        if probe.proved and left != right:
-            proved.append(sp.Interval.open(left**axis.power, right**axis.power))
-    for value in (cut**axis.power for cut in cuts if cut.is_finite):
+        if outcome.proved and left != right:
+            proved.append(sp.Interval.open(left**parameter.power, right**parameter.power))
+    for value in (point**parameter.power for point in breakpoints if point.is_finite):
         if value.has(sp.CRootOf):  # too slow to test, and no float is one
             is_complete = False
-        elif value in valid and axis.holds_at(value):
+        elif value in valid and parameter.holds_at(value):
             proved.append(sp.FiniteSet(value))
     return ParameterRange(name, sp.Union(*proved), is_complete)
 
 
-def _first_probe(axis: _Axis, samples: Iterable[sp.Expr]) -> tuple[sp.Expr | None, _Probe | None]:
+def _first_outcome(
+    parameter: _SymbolicParameter, samples: Iterable[sp.Expr]
+) -> tuple[sp.Expr | None, _SampleOutcome | None]:
     for sample in samples:
         try:
-            probe = axis.probe(sample)
+            outcome = parameter.outcome_at(sample)
         except NotRational:
             raise
         except Refused:  # at this value the energy has a pole, or the hook takes a branch that cannot be read
             continue
-        if probe is not None:
-            return sample, probe
+        if outcome is not None:
+            return sample, outcome
     return None, None
 
 

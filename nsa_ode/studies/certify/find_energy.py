@@ -14,20 +14,25 @@ from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas.energy import FlowEnergy
 from nsa_ode.printing.notation import Notation
-from nsa_ode.studies.certify.asking import question_of, refusing, require_dynamics, requiring_purity
-from nsa_ode.studies.certify.proof import Proof, Written
-from nsa_ode.studies.certify.proving import certify
-from nsa_ode.symbolic.lyapunov.argument import class_in_words
-from nsa_ode.symbolic.lyapunov.flow_energies import EnergySearch
-from nsa_ode.symbolic.lyapunov.method_rates import Contraction, RateSearch
-from nsa_ode.symbolic.lyapunov.statements import FunctionClass
+from nsa_ode.studies.certify.certify import (
+    certify,
+    explaining_refusals,
+    lyapunov_problem,
+    require_dynamics,
+    requiring_purity,
+)
+from nsa_ode.studies.certify.proof import Printable, Proof
+from nsa_ode.symbolic.lyapunov.flow_energies import FlowEnergySearch
+from nsa_ode.symbolic.lyapunov.method_rates import Contraction, MethodRateSearch
+from nsa_ode.symbolic.lyapunov.problem import FunctionClass
+from nsa_ode.symbolic.lyapunov.report import class_in_words
 from nsa_ode.symbolic.tracing import T, exact
 
 _LONGEST_DECIMAL = 10  # digits, up to which a rate reads better as 0.84963 than as 84963/100000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FoundEnergy(Written):
+class FoundEnergy(Printable):
     """The best rate that an energy of the form sought was proved to give. It is true in an `if` only if there is one.
 
     Attributes:
@@ -119,17 +124,17 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
     require_dynamics(dynamics, "find_energy")
     if POSITIVE.checked("share", share) > 1:
         raise InputError(f"share must be at most 1, not {share!r}.")
-    question = replace(question_of(dynamics, None, mu, L), is_candidate=True)
-    nothing = FoundEnergy(subject=dynamics.describe(), _functions=question.functions)
-    with refusing("find an energy for", dynamics), requiring_purity(dynamics):
+    lyapunov = replace(lyapunov_problem(dynamics, None, mu, L), is_candidate=True)
+    nothing = FoundEnergy(subject=dynamics.describe(), _functions=lyapunov.functions)
+    with explaining_refusals("find an energy for", dynamics), requiring_purity(dynamics):
         if isinstance(dynamics, Method):
-            search = RateSearch(question)
+            search = MethodRateSearch(lyapunov)
             if (found := search.contraction()) is None:
                 return replace(nothing, estimate=search.estimate)
             return replace(
                 nothing, kind="geometric", exact_rate=found.rate, estimate=search.estimate, _contraction=found
             )
-        suggestions = EnergySearch(question, exact(share)).suggestions()
+        suggestions = FlowEnergySearch(lyapunov, exact(share)).suggestions()
         for each in suggestions:
             energy = FlowEnergy(each.formula)
             if proof := certify(dynamics, energy, mu=mu, L=L, budget=0):

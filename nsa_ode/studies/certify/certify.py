@@ -1,0 +1,261 @@
+"""`certify`."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+
+import sympy as sp
+
+from discretizations.core.arrays import Symbolic
+from discretizations.core.dynamics import Dynamics
+from discretizations.core.errors import InputError, unknown
+from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.parameters import NON_NEGATIVE, POSITIVE, Range, valid_range
+from discretizations.core.snapshot import Snapshot
+from discretizations.methods.base import Method
+from nsa_ode.flows.base import Flow
+from nsa_ode.formulas.energy import FlowEnergy, MethodEnergy
+from nsa_ode.studies.certify.counterexamples import CounterexampleSearch, EnergyFunction
+from nsa_ode.studies.certify.proof import Proof
+from nsa_ode.studies.run_energy import method_candidate
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.flows import flow_condition
+from nsa_ode.symbolic.lyapunov.methods import method_condition
+from nsa_ode.symbolic.lyapunov.parameter_range import proved_range
+from nsa_ode.symbolic.lyapunov.problem import FunctionClass, LyapunovProblem, copy_state
+from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound
+from nsa_ode.symbolic.tracing import Call, exact
+from nsa_ode.symbolic.tracing.math_shims import function_with_shims
+from nsa_ode.symbolic.tracing.records import Nest, leaves
+
+_SHORT_FRACTION = 1000  # ηL within rounding of a fraction with terms up to this was meant to be that fraction
+
+
+def certify(
+    dynamics: Flow | Method,
+    energy: EnergyFunction | str | None = None,
+    *,
+    mu: float = 0.0,
+    L: float = math.inf,
+    over: str | None = None,
+    budget: float = 10.0,
+) -> Proof:
+    """Prove that an energy never rises, for every convex f of a class, or find a function on which it does.
+
+    The hooks are read on symbols, and dE/dt, or E(k + 1) − E(k), is written as minus a sum of squares and of
+    inequalities that hold for every f of the class. That identity and its signs are checked in exact arithmetic.
+    A proof holds in every dimension, for the values of the parameters that were given.
+
+    Args:
+        dynamics: A flow or a method.
+        energy: A candidate in place of its own energy: `energy(t, x, v, problem)` for a flow,
+            `energy(k, state, problem, eta)` for a method, or a formula such as "t*F + EE/2".
+        mu: The class holds the μ-strongly convex functions.
+        L: Their gradients are L-Lipschitz. A method with gradient steps needs a finite L.
+        over: The name of a parameter. The result's `range` then holds the values for which the energy is proved.
+        budget: The seconds to spend on the search for a counterexample, if there is no proof. With `math.inf`,
+            every function is tried, and the answer does not depend on the machine.
+
+    Raises:
+        InputError: With the reason, if the flow, the method or the energy cannot be treated exactly.
+
+    Example:
+        >>> import nsa_ode
+        >>> from nsa_ode import flows
+        >>> proof = nsa_ode.certify(flows.NSA(p=3, beta=0.1), over="p")
+        >>> proof.status, proof.rate, proof.range
+        ('proved', t**(-2), p ≥ 2)
+    """
+    require_dynamics(dynamics, "certify")
+    budget = budget if budget == math.inf else NON_NEGATIVE.checked("budget", budget)
+    candidate = candidate_of(dynamics, energy)
+    lyapunov = lyapunov_problem(dynamics, candidate, mu, L)
+    build_condition = flow_condition if isinstance(dynamics, Flow) else method_condition
+    valid = None if over is None else _valid_values(dynamics, over)
+    with explaining_refusals("certify", dynamics), requiring_purity(dynamics, candidate):
+        result = decide(build_condition(lyapunov), lyapunov.functions)
+        values = None if over is None else proved_range(build_condition, lyapunov, over, valid)
+    undecided = Proof(
+        status="undecided",
+        subject=dynamics.describe(),
+        mu=float(mu),
+        L=float(L),
+        range=values,
+        notes=tuple(_zero_mu_note(result)),
+        _lyapunov=lyapunov,
+        _result=result,
+    )
+    if result.proved:
+        lower_bound = find_lower_bound(result.decrease, lyapunov.functions)
+        return replace(
+            undecided, status="proved", rate=lower_bound and 1 / lower_bound.weight, _lower_bound=lower_bound
+        )
+
+    notes = undecided.notes + tuple(_advice(lyapunov, result))
+    search = CounterexampleSearch(lyapunov, candidate, result, budget)
+    if (found := search.run()) is not None:
+        shown = replace(undecided, counterexample=found.problem, formula=found.formula, study=found.study)
+        return replace(shown, status="refuted", notes=notes)
+    if search.failure is not None:
+        notes += (f"The run on some trial function could not be finished ({search.failure}).",)
+    if search.timed_out:
+        notes += (f"The search for a run ended after {search.tried} functions and {budget:g} s. Raise the budget.",)
+    return replace(undecided, status="undecided" if result.witness is None else "fails-pointwise", notes=notes)
+
+
+def _valid_values(dynamics: Flow | Method, name: str) -> sp.Interval:
+    """A number whose class states no range for it may be any real."""
+    ranges = {}
+    for each in fields(dynamics):
+        if each.repr and (valid_range(each) is not None or type(getattr(dynamics, each.name)) in (int, float)):
+            ranges[each.name] = valid_range(each) or Range()
+    if not ranges:
+        raise InputError(f"{dynamics.describe()} has no parameter. Make {name} a field of a subclass of Flow.")
+    if name not in ranges:
+        raise unknown("parameter", name, ranges)
+    valid = ranges[name]
+    return sp.Interval(exact(valid.low), exact(valid.high), left_open=not valid.closed, right_open=True)
+
+
+def _zero_mu_note(result: ProofResult) -> Iterator[str]:
+    if result.decrease.constants.get("mu") == 0:
+        yield "The hooks read the problem's μ, and were given 0. To assume strong convexity, pass mu= (--mu)."
+
+
+def _advice(lyapunov: LyapunovProblem, result: ProofResult) -> Iterator[str]:
+    """What was asked is often not quite what was meant."""
+    parameters, functions = lyapunov.dynamics.describe().parameters, lyapunov.functions
+    if functions.mu == 0 and parameters.get("mu"):
+        yield f"Strong convexity was not assumed. To assume it, give mu={parameters['mu']:g} (--mu)."
+    if functions.L is sp.oo and isinstance(lyapunov.dynamics, Method):
+        yield "No L was assumed, and any gradient step is too long for some f. To bound it, give L (--L)."
+    elif functions.L is sp.oo and "L" in parameters:
+        yield f"No bound on the curvature was assumed. To assume one, give L={parameters['L']:g} (--L)."
+    if result.decrease.depends_on_f_star:
+        yield "The energy changes if a constant is added to f. If the gap was meant, write F, or problem.gap(x)."
+    if result.decrease.depends_on_x_star:
+        yield "The energy changes if f is moved along x. If x − x⋆ was meant, write problem.displacement(x)."
+
+
+def checked_class(mu: float, L: float) -> FunctionClass:
+    mu = NON_NEGATIVE.checked("mu", mu)
+    if L != math.inf:  # noqa: SIM300
+        L = POSITIVE.checked("L", L)
+    if mu >= L:
+        raise InputError(f"mu = {mu:g} must be less than L = {L:g}. At mu = L the class holds one quadratic alone.")
+    return FunctionClass(exact(mu), exact(L))
+
+
+def lyapunov_problem(dynamics: Flow | Method, candidate: EnergyFunction | None, mu: float, L: float) -> LyapunovProblem:
+    functions = checked_class(mu, L)
+    return LyapunovProblem(
+        dynamics,
+        _energy_call(candidate),
+        candidate is not None,
+        functions,
+        _parameters_tied_to_class(dynamics, functions),
+    )
+
+
+@contextmanager
+def requiring_purity(dynamics: Dynamics, candidate: EnergyFunction | None = None) -> Iterator[None]:
+    """Refuse hooks that change anything while they are read, and put it back.
+
+    A counter in a closure could change the rule at a step that no reading sees.
+    """
+    hooks = "One of its hooks {}, so its rule is not known. If none does, declare pure=True."
+    energy = "The candidate energy {}. Let it depend on its arguments alone."
+    with (
+        _unchanged(Snapshot(dynamics, ignoring=getattr(dynamics, "candidate", None)), hooks, dynamics.pure),
+        _unchanged(Snapshot(candidate), energy, None),
+    ):
+        yield
+
+
+@contextmanager
+def _unchanged(before: Snapshot, message: str, declared_pure: bool | None) -> Iterator[None]:
+    refusal = message.format("may draw random numbers, print, or keep a memory of its own")
+    if declared_pure is False or (declared_pure is None and before.is_external):
+        raise Refused(refusal)
+    try:
+        with before:
+            yield
+    finally:  # a memory is also the true cause of any other refusal
+        if before.changed and not declared_pure:
+            raise Refused(refusal) from None
+
+
+def require_dynamics(dynamics: object, function: str) -> None:
+    if not isinstance(dynamics, (Flow, Method)):
+        found = f"the class {dynamics.__name__}" if isinstance(dynamics, type) else repr(dynamics)
+        raise InputError(f"{function} takes a flow or a method, such as flows.NSA(beta=0) or dz.NSA(1.0), not {found}.")
+
+
+def candidate_of(dynamics: Flow | Method, energy: EnergyFunction | str | None) -> EnergyFunction | None:
+    """As a function that `energy_study` takes too."""
+    if isinstance(dynamics, Method):
+        return None if energy is None else method_candidate(energy, dynamics)
+    if energy is None:
+        return dynamics.candidate
+    return dynamics.with_energy(energy).candidate
+
+
+@contextmanager
+def explaining_refusals(action: str, dynamics: Dynamics) -> Iterator[None]:
+    """Say what was asked in front of the reason for a refusal. Meanwhile, a hook in JAX computes in float64."""
+    try:
+        with float64_if_loaded():
+            yield
+    except Refused as refusal:
+        reason = str(refusal).rstrip(".")
+        raise Refused(f"Cannot {action} {dynamics.describe()}. {reason[0].upper()}{reason[1:]}.") from None
+
+
+def _energy_call(candidate: EnergyFunction | None) -> Call:
+    on_symbols = None if candidate is None else function_with_shims(candidate)
+
+    def evaluate(dynamics: Flow | Method, time: Nest, state: Nest, problem: Nest) -> Nest:
+        energy = on_symbols if isinstance(time, Symbolic) else candidate
+        if energy is None:
+            return dynamics.energy(time, state, problem)
+        energy = _with_exact_numbers(energy, dynamics, time)
+        if isinstance(dynamics, Method):
+            return energy(time, state, problem, dynamics.eta)
+        velocity = leaves(dynamics.vector_field(time, copy_state(state), problem))[0]
+        return energy(time, leaves(state)[0], velocity, problem)
+
+    def call(dynamics: Flow | Method, time: Nest, state: Nest, problem: Nest) -> Nest:
+        value = evaluate(dynamics, time, copy_state(state), problem)
+        if isinstance(time, Symbolic) and (isinstance(value, (tuple, list, dict)) or getattr(value, "ndim", 0) > 0):
+            raise Refused("The energy must be one number. For a squared length, write x @ x.")
+        return value
+
+    return call
+
+
+def _with_exact_numbers(energy: EnergyFunction, dynamics: Dynamics, time: Nest) -> EnergyFunction:
+    """A formula takes the parameters of the dynamics as they are read, and its literals become the time's type.
+
+    So sqrt(10)/7 + 1/3 stays exact, where floats would be added first.
+    """
+    if not isinstance(energy, (FlowEnergy, MethodEnergy)):
+        return energy
+    own = {name: getattr(dynamics, name) for name in dynamics.parameters() if name in energy.parameters}
+    return replace(energy, parameters={**energy.parameters, **own}, number=lambda text: 0 * time + float(text))
+
+
+def _parameters_tied_to_class(dynamics: Dynamics, functions: FunctionClass) -> dict[str, sp.Expr]:
+    """Exact values for parameters such as η = 1/L. Read apart from L, it could give ηL = 1 + 1e-17 and lose a proof."""
+    mu, L = functions.mu, functions.L
+    units = [unit for unit in (1 / L, L, mu, 1 / (L + mu)) if unit.is_finite and unit != 0]
+    tied = {}
+    for name, value in dynamics.describe().parameters.items():
+        if not isinstance(value, float):
+            continue
+        for unit in units:
+            multiple = exact(value / float(unit))
+            if multiple.is_Rational and max(abs(multiple.p), multiple.q) <= _SHORT_FRACTION:
+                tied[name] = multiple * unit
+                break
+    return tied

@@ -1,0 +1,369 @@
+"""The functions of one variable on which an energy is tried. Each can be typed as a formula."""
+
+import math
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from decimal import ROUND_DOWN, Context
+from functools import cache
+from itertools import product
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from discretizations.core.arrays import Array
+from discretizations.core.errors import AccuracyWarning, RunError
+from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.objective import Objective, Smooth
+from discretizations.methods.base import Method
+from nsa_ode.flows.base import Flow
+from nsa_ode.formulas import parse_formula
+from nsa_ode.problems import Problem, quadratic
+from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_run
+from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem, copy_state
+from nsa_ode.symbolic.lyapunov.prove import ProofResult
+
+# A ramp's slope climbs by `height` within about `width` of ±`shift`. Narrow ones come near |x|, on which an energy
+# that is only just false rises.
+_WIDTHS = (10.0, 0.3, 0.05, 3e-3, 1e-4)
+_SHIFTS = (0.0, 0.5, 0.9)
+_HEIGHTS = (1.0, 0.03, 30.0)  # with no L, and for a width above 1 times that width
+_FRACTIONS_OF_L = (1.0, 0.03, 0.3)  # the largest curvature, as a share of what the class allows
+_STEPS_WITHOUT_L = (4.0, 1.0)  # ηL, if the class has no L: too long a step, and a usual one
+_STARTS = 150  # on a Huber function, spread evenly in their logarithm
+_FARTHEST_START = 4500.0  # from which 300 accelerated steps of length 1/L just arrive
+_COARSE_STRIDE = 10  # every tenth start is tried first
+_OFFSETS = (0.0, 10.0, -10.0)  # of x⋆ or f⋆: large beside a start at the distance 1
+_DIGITS = Context(prec=4, rounding=ROUND_DOWN)  # of a typed coefficient; rounded down, it stays within L
+
+EnergyFunction: TypeAlias = Callable[..., Any]  # a user's candidate, which runs on numbers and on tracers
+
+_HORIZON = 10.0  # some oscillations, at a curvature of 1
+_LONG_HORIZON = 100.0  # at least, for a second pass
+_PAST_THE_WITNESS = 3.0  # times the time at which some state is known to make the energy rise
+_PAST_THE_PEAK = 1.5  # the figure goes on this much longer than the rise
+_SAMPLES = 300  # of a flow's energy, or steps of a method
+_SHOWN = 121  # times in the study of a flow: enough for a smooth figure of one rise, and each costs 40 energies
+_AFTER_THE_START = 1e-6  # where a screening run begins, since a field may be singular at t₀
+_RTOL, _ATOL = 1e-7, 1e-10
+_FLOW_RISE = 1e-5  # of the largest energy; a hundred times the tolerance of the screening run
+_METHOD_RISE = 1e-9  # iterates have no error but rounding
+
+
+@dataclass(frozen=True)
+class TrialFunction(Smooth):
+    """μe²/2 + weight·bend(e) + f⋆ with e = x − x⋆, from e = `distance`. Here the bend is e²/2."""
+
+    mu: float
+    weight: float
+    distance: float = 1.0
+    x_star: float = 0.0
+    f_star: float = 0.0
+
+    def value(self, x: Array) -> Array:
+        e: Array = x[0] - self.x_star
+        return self.mu * e**2 / 2 + self.weight * self._nonlinearity(e) + self.f_star
+
+    def grad(self, x: Array) -> Array:
+        e = x - self.x_star
+        return self.mu * e + self.weight * self._slope(e)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return (self.mu + self.weight * self._curvature(x - self.x_star)) * v
+
+    @property
+    def largest_curvature(self) -> float:
+        return self.mu + self.weight
+
+    @property
+    def formula(self) -> str:
+        text = self._at_origin()
+        if self.x_star:
+            text = re.sub(r"\bx\b", f"(x {_signed(-self.x_star)})", text)
+        return f"{text} {_signed(self.f_star)}" if self.f_star else text
+
+    def objective(self, L: float) -> Objective:
+        """Quick to make and to call, for screening."""
+        x0, x_star, excess = np.array([self._x0]), np.array([self.x_star]), replace(self, x_star=0.0, f_star=0.0)
+        ends = replace(_half_square(), x0=x0, x_star=x_star, f_star=self.f_star)
+        return replace(ends, smooth=self, excess=excess, L=self._reported_L(L), mu=self.mu)
+
+    def problem(self, L: float) -> Problem:
+        """From the formula, so that what is confirmed is what a user would type."""
+        typed = parse_formula(self.formula)
+        x0, x_star, L = [self._x0], [self.x_star], self._reported_L(L)
+        return Problem(
+            typed.value, x0, grad=typed.grad, hvp=typed.hvp, x_star=x_star, L=L, mu=self.mu, name=self.formula
+        )
+
+    @property
+    def _x0(self) -> float:
+        return round(self.x_star + self.distance, _DIGITS.prec)
+
+    def _reported_L(self, L: float) -> float:
+        """A hook sees the L of the class, if it has one."""
+        return L if math.isfinite(L) else self.largest_curvature
+
+    def _at_origin(self) -> str:
+        return f"{_times(self.mu + self.weight)}x^2/2"
+
+    def _nonlinearity(self, x: Array) -> Array:
+        return x**2 / 2
+
+    def _slope(self, x: Array) -> Array:
+        return x
+
+    def _curvature(self, x: Array) -> Array:
+        return np.ones_like(x)
+
+    def _plus_mu_term(self, term: str) -> str:
+        return f"{_times(self.mu)}x^2/2 + {term}" if self.mu else term
+
+
+@dataclass(frozen=True)
+class _HuberTrial(TrialFunction):
+    """The bend is x²/2 up to |x| = 1, and straight beyond."""
+
+    def _at_origin(self) -> str:
+        return self._plus_mu_term(f"{_times(self.weight)}huber(x, 1)")
+
+    def _nonlinearity(self, x: Array) -> Array:
+        return self._slope(x) * (x - self._slope(x) / 2)
+
+    def _slope(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, -1.0), 1.0)
+
+    def _curvature(self, x: Array) -> Array:
+        return np.where(abs(x) <= 1, 1.0, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LogCoshTrial(TrialFunction):
+    """The bend is the mean of log cosh((x − shift)/width) and log cosh((x + shift)/width), less its value at 0."""
+
+    width: float
+    shift: float
+
+    @property
+    def largest_curvature(self) -> float:
+        return self.mu + self.weight / self.width**2
+
+    def _at_origin(self) -> str:
+        term = f"log(cosh({{}}/{self.width:g}))"
+        if not self.shift:
+            return self._plus_mu_term(_times(self.weight) + term.format("x"))
+        pair = " + ".join(term.format(f"(x {sign} {self.shift:g})") for sign in "-+")
+        return self._plus_mu_term(f"{_times(self.weight)}({pair})/2")
+
+    def _nonlinearity(self, x: Array) -> Array:
+        left, right, at_zero = (
+            np.logaddexp(y / self.width, -y / self.width) for y in (x - self.shift, x + self.shift, self.shift)
+        )
+        term: Array = (left + right) / 2 - at_zero
+        return term
+
+    def _slope(self, x: Array) -> Array:
+        left, right = self._tanhs(x)
+        return (left + right) / (2 * self.width)
+
+    def _curvature(self, x: Array) -> Array:
+        left, right = self._tanhs(x)
+        return (2 - left**2 - right**2) / (2 * self.width**2)
+
+    def _tanhs(self, x: Array) -> tuple[Array, Array]:
+        return np.tanh((x - self.shift) / self.width), np.tanh((x + self.shift) / self.width)
+
+
+def _flow_trials(mu: float, L: float) -> Iterator[TrialFunction]:
+    """Quadratics come first, being the simplest to explain."""
+    if mu:
+        yield TrialFunction(mu, 0.0)
+    yield TrialFunction(mu, L - mu if math.isfinite(L) else 1.0)
+    for width, shift, size in product(_WIDTHS, _SHIFTS, _FRACTIONS_OF_L if math.isfinite(L) else _HEIGHTS):
+        height = size * (L - mu) * width if math.isfinite(L) else size * max(width, 1)
+        yield _LogCoshTrial(mu, _round_down(height * width), width=width, shift=shift)
+
+
+def _method_trials(mu: float, L: float, eta: float) -> Iterator[TrialFunction]:
+    weights = [_round_down(L - mu)] if math.isfinite(L) else [_round_down(step / eta) for step in _STEPS_WITHOUT_L]
+    yield TrialFunction(mu, L - mu if math.isfinite(L) else weights[0])
+    if mu:
+        yield TrialFunction(mu, 0.0)
+    starts = np.geomspace(1, _FARTHEST_START, _STARTS)[1:]  # from 1, on its joint, it would be the quadratic again
+    for offset, weight in product(range(_COARSE_STRIDE), weights):
+        yield from (_HuberTrial(mu, weight, _round_down(start)) for start in starts[offset::_COARSE_STRIDE])
+
+
+def _shifted_trials(trials: Iterable[TrialFunction], *, along_x: bool, along_f: bool) -> Iterator[TrialFunction]:
+    """Each also away from the origin, for an energy that depends on where x⋆ or f⋆ lies."""
+    for trial in trials:
+        for x_star, f_star in product(_OFFSETS if along_x else (0.0,), _OFFSETS if along_f else (0.0,)):
+            yield replace(trial, x_star=x_star, f_star=f_star)
+
+
+def _signed(value: float) -> str:
+    return f"{'-' if value < 0 else '+'} {abs(value):g}"
+
+
+def _round_down(value: float) -> float:
+    return float(_DIGITS.create_decimal(f"{value:.14g}"))
+
+
+def _times(value: float) -> str:
+    return "" if value == 1 else f"{repr(float(value)).removesuffix('.0')}*"
+
+
+@cache
+def _half_square() -> Objective:
+    return quadratic([[1.0]]).objective()
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    problem: Problem
+    formula: str
+    study: EnergyStudy
+
+
+class _OutOfTime(Exception):
+    """Ends a run of SciPy's solver from within."""
+
+
+class CounterexampleSearch:
+    """`tried` counts the functions so far, and `is_cut_short` says whether the time ran out before the last.
+
+    A run that raises an error refutes nothing, and the search goes on. `failure` describes the first such error.
+    """
+
+    def __init__(
+        self, lyapunov: LyapunovProblem, candidate: EnergyFunction | None, result: ProofResult, seconds: float
+    ) -> None:
+        self._lyapunov, self._candidate, self._result = lyapunov, candidate, result
+        self._mu, self._L = float(lyapunov.functions.mu), float(lyapunov.functions.L)
+        self._deadline = time.monotonic() + seconds
+        self.tried, self.timed_out = 0, False
+        self.failure: str | None = None
+
+    def run(self) -> Counterexample | None:
+        dynamics = self._lyapunov.dynamics
+        assert isinstance(dynamics, (Flow, Method))
+        screened = self._screen_flow(dynamics) if isinstance(dynamics, Flow) else self._screen_method(dynamics)
+        # A trial may well overflow or stall. What bears on the one that is kept stays in the notes of its study.
+        quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)
+        with float64_if_loaded(), np.errstate(all="ignore"), quiet:
+            try:
+                confirmed = (self._confirmed(dynamics, trial, horizon) for trial, horizon in screened)
+                return next((refutation for refutation in confirmed if refutation is not None), None)
+            except _OutOfTime:
+                self.timed_out = True
+                return None
+
+    def _confirmed(self, dynamics: Flow | Method, trial: TrialFunction, horizon: float) -> Counterexample | None:
+        with self._recording_errors():
+            problem = trial.problem(self._L)
+            study = self._study(dynamics, problem, horizon)
+            if study.monotone is False:
+                return Counterexample(problem, trial.formula, study)
+        return None
+
+    def _study(self, dynamics: Flow | Method, problem: Problem, horizon: float) -> EnergyStudy:
+        times = np.linspace(dynamics.t0, horizon, _SHOWN) if isinstance(dynamics, Flow) else horizon
+        try:
+            return energy_study(dynamics, problem, times, energy=self._candidate, backend="scipy")
+        except RunError as error:
+            if isinstance(dynamics, Flow) or error.partial is None:
+                raise
+            # The step is so long that the method diverges. Its iterates so far are exact, and can be judged.
+            return study_of_run(dynamics, problem, int(horizon), error.partial, self._candidate)
+
+    @contextmanager
+    def _recording_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except _OutOfTime:
+            raise
+        except Exception as error:  # a user's hook may raise anything on a function that it was not written for
+            cause = str(error).partition("\n")[0].rstrip(".")
+            self.failure = self.failure or f"{type(error).__name__}: {cause}"
+
+    def _shifted(self, functions: Iterator[TrialFunction]) -> Iterator[TrialFunction]:
+        decrease = self._result.decrease
+        return _shifted_trials(functions, along_x=decrease.depends_on_x_star, along_f=decrease.depends_on_f_star)
+
+    def _check_time(self) -> None:
+        if time.monotonic() >= self._deadline:
+            raise _OutOfTime
+
+    def _screen_flow(self, flow: Flow) -> Iterator[tuple[TrialFunction, float]]:
+        """Each function on which a quick run rises, with a time by which it has."""
+        span, witness = self._result.decrease.branches[0].span, self._result.witness
+        start = float(span.start)
+        known = float(witness.time) if witness is not None and witness.time is not None else 0.0
+        lengths = (_HORIZON, max(_LONG_HORIZON, _PAST_THE_WITNESS * known, _HORIZON / math.sqrt(self._L)))
+        for end in dict.fromkeys(min(start + length, float(span.end)) for length in lengths):
+            times = np.linspace(start + _AFTER_THE_START, end, _SAMPLES, endpoint=False)
+            for trial in self._shifted(_flow_trials(self._mu, self._L)):
+                self._check_time()
+                peak = None
+                with self._recording_errors():
+                    peak = _peak(self._flow_energies(flow, trial.objective(self._L), times), _FLOW_RISE)
+                self.tried += 1
+                if peak is not None:
+                    yield trial, min(end, _rounded_up(start + _PAST_THE_PEAK * (times[peak] - start)))
+
+    def _flow_energies(self, flow: Flow, problem: Objective, times: Array) -> Array:
+        from scipy.integrate import solve_ivp
+
+        first = flow.initial_state(problem)
+        shaped = (lambda y: y) if len(flow.variables) == 1 else (lambda y: tuple(y[:, None]))
+
+        def field(t: float, y: Array) -> Array:
+            self._check_time()
+            return np.ravel(flow.vector_field(t, shaped(y.copy()), problem))
+
+        span = (flow.t0 + _AFTER_THE_START, times[-1])
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # LSODA's, when it gives up
+            path = solve_ivp(field, span, np.ravel(first), "LSODA", times, rtol=_RTOL, atol=_ATOL)
+        if not len(path.t):
+            return np.zeros(1)
+        ended = flow.ending_at(shaped(path.y[:, -1]))
+        samples = zip(path.t, path.y.T, strict=True)
+        return np.array([self._lyapunov.energy(ended, t, shaped(y), problem) for t, y in samples], dtype=float)
+
+    def _screen_method(self, method: Method) -> Iterator[tuple[TrialFunction, float]]:
+        for trial in self._shifted(_method_trials(self._mu, self._L, method.eta)):
+            self._check_time()
+            rise = None
+            with self._recording_errors():
+                rise = self._first_rise(method, trial.objective(self._L))
+            self.tried += 1
+            if rise is not None:
+                yield trial, math.ceil(_PAST_THE_PEAK * (rise + 1))
+
+    def _first_rise(self, method: Method, problem: Objective) -> int | None:
+        """The first k at which the energy is higher than at the step before."""
+        state = method.initial_state(problem)
+        energies = [self._lyapunov.energy(method, 0, state, problem)]
+        for k in range(_SAMPLES):
+            state = method.step(k, copy_state(state), problem)
+            energies.append(self._lyapunov.energy(method, k + 1, state, problem))
+            if not energies[-1] - energies[-2] <= _METHOD_RISE * max(abs(energies[0]), abs(energies[-2])):
+                return k + 1
+        return None
+
+
+def _peak(energies: Array, threshold: float) -> int | None:
+    """Where the largest rise ends, if it exceeds this share of the energy so far."""
+    finite = np.where(np.isfinite(energies), energies, np.nan)
+    rises = finite - np.fmin.accumulate(finite)
+    clear = np.where(rises > threshold * np.fmax.accumulate(abs(finite)), rises, 0.0)
+    return int(clear.argmax()) if clear.any() else None
+
+
+def _rounded_up(value: float) -> float:
+    """To two digits, so that the horizon can be typed."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit) * unit:.2g}")

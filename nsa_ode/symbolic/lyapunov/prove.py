@@ -1,0 +1,348 @@
+"""A claim at one time, in floating point and well scaled: what the searches look at."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import chain, combinations, islice
+
+import numpy as np
+import sympy as sp
+from sympy.polys.fields import FracElement
+
+from discretizations.core.arrays import Array
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.certificate import Certificate, check
+from nsa_ode.symbolic.lyapunov.coefficients import is_positive
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, LinearEquations, linear_combination
+from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality
+from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, FunctionClass
+from nsa_ode.symbolic.lyapunov.sdp import ExactSDP, box, require_nonpositive, solve_sdp
+from nsa_ode.symbolic.tracing import CONSTANT, HessianTimes, Inner, Quantity
+
+# Early and late, and no round numbers, at which a coefficient might happen to vanish.
+_SAMPLE_TIMES = (Fraction(137, 100), Fraction(13, 1000), Fraction(113, 10), Fraction(307))
+_FEW_INEQUALITIES = 6  # inequalities, those of two points: trying each subset is quicker than loading a solver
+_MAX_SUBSETS = 4096  # about a fifth of a second
+_MAX_EXACT_TRIES = 5  # of subsets that passed in floating point
+_ROUNDING = 1e-9  # of a few small least-squares problems, on data of size 1
+_SOLVER_SLACK = 1e-7  # granted to the solver, since a tight proof has no interior; ten times its tolerance
+_SUPPORT_RTOL = 1e-4  # of the largest multiplier; below this, one is the solver's noise
+_MAX_SCALED = 1e3  # an unbounded multiplier lets a solver call a false claim solved
+_MAX_UNSCALED = 1e6
+_LIFTS = (0, 1)  # extra degrees for polynomial multipliers
+
+_DECADES = (0, -1, 1, -2, 2, -3, 3, 4, -5, 6)  # of the time since the start, in the order in which they are tried
+_SLACK = 0.01  # of the rise, by which each inequality must hold, so that rounding the state breaks none
+_MAX_GAP = 100.0  # beside vectors of length 1; with no L, nothing else bounds a gap
+_LEAST_RISE = 1e-9  # below the solver's tolerance, so not worth an exact test
+
+# An energy whose other terms can be negative may still hold a share of its term in F.
+_WEIGHT_FRACTIONS = (sp.S.One, sp.Rational(1, 2), sp.Rational(1, 10), sp.Rational(1, 100))
+_MAX_INITIAL_ZEROS = 4  # steps are passed over, at which the weight of F may vanish, as k(k − 1) does
+
+
+@dataclass(frozen=True)
+class ScaledSDP:
+    """The inequalities, and last the target: `values[i]` holds the weights of the gaps, and `grams[i]` the matrix.
+
+    Each gap is counted in its `value_units`, each atom in its `atom_units`, and each form is scaled too.
+    """
+
+    values: Array
+    grams: Array
+    value_units: Array
+    atom_units: Array
+
+
+def scaled_sdp(claim: ExactInequality, u: Fraction) -> ScaledSDP:
+    """Scaled so that the entries are as near to 1 as can be, whatever the units of x, f and the time."""
+    forms, field = [*claim.forms, claim.target], claim.field
+    values = np.zeros((len(forms), len(claim.values)))
+    grams = np.zeros((len(forms), len(claim.atoms), len(claim.atoms)))
+    for i, form in enumerate(forms):
+        for quantity, element in form.items():
+            number = field.as_float(field.at(element, u))
+            if isinstance(quantity, Inner):
+                a, b = claim.atoms.index(quantity.left), claim.atoms.index(quantity.right)
+                grams[i, a, b] = grams[i, b, a] = number if a == b else number / 2
+            elif quantity in claim.values:
+                values[i, claim.values.index(quantity)] = number
+    value_units, atom_units = _units(values, grams)
+    values, grams = values * value_units, grams * np.outer(atom_units, atom_units)
+    sizes = np.maximum(abs(values).max(axis=1, initial=0), abs(grams).max(axis=(1, 2), initial=0))
+    sizes[sizes == 0] = 1
+    return ScaledSDP(values / sizes[:, None], grams / sizes[:, None, None], value_units, atom_units)
+
+
+def _units(values: Array, grams: Array) -> tuple[Array, Array]:
+    """Powers of two, by least squares on the logarithms of the entries that are not 0."""
+    forms, gaps = values.shape
+    unit = np.eye(forms + gaps + grams.shape[1])
+    of_form, of_gap, of_atom = np.split(unit, [forms, forms + gaps])
+    i, gap = np.nonzero(values)
+    j, a, b = np.nonzero(grams)
+    rows = np.vstack([of_form[i] + of_gap[gap], of_form[j] + of_atom[a] + of_atom[b]])
+    logarithms = np.log2(abs(np.concatenate([values[i, gap], grams[j, a, b]])))
+    scales = 2.0 ** np.rint(np.linalg.lstsq(rows, -logarithms)[0])
+    return scales[forms : forms + gaps], scales[forms + gaps :]
+
+
+def find_certificate(claim: ExactInequality) -> Certificate | None:
+    if claim.is_unbounded:
+        return None
+    checked = (check(claim, multipliers) for multipliers in _suggestions(claim))
+    return next((certificate for certificate in checked if certificate is not None), None)
+
+
+def forced_multipliers(claim: ExactInequality, support: Sequence[int]) -> dict[int, FracElement] | None:
+    """The multipliers of these inequalities, if linear equations leave no choice.
+
+    The gaps must cancel, and a zero on the diagonal of what is left forces its row to be zero.
+    """
+    equations = _forced_equations(claim, support)
+    if equations is None or len(equations.solved) < len(support):
+        return None
+    return {index: value.get(ONE, claim.field.zero) for index, value in equations.solved.items()}
+
+
+def is_contradictory(claim: ExactInequality) -> bool:
+    """Whether those equations have no solution, with all the inequalities in play."""
+    return _forced_equations(claim, range(len(claim.forms))) is None
+
+
+def _forced_equations(claim: ExactInequality, support: Sequence[int]) -> LinearEquations | None:
+    forms = {ONE: claim.target} | {index: claim.forms[index] for index in support}
+
+    def coefficient(quantity: Quantity) -> Affine:
+        return {unknown: form[quantity] for unknown, form in forms.items() if quantity in form}
+
+    equations = LinearEquations(claim.field.one)
+    matrix = [[coefficient(Inner(a, b)) for b in claim.atoms] for a in claim.atoms]
+    if all(equations.add(coefficient(value)) for value in claim.values) and equations.add_forced([matrix]):
+        return equations
+    return None
+
+
+def _suggestions(claim: ExactInequality) -> Iterator[dict[int, FracElement]]:
+    every = list(range(len(claim.forms)))
+    if len(every) <= _FEW_INEQUALITIES:
+        if (multipliers := forced_multipliers(claim, every)) is not None:
+            yield multipliers
+            return
+        if is_contradictory(claim):
+            return
+    scaled_sdps = [scaled_sdp(claim, u) for u in (_SAMPLE_TIMES if claim.substitution.varies else _SAMPLE_TIMES[:1])]
+    if len(every) <= _FEW_INEQUALITIES:
+        yield from _from_subsets(claim, every, scaled_sdps)
+    used = _used_by_solver(scaled_sdps)
+    if used is None:
+        return
+    if len(every) > _FEW_INEQUALITIES:
+        yield from _from_subsets(claim, used, scaled_sdps)
+        yield from _from_subsets(claim, every, scaled_sdps)
+    for lift in _LIFTS if claim.substitution.varies else _LIFTS[:1]:
+        for support in (used, every) if used != every else (every,):
+            program = ExactSDP(claim.field)
+            unknown = require_nonpositive(program, {ONE: claim.target}, {i: claim.forms[i] for i in support}, lift)
+            if (x := program.solve(_MAX_UNSCALED)) is not None:
+                yield unknown.at(x)
+
+
+def _from_subsets(
+    claim: ExactInequality, pool: list[int], scaled_sdps: list[ScaledSDP]
+) -> Iterator[dict[int, FracElement]]:
+    subsets = chain.from_iterable(combinations(pool, size) for size in range(len(pool) + 1))
+    passing = (subset for subset in islice(subsets, _MAX_SUBSETS) if all(_passes(subset, s) for s in scaled_sdps))
+    for subset in islice(passing, _MAX_EXACT_TRIES):
+        if (multipliers := forced_multipliers(claim, subset)) is not None:
+            yield multipliers
+
+
+def _passes(subset: Sequence[int], data: ScaledSDP) -> bool:
+    """Whether these inequalities force multipliers that prove the claim at one time, in floating point."""
+    values, grams = data.values[[*subset, -1]], data.grams[[*subset, -1]]
+    if (values[-1].astype(bool) & ~values[:-1].any(axis=0)).any():
+        return False
+    zero_rows = ~grams.diagonal(axis1=1, axis2=2).any(axis=0)
+    equations = np.hstack([values, grams[:, zero_rows].reshape(len(grams), -1)])
+    multipliers, _, rank, _ = np.linalg.lstsq(equations[:-1].T, -equations[-1])
+    weights = np.append(multipliers, 1.0)
+    if rank < len(subset) or weights.min() < -_ROUNDING or abs(weights @ equations).max(initial=0) > _ROUNDING:
+        return False
+    return bool(np.linalg.eigvalsh(np.tensordot(weights, grams, 1)).max(initial=0) <= _ROUNDING)
+
+
+def _used_by_solver(scaled_sdps: list[ScaledSDP]) -> list[int] | None:
+    """The inequalities in the proofs of least total weight, or None if at some time the solver finds no proof."""
+    used: set[int] = set()
+    for data in scaled_sdps:
+        multipliers = _least_multipliers(data)
+        if multipliers is None:
+            return None
+        used |= set(np.flatnonzero(multipliers > _SUPPORT_RTOL * multipliers.max(initial=0)).tolist())
+    return sorted(used)
+
+
+def _least_multipliers(data: ScaledSDP) -> Array | None:
+    count, size = len(data.grams) - 1, data.grams.shape[1]
+    if not count or not size:
+        return None
+    left = -data.grams
+    left[-1] += _SOLVER_SLACK * np.eye(size)
+    limits = [np.eye(count + 1, count), box(count, count, _MAX_SCALED)]
+    solution = solve_sdp(np.ones(count), zero=[data.values], nonnegative=limits, semidefinite=[left])
+    return solution.x if solution.usable else None
+
+
+@dataclass(frozen=True)
+class Witness:
+    """The energy rises at `time`. That is None if it takes a large curvature, at a time that was not sought."""
+
+    time: sp.Expr | None
+
+
+def find_witness(claim: ExactInequality) -> Witness | None:
+    """Each is checked exactly: rational vectors and gaps obey every inequality, and make the target positive."""
+    if claim.is_unbounded:
+        return Witness(None)
+    if any(isinstance(atom, HessianTimes) for atom in claim.atoms):  # no inequality ties it down, as f does
+        return None
+    field = claim.field
+    for u in _witness_times(claim):
+        constant = claim.target.get(CONSTANT)
+        if constant is not None and field.sign(field.at(constant, u)) > 0:  # the state that rests at x⋆ will do
+            return Witness(claim.substitution.time_at(u))
+        state = _worst_state(claim, scaled_sdp(claim, u))
+        if state is not None and all(_sign(claim, form, state, u) > 0 for form in (claim.target, *claim.forms)):
+            return Witness(claim.substitution.time_at(u))
+    return None
+
+
+def _witness_times(claim: ExactInequality) -> list[Fraction]:
+    span, substitution = claim.branch.span, claim.substitution
+    if not substitution.varies:
+        return [Fraction(1)]
+    if span.discrete:
+        return [Fraction(0), *(Fraction(10**n) for n in _DECADES if n >= 0)] if substitution.is_shift else []
+    times = [Fraction(10) ** n for n in _DECADES]
+    return [u for u in times if span.start < substitution.time_at(u) < span.end]
+
+
+def _worst_state(claim: ExactInequality, data: ScaledSDP) -> dict[Quantity, Fraction] | None:
+    """The gaps and inner products that make the target largest, among Gram matrices of trace 1."""
+    size, gaps = len(claim.atoms), len(claim.values)
+    if not size:
+        return None
+    rows, columns = np.tril_indices(size)
+    basis = np.zeros((len(rows), size, size))
+    basis[range(len(rows)), rows, columns] = basis[range(len(rows)), columns, rows] = 1
+    # The unknowns are the gaps, the entries of the Gram matrix, and the rise.
+    margins = np.append(np.full(len(claim.forms), _SLACK), 1.0)
+    levels = np.vstack([data.values.T, np.einsum("fij,bij->bf", data.grams, basis), -margins, 0 * margins])
+    matrix = np.concatenate([np.zeros((gaps, size, size)), basis, np.zeros((2, size, size))])
+    trace = np.trace(matrix, axis1=1, axis2=2)
+    trace[-1] = -1
+    count = len(levels) - 1
+    limits = [levels, box(count, gaps, _MAX_GAP)] if gaps else [levels]
+    solution = solve_sdp(-np.eye(count)[-1], zero=[trace[:, None]], nonnegative=limits, semidefinite=[matrix])
+    if not solution.usable or solution.x[-1] < _LEAST_RISE:
+        return None
+    eigenvalues, directions = np.linalg.eigh(np.tensordot(solution.x[gaps:-1], basis, 1))
+    vectors = directions * eigenvalues.clip(0) ** 0.5 * data.atom_units[:, None]
+    return _exact_state(claim, solution.x[:gaps] * data.value_units, vectors)
+
+
+def _exact_state(claim: ExactInequality, gaps: Array, vectors: Array) -> dict[Quantity, Fraction]:
+    """Floats are rational numbers already, so these are real vectors and their true inner products."""
+    state: dict[Quantity, Fraction] = dict(zip(claim.values, map(Fraction, gaps), strict=True))
+    exact = {atom: list(map(Fraction, row)) for atom, row in zip(claim.atoms, vectors, strict=True)}
+    for a, first in exact.items():
+        for b, second in exact.items():
+            state[Inner(a, b)] = sum((x * y for x, y in zip(first, second, strict=True)), Fraction(0))
+    return state
+
+
+def _sign(claim: ExactInequality, form: ExactForm, state: dict[Quantity, Fraction], u: Fraction) -> int:
+    """Without its constant, which a large enough multiple of the state outweighs."""
+    field = claim.field
+    terms = (field.at(element, u) * field.rational(state[q]) for q, element in form.items() if q != CONSTANT)
+    return field.sign(sum(terms, field.constants.zero))
+
+
+@dataclass(frozen=True)
+class ProofResult:
+    """A certificate for each case if the statement is proved. If not, perhaps a witness against one."""
+
+    decrease: DecreaseCondition
+    certificates: Sequence[Certificate] = ()
+    witness: Witness | None = None
+
+    @property
+    def proved(self) -> bool:
+        return bool(self.certificates)
+
+
+@dataclass(frozen=True)
+class EnergyLowerBound:
+    """E ≥ weight·F, by the certificate. So if E never rises, F ≤ E(first)/weight; from `start` on, weight > 0."""
+
+    weight: sp.Expr
+    start: sp.Expr
+    certificate: Certificate
+
+
+def prove(branch: Branch, functions: FunctionClass) -> Certificate | None:
+    """For the widest class in which a proof is found."""
+    for wider in functions.widest_first():
+        if (certificate := find_certificate(ExactInequality(branch, wider))) is not None:
+            return certificate
+    return None
+
+
+def prove_all(branches: Sequence[Branch], functions: FunctionClass) -> list[Certificate]:
+    """One for each case, or none at all. The last case is the most general, and the likeliest to fail."""
+    certificates: list[Certificate] = []
+    for branch in reversed(branches):
+        if (certificate := prove(branch, functions)) is None:
+            return []
+        certificates.insert(0, certificate)
+    return certificates
+
+
+def decide(decrease: DecreaseCondition, functions: FunctionClass) -> ProofResult:
+    for branches in (decrease.merged_branches, decrease.branches):
+        if certificates := prove_all(branches, functions):
+            return ProofResult(decrease, certificates)
+    witnesses = (find_witness(ExactInequality(branch, functions)) for branch in decrease.branches)
+    return ProofResult(decrease, witness=next((witness for witness in witnesses if witness is not None), None))
+
+
+def find_lower_bound(decrease: DecreaseCondition, functions: FunctionClass) -> EnergyLowerBound | None:
+    energy = decrease.energy
+    if energy is None:
+        return None
+    gap = next(iter(decrease.gap))
+    weight, start = energy.form.get(gap, sp.S.Zero), energy.span.start
+    if energy.span.discrete:
+        start = next(
+            (k for k in range(start, start + _MAX_INITIAL_ZEROS) if _is_positive_from(k, weight, energy)), None
+        )
+    elif not _is_positive_from(start, weight, energy):
+        start = None
+    if start is None:
+        return None
+    try:
+        for fraction in _WEIGHT_FRACTIONS:
+            shortfall = linear_combination([(fraction * weight, decrease.gap), (sp.S.NegativeOne, energy.form)])
+            if (certificate := prove(energy.with_form(shortfall), functions)) is not None:
+                return EnergyLowerBound(fraction * weight, sp.sympify(start), certificate)
+    except Refused:  # E itself may hold what its derivative does not, such as a logarithm
+        return None
+    return None
+
+
+def _is_positive_from(start: sp.Expr, weight: sp.Expr, energy: Branch) -> bool:
+    try:
+        return is_positive(weight, replace(energy.span, start=sp.sympify(start)))
+    except Refused:
+        return False

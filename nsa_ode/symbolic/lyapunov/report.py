@@ -1,0 +1,478 @@
+"""A certificate as a person would have written it: with textbook inequalities, and with short squares."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import permutations
+
+import sympy as sp
+from sympy.polys.fields import FracElement
+
+from nsa_ode.printing.notation import Line, Notation
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.certificate import Certificate, ProofIdentity, check
+from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, common_factor, factored, with_positive_factors
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import Square, common_denominator, is_finite, ldl_squares
+from nsa_ode.symbolic.lyapunov.inequalities import (
+    TEXTBOOK_KINDS,
+    ExactInequality,
+    HessianBound,
+    InterpolationCondition,
+    KnownInequality,
+    atoms_of,
+    gram,
+    interpolation_inequality,
+    split_hessian,
+)
+from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, Form, FunctionClass
+from nsa_ode.symbolic.lyapunov.prove import EnergyLowerBound, ProofResult
+from nsa_ode.symbolic.tracing import (
+    CONSTANT,
+    SLOPE,
+    X0,
+    X_STAR,
+    Atom,
+    Free,
+    Gap,
+    Gradient,
+    HessianTimes,
+    Inner,
+    Quantity,
+    Vector,
+    vector,
+)
+
+_TERM_BITS = 10  # a term takes some room in print, however short its coefficient
+_MAX_ORDERED = 4  # atoms, of which every order is tried: 24 factorisations
+
+_POINT_LETTERS = "uqbcoj"  # for points that are no variable; the first that no variable has is taken
+_SMALL_DENOMINATOR = 12  # up to this, |3v + 2x|²/9 reads better than |v + 2x/3|²
+
+
+@lru_cache(maxsize=16)  # a proof is often written twice, as text and as LaTeX
+def with_textbook_inequalities(certificate: Certificate) -> Certificate:
+    """The same multipliers, on convexity or the descent lemma wherever the exact check passes with that alone."""
+    identity = certificate.identity
+    if identity.claim.functions.L is sp.oo:
+        return certificate
+    for index in identity.multipliers:
+        interpolation = identity.claim.inequalities[index].interpolation
+        if interpolation is None or interpolation.function != "f":
+            continue
+        claim = certificate.identity.claim
+        weaker = (claim.with_interpolation(index, interpolation._replace(kind=kind)) for kind in TEXTBOOK_KINDS)
+        certificate = next(filter(None, (check(each, identity.multipliers) for each in weaker)), certificate)
+    return certificate
+
+
+def shortest_squares(
+    claim: ExactInequality, form: Mapping[Quantity, FracElement]
+) -> tuple[list[Atom], list[Square]] | None:
+    """The inner products of a form as squares, in the order of atoms that gives the shortest.
+
+    If the weights are ≥ 0 in one order they are in all, since either says that the matrix is semidefinite.
+    """
+    atoms = atoms_of([form])
+    orders: Iterable[Sequence[Atom]] = permutations(atoms) if len(atoms) <= _MAX_ORDERED else (atoms, atoms[::-1])
+    options = []
+    for order in orders:
+        if (found := ldl_squares(gram(form, order, claim.field.zero))) is not None:
+            options.append((list(order), [clear_denominators(claim, square) for square in found]))
+    return min(options, key=lambda option: _print_cost(claim, option[1]), default=None)
+
+
+def clear_denominators(claim: ExactInequality, square: Square) -> Square:
+    """With the denominators that hold the time taken out of its vector."""
+    if claim.branch.span.end is not sp.oo:  # then u is no polynomial in t, and its denominators mean nothing
+        return square
+    moving = common_denominator(claim.field, square.row)
+    return Square(square.weight / moving**2, tuple(entry * moving for entry in square.row))
+
+
+def has_pole(claim: ExactInequality, found: Sequence[Square]) -> bool:
+    """Whether a weight has one in the range of times, as 1/k has."""
+    return not all(is_finite(claim.field, square.weight, closed=claim.branch.span.discrete) for square in found)
+
+
+def _print_cost(claim: ExactInequality, found: Sequence[Square]) -> tuple[bool, int]:
+    """A pole is worst. After that comes the length of it all in print."""
+    polynomials = (part for each in found for entry in (each.weight, *each.row) for part in (entry.numer, entry.denom))
+    length = sum(_TERM_BITS + claim.field.length(value) for polynomial in polynomials for value in polynomial.values())
+    return has_pole(claim, found), length
+
+
+class BranchPrinter:
+    def __init__(self, branch: Branch, notation: Notation) -> None:
+        self.branch, self.notation = branch, notation
+        self._is_composite = any(point.function == "penalty" for point in branch.all_points.values())
+        self._labels: dict[Atom, str] = {}  # of points, when they stand in an inequality as vectors
+        self._unnamed: list[int] = []  # points that are no variable, and so need a definition
+        self._defined = 0
+        self._letter = next(letter for letter in _POINT_LETTERS if letter not in branch.rule)
+
+    def tidy(self, coefficient: sp.Expr) -> sp.Expr:
+        """Before a final time T, its factors are turned to be positive, as T − t is."""
+        span = self.branch.span
+        if span.end is sp.oo or span.discrete:
+            return coefficient
+        return with_positive_factors(coefficient, {span.time: (span.start + span.end) / 2})
+
+    def point(self, number: int | None) -> str:
+        notation = self.notation
+        if number is None:
+            return notation.minimiser
+        at = self.branch.all_points[number].at
+        if list(at.terms.values()) == [1] and isinstance(atom := next(iter(at.terms)), Free):
+            return self.atom(atom)
+        known = [(notation.name(name), value) for name, value in self.branch.state.items()]
+        if self.branch.span.discrete:
+            known += [(notation.name(name) + notation.next, value) for name, value in self.branch.rule.items()]
+        for label, value in known:
+            if value.equals(at):
+                return label
+        # f and the penalty may be asked at one place, which then has one name.
+        first = next(other for other, point in self.branch.all_points.items() if point.at.equals(at))
+        if first not in self._unnamed:
+            self._unnamed.append(first)
+        return notation.numbered(self._letter, self._unnamed.index(first) + 1)
+
+    def definitions(self) -> list[Line]:
+        """Of the points that have been written since the last call. Writing one may name another."""
+        lines = []
+        while self._defined < len(self._unnamed):
+            number = self._unnamed[self._defined]
+            lines.append(Line(self.point(number), self.vector_terms(self.branch.all_points[number].at)))
+            self._defined += 1
+        return lines
+
+    def atom(self, atom: Atom) -> str:
+        notation = self.notation
+        if isinstance(atom, HessianTimes):
+            return f"{notation.hessian}({self.point(atom.point)}){notation.times}{self.atom(atom.atom)}"
+        if isinstance(atom, Gradient):
+            is_penalty = self.branch.all_points[atom.point].function == "penalty"
+            return f"{notation.subgradient if is_penalty else notation.gradient}({self.point(atom.point)})"
+        special = {X0: notation.numbered("x", 0), X_STAR: notation.minimiser, SLOPE: notation.numbered("s", 0)}
+        return (special | self._labels).get(atom) or notation.name(atom.name)
+
+    def vector_terms(self, value: Vector) -> list[str]:
+        weights = {atom: self.tidy(factored(weight)) for atom, weight in value.terms.items()}
+        order = sorted(weights, key=lambda atom: (not isinstance(atom, Free), weights[atom].could_extract_minus_sign()))
+        return [self.notation.term(weights[atom], self.atom(atom)) for atom in order if weights[atom] != 0]
+
+    def vector(self, value: Vector) -> str:
+        return self.notation.sum(sorted(self.vector_terms(value), key=_is_negative))
+
+    def quantity(self, quantity: Quantity) -> str:
+        if isinstance(quantity, Inner):
+            atoms = sorted((quantity.left, quantity.right), key=lambda atom: isinstance(atom, Gradient), reverse=True)
+            return self.notation.inner(*map(self.atom, atoms))
+        if isinstance(quantity, Gap):
+            letter = "f" if self._is_composite else "F"
+            is_penalty = self.branch.all_points[quantity.point].function == "penalty"
+            return f"{self.notation.penalty if is_penalty else letter}({self.point(quantity.point)})"
+        return "" if quantity == CONSTANT else self.notation.least
+
+    def expanded(self, form: Form) -> list[str]:
+        weights = {quantity: self.tidy(factored(weight)) for quantity, weight in form.items()}
+        order = sorted(weights, key=_gaps_first)
+        return [self.notation.term(weights[q], self.quantity(q)) for q in order if weights[q] != 0]
+
+    def with_squares(self, name: str, form: Form) -> Line:
+        """Its gaps, and its inner products as squares where they can be completed."""
+        scale, rest = common_factor(list(form.values()), self.branch.span.time)
+        outside = self._outside(scale)
+        if outside != 1:
+            form = dict(zip(form, rest, strict=True))
+        products: Form = {quantity: weight for quantity, weight in form.items() if isinstance(quantity, Inner)}
+        others: Form = {quantity: weight for quantity, weight in form.items() if quantity not in products}
+        squares = self._as_squares(products)
+        terms = self.expanded(form) if squares is None else self.expanded(others) + squares
+        return Line(name, terms, factor=outside)
+
+    def target(self, claim: ExactInequality) -> Line:
+        order = sorted(claim.target, key=_gaps_first)
+        terms = [self.notation.term(self._weight(claim, claim.target[q]), self.quantity(q)) for q in order]
+        return Line("", terms, factor=self._outside(claim.scale))
+
+    def inequalities(self, identity: ProofIdentity, first: int) -> list[Line]:
+        """Those that the identity uses, numbered from `first`, with each point under its name."""
+        claim, notation = identity.claim, self.notation
+        used = [claim.inequalities[index] for index in identity.multipliers]
+        interpolations = [inequality.interpolation for inequality in used if inequality.interpolation is not None]
+        numbers = {n for interpolation in interpolations for n in (interpolation.i, interpolation.j) if n is not None}
+        self._labels |= {Free(f"point {number}"): self.point(number) for number in sorted(numbers)}
+        named = {number: replace(point, at=vector(f"point {number}")) for number, point in claim.branch.points.items()}
+        branch, lines = replace(claim.branch, points=named), []
+        for number, inequality in enumerate(used, first):
+            interpolation = inequality.interpolation
+            terms = self._inequality(
+                inequality
+                if interpolation is None
+                else interpolation_inequality(branch, claim.functions, interpolation)
+            )
+            reason = _reason(interpolation, claim.functions)
+            lines.append(Line(notation.numbered("I", number), terms, f"{notation.at_least} 0", reason))
+        return lines
+
+    def identity(self, identity: ProofIdentity, first: int, sign: int, rest: str | None = None) -> Line:
+        """The terms that are each ≥ 0, all with this sign in front. `rest` is a name to put in place of the squares."""
+        claim, notation = identity.claim, self.notation
+        multipliers = enumerate(identity.multipliers.values(), first)
+        parts = [(self._weight(claim, each), notation.numbered("I", number)) for number, each in multipliers]
+        for hessian_bound in claim.hessian_bounds:
+            parts += self._hessian_squares(claim, hessian_bound)
+        if rest is None:
+            atoms, squares = shortest_squares(claim, identity.left) or (claim.atoms, identity.squares)
+            written = (self._square(claim, square, atoms) for square in squares)
+            parts += [(weight, notation.inner(inside, inside)) for weight, inside in written]
+        elif identity.squares:
+            parts.append((sp.S.One, rest))
+        if identity.constant:
+            parts.append((self._weight(claim, identity.constant), ""))
+        terms = [notation.term(weight, body, sign) for weight, body in parts]
+        ending = f"{notation.at_most if sign < 0 else notation.at_least} 0" if terms else ""
+        return Line("", terms, ending, factor=self._outside(claim.scale))
+
+    def condition(self, constraint: Form) -> str:
+        """The outcome of a test, with the negative terms on the right."""
+        negative = {quantity: -weight for quantity, weight in constraint.items() if weight.could_extract_minus_sign()}
+        positive = {quantity: weight for quantity, weight in constraint.items() if quantity not in negative}
+        left, right = (self.notation.sum(self.expanded(side)) for side in (positive, negative))
+        return self.notation.inline(f"{left} {self.notation.at_least} {right}")
+
+    def _outside(self, scale: sp.Expr) -> sp.Expr:
+        """An exponential factor stands once, before a bracket. A power of the time reads better in each term."""
+        is_exponential = any(factor.as_base_exp()[1].has(self.branch.span.time) for factor in sp.Mul.make_args(scale))
+        return scale if is_exponential else sp.S.One
+
+    def _weight(self, claim: ExactInequality, element: FracElement) -> sp.Expr:
+        weight = claim.substitution.expression(element)
+        return self.tidy(weight * claim.scale if self._outside(claim.scale) == 1 else weight)
+
+    def _as_squares(self, products: Form) -> list[str] | None:
+        try:
+            if any(split_hessian(quantity)[0] is not None for quantity in products):
+                return None
+            claim = ExactInequality(self.branch.with_form(products), FunctionClass())
+        except Refused:  # an energy may hold what its derivative does not, such as a logarithm
+            return None
+        if (found := shortest_squares(claim, claim.target)) is None:
+            return None
+        atoms, squares = found
+        if has_pole(claim, squares):
+            return None
+        parts = (self._square(claim, square, atoms) for square in squares)
+        outside = self._outside(claim.scale)
+        return [self.notation.term(weight * outside, self.notation.inner(inside, inside)) for weight, inside in parts]
+
+    def _hessian_squares(self, claim: ExactInequality, hessian_bound: HessianBound) -> Iterator[tuple[sp.Expr, str]]:
+        """Terms such as <v, (H − μ)v>, each with its weight."""
+        notation, functions = self.notation, claim.functions
+        operator = f"{notation.hessian}({self.point(hessian_bound.point)})"
+        if hessian_bound.upper:
+            operator = notation.bracketed(f"{notation.scalar(functions.L)} {notation.minus} {operator}")
+        elif functions.mu != 0:
+            operator = notation.bracketed(f"{operator} {notation.minus} {notation.scalar(functions.mu)}")
+        for square in hessian_bound.squares or ():
+            weight, inside = self._square(claim, clear_denominators(claim, square), hessian_bound.atoms)
+            applied = inside if sum(map(bool, square.row)) == 1 else notation.bracketed(inside)
+            yield weight, notation.inner(inside, f"{operator}{notation.times}{applied}")
+
+    def _square(self, claim: ExactInequality, square: Square, atoms: Sequence[Atom]) -> tuple[sp.Expr, str]:
+        """Its weight and its vector, with small denominators taken out of the vector."""
+        row = [claim.substitution.expression(entry) for entry in square.row]
+        whole = math.lcm(*(entry.as_coeff_Mul(rational=True)[0].q for entry in row))
+        scale = whole if whole <= _SMALL_DENOMINATOR else 1
+        weight = self._weight(claim, square.weight / scale**2)
+        return weight, self.vector(Vector(dict(zip(atoms, row, strict=True))) * scale)
+
+    def _inequality(self, inequality: KnownInequality) -> list[str]:
+        terms = [self.notation.term(weight, self.quantity(quantity)) for quantity, weight in inequality.values.items()]
+        for weight, left, right in inequality.products:
+            if all(coefficient.could_extract_minus_sign() for coefficient in right.terms.values()):
+                weight, left, right = (weight, -left, -right) if left == right else (-weight, left, -right)
+            terms.append(self.notation.term(weight, self.notation.inner(self.vector(left), self.vector(right))))
+        return sorted(terms, key=_is_negative)
+
+
+def _reason(interpolation: InterpolationCondition | None, functions: FunctionClass) -> str:
+    if interpolation is None:
+        return "this branch"
+    if interpolation.kind == "descent":
+        return "smoothness"
+    convexity = "strong convexity" if functions.mu != 0 and interpolation.function == "f" else "convexity"
+    return convexity if interpolation.kind == "convexity" else f"{convexity} and smoothness"
+
+
+def _is_negative(term: str) -> bool:
+    return not term.startswith("+")
+
+
+def _gaps_first(quantity: Quantity) -> tuple[bool, str]:
+    return not isinstance(quantity, Gap), str(quantity)
+
+
+def class_in_words(functions: FunctionClass, notation: Notation) -> str:
+    """Such as "convex f that is L-smooth, with L = 2"."""
+    inline = notation.inline
+    properties, values = [], []
+    if functions.mu != 0:
+        properties.append(f"{inline(notation.mu)}-strongly convex")
+        values.append(inline(f"{notation.mu} = {notation.scalar(functions.mu)}"))
+    if functions.L is not sp.oo:
+        properties.append(f"{inline('L')}-smooth")
+        values.append(inline(f"L = {notation.scalar(functions.L)}"))
+    if not properties:
+        return f"convex {inline('f')}"
+    return f"convex {inline('f')} that is {' and '.join(properties)}, with {' and '.join(values)}"
+
+
+def span_in_words(span: TimeSpan, notation: Notation) -> str:
+    start, time = notation.scalar(span.start), span.time
+    if span.start == span.end:
+        return notation.inline(f"{time} = {start}")
+    if span.end is not sp.oo:
+        return notation.inline(f"{start} < {time} < {notation.scalar(span.end)}")
+    return notation.inline(f"{time} {notation.at_least if span.discrete else '>'} {start}")
+
+
+def class_used(certificates: Iterable[Certificate]) -> FunctionClass:
+    """The widest class for which all of them hold."""
+    classes = [certificate.identity.claim.functions for certificate in certificates]
+    return FunctionClass(max(each.mu for each in classes), min(each.L for each in classes))
+
+
+class ProofPrinter:
+    """Writes the paragraphs of one proof, and numbers its inequalities throughout."""
+
+    def __init__(self, notation: Notation) -> None:
+        self.notation = notation
+        self._count = 0
+
+    def of_energy(self, result: ProofResult, lower_bound: EnergyLowerBound | None) -> Iterator[str]:
+        notation, decrease = self.notation, result.decrease
+        certificates = list(map(with_textbook_inequalities, result.certificates))
+        branches = [certificate.identity.claim.branch for certificate in certificates]
+        is_method = branches[-1].span.discrete
+        used = class_used([*certificates, lower_bound.certificate] if lower_bound else certificates)
+        times = notation.inline(f"k {notation.at_least} 0") if is_method else span_in_words(branches[-1].span, notation)
+        yield self.scope(times, used, branches)
+        yield self.conventions(decrease.parameters, decrease.positions, branches)
+        if decrease.energy is not None:
+            yield from self.form("The energy is", "E", BranchPrinter(decrease.energy, notation))
+        for branch, certificate in zip(branches, certificates, strict=True):
+            printer = BranchPrinter(branch, notation)
+            yield from self.rule(self._step_opening(printer) if is_method else "The flow is", printer)
+            change = f"E{notation.next} {notation.minus} E" if is_method else "dE/dt"
+            yield from self.identity(certificate, change, printer, sign=-1)
+        if lower_bound is None:
+            yield f"No bound on {notation.inline('F')} was found to follow from this energy."
+        else:
+            yield from self._rate(decrease, lower_bound)
+
+    def scope(self, times: str, functions: FunctionClass, branches: Sequence[Branch]) -> str:
+        notation = self.notation
+        function = class_in_words(functions, notation)
+        if not branches[-1].span.discrete or any(_has_hessian(branch) for branch in branches):
+            function = f"twice differentiable {function}"
+        elif functions.L is sp.oo:
+            function = f"differentiable {function}"
+        penalty = f", and every convex penalty {notation.inline(notation.penalty)}" if _is_composite(branches) else ""
+        return f"This holds for {times}, in every dimension, for every {function}{penalty}."
+
+    def conventions(
+        self, parameters: Mapping[str, sp.Expr], positions: Sequence[str], branches: Sequence[Branch]
+    ) -> str:
+        notation, inline = self.notation, self.notation.inline
+        values = [inline(f"{notation.name(name)} = {notation.scalar(value)}") for name, value in parameters.items()]
+        sentences = [f"The parameters are read exactly as {_listed(values)}."] if values else []
+        points = _listed([inline(name) for name in (*map(notation.name, positions), notation.numbered("x", 0))])
+        sentences.append(f"The points {points} are measured from the minimiser {inline(notation.minimiser)}.")
+        atoms = {atom for branch in branches for value in branch.rule.values() for atom in value.terms}
+        if X_STAR in atoms or any(branch.depends_on_x_star for branch in branches):
+            sentences.append(f"As a vector, {inline(notation.minimiser)} is its place in the original coordinates.")
+        if _is_composite(branches):
+            slope = f"{notation.gradient}({notation.minimiser})"
+            slope = f"{notation.numbered('s', 0)} = {slope}" if SLOPE in atoms else slope
+            sentences.append(
+                f"A linear term of slope {inline(slope)} is moved from {inline('f')} to {inline(notation.penalty)}, "
+                f"and a constant is taken from each, so that each has the least value 0 there. The gap {inline('F')} "
+                f"is their sum, and {inline(notation.subgradient)} is the subgradient that the proximal step supplies."
+            )
+        else:
+            sentences.append(f"The gap is {inline(f'F = f {notation.minus} {notation.least}')}.")
+        return " ".join(sentences)
+
+    def form(self, opening: str, name: str, printer: BranchPrinter) -> Iterator[str]:
+        lines = [printer.with_squares(name, printer.branch.form)]
+        yield f"{opening}\n{self.notation.display(lines + printer.definitions())}"
+
+    def rule(self, opening: str, printer: BranchPrinter) -> Iterator[str]:
+        notation, branch = self.notation, printer.branch
+        mark = notation.next if branch.span.discrete else notation.prime
+        related = {name: value for name, value in branch.state.items() if not value.equals(vector(name))}
+        lines = [Line(notation.name(name), printer.vector_terms(value)) for name, value in related.items()]
+        lines += [Line(notation.name(name) + mark, printer.vector_terms(value)) for name, value in branch.rule.items()]
+        yield f"{opening}\n{notation.display(lines + printer.definitions())}"
+
+    def identity(
+        self, certificate: Certificate, left: str, printer: BranchPrinter, *, sign: int, rest: str | None = None
+    ) -> Iterator[str]:
+        """`left` is the form of the case times −sign, so that it is a sum of terms of that sign."""
+        notation, identity = self.notation, certificate.identity
+        constraints = printer.inequalities(identity, self._count + 1)
+        lines = [printer.identity(identity, self._count + 1, sign, rest)]
+        self._count += len(constraints)
+        is_short = sign < 0 and not printer.branch.span.discrete and not identity.claim.hessian_bounds
+        if is_short and (expanded := printer.target(identity.claim)).terms != lines[0].terms:
+            lines.insert(0, expanded)
+        lines[0] = lines[0]._replace(left=left)
+        if known := [*printer.definitions(), *constraints]:
+            yield f"We have\n{notation.display(known)}"
+        yield f"{'Then, as no weight is negative,' if lines[-1].terms else 'Then'}\n{notation.display(lines)}"
+
+    def _step_opening(self, printer: BranchPrinter) -> str:
+        times = span_in_words(printer.branch.span, self.notation)
+        if printer.branch.constraints:
+            conditions = _listed([printer.condition(constraint) for constraint in printer.branch.constraints])
+            return f"For {times}, on the branch where {conditions}, the step is"
+        return f"For {times} the step is"
+
+    def _rate(self, decrease: DecreaseCondition, lower_bound: EnergyLowerBound) -> Iterator[str]:
+        notation, inline = self.notation, self.notation.inline
+        certificate = with_textbook_inequalities(lower_bound.certificate)
+        branch = certificate.identity.claim.branch
+        span, gap_term = branch.span, notation.term(lower_bound.weight, "F", -1)
+        if certificate.identity.multipliers:
+            printer = BranchPrinter(branch, notation)
+            yield from self.identity(certificate, notation.sum(["+ E", gap_term]), printer, sign=1)
+            opening = "Hence"
+        else:
+            least = notation.sum([notation.term(lower_bound.weight, "F", 1)])
+            opening = f"Since {inline(f'E {notation.at_least} {least}')}, we have"
+        start = "E(0)" if span.discrete else f"E({notation.scalar(span.start)})"
+        times = span_in_words(replace(span, start=lower_bound.start), notation)
+        if not decrease.is_finite_at_start:
+            start, times = "E(s)", inline(f"t {notation.at_least} s > {notation.scalar(span.start)}")
+        numerator, denominator = sp.fraction(factored(1 / lower_bound.weight))
+        bound = start if numerator == 1 else notation.factor(numerator) + start
+        bound = bound if denominator == 1 else notation.quotient(bound, denominator)
+        conclusion = f"{opening} {inline(f'F {notation.at_most} {bound}')} for {times}"
+        if decrease.first is None:
+            yield f"{conclusion}."
+        else:
+            yield from self.form(f"{conclusion}, where", start, BranchPrinter(decrease.first, notation))
+
+
+def _listed(words: Sequence[str]) -> str:
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def _has_hessian(branch: Branch) -> bool:
+    return any(isinstance(atom, HessianTimes) for value in branch.rule.values() for atom in value.terms)
+
+
+def _is_composite(branches: Sequence[Branch]) -> bool:
+    return any(point.function == "penalty" for branch in branches for point in branch.all_points.values())

@@ -1,0 +1,482 @@
+"""The tests that a hook makes. Each is settled for the whole range, followed both ways, or refused."""
+
+import operator
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, Literal, NoReturn, TypeAlias
+
+import numpy as np
+import sympy as sp
+
+from discretizations.core.arrays import Symbolic
+from nsa_ode.symbolic import Refused, recorded_refusals
+from nsa_ode.symbolic.tracing.algebra import LiteralConverter, Vector, exact, inner
+from nsa_ode.symbolic.tracing.records import K, T, TraceConfig
+
+Relation: TypeAlias = Literal["<", "<=", ">", ">=", "==", "!="]
+
+GUARD = sp.Dummy("guard", positive=True)  # what `off_zero` makes of zero; it tends to 0 once the hook has run
+_MAX_FORKS = 6  # tests on the state in one call: 64 branches
+_DIGITS = 15  # that a number must be known to before its sign is believed
+
+_NOT_LINEAR = "it is not linear in the state and the gradients"
+_TABLE = "it looks up a table by the time, or its rule is periodic"
+
+
+class TimeDependentBranch(Refused):
+    """A test on the time falls both ways within the range. From `after` on, it falls one way."""
+
+    def __init__(self, test: sp.Basic, variable: sp.Symbol, after: sp.Expr) -> None:
+        super().__init__(f"it tests whether {test}, and so changes its rule at {variable} = {float(after):g}")
+        self.after = after
+
+
+class BranchResolver:
+    """Answers the tests of one run of a hook. Those on the state are answered by `choices`, and then by False."""
+
+    def __init__(self, config: TraceConfig, choices: Sequence[bool]) -> None:
+        self.config = config
+        self.choices = list(choices)
+        self.constraints: list[sp.Expr] = []
+        self.conditions: list[sp.Basic] = []
+        self._values = {symbol: exact(value) for symbol, value in config.values.items()}
+        self._outcomes: dict[sp.Basic, bool] = {}
+
+    def decide(self, difference: sp.Expr, relation: Relation) -> bool:
+        """Whether `difference` stands in this relation to 0."""
+        if difference.has(GUARD):
+            difference = unguarded(difference)
+        if difference.has(sp.nan, sp.zoo):
+            raise Refused("it tests a number that is not finite")
+        if difference.has(sp.oo, -sp.oo):
+            return _holds(_infinite_part(difference), relation)
+        if difference.free_symbols - {T, K} - self._values.keys():
+            return self._on_state(difference, relation)
+        outcome = self._on_time(difference.subs(self._values), relation)
+        if difference.free_symbols & self._values.keys():
+            self._note_condition(sp.Rel(difference, 0, relation), outcome)
+        return outcome
+
+    def _note_condition(self, test: sp.Basic, outcome: bool) -> None:
+        condition = test if outcome else sp.Not(test)
+        if condition is sp.false:
+            raise Refused("it tests a parameter whose value has another sign than its symbol")
+        if condition is not sp.true and condition not in self.conditions:
+            self.conditions.append(condition)
+
+    def _on_state(self, difference: sp.Expr, relation: Relation) -> bool:
+        if not self.config.fork or relation in ("==", "!="):
+            raise Refused("it branches on the state")
+        test = sp.Rel(difference, 0, relation, evaluate=False)
+        if test in self._outcomes:
+            return self._outcomes[test]
+        if len(self.constraints) == _MAX_FORKS:
+            raise Refused(f"it tests the state more than {_MAX_FORKS} times")
+        if len(self.constraints) == len(self.choices):
+            self.choices.append(False)
+        outcome = self._outcomes[test] = self.choices[len(self.constraints)]
+        is_positive = outcome == (relation in (">", ">="))
+        self.constraints.append(difference if is_positive else -difference)
+        return outcome
+
+    def _on_time(self, difference: sp.Expr, relation: Relation) -> bool:
+        if difference.is_number:
+            return _holds(difference, relation)
+        (time,) = difference.free_symbols
+        start, end = exact(self.config.start), exact(self.config.end)
+        roots = [root for root in _sign_changes(difference, time, start) if start <= root < end]
+        if time == K:
+            near_roots = {sp.floor(root) + offset for root in roots for offset in (-1, 0, 1)}
+            samples = sorted(k for k in {start} | near_roots if start <= k < end)
+        else:
+            last = max([start, *roots])
+            samples = [start, last + 1 if end == sp.oo else (last + end) / 2]
+        outcomes = [_holds_at(difference, relation, time, sample) for sample in samples]
+        if outcomes[-1] is None:
+            raise Refused("it tests a number that is not finite")
+        changes = [sample for sample, outcome in zip(samples, outcomes, strict=True) if outcome != outcomes[-1]]
+        if time == T:
+            changes += [root for root in roots if root > start]
+        if changes:
+            after = max(changes) + 1 if time == K else max(changes)
+            raise TimeDependentBranch(sp.Rel(difference, 0, relation, evaluate=False), time, after)
+        return outcomes[-1]
+
+
+def unguarded(scalar: sp.Expr) -> sp.Expr:
+    """The limit as the guard tends to zero. Putting 0 in its place could give 0/0."""
+    if not scalar.has(GUARD):
+        return scalar
+    plain = scalar.xreplace({GUARD: sp.S.Zero})
+    if not plain.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+        return plain
+    if scalar.is_Add or scalar.is_Mul:  # a limit of the parts is far quicker than one of the whole
+        by_parts = _limit_by_parts(scalar)
+        if by_parts is not None:
+            return by_parts
+    limit = sp.limit(scalar, GUARD, 0, "+")
+    if limit.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.Limit, sp.AccumBounds):
+        raise Refused("one of its coefficients is not finite")
+    return limit
+
+
+def _limit_by_parts(scalar: sp.Expr) -> sp.Expr | None:
+    try:
+        with recorded_refusals():  # a part may have no limit where the whole has one
+            return scalar.func(*map(unguarded, scalar.args))
+    except Refused:
+        return None
+
+
+def _holds(number: sp.Expr, relation: Relation) -> bool:
+    return bool(sp.Rel(_sign(number), 0, relation))
+
+
+def _sign(number: sp.Expr) -> sp.Expr:
+    """SymPy's own comparison works at a low precision, and can miss that a sum of roots is zero."""
+    try:
+        sign = sp.sign(number.evalf(_DIGITS, strict=True))
+    except sp.PrecisionExhausted:
+        sign = sp.S.Zero if number.equals(0) else sp.nan
+    if sign not in (-1, 0, 1):
+        raise Refused(f"it tests the sign of {number}, which cannot be decided")
+    return sign
+
+
+def _holds_at(difference: sp.Expr, relation: Relation, time: sp.Symbol, at: sp.Expr) -> bool | None:
+    """None at a pole."""
+    number = difference.subs(time, at)
+    return _holds(number, relation) if number.is_finite else None
+
+
+def _infinite_part(difference: sp.Expr) -> sp.Expr:
+    for term in sp.Add.make_args(difference):
+        if term in (sp.oo, -sp.oo):
+            return term
+    raise Refused("it tests a number that is not finite")
+
+
+def _sign_changes(difference: sp.Expr, time: sp.Symbol, start: sp.Expr) -> list[sp.Expr]:
+    """The real zeros and poles of a function of the time; or none, if it plainly keeps its sign after `start`."""
+    later = difference.subs(time, start + sp.Dummy(positive=True))
+    if later.is_positive or later.is_negative:
+        return [start]
+    undecided = f"it tests the sign of {difference}, which cannot be decided for every {time}"
+    if not difference.is_rational_function(time):
+        raise Refused(undecided)
+    roots = []
+    for part in sp.fraction(sp.together(difference)):
+        polynomial = sp.Poly(part, time, extension=True)
+        if polynomial.degree() < 1:
+            continue
+        if polynomial.domain.is_AlgebraicField:
+            with_conjugates = polynomial.lift().real_roots()
+            roots += [root for root in with_conjugates if _sign(part.subs(time, root)) == 0]
+        elif polynomial.domain.is_QQ or polynomial.domain.is_ZZ:
+            roots += polynomial.real_roots()
+        else:
+            raise Refused(undecided)
+    return roots
+
+
+class NeedsPlainValue(Refused):
+    """The hook handed a stand-in to a function that takes only numbers and arrays."""
+
+
+class TraceContext:
+    """One run of a hook: converts between stand-ins and exact algebra, and answers the hook's tests."""
+
+    def __init__(self, config: TraceConfig, choices: Sequence[bool]) -> None:
+        self.branches = BranchResolver(config, choices)
+        self.literal = LiteralConverter()
+
+    def wrap(self, value: object) -> "Tracer":
+        if isinstance(value, Tracer):
+            return value
+        if isinstance(value, Vector) or _is_array(value):
+            return VectorTracer(self, self.vector(value))
+        return ScalarTracer(self, self.literal(value))
+
+    def unwrap(self, value: object) -> sp.Expr | Vector:
+        wrapped = self.wrap(value)
+        return wrapped.vector if isinstance(wrapped, VectorTracer) else self.scalar(wrapped)
+
+    def scalar(self, value: object) -> sp.Expr:
+        if isinstance(value, ScalarTracer):
+            return value.expr
+        if isinstance(value, Tracer):
+            raise Refused(_NOT_LINEAR)
+        if isinstance(value, SymbolicDimension):
+            raise Refused("it depends on the dimension")
+        return self.literal(value)
+
+    def vector(self, value: object) -> Vector:
+        """A vector from a stand-in, or from a zero of any shape."""
+        if isinstance(value, Vector):
+            return value
+        if isinstance(value, VectorTracer):
+            return value.vector
+        if _is_array(value):
+            if np.any(np.asarray(value)):
+                raise Refused("it uses an array of its own, which ties it to one dimension")
+            return Vector()
+        if self.scalar(value) != 0:
+            raise Refused("it adds a number to a vector")
+        return Vector()
+
+
+def _is_array(value: object) -> bool:
+    return not isinstance(value, Tracer) and getattr(value, "ndim", 0) > 0
+
+
+def _refusing(reason: str, kind: type[Refused] = Refused) -> Callable[..., NoReturn]:
+    def refuse(*arguments: object, **options: object) -> NoReturn:
+        raise kind(reason)
+
+    return refuse
+
+
+class Tracer:
+    """Takes part in NumPy's dispatch, so that `np.sqrt(eta)` and `np.where(k > 0, u, v)` work."""
+
+    def __init__(self, context: TraceContext) -> None:
+        self.context = context
+
+    def __array_namespace__(self) -> ModuleType:
+        return np
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: object, **options: object) -> object:
+        name = ufunc.__name__
+        if arguments and _is_array(arguments[0]):  # `total += v`, on zeros, binds total to what is returned here
+            options.pop("out", None)
+        if method != "__call__" or options or name not in _UFUNCS | _ANALYTIC:
+            raise Refused(_NOT_LINEAR if isinstance(self, VectorTracer) else f"it calls numpy.{name}")
+        if name in _ANALYTIC:
+            return self.context.wrap(_ANALYTIC[name](self.context.scalar(self)))
+        return _UFUNCS[name](*map(self.context.wrap, arguments))
+
+    def __array_function__(
+        self, function: Callable[..., object], types: object, arguments: Sequence[object], options: dict[str, object]
+    ) -> object:
+        if function not in _FUNCTIONS or options.keys() - {"axis", "dtype"}:
+            raise Refused(f"it calls numpy.{function.__name__}")
+        return _FUNCTIONS[function](*map(self.context.wrap, arguments))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        """What a real number or array has is refused: a hook could catch an AttributeError, and leave no trace."""
+        if not name.startswith("_") and any(hasattr(kind, name) for kind in (int, float, np.ndarray)):
+            raise NeedsPlainValue(f"it cannot run on symbols, which have no attribute {name!r}")
+        raise AttributeError(name)
+
+    def copy(self) -> "Tracer":
+        return self
+
+    def __deepcopy__(self, memo: object) -> "Tracer":
+        return self
+
+    # Likewise for the operators, which would raise a TypeError.
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _refusing(_TABLE)
+    __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = __invert__ = _refusing(_TABLE)
+    __lshift__ = __rlshift__ = __rshift__ = __rrshift__ = _refusing(_TABLE)
+
+
+def _arithmetic(operation: Callable[[sp.Expr, sp.Expr], sp.Expr]) -> Callable[["ScalarTracer", object], Any]:
+    def apply(self: "ScalarTracer", other: object) -> object:
+        if isinstance(other, Tracer) and not isinstance(other, ScalarTracer):
+            return NotImplemented
+        if _is_array(other):  # only zeros pass, and only a product of them means anything
+            return self.context.wrap(self.context.vector(other)) if operation is operator.mul else NotImplemented
+        return ScalarTracer(self.context, operation(self.expr, self.context.scalar(other)))
+
+    return apply
+
+
+def _comparison(relation: Relation) -> Callable[["ScalarTracer", object], bool]:
+    def compare(self: "ScalarTracer", other: object) -> bool:
+        if other is None and relation in ("==", "!="):  # as in `gamma in (None, eta)`
+            return relation == "!="
+        left, right = self.expr, self.context.scalar(other)
+        if left == right and left is not sp.nan:  # ∞ − ∞ has no sign
+            return relation in ("<=", ">=", "==")
+        return self.context.branches.decide(left - right, relation)
+
+    return compare
+
+
+class ScalarTracer(Tracer, Symbolic):
+    ndim, shape = 0, ()
+
+    def __init__(self, context: TraceContext, expr: sp.Expr) -> None:
+        super().__init__(context)
+        self.expr = expr
+
+    __add__ = __radd__ = _arithmetic(operator.add)
+    __mul__ = __rmul__ = _arithmetic(operator.mul)
+    __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(lambda own, other: other - own)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(lambda own, other: other / own)
+    __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(lambda own, other: other**own)
+    __lt__, __le__, __eq__ = _comparison("<"), _comparison("<="), _comparison("==")
+    __gt__, __ge__, __ne__ = _comparison(">"), _comparison(">="), _comparison("!=")
+    __float__ = __int__ = __round__ = __trunc__ = __complex__ = __array__ = _refusing(
+        "it needs a plain number, as float, int and some libraries do. Write eta ** 0.5, or call numpy's functions",
+        NeedsPlainValue,
+    )
+    __index__ = __hash__ = _refusing(_TABLE)
+
+    def __neg__(self) -> "ScalarTracer":
+        return ScalarTracer(self.context, -self.expr)
+
+    def __pos__(self) -> "ScalarTracer":
+        return self
+
+    def __abs__(self) -> "ScalarTracer":
+        return self if self >= 0 else -self
+
+    def __bool__(self) -> bool:
+        return self != 0
+
+    def __format__(self, specification: str) -> str:
+        """A hook may put a parameter into the message of an error."""
+        config = self.context.branches.config
+        value = self.expr.subs(config.values)
+        if not value.is_number and not config.may_print:
+            raise Refused("it turns the time or the state into text. If that is only for a log, declare pure=True")
+        return format(float(value), specification) if value.is_number else str(value)
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def off_zero(self) -> "ScalarTracer":
+        return ScalarTracer(self.context, GUARD) if self.expr == 0 else self
+
+
+class SymbolicDimension:
+    """The length of a vector: good for making zeros, and for nothing that would depend on it."""
+
+    def __init__(self, context: TraceContext) -> None:
+        self.context = context
+
+    # No number will do for it: a hook could branch on that, and the other branch would never be read.
+    __index__ = _refusing("it depends on the dimension. For a vector of zeros, write 0 * x", NeedsPlainValue)
+    __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __hash__ = _refusing("it depends on the dimension")
+
+
+class VectorTracer(Tracer):
+    ndim, dtype = 1, np.dtype(float)
+
+    def __init__(self, context: TraceContext, vector: Vector) -> None:
+        super().__init__(context)
+        self.vector = vector
+        self.size = SymbolicDimension(context)
+        self.shape = (self.size,)
+
+    def _like(self, vector: Vector) -> "VectorTracer":
+        return VectorTracer(self.context, vector)
+
+    def __add__(self, other: object) -> "VectorTracer":
+        return self._like(self.vector + self.context.vector(other))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: object) -> "VectorTracer":
+        return self._like(self.vector - self.context.vector(other))
+
+    def __rsub__(self, other: object) -> "VectorTracer":
+        return self._like(self.context.vector(other) - self.vector)
+
+    def __pos__(self) -> "VectorTracer":
+        return self
+
+    def __neg__(self) -> "VectorTracer":
+        return self._like(-self.vector)
+
+    def __mul__(self, other: object) -> Tracer:
+        if isinstance(other, VectorTracer):
+            return _Entrywise(self @ other)
+        return self._like(self.vector * self.context.scalar(other))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: object) -> "VectorTracer":
+        return self._like(self.vector / self.context.scalar(other))
+
+    def __pow__(self, exponent: object) -> Tracer:
+        if self.context.scalar(exponent) != 2:
+            raise Refused(_NOT_LINEAR)
+        return self * self
+
+    def __matmul__(self, other: object) -> ScalarTracer:
+        return ScalarTracer(self.context, inner(self.vector, self.context.vector(other)))
+
+    __rmatmul__ = dot = __matmul__
+    __abs__ = __rtruediv__ = __rpow__ = __bool__ = _refusing(_NOT_LINEAR)
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusing(_NOT_LINEAR)
+    __getitem__ = __setitem__ = sum = max = min = mean = _refusing("it treats the entries of a vector one by one")
+    __len__ = _refusing("it depends on the dimension. For a vector of zeros, write 0 * x", NeedsPlainValue)
+    __array__ = _refusing(
+        "it needs a plain array, as some libraries do. Use arithmetic on the vectors", NeedsPlainValue
+    )
+
+
+class _Entrywise(Tracer):
+    """The product of two vectors, entry by entry. It can be scaled and summed, which makes an inner product."""
+
+    def __init__(self, total: ScalarTracer) -> None:
+        super().__init__(total.context)
+        self._total = total
+
+    def sum(self, axis: int | None = None) -> ScalarTracer:
+        return self._total
+
+    def __mul__(self, factor: object) -> "_Entrywise":
+        return _Entrywise(self._total * self.context.scalar(factor))
+
+    __rmul__ = __mul__
+    __add__ = __radd__ = __sub__ = __rsub__ = __truediv__ = __rtruediv__ = __pow__ = _refusing(_NOT_LINEAR)
+
+
+_ANALYTIC: dict[str, Callable[..., Any]] = {
+    "sqrt": sp.sqrt,
+    "exp": sp.exp,
+    "log": sp.log,
+    "sin": sp.sin,
+    "cos": sp.cos,
+    "sinh": sp.sinh,
+    "cosh": sp.cosh,
+    "tanh": sp.tanh,
+    "expm1": lambda x: sp.exp(x) - 1,
+    "log1p": lambda x: sp.log(1 + x),
+}
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "negative": operator.neg,
+    "reciprocal": lambda x: 1 / x,
+    "matmul": operator.matmul,
+    "square": lambda x: x * x,
+    "absolute": abs,
+    "maximum": max,
+    "minimum": min,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+}
+_FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
+    np.dot: operator.matmul,
+    np.vdot: operator.matmul,
+    np.inner: operator.matmul,
+    np.linalg.norm: lambda u: (u @ u) ** 0.5,
+    np.sum: lambda u: u.sum(),
+    np.where: lambda condition, if_true, if_false: if_true if condition else if_false,
+    np.clip: lambda x, low, high: min(max(x, low), high),
+    np.zeros_like: lambda x: 0 * x,
+    np.copy: lambda x: x,
+    np.ndim: lambda x: x.ndim,
+    np.shape: lambda x: x.shape,
+}

@@ -1,0 +1,429 @@
+"""A small convex problem with no symmetry, on which a reading is replayed.
+
+Stand-ins cannot see a random draw, a test of a type, an update in place, or a constant that was computed from a
+parameter beforehand. A replay does.
+"""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from discretizations.core.arrays import Array
+from discretizations.core.dynamics import Dynamics
+from discretizations.core.errors import Error
+from discretizations.core.objective import Objective
+from discretizations.methods.base import Method
+from nsa_ode.flows.base import Flow
+from nsa_ode.problems import CustomPenalty, Problem
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.tracing.algebra import (
+    SLOPE,
+    X0,
+    X_STAR,
+    Atom,
+    Gap,
+    Gradient,
+    HessianTimes,
+    Inner,
+    Vector,
+    exact,
+    quantity_of,
+)
+from nsa_ode.symbolic.tracing.records import (
+    Call,
+    Function,
+    K,
+    Nest,
+    QueryPoint,
+    T,
+    Trace,
+    TraceConfig,
+    checked_step,
+    leaves,
+    map_leaves,
+)
+
+DIMENSION = 5
+
+_float = lru_cache(maxsize=1024)(float)  # SymPy converts even a fraction through mpmath
+
+_RTOL = 1e-9  # relative to the terms of a sum; a prox is solved to about 1e-12
+# Moving the inputs by so small a share redraws the real call's rounding, and leaves a true disagreement as it is.
+_JITTERS = (1e-5, -2e-5)
+_JITTER_MARGIN = 100  # a miss is rounding unless it is this many times larger than its change under jitter
+_TIE_RTOL = 1e-12  # relative to its terms, a tested quantity this near to zero has no sure sign
+_STEPS_AHEAD = (0, 1, 6)  # the values of k that are replayed, from the start
+_TIMES_AHEAD = (0.37, 0.81, 0.0013)  # likewise for t, as shares of the first unit of time; the last for fast growth
+_PARAMETER_FACTOR = 0.9  # a parameter that is a symbol is also replayed at this multiple of its value
+_MAX_ROUNDS = 8  # of draws, to meet each branch. One that is never met may well be impossible
+_OVERFLOW_LIMIT = 1e250  # beyond it a guard against overflow may be at work
+_RUN_STEPS = 24  # consecutive steps of a run, which cover a warm-up and any short cycle
+_LATE_TIMES = (50, 100, 1000, 10**4, 10**6)  # after the start; the run then jumps to each of these
+_EULER_STEP = 0.125  # of a flow's run. It need not be accurate: it only supplies states
+# A vector of a run is drawn anew once its distance from 0 or x⋆ leaves this range, where rounding could hide a miss.
+_SMALLEST, _LARGEST = 1e-3, 1e3
+
+
+class VerificationProblem:
+    """An L-smooth f that is not quadratic, perhaps with a smooth penalty. Each is known here in its tilted form."""
+
+    def __init__(self, L: float, centred: bool, composite: bool) -> None:
+        random = np.random.default_rng(0)
+        mixing = random.normal(size=(DIMENSION, DIMENSION))
+        self._mixing = mixing / np.linalg.norm(mixing, 2)
+        self._penalty_weights = L * random.uniform(0.5, 1.5, DIMENSION)
+        self._scale = L / 2  # each of f's two terms has a curvature of at most 1
+        self.x_star = np.zeros(DIMENSION) if centred else random.normal(size=DIMENSION)
+        self.slope = L * random.normal(size=DIMENSION) if composite else np.zeros(DIMENSION)
+        self.f_star = L * random.normal()
+        self.x0 = self.x_star + random.normal(size=DIMENSION)
+        self._objective = Problem(
+            lambda x: self.f_star + self.gap("f", x) + self._tilt(x),
+            self.x0,
+            grad=lambda x: self.gradient("f", x) + self.slope,
+            hvp=self.hvp,
+            penalty=self._penalty() if composite else None,
+            x_star=self.x_star,
+            L=L,
+        ).objective()
+
+    def objective(self, mu: float) -> Objective:
+        """With arrays of its own, since a hook may change them in place and the specimen is kept."""
+        return replace(self._objective, mu=mu, x0=self.x0.copy(), x_star=self.x_star.copy())
+
+    def gap(self, function: Function, x: Array) -> float:
+        e = x - self.x_star
+        if function == "penalty":
+            return float(self._penalty_weights @ e**2 / 2)
+        return float(self._scale * (np.sum(np.hypot(1, self._mixing @ e) - 1) + e @ e / 2))
+
+    def gradient(self, function: Function, x: Array) -> Array:
+        e = x - self.x_star
+        if function == "penalty":
+            return self._penalty_weights * e
+        mixed = self._mixing @ e
+        return self._scale * (self._mixing.T @ (mixed / np.hypot(1, mixed)) + e)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        mixed = self._mixing @ (x - self.x_star)
+        product: Array = self._scale * (self._mixing.T @ (self._mixing @ v / np.hypot(1, mixed) ** 3) + v)
+        return product
+
+    def _tilt(self, x: Array) -> float:
+        return float(self.slope @ (x - self.x_star))
+
+    def _penalty(self) -> CustomPenalty:
+        def prox(v: Array, step: float) -> Array:
+            return self.x_star + (v - self.x_star + step * self.slope) / (1 + step * self._penalty_weights)
+
+        return CustomPenalty(lambda x: self.gap("penalty", x) - self._tilt(x), prox)
+
+
+verification_problem = lru_cache(maxsize=8)(VerificationProblem)
+
+
+class ValueWithScale(NamedTuple):
+    """A value, and the sum of the sizes of its terms, which sets the scale of its rounding."""
+
+    value: Array
+    size: float
+
+
+class TraceEvaluator:
+    """Numbers for everything in a reading, at one time and one state."""
+
+    def __init__(
+        self,
+        config: TraceConfig,
+        symbols: Mapping[sp.Symbol, float],
+        atoms: Mapping[Atom, Array],
+        seed: int,
+        jitter: float = 0.0,
+    ) -> None:
+        """Whatever is not among the given `symbols` and `atoms` is drawn at random."""
+        self._given = atoms
+        self.symbols = dict(symbols)
+        self._random = np.random.default_rng(seed)
+        self._jitter = jitter
+        self._scalars: dict[sp.Expr, ValueWithScale] = {}  # the terms of a reading share most of their factors
+        L = 1.0 if exact(config.L) is sp.oo else self.number(exact(config.L))
+        self._problem = verification_problem(L, config.centred, config.composite)
+        self.objective = self._problem.objective(self.number(exact(config.mu)))
+        self._free: dict[Atom, Array] = {
+            X_STAR: self._problem.x_star,
+            X0: self._problem.x0 - self._problem.x_star,
+            SLOPE: self._problem.slope,
+        }
+        self._points: Sequence[QueryPoint] = ()
+        self._locations: dict[int, Array] = {}
+
+    def use_trace(self, trace: Trace) -> None:
+        if trace.points is not self._points:
+            self._points, self._locations, self._scalars = trace.points, {}, {}
+
+    def number(self, scalar: sp.Expr) -> float:
+        return float(self._scalar(scalar).value)
+
+    def real(self, value: object) -> Array | float:
+        """What the real call gets in place of a vector, an expression or a number."""
+        return self._vector(value).value if isinstance(value, Vector) else self.number(exact(value))
+
+    def with_scale(self, value: sp.Expr | Vector) -> ValueWithScale:
+        return self._vector(value) if isinstance(value, Vector) else self._scalar(value)
+
+    def _scalar(self, scalar: sp.Expr) -> ValueWithScale:
+        if scalar not in self._scalars:
+            self._scalars[scalar] = self._evaluated(scalar)
+        return self._scalars[scalar]
+
+    def _evaluated(self, scalar: sp.Expr) -> ValueWithScale:
+        if scalar.is_Symbol:
+            value = self._symbol(scalar)
+            return ValueWithScale(np.array(value), abs(value))
+        parts = [self._scalar(part) for part in scalar.args]
+        if scalar.is_Add:
+            return ValueWithScale(np.array(sum(part.value for part in parts)), sum(part.size for part in parts))
+        if scalar.is_Mul:
+            return ValueWithScale(
+                np.array(math.prod(part.value for part in parts)), math.prod(part.size for part in parts)
+            )
+        if scalar.is_Pow:
+            value = float(parts[0].value ** parts[1].value)
+        elif parts:
+            value = float(scalar.func(*(sp.Float(float(part.value)) for part in parts)))
+        else:
+            value = _float(scalar)
+        return ValueWithScale(np.array(value), abs(float(value)))
+
+    def _symbol(self, symbol: sp.Symbol) -> float:
+        quantity = quantity_of(symbol)
+        if isinstance(quantity, Gap):
+            return self._problem.gap(self._points[quantity.point].function, self._location(quantity.point))
+        if isinstance(quantity, Inner):
+            return float(self._atom(quantity.left) @ self._atom(quantity.right))
+        if quantity is not None:
+            return float(self._problem.f_star)
+        if symbol not in self.symbols:  # a scalar of the state. Weights and counters start at 1 or 0, and grow
+            self.symbols[symbol] = self._random.uniform(2, 3) * (1 + self._jitter)
+        return float(self.symbols[symbol])
+
+    def _vector(self, vector: Vector) -> ValueWithScale:
+        total, size = np.zeros(DIMENSION), 0.0
+        for atom, coefficient in vector.terms.items():
+            factor, direction = self._scalar(coefficient), self._atom(atom)
+            total = total + factor.value * direction
+            size += factor.size * float(np.abs(direction).max())
+        return ValueWithScale(total, size)
+
+    def _atom(self, atom: Atom) -> Array:
+        if isinstance(atom, Gradient):
+            return self._problem.gradient(self._points[atom.point].function, self._location(atom.point))
+        if isinstance(atom, HessianTimes):
+            return self._problem.hvp(self._location(atom.point), self._atom(atom.atom))
+        if atom not in self._free:
+            entries, noise = self._random.normal(size=(2, DIMENSION))
+            self._free[atom] = self._given.get(atom, entries) * (1 + self._jitter * noise)
+        return self._free[atom]
+
+    def _location(self, number: int) -> Array:
+        if number not in self._locations:
+            point = self._points[number]
+            if point.prox is None:
+                self._locations[number] = self._vector(point.at).value
+            else:
+                solve = getattr(self.objective, point.prox.name)
+                self._locations[number] = solve(self._vector(point.prox.centre).value, self.number(point.prox.step))
+        return self._locations[number]
+
+
+def verify_trace(dynamics: Dynamics, call: Call, state: Nest, config: TraceConfig, traces: Sequence[Trace]) -> None:
+    """Refuse the readings unless real calls at several times and random states agree with them."""
+    met: set[int] = set()
+    seed = 0
+    for _ in range(_MAX_ROUNDS):
+        for real, symbols in _test_points(dynamics, config, traces):
+            seed += 1
+            with np.errstate(all="ignore"):
+                branch = _RealCall(real, call, state, config, symbols, seed).agreeing_branch(traces)
+            if branch is not None:
+                met.add(branch)
+        if len(met) == len(traces):
+            return
+    if not met:
+        raise Refused("it gives no finite numbers against which to check what was read")
+
+
+def verify_along_run(dynamics: Dynamics, call: Call, state: Nest, config: TraceConfig, traces: Sequence[Trace]) -> None:
+    """Refuse the readings unless real calls agree with them throughout a run, and at late times.
+
+    Each vector of `state` must be one free atom, perhaps plus a multiple of x⋆, and each scalar a symbol.
+    """
+    if isinstance(dynamics, Method):
+        time, times = K, [*range(int(config.start) + _RUN_STEPS)]
+    else:
+        time, times = T, [float(config.start) + _EULER_STEP * (i + 1) for i in range(_RUN_STEPS)]
+    times += [float(config.start) + late for late in _LATE_TIMES]
+    real_call = _RealCall(dynamics, call, state, config, config.values, seed=0)
+    with np.errstate(all="ignore"):
+        real_call = real_call.at(dynamics.initial_state(real_call.evaluator().objective))
+        for seed, now in enumerate(now for now in times if now < config.end):
+            real_call = replace(real_call, symbols={**real_call.symbols, time: now}, seed=seed)
+            try:
+                if now >= config.start:
+                    real_call.agreeing_branch(traces)
+                real_call = real_call.at(real_call.next_state())
+            except Refused as refusal:
+                # A pole, or a weight 2ᵏ that overflows, leaves nothing to compare. No real run gets past it either.
+                if not isinstance(refusal.__cause__, ArithmeticError):
+                    raise Refused(f"at {time} = {now:g}, {refusal}") from refusal.__cause__
+
+
+def _test_points(
+    dynamics: Dynamics, config: TraceConfig, traces: Sequence[Trace]
+) -> Iterator[tuple[Dynamics, dict[sp.Symbol, float]]]:
+    """The real flow or method for each trial, with the values of the time and of the parameters' symbols."""
+    start, end = float(config.start), float(config.end)
+    time = exact(config.time)
+    if time.has(K):
+        times = [{K: start + ahead} for ahead in _STEPS_AHEAD if start + ahead < end]
+    elif time.has(T):
+        times = [{T: start + fraction * min(end - start, 1)} for fraction in _TIMES_AHEAD]
+    else:
+        times = [{}]
+    for now in times:
+        yield dynamics, dict(config.values) | now
+
+    perturbed = {symbol: value * _PARAMETER_FACTOR for symbol, value in config.values.items()}
+    conditions = [condition for trace in traces for condition in trace.conditions]
+    if perturbed and all(condition.subs(perturbed | times[-1]) is sp.true for condition in conditions):
+        scalars = {name: exact(value) for name, value in config.parameters.items() if not isinstance(value, Vector)}
+        try:
+            rebuilt = replace(dynamics, **{name: float(value.subs(perturbed)) for name, value in scalars.items()})
+        except (TypeError, ValueError):  # the value is out of range, or the class has a constructor of its own
+            return
+        yield rebuilt, perturbed | times[-1]
+
+
+@dataclass(frozen=True)
+class _RealCall:
+    """One real call, at one time and one state, which is random but for the given `symbols` and `atoms`."""
+
+    dynamics: Dynamics
+    call: Call
+    state: Nest
+    config: TraceConfig
+    symbols: Mapping[sp.Symbol, float]
+    seed: int
+    atoms: Mapping[Atom, Array] = field(default_factory=dict)
+
+    def evaluator(self, jitter: float = 0.0) -> TraceEvaluator:
+        return TraceEvaluator(self.config, self.symbols, self.atoms, self.seed, jitter)
+
+    def at(self, real_state: Nest) -> "_RealCall":
+        """The trial at this state of a run."""
+        if isinstance(self.state, Mapping):
+            real_state = [real_state[name] for name in self.state]
+        evaluator, symbols, atoms = self.evaluator(), dict(self.config.values), {}
+        for variable, value in zip(leaves(self.state), leaves(real_state), strict=True):
+            if not isinstance(variable, Vector):
+                if np.isfinite(value):
+                    symbols[variable] = float(value)
+            elif np.shape(value) == (DIMENSION,):
+                (atom,) = variable.terms.keys() - {X_STAR}
+                sizes = (np.abs(value - limit).max() for limit in (0, evaluator.objective.x_star))
+                if all(_SMALLEST < size < _LARGEST for size in sizes):
+                    atoms[atom] = np.asarray(value) - evaluator.real(Vector({X_STAR: variable[X_STAR]}))
+        return replace(self, symbols=symbols, atoms=atoms)
+
+    def next_state(self) -> Nest:
+        """After one step of a method, or one Euler step of a flow."""
+        call = checked_step if isinstance(self.dynamics, Method) else _euler_step
+        return self._called(call, self.evaluator())
+
+    def agreeing_branch(self, traces: Sequence[Trace]) -> int | None:
+        """The number of the branch that the call took, or None if it gave nothing to compare."""
+        evaluator = self.evaluator()
+        real, again = self._real(evaluator), self._real(evaluator)
+        if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(real, again, strict=False)):
+            raise Refused("two calls with the same input differ, so it draws random numbers or has a memory of its own")
+        possible = [branch for branch, trace in enumerate(traces) if _is_possible(trace, evaluator)]
+        for branch in possible:
+            evaluator.use_trace(traces[branch])
+            expected = _expected(traces[branch], evaluator)
+            if not all(leaf.size < _OVERFLOW_LIMIT for leaf in expected if leaf is not None):
+                return None
+            if self._agrees(traces[branch], expected, real):
+                return branch
+        if possible:
+            raise Refused(
+                "a real call disagrees with what was read from it. It may test a type, change an array in place, or "
+                "use a constant that was computed from a parameter beforehand"
+            )
+        return None
+
+    def _agrees(self, trace: Trace, expected: list[ValueWithScale | None], real: list[Array]) -> bool:
+        if len(expected) != len(real):
+            return False
+        for i, (leaf, value) in enumerate(zip(expected, real, strict=True)):
+            if leaf is None:
+                agrees = bool(np.isinf(value).all())
+            else:
+                agrees = leaf.value.shape == value.shape and self._is_rounding(trace, i, value - leaf.value, leaf.size)
+            if not agrees:
+                return False
+        return True
+
+    def _is_rounding(self, trace: Trace, leaf: int, residual: Array, size: float) -> bool:
+        """Whether rounding explains a miss. Terms that cancel exactly in the reading still round in the real call."""
+        if np.abs(residual).max() <= _RTOL * size:
+            return True
+        for jitter in _JITTERS:
+            evaluator = self.evaluator(jitter)
+            real = self._real(evaluator)[leaf]
+            evaluator.use_trace(trace)
+            change = real - evaluator.with_scale(leaves(trace.result)[leaf]).value - residual
+            if np.abs(residual).max() <= _JITTER_MARGIN * np.abs(change).max() < np.inf:
+                return True
+        return False
+
+    def _real(self, evaluator: TraceEvaluator) -> list[Array]:
+        return [np.array(leaf, dtype=float) for leaf in leaves(self._called(self.call, evaluator))]
+
+    def _called(self, call: Call, evaluator: TraceEvaluator) -> Nest:
+        clone = copy.copy(self.dynamics)
+        vars(clone).update(map_leaves(evaluator.real, self.config.parameters))
+        time = evaluator.number(exact(self.config.time))
+        if isinstance(clone, Method):
+            time = int(time)
+        try:
+            return call(clone, time, map_leaves(evaluator.real, self.state), evaluator.objective)
+        except Error:
+            raise
+        except Exception as error:  # a user's hook may raise anything on a problem that it was not written for
+            cause = f"{type(error).__name__}: {str(error).strip().rstrip('.')}"
+            raise Refused(f"it fails on a trial problem with {DIMENSION} variables ({cause})") from error
+
+
+def _euler_step(flow: Flow, t: float, state: Nest, problem: Nest) -> Nest:
+    slopes = leaves(flow.vector_field(t, map_leaves(copy.copy, state), problem))
+    moved = [value + _EULER_STEP * slope for value, slope in zip(leaves(state), slopes, strict=True)]
+    return dict(zip(state, moved, strict=True)) if isinstance(state, Mapping) else moved
+
+
+def _is_possible(trace: Trace, evaluator: TraceEvaluator) -> bool:
+    """Whether the real call may have taken this branch. At a tie, rounding decides, so either may be taken."""
+    evaluator.use_trace(trace)
+    return all(
+        constraint.value >= -_TIE_RTOL * constraint.size for constraint in map(evaluator.with_scale, trace.constraints)
+    )
+
+
+def _expected(trace: Trace, evaluator: TraceEvaluator) -> list[ValueWithScale | None]:
+    """The reading's numbers, with None for an infinite marker."""
+    return [None if leaf in (sp.oo, -sp.oo) else evaluator.with_scale(leaf) for leaf in leaves(trace.result)]
