@@ -9,9 +9,8 @@ from pathlib import Path
 from timing import shown, table
 
 import nsa_ode
-from nsa_ode.explorer.menu import Menu, Own
-from nsa_ode.explorer.picture import picture_of
-from nsa_ode.explorer.plan import first_request, plan_for
+from nsa_ode.explorer.plot_data import plot_data_of
+from nsa_ode.explorer.request import Menu, UserOptions, initial_request, resolve_request
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.browsing import CHROMIUM, Visit, chromium
@@ -34,16 +33,16 @@ MOVE_AND_WAIT = """async () => {
 
 def in_python(problem: str, move: str, method: str | None = None) -> float:
     """The median time from a request to its picture."""
-    menu = Menu(Own(problem=problem, method=method))
-    request = first_request(menu)
-    plan, ground, times = plan_for(menu, request), None, []
+    menu = Menu(UserOptions(problem=problem, method=method))
+    request = initial_request(menu)
+    plan, ground, times = resolve_request(menu, request), None, []
     eta, x0 = plan.method.eta, plan.problem.entry.x0
     for share in (1 - 0.02 * count for count in range(MOVES)):
         moved = (
             request._replace(values={"eta": share * eta}) if move == "slider" else request._replace(x0=(*share * x0,))
         )
         began = time.perf_counter()
-        ground = picture_of(plan_for(menu, moved).run(), moved.posed, ground).ground
+        ground = plot_data_of(resolve_request(menu, moved).run(), moved.posed, ground).ground
         times.append(time.perf_counter() - began)
     return statistics.median(times)
 

@@ -8,17 +8,23 @@ from discretizations.core.errors import AccuracyWarning, Error, InputError, RunE
 from discretizations.core.objective import Objective
 from discretizations.iteration import iterate
 from discretizations.methods.base import Method
-from discretizations.methods.coupling import FISTA, AcceleratedProximalPoint, DualAveraging, LinearCoupling
+from discretizations.methods.coupling import (
+    FISTA,
+    AcceleratedMirrorDescent,
+    AcceleratedProximalPoint,
+    Bregman,
+    DualAveraging,
+    LinearCoupling,
+)
 from discretizations.methods.custom import from_step
 from discretizations.methods.descent import ISTA, GradientDescent, ProximalPoint
 from discretizations.methods.inertial import DIN, IGAHD, HeavyBall, SemiImplicitEuler
-from discretizations.methods.learning import SGD, Adam, RMSProp
-from discretizations.methods.mirror import AcceleratedMirrorDescent, Bregman
-from discretizations.methods.nesterov import AFBM, GradientRestart, Nesterov, SpeedRestart, Tikhonov
+from discretizations.methods.machine_learning import SGD, Adam, RMSProp
+from discretizations.methods.nesterov import AFBM, Nesterov, Tikhonov
 from discretizations.methods.nsa import NSA, CompositeNSA, InexactNSA, NesterovSpokoiny, ProximalNSA
 from discretizations.methods.optax_adapter import from_optax
-from discretizations.methods.optimised import OGM, OGMG
-from discretizations.methods.restarted_fista import RestartedFISTA
+from discretizations.methods.optimised_gradient import OGM, OGMG
+from discretizations.methods.restarts import GradientRestart, RestartedFISTA, SpeedRestart
 from discretizations.methods.strongly_convex import HeavyBallSC, NesterovSC, TripleMomentum, UnifiedNAG
 from discretizations.oracles import CoordinateDifferences, RandomBasisDifferences
 from discretizations.run import Run

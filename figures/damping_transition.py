@@ -4,7 +4,9 @@ import numpy as np
 from common import save, sheet
 
 from nsa_ode import decay_rate, flows, problems, solve
-from nsa_ode.plot.style import GAP, GREY, PALETTE, TIME, axes, finish
+from nsa_ode.plot.labels import GAP, TIME
+from nsa_ode.plot.palette import GREY, PALETTE
+from nsa_ode.plot.style import axes, finish
 
 problem, t = problems.formula("sqrt(x^2 + 1e-14) - 1e-7"), np.geomspace(0.5, 60, 20_000)
 figure, (left, right) = sheet(1, 2)

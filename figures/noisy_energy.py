@@ -4,7 +4,7 @@ from common import save, sheet
 
 import discretizations as dz
 from nsa_ode import ensemble, flows, plot, problems
-from nsa_ode.plot import palette, style, words
+from nsa_ode.plot import labels, palette, style
 
 h, p, c = 0.1, 3, 1.0
 method, problem = dz.NesterovSpokoiny(h**2, p=p), problems.quadratic([[1.0]])
@@ -21,5 +21,5 @@ gap.plot(t, damped.sde.mean_gap, color=palette.COLOURS["nsa"])
 style.line(gap, t, damped.iterates.mean_gap, palette.dots(len(t)), "_iterates")
 gap.plot(t, undamped.sde.mean_gap, color=palette.GREEN, label=r"SDE with $\beta = 0$: mean")
 gap.plot(t, c**2 * t / (4 * (p + 2)), **predicted, linestyle=":", label=r"$c^2t/(4(p + 2))$")
-style.finish(style.axes(gap), words.TIME, f"mean of {words.GAP}", legend=False)
+style.finish(style.axes(gap), labels.TIME, f"mean of {labels.GAP}", legend=False)
 save(figure, __file__)

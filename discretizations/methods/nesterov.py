@@ -2,21 +2,17 @@
 
 from dataclasses import dataclass
 
-from discretizations.core.arrays import Array, Condition, Indices, Scalar, dot, squared, where
+from discretizations.core.arrays import Array, Indices, Scalar, squared
 from discretizations.core.dynamics import SHORT_STEP, About, at_least
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NonNegative, Positive
-from discretizations.methods.base import Method, State, number
+from discretizations.methods.base import Method, State
 from discretizations.methods.descent import FULL_PROX_STEP, mapped_step
 
 _MOMENTUM = r"y^+ = x^+ + \tfrac{k}{k+r}(x^+ - x)"
 _ENERGY = r"\tfrac12\|(r-1)(x_k - x^\star) + (k+r-1)(y_k - x_k)\|^2 + \eta(k+r-2)^2 F(x_k)"
 _BOUND = r"E_0/(\eta(k+r-2)^2)"
-_RESTARTED = (
-    r"x^+ = y - \eta\nabla f(y),\quad y^+ = x^+ + \tfrac{j-1}{j+2}(x^+ - x),\quad "
-    r"j \gets 1 \text{ if } j \ge j_{\min} \text{ and }"
-)
-_SU_BOYD_CANDES = "Su, Boyd and Candès (2016)"
+SU_BOYD_CANDES = "Su, Boyd and Candès (2016)"
 
 
 def extrapolated(x: Array, state: State, momentum: Scalar) -> State:
@@ -42,7 +38,7 @@ class Nesterov(Method):
         _ENERGY,
         _BOUND,
         SHORT_STEP | at_least("r", 3),
-        f"Nesterov (1983); {_SU_BOYD_CANDES}",
+        f"Nesterov (1983); {SU_BOYD_CANDES}",
     )
 
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
@@ -110,59 +106,3 @@ class Tikhonov(Method):
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         y, epsilon = state["y"], self.c / (1 + self.clock(k)) ** self.n
         return extrapolated(y - self.eta * (problem.grad(y) + epsilon * y), state, k / (k + self.r))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Restarted(Method):
-    """Nesterov's method whose counter j starts again when a test holds, once it has reached `least_leg`."""
-
-    least_leg: Positive = 10.0
-
-    def initial_state(self, problem: Objective) -> State:
-        return super().initial_state(problem) | {"d": 0 * problem.x0, "j": number(1.0)}
-
-    def should_restart(self, g: Array, move: Array, last_move: Array) -> Condition:
-        raise NotImplementedError
-
-    def step(self, k: Scalar, state: State, problem: Objective) -> State:
-        g, j = problem.grad(state["y"]), state["j"]
-        x = state["y"] - self.eta * g
-        restart = self.should_restart(g, x - state["x"], state["d"]) & (j >= self.least_leg)
-        counted = {"d": x - state["x"], "j": number(where(restart, 1.0, j + 1))}
-        return extrapolated(x, state, (j - 1) / (j + 2)) | counted
-
-
-@dataclass(frozen=True)
-class SpeedRestart(_Restarted):
-    """Nesterov's method, restarted when it slows down.
-
-    Args:
-        eta: The step size η.
-        least_leg: The least number of steps between two restarts, j_min.
-    """
-
-    invariant = True
-    about = About("Nesterov, speed restart", rf"{_RESTARTED} \|x^+ - x\| < \|x - x^-\|", source=_SU_BOYD_CANDES)
-
-    def should_restart(self, g: Array, move: Array, last_move: Array) -> Condition:
-        return squared(move) < squared(last_move)
-
-
-@dataclass(frozen=True)
-class GradientRestart(_Restarted):
-    """Nesterov's method, restarted when it moves uphill.
-
-    Args:
-        eta: The step size η.
-        least_leg: The least number of steps between two restarts, j_min.
-    """
-
-    invariant = True
-    about = About(
-        "Nesterov, gradient restart",
-        rf"{_RESTARTED} \langle\nabla f(y), x^+ - x\rangle > 0",
-        source=f"O'Donoghue and Candès (2015); {_SU_BOYD_CANDES}",
-    )
-
-    def should_restart(self, g: Array, move: Array, last_move: Array) -> Condition:
-        return dot(g, move) > 0

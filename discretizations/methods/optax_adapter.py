@@ -15,7 +15,7 @@ from discretizations.core.jax_setup import float64, join, split, to_device
 from discretizations.core.objective import Objective, Smooth
 from discretizations.core.results import DynamicsInfo
 from discretizations.methods.base import Method, State
-from discretizations.methods.learning import SGD, Adam, RMSProp
+from discretizations.methods.machine_learning import SGD, Adam, RMSProp
 
 Maker: TypeAlias = Callable[[float], object]  # from a learning rate to an optimiser
 

@@ -5,23 +5,35 @@ import codecs
 import gc
 import inspect
 import io
-import pkgutil
 import sys
 import warnings
-from importlib import import_module
+from collections.abc import Callable
 from typing import Annotated, Any, TextIO
 
 from typer import Exit, Option, Typer
 from typer.core import TyperCommand, TyperGroup
 
 import nsa_ode
-from nsa_ode.cli import commands, options
+from nsa_ode.cli import numerical_commands, options, symbolic_commands, tool_commands
 
 EXIT_FAILED_RUN = 1
 EXIT_BAD_INPUT = 2  # as for an unknown option
 
-# The order of --help, from a first look to the tools around it. A command that is not named here comes last.
-_ORDER = ("compare", "derive", "certify", "energy", "order", "race", "solve", "sweep", "ensemble", "explore", "list")
+# In the order of --help. A function's docstring is the command's help, and its arguments are the options.
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "compare": numerical_commands.compare,
+    "derive": symbolic_commands.derive,
+    "certify": symbolic_commands.certify,
+    "energy": numerical_commands.energy,
+    "order": numerical_commands.order,
+    "race": numerical_commands.race,
+    "solve": numerical_commands.solve,
+    "sweep": numerical_commands.sweep,
+    "ensemble": numerical_commands.ensemble,
+    "explore": tool_commands.explore,
+    "list": tool_commands.list_catalogue,
+    "plot": tool_commands.plot,
+}
 _HELP_WIDTH = 110
 # Importing the libraries makes about this many lasting objects. Collecting among them costs a fifth of a short run.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -38,12 +50,12 @@ def _write_prose_and_examples(text: str, formatter: Any) -> None:
             formatter.write("".join(f"  {line.strip()}\n" for line in examples.strip().splitlines()))
 
 
-class _Program(TyperGroup):
+class _HelpGroup(TyperGroup):
     def format_help_text(self, ctx: Any, formatter: Any) -> None:
         _write_prose_and_examples(self.help or "", formatter)
 
 
-class _Command(TyperCommand):
+class _HelpCommand(TyperCommand):
     """Help with the options under their headings. Typer's own needs Rich, whose import would double the wait."""
 
     def format_help_text(self, ctx: Any, formatter: Any) -> None:
@@ -53,7 +65,7 @@ class _Command(TyperCommand):
         sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Arguments", *options.HEADINGS)}
         for parameter in self.get_params(ctx):
             if (record := parameter.get_help_record(ctx)) is not None:
-                plain = "Arguments" if parameter.param_type_name == "argument" else options.OWN_HEADING
+                plain = "Arguments" if parameter.param_type_name == "argument" else options.COMMAND_HEADING
                 sections.setdefault(getattr(parameter, "rich_help_panel", None) or plain, []).append(record)
         for heading, records in sections.items():
             if records:
@@ -84,7 +96,7 @@ def _root(
 
 def _build() -> Typer:
     built = Typer(
-        cls=_Program,
+        cls=_HelpGroup,
         callback=_root,
         add_completion=False,
         no_args_is_help=True,
@@ -92,18 +104,16 @@ def _build() -> Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH},
     )
-    found = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in sorted(found, key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER)):
-        command = import_module(f"{commands.__name__}.{name}").command
+    for name, command in _COMMANDS.items():
         summary = command.__doc__.partition("\n")[0] if command.__doc__ else None  # whole, where Typer would cut it
-        built.command(name, cls=_Command, short_help=summary)(options.grouped(command))
+        built.command(name, cls=_HelpCommand, short_help=summary)(options.flatten_option_groups(command))
     return built
 
 
 app = _build()
 
 
-class _Notes:
+class _WarningPrinter:
     """Shows each warning as a note on standard error, once."""
 
     def __init__(self) -> None:
@@ -142,12 +152,12 @@ def main(arguments: list[str] | None = None) -> None:
     _write_unicode(sys.stdout)
     _write_unicode(sys.stderr)
     with warnings.catch_warnings():
-        warnings.showwarning = _Notes()
+        warnings.showwarning = _WarningPrinter()
         try:
             # On Windows the arguments would be globbed, and --f "x*y" would become the name of a file.
             app(arguments, prog_name="nsa-ode", windows_expand_args=False)
         except Exception as error:
-            from nsa_ode.cli.user_code import described
+            from nsa_ode.cli.user_code import describe_error
 
-            print(f"error: {error if isinstance(error, nsa_ode.Error) else described(error)}", file=sys.stderr)
+            print(f"error: {error if isinstance(error, nsa_ode.Error) else describe_error(error)}", file=sys.stderr)
             sys.exit(EXIT_BAD_INPUT if isinstance(error, nsa_ode.InputError) else EXIT_FAILED_RUN)

@@ -25,20 +25,20 @@ _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _ORDER_BY_ARGUMENTS = {3: 1, 4: 2}  # of rhs(t, x, problem) and rhs(t, x, v, problem)
 
 
-class Paired(NamedTuple):
+class CompareArguments(NamedTuple):
     method: Method
     flows: list[FlowEntry] | None
     steps: int | None  # None for as many as were recorded
 
 
-class Swept(NamedTuple):
+class SweepArguments(NamedTuple):
     base: Method | Flow
     grid: Mapping[str, Any]
     t: Array | None = None
     steps: int | None = None
 
 
-def given(parameters: Parameters) -> dict[str, Any]:
+def given_values(parameters: Parameters) -> dict[str, Any]:
     """The values that were typed, by name."""
     values = {name: value for name, value in vars(parameters).items() if name != "set" and value is not None}
     for setting in parameters.set or []:
@@ -63,8 +63,8 @@ def method(
     name: str | None, parameters: Parameters, problem: Problem | None = None, known: Mapping[str, Any] | None = None
 ) -> Method:
     """The method of NAME or FILE:NAME, which must take every parameter that was typed."""
-    built = defaults.method_for(method_entry(name), problem, given(parameters), known=known)
-    defaults.require_used(given(parameters), [built])
+    built = defaults.method_for(method_entry(name), problem, given_values(parameters), known=known)
+    defaults.require_used(given_values(parameters), [built])
     return built
 
 
@@ -72,8 +72,8 @@ def flow(
     name: str | None, parameters: Parameters, problem: Problem | None = None, known: Mapping[str, Any] | None = None
 ) -> Flow:
     """The flow of NAME or FILE:NAME, which must take every parameter that was typed."""
-    built, _ = defaults.flow_and_horizon(_lone_flow_entry(name), problem, given(parameters), known=known)
-    defaults.require_used(given(parameters), [built])
+    built, _ = defaults.flow_and_horizon(_lone_flow_entry(name), problem, given_values(parameters), known=known)
+    defaults.require_used(given_values(parameters), [built])
     return built
 
 
@@ -111,9 +111,9 @@ def method_and_flows(
     *,
     recorded: bool = False,
     hold: str | None = None,
-) -> Paired:
+) -> CompareArguments:
     """What `compare` takes or, with its `hold`, what an order study takes."""
-    values, entry = given(parameters), method_entry(name)
+    values, entry = given_values(parameters), method_entry(name)
     if recorded and "eta" not in values and not isinstance(entry, Method):
         raise InputError("--iterates needs --eta, the step size that they were made with.")
     if hold is None:
@@ -124,7 +124,7 @@ def method_and_flows(
         count = steps(chosen, horizon, defaults.ORDER_STEPS)
     entries = [flow_entry(flow_name) for flow_name in flow_names] if flow_names else None
     beside = defaults.flows_beside(chosen, entries, problem, count, values)
-    return Paired(chosen, beside, None if recorded and not horizon.is_given else count)
+    return CompareArguments(chosen, beside, None if recorded and not horizon.is_given else count)
 
 
 def flows_and_times(
@@ -137,7 +137,7 @@ def flows_and_times(
 ) -> list[tuple[Flow, Array]]:
     """Each flow, or the default one, with the times at which it is sampled."""
     require_room("scalars", whole_number("samples", samples, least=2), 0)
-    values, timed = given(parameters), []
+    values, timed = given_values(parameters), []
     count = None if horizon.steps is None else checked_steps(horizon.steps)
     for entry in [_lone_flow_entry(name) for name in dict.fromkeys(names)] if names else [None]:
         built, t_end = defaults.flow_and_horizon(entry, problem, values, steps=count, t_end=horizon.t_end, swept=grid)
@@ -148,7 +148,7 @@ def flows_and_times(
     return timed
 
 
-def swept(
+def sweep_arguments(
     method_name: str | None,
     flow_names: list[str] | None,
     parameters: Parameters,
@@ -156,19 +156,19 @@ def swept(
     problem: Problem,
     grid: Mapping[str, Any],
     samples: int,
-) -> Swept:
+) -> SweepArguments:
     """The base of a sweep, its grid, and its times or its steps."""
-    values = given(parameters)
+    values = given_values(parameters)
     if flow_names and (method_name is not None or len(flow_names) > 1):
         raise InputError("A sweep takes one --flow or one --method.")
     if twice := grid.keys() & values.keys():
         raise InputError(f"{min(twice)} has both a value and an axis of --grid. Give one of them.")
     if method_name is None:
         ((base, t),) = flows_and_times(flow_names, parameters, horizon, problem, samples, grid)
-        return Swept(base, grid or defaults.default_grid(base), t=t)
+        return SweepArguments(base, grid or defaults.default_grid(base), t=t)
     chosen = defaults.method_for(method_entry(method_name), problem, values, swept=grid)
     defaults.require_used(values, [chosen])
-    return Swept(chosen, grid or defaults.default_grid(chosen), steps=steps(chosen, horizon))
+    return SweepArguments(chosen, grid or defaults.default_grid(chosen), steps=steps(chosen, horizon))
 
 
 def race_entries(
@@ -179,7 +179,7 @@ def race_entries(
     problem: Problem,
 ) -> tuple[list[Method | Flow], int]:
     """The entries of a race, each with those of the parameters that it has, and the number of steps."""
-    values = given(parameters)
+    values = given_values(parameters)
     names = method_names or ([] if flow_names else defaults.default_race(problem))
     methods = [defaults.method_for(method_entry(name), problem, values) for name in dict.fromkeys(names)]
     if methods:

@@ -13,7 +13,7 @@ from discretizations.core.errors import InputError, RunError, unknown
 from discretizations.core.parameters import MAX_SWEEP_MEMBERS, require_at_most, whole_number
 from discretizations.oracles import Oracle
 from nsa_ode import problems
-from nsa_ode.cli import report, user_code
+from nsa_ode.cli import output, user_code
 from nsa_ode.cli.options import DataOptions, ProblemOptions
 from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import Problem
@@ -61,7 +61,7 @@ def _from_data(file: str, source: ProblemOptions, table: DataOptions) -> Problem
     if source.loss is None:
         raise InputError(f"--data needs --loss: one of {', '.join(LOSSES)}.")
     loaded = problems.load(file, source.loss, **data_keywords(source, table))
-    report.say(loaded._notes)  # now, since they may explain a run that fails or takes long
+    output.print_notes(loaded._notes)  # now, since they may explain a run that fails or takes long
     return loaded
 
 
@@ -86,7 +86,7 @@ def _from_python(reference: str, x0: Array | None) -> Problem:
         return _started_at(found, x0)
     if x0 is None:
         raise InputError("A function needs a start: give --x0, or name a nsa_ode.Problem in the file.")
-    with user_code.blamed(f"{reference} at x0"):
+    with user_code.as_input_error(f"{reference} at x0"):
         return Problem(found, x0)
 
 

@@ -42,8 +42,8 @@ class PairingEntry(TypedDict):
 
 
 # A named problem has only the first two keys. `equation`, `energy` and `bound` are LaTeX.
-Entry = TypedDict(
-    "Entry",
+CatalogueEntry = TypedDict(
+    "CatalogueEntry",
     {
         "name": str,
         "title": str,
@@ -62,7 +62,7 @@ Entry = TypedDict(
 )
 
 
-def catalogue() -> dict[str, list[Entry]]:
+def catalogue() -> dict[str, list[CatalogueEntry]]:
     return {
         "flows": [_entry(kind) for kind in flows.CATALOGUE.values()],
         "methods": [_entry(kind) for kind in dz.CATALOGUE.values()],
@@ -94,7 +94,7 @@ def as_text(what: str | None, latex: bool) -> str:
     return "\n\n".join("\n".join(block) for block in blocks)
 
 
-def _entry(kind: type[Dynamics]) -> Entry:
+def _entry(kind: type[Dynamics]) -> CatalogueEntry:
     about = kind.about
     return {
         "name": kind.name,
@@ -129,7 +129,7 @@ def _summary(documented: object) -> str:
     return " ".join(prose.split())
 
 
-def _selected(what: str | None) -> dict[str, list[Entry]]:
+def _selected(what: str | None) -> dict[str, list[CatalogueEntry]]:
     groups = catalogue()
     if what is None:
         return groups
@@ -142,11 +142,11 @@ def _selected(what: str | None) -> dict[str, list[Entry]]:
     return named
 
 
-def _standing(entry: Entry) -> str:
+def _standing(entry: CatalogueEntry) -> str:
     return entry.get("standing") or ""
 
 
-def _overview(entries: list[Entry]) -> Iterator[str]:
+def _overview(entries: list[CatalogueEntry]) -> Iterator[str]:
     names = max(len(entry["name"]) for entry in entries)
     standings = max(len(_standing(entry)) for entry in entries)
     for entry in entries:
@@ -161,7 +161,7 @@ def _overview(entries: list[Entry]) -> Iterator[str]:
         yield line
 
 
-def _details(entry: Entry, group: str, latex: bool) -> Iterator[str]:
+def _details(entry: CatalogueEntry, group: str, latex: bool) -> Iterator[str]:
     yield f"{entry['name']}: {entry['title']}"
     if "summary" not in entry:
         return

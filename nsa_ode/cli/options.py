@@ -12,8 +12,8 @@ from typer import Option
 
 import nsa_ode
 
-OWN_HEADING = "Options"
-HEADINGS = (OWN_HEADING, "Method and flow", "Problem", "Data file", "Solving", "Output")
+COMMAND_HEADING = "Options"
+HEADINGS = (COMMAND_HEADING, "Method and flow", "Problem", "Data file", "Solving", "Output")
 FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
@@ -21,8 +21,8 @@ def _option(heading: str, text: str, *flags: str, **more: Any) -> Any:
     return Option(*flags, help=text, rich_help_panel=heading, **more)
 
 
-# Each makes an option under its heading, from (help, *flags, **Typer's keywords). `own` is for a command's own.
-own, _dynamics, _problem, _data, _solving, _output = (partial(_option, heading) for heading in HEADINGS)
+# One factory for each heading of --help. Each takes (help, *flags, **Typer's keywords).
+command_option, _dynamics, _problem, _data, _solving, _output = (partial(_option, heading) for heading in HEADINGS)
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Horizon:
 
 
 @dataclass(frozen=True)
-class Solving:
+class SolverOptions:
     backend: Annotated[
         str, _solving("auto, scipy, collocation, diffrax (compiled) or exact (quadratics).", metavar="NAME")
     ] = "auto"
@@ -134,7 +134,7 @@ Json = Annotated[bool, _output("Print one JSON document in place of the text.", 
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputOptions:
     """Where the results go. What could not be written after the work is refused here, before it."""
 
     out: Annotated[
@@ -184,14 +184,14 @@ FlowsBeside = Annotated[
 ]
 Energy = Annotated[
     str | None,
-    own(
+    command_option(
         "A candidate energy: FILE:NAME, or a formula in t, the parameters, F (the gap), f, and inner products such "
         "as EV of E = x − x⋆, V = X' and G = ∇f. A method has k for t, and Y, Z for y − x⋆, z − x⋆.",
         metavar="FORMULA",
     ),
 ]
-Oracle = Annotated[str | None, own("Estimate gradients from values: coordinate or random.", metavar="NAME")]
-Seed = Annotated[int, own("The seed of the random draws.", metavar="NUMBER")]
+Oracle = Annotated[str | None, command_option("Estimate gradients from values: coordinate or random.", metavar="NAME")]
+Seed = Annotated[int, command_option("The seed of the random draws.", metavar="NUMBER")]
 Samples = Annotated[int, _solving("The number of times at which a flow is sampled.", metavar="COUNT")]
 Every = Annotated[int, _solving("Keep every n-th sample.", metavar="COUNT")]
 Keep = Annotated[str, _solving("all, or scalars to keep no vectors.", metavar="NAME")]
@@ -199,7 +199,7 @@ Animate = Annotated[bool, _output("Also write the overlay as a GIF.", "--animate
 Latex = Annotated[bool, _output("Print the mathematics as LaTeX.", "--latex")]
 
 
-def grouped(command: Callable[..., None]) -> Callable[..., None]:
+def flatten_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take groups of options as dataclasses, which Typer sees field by field."""
     groups: dict[str, Any] = {}
     spread: list[inspect.Parameter] = []

@@ -30,7 +30,7 @@ def load(reference: str) -> Any:
         path = Path(f"{path}.py")
     if not path.is_file():
         raise InputError(f"Expected FILE:NAME with a Python file that exists, as in model.py:loss, not {reference!r}.")
-    with blamed(file):
+    with as_input_error(file):
         names = _run(path.resolve(), path.read_bytes())
     if name not in names:
         public = [key for key, value in names.items() if not key.startswith("_") and not inspect.ismodule(value)]
@@ -46,7 +46,7 @@ def _run(path: Path, content: bytes) -> dict[str, Any]:
 
 
 @contextmanager
-def blamed(what: str) -> Iterator[None]:
+def as_input_error(what: str) -> Iterator[None]:
     """The user's own code: its failure is bad input, and what it prints must not spoil the table or the JSON."""
     try:
         with redirect_stdout(sys.stderr), float64_if_loaded():
@@ -54,10 +54,10 @@ def blamed(what: str) -> Iterator[None]:
     except nsa_ode.Error:
         raise
     except Exception as error:
-        raise InputError(f"{what} failed with {described(error)}") from error
+        raise InputError(f"{what} failed with {describe_error(error)}") from error
 
 
-def described(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     """An error that is not ours, with the line of the user's code that it came from."""
     installed = (sys.prefix, sys.base_prefix, site.getusersitepackages())
     libraries = (*installed, *nsa_ode.__path__, *discretizations.__path__, "<")  # as in <frozen runpy>

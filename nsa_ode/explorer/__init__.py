@@ -4,6 +4,6 @@ The controls state a `Request`, which names entries of the `Menu`. A worker thre
 to `compare`, and turns the result into a `Picture`. Only then does the page change. None of that needs Bokeh.
 """
 
-from nsa_ode.explorer.opening import Explorer, explore
+from nsa_ode.explorer.launch import Explorer, explore
 
 __all__ = ["Explorer", "explore"]

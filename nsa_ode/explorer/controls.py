@@ -11,8 +11,17 @@ from bokeh.layouts import column, row
 from bokeh.models import CustomJSTickFormatter
 from bokeh.models.widgets import Button, MultiChoice, Select, Slider, TextInput, Toggle
 
-from nsa_ode.explorer.menu import FORMULA, MOST_LETTERS, Menu, Request
-from nsa_ode.explorer.plan import MOST_FLOWS, MOST_STEPS, Plan, first_request, takes
+from nsa_ode.explorer.request import (
+    FORMULA,
+    MOST_FLOWS,
+    MOST_LETTERS,
+    MOST_STEPS,
+    CompareCall,
+    Menu,
+    PageRequest,
+    accepts,
+    initial_request,
+)
 from nsa_ode.studies.pairing.parameters import TWINS
 
 FORMATS = ("png", "pdf", "svg")
@@ -34,7 +43,7 @@ class Controls:
     """Calls `changed` whenever the user has altered the `request`."""
 
     def __init__(self, menu: Menu, changed: Callable[[], None]) -> None:
-        self.request = first_request(menu)
+        self.request = initial_request(menu)
         self._menu, self._changed, self._is_listening = menu, changed, True
         self._moved: set[str] = set()  # the sliders that the user has touched
 
@@ -77,20 +86,20 @@ class Controls:
         self.layout = column(*choices, *self._sliders(), self._reset, saving, self.python, sizing_mode="stretch_width")
         self.layout.name = "controls"
 
-    def ask(self, request: Request) -> None:
+    def ask(self, request: PageRequest) -> None:
         self.request = request
         with self.silenced():
             self._problem.value = request.problem  # typing a formula chooses it
         self._changed()
 
-    def show(self, plan: Plan) -> None:
+    def show(self, plan: CompareCall) -> None:
         """Bring the widgets in line with what the studies chose. A slider that the user has set stays put."""
         problem, values, given = plan.problem.entry, plan.values, self.request.values
         with self.silenced():
             methods, flows = self._menu.methods.items(), self._menu.flows.items()
-            self._method.update(options=[(key, offer.title) for key, offer in methods if takes(offer.entry, problem)])
+            self._method.update(options=[(key, offer.title) for key, offer in methods if accepts(offer.entry, problem)])
             # This widget alone reads its labels as HTML.
-            self._flows.options = [(key, escape(offer.title)) for key, offer in flows if takes(offer.entry, problem)]
+            self._flows.options = [(key, escape(offer.title)) for key, offer in flows if accepts(offer.entry, problem)]
             self._method.value, self._flows.value = plan.method_key, plan.flow_keys
 
             L = problem.L or 1.0
@@ -124,24 +133,24 @@ class Controls:
     def _sliders(self) -> tuple[Slider, ...]:
         return self._eta, self._p, self._beta, self._steps
 
-    def _listen(self, widget: Any, request_for: Callable[[Any], Request]) -> None:
+    def _listen(self, widget: Any, request_for: Callable[[Any], PageRequest]) -> None:
         def changed(attr: str, old: Any, new: Any) -> None:
             if self._is_listening:
                 self.ask(request_for(new))
 
         widget.on_change("value", changed)
 
-    def _on_problem(self, key: str, formula: str) -> Request:
+    def _on_problem(self, key: str, formula: str) -> PageRequest:
         """A step and a damping that suited one problem would not suit the next."""
         kept = {name: value for name, value in self.request.values.items() if name not in ("eta", "s", "beta")}
         return self.request._replace(problem=key, formula=formula, x0=None, values=kept)
 
-    def _on_method(self, key: str) -> Request:
+    def _on_method(self, key: str) -> PageRequest:
         """Methods are compared at one step size, and each comes with its own flows and damping."""
         kept = {name: value for name, value in self.request.values.items() if name not in TWINS}
         return self.request._replace(method=key, flows=None, values=kept)
 
-    def _with(self, name: str, value: float) -> Request:
+    def _with(self, name: str, value: float) -> PageRequest:
         self._moved.add(name)
         others = {other: old for other, old in self.request.values.items() if other != TWINS.get(name)}
         return self.request._replace(values=others | {name: value}, method=self._method.value or self.request.method)

@@ -1,14 +1,21 @@
-"""The four plots of the page. They are made once, and only their data change."""
+"""What the page displays: four Bokeh plots and the HTML beside them. They are built once, and only their data change.
 
+All text that may come from a user is escaped here.
+"""
+
+import itertools
 from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
+from bokeh.model import Model
 from bokeh.models import (
     AdaptiveTicker,
     BasicTicker,
     BasicTickFormatter,
     ColumnDataSource,
+    CustomJS,
     CustomJSTickFormatter,
     PointDrawTool,
     Range1d,
@@ -19,11 +26,19 @@ from bokeh.models.annotations import Span
 from bokeh.plotting import figure
 
 from discretizations.core.arrays import Array
-from nsa_ode.explorer.delivery import Delivery
-from nsa_ode.explorer.picture import Ground, Picture
-from nsa_ode.plot.palette import BLUE, GREY, INK, VERMILION
-from nsa_ode.plot.thinning import spaced
+from discretizations.core.dynamics import Dynamics
+from nsa_ode.explorer.plot_data import Background, PlotData
+from nsa_ode.explorer.request import CompareCall
+from nsa_ode.plot.palette import BLUE, GREY, INK, VERMILION, thinned_indices
 from nsa_ode.studies.projection import Viewport
+
+# The page keeps its state on its body, where the style sheet fades a picture that is out of date.
+_APPLY = """
+const {changes, state} = cb_obj.tags[0]
+for (const [id, values] of changes)
+    cb_obj.document.get_model_by_id(id).setv(values, {sync: false})
+Object.assign(document.body.dataset, state)
+"""
 
 _LINE_WIDTH = 2.0  # pixels, which still show on a projector
 _RIM = 0.7  # pixels by which a flow is wider than the next, so that it shows where they coincide
@@ -34,6 +49,42 @@ _LOG_RANGE = 30  # values that span more than this factor are drawn by their log
 _MARGIN = 0.05
 _FLOW_COLUMNS = ("xs", "ys", "colour", "dash", "width")
 _POWER_OF_TEN = 'return "10" + [...String(Math.round(tick))].map(c => "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"["0123456789-".indexOf(c)]).join("")'
+
+TEXT_CSS = """
+:host { font-size: inherit; } .bk-clearfix { display: block !important; }
+p { margin: 0 0 .4em; overflow-wrap: anywhere; } h2 { font-size: 1em; margin: .7em 0 .2em; overflow-wrap: anywhere; }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
+th { color: #666; font-weight: normal; font-size: .9em; } th, td { text-align: right; padding: 0 0 0 .5em; }
+td.number { white-space: nowrap; } .name, .verdict { text-align: left; padding: 0; overflow-wrap: anywhere; }
+tbody { border-top: 1px solid #e4e4e4; } .name { padding-top: .25em; }
+.verdict, .note { color: #555; font-size: .92em; } .rises { color: #b34700; font-weight: bold; }
+.key { display: inline-block; width: 1.3em; margin-right: .4em; vertical-align: middle; }
+.equation { display: flex; flex-wrap: wrap; align-items: baseline; gap: .2em 1em; margin-bottom: .4em; }
+.equation span, .equation svg { max-width: 100%; }
+.message { background: #fdeee3; border-left: 4px solid #d55e00; padding: .5em .7em; }
+pre { margin: 0 0 .6em; font-size: .9em; padding: .8em; background: #f5f5f5;
+  white-space: pre-wrap; overflow-wrap: anywhere; user-select: all; }
+"""
+
+
+class BatchedUpdate:
+    """Gathers changes, and sends them as one message, in the tags of the `carrier`.
+
+    Bokeh would send each alone, and the browser would repaint between them, which takes twice as long.
+    The models on this side keep their old values, so this is only for what the visitor cannot change.
+    """
+
+    def __init__(self, carrier: Model) -> None:
+        self._carrier, self._count = carrier, itertools.count()
+        self._changes: list[tuple[str, dict[str, object]]] = []
+        carrier.js_on_change("tags", CustomJS(code=_APPLY))
+
+    def set(self, model: Model, **values: object) -> None:
+        self._changes.append((model.id, values))  # the model itself would make Bokeh search the document anew
+
+    def send(self, **state: object) -> None:
+        changes, self._changes = self._changes, []
+        self._carrier.tags = [{"count": next(self._count), "changes": changes, "state": state}]
 
 
 def _figure(name: str, x_label: str) -> Any:
@@ -67,7 +118,7 @@ def _points(points: Array) -> dict[str, Any]:
     return {"x": points[:, 0].copy(), "y": points[:, 1].copy()}
 
 
-def _flow_looks(picture: Picture) -> dict[str, Any]:
+def _flow_looks(picture: PlotData) -> dict[str, Any]:
     looks = [track.look for track in picture.scene.tracks[:-1]]
     return {
         "colour": [look["color"] for look in looks],
@@ -83,7 +134,7 @@ def _draw_flows(plot: Any, source: ColumnDataSource, width: str | float = "width
 class Overlay:
     """The iterates on the flows, up to a chosen step. The rest of each flow is faint, and x0 can be dragged."""
 
-    def __init__(self, delivery: Delivery) -> None:
+    def __init__(self, delivery: BatchedUpdate) -> None:
         self._delivery = delivery
         self.plot = plot = _figure("overlay", "")
         self.start = _source("start", "x", "y")
@@ -91,7 +142,7 @@ class Overlay:
         self._whole, self._trails = (_source(name, *_FLOW_COLUMNS) for name in ("flows", "trails"))
         self._dots, self._minimiser = _source("iterates", "x", "y"), _source("minimiser", "x", "y")
         self._heads = _source("heads", "x", "y", "colour")
-        self._ground: Ground | None = None
+        self._ground: Background | None = None
 
         plot.grid.visible = False
         plot.multi_line("xs", "ys", source=self._contours, color="#cfcfcf")
@@ -111,26 +162,26 @@ class Overlay:
         for side in self._pixels:
             plot.on_change(side, self._on_resize)
 
-    def show(self, picture: Picture) -> None:
+    def show(self, picture: PlotData) -> None:
         if picture.ground is not self._ground:
             self._lay(picture.ground)
         *flows, iterates = picture.scene.curves
         self._delivery.set(self._whole, data=_lines(flows) | _flow_looks(picture))
         self.start.data = {"x": [iterates[0, 0]], "y": [iterates[0, 1]]}
 
-    def move_to(self, picture: Picture, k: int) -> None:
+    def move_to(self, picture: PlotData, k: int) -> None:
         so_far = [curve[: picture.rows(index)[k] + 1] for index, curve in enumerate(picture.scene.curves)]
         *flows, iterates = so_far
         looks, window = _flow_looks(picture), picture.ground.window
         self._delivery.set(self._trails, data=_lines(flows) | looks)
         self._delivery.set(
-            self._dots, data=_points(iterates[spaced((iterates - window.low) / window.size, 1 / _DOTS_ACROSS)])
+            self._dots, data=_points(iterates[thinned_indices((iterates - window.low) / window.size, 1 / _DOTS_ACROSS)])
         )
         self._delivery.set(
             self._heads, data=_points(np.array([curve[-1] for curve in so_far])) | {"colour": [*looks["colour"], INK]}
         )
 
-    def _lay(self, ground: Ground) -> None:
+    def _lay(self, ground: Background) -> None:
         self._ground = ground
         self._delivery.set(self._contours, data=_lines(ground.contours))
         self._delivery.set(self._feasible, data=_lines([] if ground.boundary is None else [ground.boundary]))
@@ -159,7 +210,7 @@ class Overlay:
 class Timeline:
     """One quantity against time, with a rule at the chosen step."""
 
-    def __init__(self, name: str, delivery: Delivery) -> None:
+    def __init__(self, name: str, delivery: BatchedUpdate) -> None:
         self._delivery = delivery
         self.plot = plot = _figure(name, "time t")
         self._flows, self._dots = _source(f"{name} of flows", *_FLOW_COLUMNS), _source("", "x", "y")
@@ -173,7 +224,7 @@ class Timeline:
             False: (BasicTicker(desired_num_ticks=5), BasicTickFormatter(precision=2)),
         }
 
-    def show(self, picture: Picture, title: str, series: Sequence[Array]) -> None:
+    def show(self, picture: PlotData, title: str, series: Sequence[Array]) -> None:
         t, values = picture.result.run.t, np.array(series)
         known = values[np.isfinite(values)]
         is_log = bool(known.size and 0 < _LOG_RANGE * known.min() < known.max())
@@ -195,19 +246,77 @@ class Timeline:
 
 
 class Panels:
-    def __init__(self, delivery: Delivery) -> None:
+    def __init__(self, delivery: BatchedUpdate) -> None:
         self.overlay = Overlay(delivery)
         self._timelines = [Timeline(name, delivery) for name in ("gap", "distance", "energy")]
         self._gap, self._distance, self._energy = self._timelines
         self.plots = [self.overlay.plot, *(timeline.plot for timeline in self._timelines)]
 
-    def show(self, picture: Picture) -> None:
+    def show(self, picture: PlotData) -> None:
         self.overlay.show(picture)
         self._gap.show(picture, "value f" if picture.result.run.gap is None else "gap f − f⋆", picture.gaps)
         self._distance.show(picture, "distance |xₖ − X(tₖ)|", picture.distances)
         self._energy.show(picture, "energy E", picture.energies)
 
-    def move_to(self, picture: Picture, k: int) -> None:
+    def move_to(self, picture: PlotData, k: int) -> None:
         self.overlay.move_to(picture, k)
         for timeline in self._timelines:
             timeline.move_to(float(picture.result.run.t[k]))
+
+
+def table_html(picture: PlotData) -> str:
+    """The table and the notes of `compare`, with each flow's colour."""
+    result = picture.result
+    heading, (_, of_iterates, *of_flows) = result._summary()
+    verdicts = [*result.verdicts.values(), result.method_verdict]
+    blocks = []
+    for track, row, verdict in zip(picture.scene.tracks, [*of_flows, of_iterates], verdicts, strict=True):
+        label, *measured, judged = map(escape, row)
+        cells = "".join(f'<td class="number">{cell}</td>' for cell in measured)
+        line = "solid" if track.look["linestyle"] == "-" else "dashed" if track.is_flow else "dotted"
+        key = f'<span class="key" style="border-top: 4px {line} {track.look["color"]}"></span>'
+        kind = "verdict rises" if verdict is not None and verdict.monotone is False else "verdict"
+        blocks.append(
+            f'<tbody><tr><td class="name">{key}{label}</td>{cells}</tr>'
+            f'<tr><td colspan="4" class="{kind}">energy: {judged}</td></tr></tbody>'
+        )
+    header = (
+        "<thead><tr><th></th><th>largest<br>distance</th><th>final<br>distance</th><th>final<br>gap</th></tr></thead>"
+    )
+    return "".join(f"<p>{escape(line)}</p>" for line in heading) + f"<table>{header}{''.join(blocks)}</table>"
+
+
+def notes_html(picture: PlotData) -> str:
+    return "".join(f'<p class="note">Note: {escape(note)}</p>' for note in picture.result.notes)
+
+
+def equations_html(plan: CompareCall) -> str:
+    """The method's step and each flow's ODE, for MathJax."""
+    entries: list[Dynamics] = [plan.method, *plan.solved.values()]
+    return "".join(_equation(entry) for entry in entries)
+
+
+def _equation(entry: Dynamics) -> str:
+    math = entry._repr_latex_()
+    if math is None:
+        return ""
+    # With no angle brackets, nothing in it can be read as HTML, even if it ends the mathematics early.
+    latex = math.replace("$", "").removeprefix(r"\displaystyle").replace("<", r"\lt ").replace(">", r"\gt ")
+    title = escape(entry.describe().title).replace("$", "&#36;").replace("\\", "&#92;")
+    typeset = "".join(rf"<span>\({part}\)</span>" for part in _parts(latex))
+    return f'<h2>{title}</h2><div class="equation">{typeset}</div>'
+
+
+def _parts(latex: str) -> list[str]:
+    """The equations of a system, between which the line may break."""
+    parts = latex.split(r"\quad")
+    is_whole = all(part.count("{") == part.count("}") and r"\begin" not in part for part in parts)
+    return parts if is_whole else [latex]
+
+
+def message_html(text: str) -> str:
+    return f'<p class="message" role="alert">{escape(text)}</p>'
+
+
+def code_html(text: str) -> str:
+    return f"<pre>{escape(text)}</pre>"

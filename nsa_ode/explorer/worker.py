@@ -14,7 +14,7 @@ GRACE = 0.15  # seconds that a job may run on once it is stale, or a slider in m
 _MOST_THREADS = 4  # a job that does not call back cannot be stopped, and such jobs must not pile up
 
 
-class _Stale(BaseException):
+class _Cancelled(BaseException):
     """Ends a job. It is no Exception, so that no study takes it for a failure and carries on."""
 
 
@@ -55,7 +55,7 @@ class Worker:
             self._running.append(me)
         try:
             job(self._check)
-        except _Stale:
+        except _Cancelled:
             pass
         finally:
             with self._changed:
@@ -64,13 +64,13 @@ class Worker:
 
     def _check(self, share: float) -> None:
         if threading.current_thread() is not self._current:
-            raise _Stale
+            raise _Cancelled
         if time.monotonic() > self._began + self._most_seconds:
-            raise Overdue(
+            raise TimeLimitExceeded(
                 f"Stopped after {self._most_seconds:g} seconds, with {share:.0%} done. "
                 "Take fewer steps or flows, or use `nsa-ode compare`, which has no such limit."
             )
 
 
-class Overdue(BaseException):
-    """A job has used up its time. Like `_Stale`, it must pass through the studies."""
+class TimeLimitExceeded(BaseException):
+    """A job has used up its time. Like `_Cancelled`, it must pass through the studies."""

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from discretizations.core.dynamics import About, collect
-from nsa_ode.flows.adaptive import Adam, RMSProp
 from nsa_ode.flows.base import Flow
 from nsa_ode.flows.bregman import AcceleratedMirrorDescent, ExponentialBregman, PolynomialBregman
-from nsa_ode.flows.classical import DIN, GradientFlow, HeavyBall, StronglyConvex, TripleMomentum, WellConditioned
 from nsa_ode.flows.coefficients import from_coefficients
 from nsa_ode.flows.composite import AcceleratedForwardBackward, DualAveraging, ProximalGradient
+from nsa_ode.flows.constant_damping import DIN, GradientFlow, HeavyBall, StronglyConvex, TripleMomentum, WellConditioned
 from nsa_ode.flows.custom import from_rhs
-from nsa_ode.flows.fading import DINAVD, Subcritical, SuBoydCandes, Tikhonov, TimeScaled, UnifiedNAG
 from nsa_ode.flows.high_resolution import (
     HighResolutionHeavyBall,
     HighResolutionNesterov,
@@ -21,13 +19,12 @@ from nsa_ode.flows.high_resolution import (
     MuehlebachJordan,
     MuehlebachJordanSC,
 )
+from nsa_ode.flows.machine_learning import SGD, Adam, Momentum, RMSProp
 from nsa_ode.flows.matching import Matching
-from nsa_ode.flows.nsa import NSA, NSAModified, NSASecondOrder
-from nsa_ode.flows.optimised import OGM, OGMG
-from nsa_ode.flows.restarted_fista import RestartedFISTA
-from nsa_ode.flows.restarts import GradientRestart, SpeedRestart
-from nsa_ode.flows.sgd import SGD, Momentum
-from nsa_ode.flows.sliding import NSASliding, NSASlidingDamped
+from nsa_ode.flows.nsa import NSA, NSAModified, NSASecondOrder, NSASliding, NSASlidingDamped
+from nsa_ode.flows.optimised_gradient import OGM, OGMG
+from nsa_ode.flows.restarts import GradientRestart, RestartedFISTA, SpeedRestart
+from nsa_ode.flows.vanishing_damping import DINAVD, Subcritical, SuBoydCandes, Tikhonov, TimeScaled, UnifiedNAG
 
 __all__ = [  # noqa: RUF022 (the flows stand in the order of the catalogue)
     "NSA",

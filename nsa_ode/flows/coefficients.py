@@ -16,8 +16,8 @@ from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE, Range
 from nsa_ode.flows.base import Constants, Flow, State, stiff_decay
 from nsa_ode.flows.custom import Custom, starting_velocity
-from nsa_ode.flows.differences import Function, exact_derivative, is_derivative
 from nsa_ode.flows.inertial import singular_slope
+from nsa_ode.flows.time_derivatives import Function, exact_derivative, is_derivative
 
 Coefficient: TypeAlias = float | Function
 

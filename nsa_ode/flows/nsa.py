@@ -1,17 +1,27 @@
-"""The flows of Nesterov-Spokoiny acceleration."""
+"""The flows of Nesterov-Spokoiny acceleration.
 
-from dataclasses import dataclass
+With g = ∇f(X) and D = Z − X, a share θ of the pull towards Z acts. It is all of it while that leads downhill
+("free"), as much as keeps ⟨g, D⟩ at zero ("slide"), or none ("plain"), which only the damped flow comes to.
+"""
 
-from discretizations.core.arrays import Array, Scalar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+from discretizations.core.arrays import TINY, Array, Scalar, dot, namespace, select, squared, where
 from discretizations.core.dynamics import PAPER, About, at_least
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NonNegative, Positive
-from nsa_ode.flows.base import Constants, State
+from nsa_ode.flows.base import Constants, Pair, State
 from nsa_ode.flows.inertial import Vanishing, vanishing
 
 ENERGY = r"\tfrac{p^2}{2}\|Z - x^\star\|^2 + t^2 F"
 BOUND = r"p^2R^2/(2t^2)"
 _Z = r"Z = X + \tfrac tp(\dot X + \beta\nabla f)"
+
+# A mode is a number, so that one compiled program serves all three.
+_FREE, _SLIDE, _PLAIN = 0.0, 1.0, 2.0
+_EVENTS = {_FREE: "free", _SLIDE: "slide", _PLAIN: "plain"}
+_LARGEST_SHARE = 2  # a solver's stages overshoot the end of a slide, where θ could have a pole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,3 +152,121 @@ class NSAModified(Vanishing):
 
     def constants(self) -> Constants:
         return vanishing(self.p + 1, self.beta, self.beta + (self.p - 1) * self.eta**0.5 / 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NSASliding(Coupled):
+    """The limit of Algorithm 1, which refuses to go uphill: X slides along a level set of f instead.
+
+    With `beta` > 0 it is the damped sliding flow.
+
+    Args:
+        p: The damping p, which is r − 1.
+        beta: The damping β of the gradient step; 0 is the limit η → 0.
+    """
+
+    beta: NonNegative = 0.0
+    mode: float = field(default=_FREE, repr=False)
+
+    switches = True
+    invariant = analytic = True
+    left_at_default: ClassVar[tuple[str, ...]] = ("beta",)
+    about = About(
+        "Sliding NSA",
+        r"\dot X = \theta\tfrac pt D,\quad \dot Z = -\tfrac tp\nabla f,\quad D = Z - X,\quad \theta = 1 "
+        r"\text{ or, while } \langle\nabla f, D\rangle = 0,\ "
+        r"\tfrac{t^2\|\nabla f\|^2}{p^2\langle D, \nabla^2 f D\rangle}",
+        ENERGY,
+        BOUND,
+        at_least("p", 2),
+        "Derived here",
+    )
+
+    @property
+    def t0(self) -> float:
+        return self.p * self.beta
+
+    def constants(self) -> Constants:
+        return vanishing(self.p + 1, self.beta, self.beta)  # of the free legs
+
+    def _forces(self, t: Scalar, x: Array, D: Array, g: Array, problem: Objective) -> Pair:
+        """What turns the motion downhill, and uphill: where ⟨g, D⟩ = 0, its rate is (θ·up − down)/(pt)."""
+        bend = problem.hvp(x, D)
+        down = t * ((t - self.t0) * squared(g) + self.t0 * dot(g, bend))
+        return down, self.p**2 * dot(D, bend)
+
+    def _pull(self, t: Scalar, x: Array, D: Array, g: Array, problem: Objective) -> Array:
+        """θD."""
+
+        def balanced() -> Array:
+            down, up = self._forces(t, x, D, g, problem)
+            return down / (namespace(up).maximum(up, abs(down) / _LARGEST_SHARE) + TINY) * D
+
+        return select(self.mode == _SLIDE, balanced, lambda: (self.mode == _FREE) * D)
+
+    def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
+        x, z = state
+        g = problem.grad(x)
+        return self.p / t * self._pull(t, x, z - x, g, problem) - self.beta * g, -t / self.p * g
+
+    def initial_slope(self, state: State, problem: Objective) -> State:
+        slope = -self.beta * problem.grad(state[0])
+        return slope, slope
+
+    def energy_rates(self, t: Scalar, state: State, problem: Objective) -> dict[str, Scalar]:
+        rates = super().energy_rates(t, state, problem)
+        if self.beta:  # only a plain leg withholds a pull that would change f
+            x, z = state
+            rates["refusal"] = -self.p * t * (self.mode == _PLAIN) * dot(problem.grad(x), z - x)
+        return rates
+
+    def guard(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        x, z = state
+        g = problem.grad(x)
+        down, up = self._forces(t, x, z - x, g, problem)
+        xp, uphill = namespace(up), dot(g, z - x)
+        # A free or a plain leg starts where ⟨g, D⟩ = 0, so drift alone must not end it: the motion must turn too.
+        free_ends, plain_ends = xp.minimum(uphill, up - down), xp.minimum(-uphill, down)
+        slide_ends = xp.maximum(down - up, -down)  # θ rises to 1, or falls to 0
+        return where(self.mode == _SLIDE, slide_ends, where(self.mode == _FREE, free_ends, plain_ends))
+
+    def switch(self, t: float, state: State, problem: Objective) -> tuple[str, Self, State]:
+        x, z = state
+        down, up = self._forces(t, x, z - x, problem.grad(x), problem)
+        if self.mode == _FREE:
+            mode = _SLIDE if down >= 0 else _PLAIN
+        elif self.mode == _PLAIN:
+            mode = _SLIDE if down < up else _FREE
+        else:
+            mode = _PLAIN if self.beta and -down > down - up else _FREE
+        return _EVENTS[mode], replace(self, mode=mode), state
+
+    def _repr_latex_(self) -> str | None:
+        about = NSASlidingDamped.about if self.beta else self.about
+        return f"$\\displaystyle {about.equation}$"
+
+
+@dataclass(frozen=True, kw_only=True)
+class NSASlidingDamped(NSASliding):
+    """Algorithm 1 at a usual step: the sliding flow with the damping β = √η of a gradient step. It starts at t₀ = pβ.
+
+    It is a model and not a bound, but its gap stays near the method's for far longer than the limit's does.
+
+    Args:
+        p: The damping p, which is r − 1.
+        beta: The damping β of the gradient step.
+    """
+
+    beta: Positive = field()  # required: the bare annotation would inherit the default
+
+    invariant = analytic = True
+    left_at_default = ()
+    about = About(
+        "Damped sliding NSA",
+        r"\dot X = \theta\tfrac pt D - \beta\nabla f,\quad \dot Z = -\tfrac tp\nabla f,\quad D = Z - X,\quad "
+        r"\theta = 1,\ 0,\ \text{or what keeps } \langle\nabla f, D\rangle = 0",
+        ENERGY,
+        r"p^2(R^2/2 + \beta^2F_0)/t^2",
+        at_least("p", 2),
+        "Derived here",
+    )

@@ -1,4 +1,4 @@
-"""Su-Boyd-Candès, stopped and started afresh whenever a test holds."""
+"""Accelerated flows with restarts: the velocity and the time in the damping 3/t are reset when a test holds."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -6,7 +6,9 @@ from typing import Self
 from discretizations.core.arrays import Array, Condition, Scalar, dot, squared, where
 from discretizations.core.dynamics import About
 from discretizations.core.objective import Objective
+from discretizations.core.parameters import Positive
 from nsa_ode.flows.base import State
+from nsa_ode.flows.composite import SHORT_PROX_STEP, Mapped
 from nsa_ode.flows.inertial import SecondOrder
 
 _EQUATION = r"\ddot X + \tfrac3\tau\dot X + \nabla f(X) = 0,\quad \tau, \dot X \gets 0 \text{ when }"
@@ -76,3 +78,80 @@ class GradientRestart(_Restarted):
 
     def test(self, age: Scalar, g: Array, v: Array) -> Scalar:
         return dot(g, v)
+
+
+def _has_energy(flow: "RestartedFISTA", problem: Objective) -> bool:
+    """Beside a penalty, G is a gradient only if f is quadratic."""
+    return problem.penalty is None or problem.smooth.quadratic
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestartedFISTA(Mapped):
+    """The limit of `dz.RestartedFISTA`, whose gradient test and function test become one.
+
+    The curve is kept as `u`. On a smooth problem G is ∇f and `x` is the curve too; beside a penalty `x` is P of it.
+
+    Args:
+        gamma: The step of the gradient map G, by default 1/L.
+        period: The time between fixed restarts. Without one, it restarts when it begins to move uphill.
+    """
+
+    period: Positive | None = None
+    restarted_at: float = field(default=0.0, repr=False)
+
+    variables = ("u", "v")
+    switches = True
+    invariant = analytic = True
+    about = About(
+        "Restarted FISTA flow",
+        r"\ddot X + \tfrac3\tau\dot X + G(X) = 0,\quad \tau, \dot X \gets 0 \text{ when } "
+        r"\langle G, \dot X\rangle > 0 \text{, or when } \tau = T",
+        r"F \text{; with a period, } F + \tfrac12\|\dot X\|^2 \text{; beside a penalty, } "
+        r"M(X) + \tfrac12\langle\dot X, (I - \gamma Q)\dot X\rangle",
+        assumes=SHORT_PROX_STEP | {"a quadratic f, or no penalty": _has_energy},
+        source="O'Donoghue and Candès (2015); flow derived here",
+    )
+
+    @property
+    def t0(self) -> float:
+        return self.restarted_at
+
+    def _force(self, u: Array, problem: Objective) -> Array:
+        """G, which without a penalty is had with no subtraction."""
+        return problem.grad(u) if problem.penalty is None else self.mapped(u, problem)
+
+    def initial_state(self, problem: Objective) -> State:
+        return problem.x0, 0 * problem.x0
+
+    def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
+        u, v = state
+        return v, -3 / (t - self.t0) * v - self._force(u, problem)
+
+    def initial_slope(self, state: State, problem: Objective) -> State:
+        u, v = state
+        return v, -self._force(u, problem) / 4
+
+    def guard(self, t: Scalar, state: State, problem: Objective) -> Scalar:
+        (u, v), age = state, t - self.t0
+        if self.period is not None:
+            return age - self.period
+        return where(too_young(age, problem), -1.0, dot(self._force(u, problem), v))
+
+    def switch(self, t: float, state: State, problem: Objective) -> tuple[str, Self, State]:
+        u, v = state
+        return "restart", replace(self, restarted_at=t), (u, 0 * v)
+
+    def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:
+        u, v = state
+        x = u if problem.penalty is None else problem.forward_backward(u, self.step(problem))
+        return {"x": x, "u": u, "v": v}
+
+    def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar | None:
+        u, v = state
+        if not _has_energy(self, problem):
+            return None
+        if problem.penalty is not None:
+            return self.envelope(u, problem) + dot(v, v - self.step(problem) * problem.hvp(u, v)) / 2
+        if self.period is not None:  # a leg may run on uphill
+            return problem.gap(u) + squared(v) / 2
+        return problem.gap(u)

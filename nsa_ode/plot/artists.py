@@ -14,9 +14,8 @@ from matplotlib.colors import same_color
 from matplotlib.lines import Line2D
 from matplotlib.ticker import Locator
 
-from nsa_ode.plot.legends import POINTS_PER_INCH
-from nsa_ode.plot.palette import INK
-from nsa_ode.plot.thinning import spaced
+from nsa_ode.plot.labels import POINTS_PER_INCH
+from nsa_ode.plot.palette import INK, thinned_indices
 
 _MARKER_SPACING = 2.1  # from centre to centre, in widths of a marker: a line shows between any two
 _LETTER_WIDTH = 0.64  # of a digit in matplotlib's font, in font sizes
@@ -38,7 +37,7 @@ class Markers(Line2D):
         visible = np.flatnonzero(np.all((box.min <= pixels) & (pixels <= box.max), axis=1))
         sharing = min(sum(self._starts_as(line) for line in self.axes.lines), _MOST_SHARING)
         spacing = sharing * _MARKER_SPACING * self.get_markersize() * figure.dpi / POINTS_PER_INCH
-        kept = visible[spaced(pixels[visible], spacing)].tolist()
+        kept = visible[thinned_indices(pixels[visible], spacing)].tolist()
         if kept != self.get_markevery():  # setting it asks for another draw
             self.set_markevery(kept)
 

@@ -7,7 +7,7 @@ import numpy as np
 from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError, unknown
-from nsa_ode.plot import palette, style, words
+from nsa_ode.plot import labels, palette, style
 from nsa_ode.studies.order import OrderStudy
 from nsa_ode.studies.rates import Race
 
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 _CLEAR_OF_FLOOR = 3  # an error is drawn from this many times its floor, as it is fitted
 _MARKER_SPACING, _MARKER_SHIFT = 0.14, 0.02  # as shares of the diagonal; the shift keeps equal curves' markers apart
-_AGAINST = {"iterations": words.ITERATION, "calls": "oracle calls", "time": "time (s)"}
+_AGAINST = {"iterations": labels.ITERATION, "calls": "oracle calls", "time": "time (s)"}
 _QUANTITIES = {
-    "gap": words.GAP,
+    "gap": labels.GAP,
     "scaled_gap": r"$k^2\,(f - f^\star)$",
     "scaled_gradient": r"$k^3 \min_{j \leq k} \|\nabla f(y_j)\|^2$",
     "gradient_sum": r"$\sum_{j \leq k} j^2 \|\nabla f(y_j)\|^2$",
@@ -46,14 +46,15 @@ def order(result: OrderStudy, ax: "Axes | None" = None, *, legend: bool = True) 
     for label, error in result.error.items():
         shown = style.above(error, _CLEAR_OF_FLOOR * result.floor[label])
         names = (
-            f"{name}: {result.fits[label]}" for name in (words.text(label), words.caption(label, result.flows[label]))
+            f"{name}: {result.fits[label]}"
+            for name in (labels.escaped(label), labels.caption_for(label, result.flows[label]))
         )
         style.line(ax, result.h, shown, looks[label] | {"marker": "o", "markersize": 4}, *names)
     style.log_scale(ax, x=True)
     ax.set_xticks(result.h)
     ax.set_xticks([], minor=True)
-    ax.xaxis.set_major_formatter(lambda h, _: f"${words.number(h)}$")
-    return style.finish(ax, "time step $h$", rf"$\max_k {words.DISTANCE}$", legend)
+    ax.xaxis.set_major_formatter(lambda h, _: f"${labels.latex_number(h)}$")
+    return style.finish(ax, "time step $h$", rf"$\max_k {labels.DISTANCE}$", legend)
 
 
 def race(
@@ -96,8 +97,8 @@ def race(
         ys = _heights(result, label, quantity)
         all_positive = all_positive and not np.any(ys <= 0)
         shown = np.isfinite(ys) & (xs > 0) if loglog else np.isfinite(ys)
-        caption = words.caption(label, entry.method if isinstance(entry, Run) else entry.flow)
-        style.line(ax, xs[shown], ys[shown], looks[label], words.text(label), caption)
+        caption = labels.caption_for(label, entry.method if isinstance(entry, Run) else entry.flow)
+        style.line(ax, xs[shown], ys[shown], looks[label], labels.escaped(label), caption)
     if all_positive:
         style.log_scale(ax, loglog)
     is_plain_value = quantity == "gap" and result.problem.f_star is None

@@ -5,6 +5,9 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import cycle
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from discretizations.core.arrays import Array
 from nsa_ode import flows
 
 Style: TypeAlias = dict[str, Any]  # keywords of a matplotlib line
@@ -36,6 +39,8 @@ _FLOWS_BY_COLOUR = {
 COLOURS = {name: colour for colour, names in _FLOWS_BY_COLOUR.items() for name in names.split()}
 _DASHES = ("-", (0, (3, 3)), (0, (1, 1.5)), (0, (6, 2, 1, 2)))
 _COVERS_ANOTHER = ("nsa-second-order",)  # it is the NSA system in other variables, and lies on top of it
+
+_CELLS = 4  # to a spacing: of the points in one such cell only the first can matter, which bounds the work
 
 
 def is_listed(name: str) -> bool:
@@ -84,3 +89,13 @@ def dots(count: int) -> Style:
 def run_style(index: int, colour: Any) -> Style:
     """The style of one run among several."""
     return dots(0) | {"color": colour, "marker": MARKERS[index % len(MARKERS)], "markersize": 3.8}
+
+
+def thinned_indices(points: Array, spacing: float) -> list[int]:
+    """The indices of points, earliest first, of which no two are closer than `spacing`."""
+    cells = np.floor(points * _CELLS / spacing) @ [1, 1j]
+    waiting, kept = np.sort(np.unique(cells, return_index=True)[1]), []
+    while len(waiting):
+        kept.append(int(waiting[0]))
+        waiting = waiting[np.hypot(*(points[waiting] - points[waiting[0]]).T) >= spacing]
+    return kept

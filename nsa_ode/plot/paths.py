@@ -1,7 +1,10 @@
-"""Paths and iterates in space."""
+"""Trajectories and iterates in space: the overlay, its animation, and coordinates against time."""
 
 import math
-from typing import TYPE_CHECKING
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,10 +12,10 @@ from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
-from nsa_ode.plot import marks, palette, style, words
-from nsa_ode.plot.scene import Scene, draw_ground, scene_of
+from nsa_ode.io import atomically
+from nsa_ode.plot import labels, palette, style, tracks
+from nsa_ode.plot.scene import Scene, Zoom, draw_ground, inset, scene_of, zoom_window
 from nsa_ode.plot.tracks import Mix, tracks_of
-from nsa_ode.plot.zoom import Zoom, inset, zoom_window
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
@@ -22,11 +25,15 @@ from nsa_ode.studies.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from PIL.Image import Image
+
 
 ITERATES_ID = "iterates"  # the gid of a run's line
 _STAR_RADIUS = 0.035  # as a share of the window: a mark that is closer would only pile up on the star of x⋆
 _LABEL_DISTANCE = 11  # points from x₀ to its label
 _MOST_ENTRIES = 8  # of x that are drawn against time
+
+_FRAME_MILLISECONDS, _LAST_FRAME_MILLISECONDS = 90, 1500
 
 
 def overlay(
@@ -64,9 +71,9 @@ def overlay(
         _draw(inset(ax, scene, closer), scene, closer)
 
     info = scene.tracks[0].problem
-    names = words.variables(info, scene.tracks[0].x, range(info.n)) if info.n <= 2 else []
+    names = labels.variables(info, scene.tracks[0].x, range(info.n)) if info.n <= 2 else []
     if scene.frame is None:
-        return style.finish(ax, words.TIME, names[0], legend)
+        return style.finish(ax, labels.TIME, names[0], legend)
     if scene.is_to_scale:
         ax.set_aspect("equal")
     _label_start(ax, scene)
@@ -86,10 +93,10 @@ def _draw(ax: "Axes", scene: Scene, window: Viewport) -> None:
     for index, track in enumerate(scene.tracks):
         samples = _clear_of_the_star(scene.samples(index), scene, window)
         if isinstance(track.source, Run):
-            marks.departure(ax, track.source, *samples.T)
+            tracks.mark_departure(ax, track.source, *samples.T)
         elif track.source is not None:
-            marks.events(ax, track.source, track.look["color"], *samples.T)
-            marks.late_start(ax, track.source, track.first, *scene.curves[index].T)
+            tracks.mark_events(ax, track.source, track.look["color"], *samples.T)
+            tracks.mark_late_start(ax, track.source, track.first, *scene.curves[index].T)
     draw_ground(ax, scene, window)
 
 
@@ -135,7 +142,69 @@ def coordinates(result: Trajectory, ax: "Axes | None" = None, *, legend: bool = 
     x, ax = rows(result.x), style.axes(ax)
     in_other_panels = palette.line_styles({"": result.flow.name})[""]["color"]
     liveliest = np.sort(np.argsort(-np.ptp(x, axis=0))[:_MOST_ENTRIES]).tolist()
-    names = words.variables(result.problem, result.x, liveliest)
+    names = labels.variables(result.problem, result.x, liveliest)
     for i, name, colour in zip(liveliest, names, palette.free_colours([in_other_panels]), strict=False):
         style.line(ax, result.t, x[:, i], {"color": colour, "linewidth": 1.3}, f"$X_{{{i + 1}}}$", name)
-    return style.finish(ax, words.TIME, "$X(t)$", legend)
+    return style.finish(ax, labels.TIME, "$X(t)$", legend)
+
+
+def animate(result: Comparison, path: str | os.PathLike[str], *, frames: int = 60) -> Path:
+    """Write the overlay as a GIF, in which the paths and the iterates grow on one clock.
+
+    Args:
+        result: A comparison that kept its points.
+        path: The file to write, which ends in .gif.
+        frames: The most frames to draw. The early steps, in which most happens, get more of them.
+
+    Example:
+        >>> import tempfile
+        >>> import discretizations as dz
+        >>> from nsa_ode import compare, plot, problems
+        >>> result = compare(dz.GradientDescent(0.1), problems.quadratic([[1.0]]), 10)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plot.animate(result, f"{folder}/descent.gif", frames=2).name
+        'descent.gif'
+    """
+    style.require(result, (Comparison,), "animate")
+    if Path(path).suffix.lower() != ".gif" or frames < 2:
+        raise InputError("An animation needs a path that ends in .gif, and at least two frames.")
+    first, *rest = _pictures(result, frames)
+    durations = [_FRAME_MILLISECONDS] * len(rest) + [_LAST_FRAME_MILLISECONDS]
+    with atomically(Path(path)) as scratch:
+        first.save(scratch, save_all=True, append_images=rest, duration=durations, loop=0)
+    return Path(path)
+
+
+def _pictures(result: Comparison, frames: int) -> "Iterator[Image]":
+    """What stands still is drawn once, and each frame draws only what moves over it."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from PIL.Image import fromarray
+
+    figure = Figure(figsize=(6.0, 5.0), dpi=100, layout="constrained")
+    canvas: Any = FigureCanvasAgg(figure)  # matplotlib gives its methods no types
+    ax = overlay(result, figure.subplots())
+    curves = {line: np.array(line.get_data()) for line in ax.lines if line.get_gid()}
+    heads = {line: ax.plot([], [], "o", color=line.get_color(), markersize=6)[0] for line in curves}
+    title = ax.set_title("$k = 0$", fontsize=10)
+    moving = [*curves, *heads.values(), title]
+
+    canvas.draw()  # lays the figure out, with room for the title
+    figure.set_layout_engine("none")
+    for artist in moving:
+        artist.set_animated(True)
+    title.set_text("")
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+
+    slow_at_first = np.linspace(0, 1, frames) ** 2
+    for i in np.unique(np.round(slow_at_first * (len(result.k) - 1)).astype(int)):
+        canvas.restore_region(background)
+        for line, points in curves.items():
+            end = i if result.plane is None or line.get_gid() == ITERATES_ID else result.plane.rows[i]
+            line.set_data(*points[:, : end + 1])
+            heads[line].set_data(*points[:, end : end + 1])
+        title.set_text(f"$k = {result.k[i]}$,  $t = {result.run.t[i]:.3g}$")
+        for artist in moving:
+            ax.draw_artist(artist)
+        yield fromarray(np.array(canvas.buffer_rgba())).convert("RGB")

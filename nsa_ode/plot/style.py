@@ -6,9 +6,8 @@ import numpy as np
 
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError
-from nsa_ode.plot import legends
-from nsa_ode.plot.palette import GREY, INK, MARKERS, PALETTE, Style, dots, line_styles
-from nsa_ode.plot.words import GAP, TIME, text
+from nsa_ode.plot import labels
+from nsa_ode.plot.palette import GREY, Style
 from nsa_ode.studies.projection import LARGEST_DRAWN
 
 if TYPE_CHECKING:
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
     from matplotlib.patheffects import AbstractPathEffect
 
-__all__ = ["GAP", "GREY", "INK", "MARKERS", "PALETTE", "TIME", "dots", "line_styles", "text"]
 
 _SIZE = (6.0, 4.8)  # inches, of a figure with one panel
 _MINOR_TICKS_UP_TO = 300  # the range of a logarithmic axis beyond which they are clutter, and slow to draw
@@ -50,7 +48,7 @@ def line(ax: "Axes", xs: Array, ys: Array, look: Style, label: str, caption: str
     else:
         (drawn,) = ax.plot(xs, ys, label=label, **look)
     if caption is not None:
-        legends.captioned(drawn, caption)
+        labels.set_caption(drawn, caption)
     return drawn
 
 
@@ -119,7 +117,7 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, legend: bool, grid: bool = True
         ax.grid(color="#e6e6e6", linewidth=0.6)
         ax.set_axisbelow(True)
     if legend:
-        legends.below_axes(ax)
+        labels.legend_below_axes(ax)
     for drawn in ax.lines:
         if isinstance(drawn, Markers):
             drawn.thin()

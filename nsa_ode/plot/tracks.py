@@ -1,27 +1,44 @@
-"""Any mix of results as a list of tracks, each of which is one path or one run with its look and its name."""
+"""Results as tracks: one for each trajectory or run, with its style, its caption and its event markers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+
+import numpy as np
 
 from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
 from discretizations.core.results import DynamicsInfo, ProblemInfo
-from nsa_ode.plot import grids, palette, style, words
+from nsa_ode.plot import labels, palette, style, sweeps
+from nsa_ode.plot.palette import INK, Style
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.projection import Plane
 from nsa_ode.studies.sweep import Sweep
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
 Drawable: TypeAlias = Comparison | Run | Trajectory | EnergyStudy | Sweep
 Mix: TypeAlias = Drawable | Iterable[Drawable] | Mapping[str, Drawable]
 
 _MOST_MEMBERS = 64  # of a sweep that are drawn, evenly spread; more would be a solid patch
 _NO_POINTS = "This result kept no points to draw. Run it with keep='all'."
+
+# The marker and the label of each kind of event. A kind that a user's flow invents gets the last marker.
+_EVENTS = {
+    "slide": ("D", "sliding begins"),
+    "free": ("s", "sliding ends"),
+    "plain": ("P", "plain steps begin"),
+    "restart": ("X", "restart"),
+}
+_OTHER_EVENT = "h"
+_MOST_EVENTS = 12  # of one kind that are marked, earliest first: more would hide the curve
 
 
 @dataclass(eq=False, kw_only=True)
@@ -54,7 +71,7 @@ class Track:
     @property
     def line_label(self) -> str:
         """A flow's label may be the user's words. Any other is ours, and has math text in it."""
-        return words.text(self.label) if self.is_flow and self.source is not None else self.label
+        return labels.escaped(self.label) if self.is_flow and self.source is not None else self.label
 
 
 def tracks_of(mix: Mix, what: str, kinds: tuple[type, ...]) -> list[Track]:
@@ -92,7 +109,7 @@ def _tracks(result: Drawable, name: str) -> list[Track]:
 
 def _single(result: Trajectory | Run, name: str, is_flow: bool) -> Track:
     info = result.flow if isinstance(result, Trajectory) else result.method
-    label = info.name if is_flow else words.ITERATES
+    label = info.name if is_flow else labels.ITERATES
     return Track(
         label=label,
         info=info,
@@ -124,8 +141,8 @@ def _compared(result: Comparison, name: str) -> list[Track]:
 def _members(sweep: Sweep, name: str) -> list[Track]:
     if sweep.x is None or sweep.t is None:
         raise InputError(_NO_POINTS)
-    failed, is_flow = grids.failed_members(sweep), sweep.t.ndim == 1
-    places = grids.spread_members(failed.shape, _MOST_MEMBERS)
+    failed, is_flow = sweeps.failed_members(sweep), sweep.t.ndim == 1
+    places = sweeps.spread_members(failed.shape, _MOST_MEMBERS)
     return [
         Track(
             label=caption,
@@ -137,7 +154,7 @@ def _members(sweep: Sweep, name: str) -> list[Track]:
             name=name,
             failed=bool(failed[place]),
         )
-        for place, caption in zip(places, grids.member_captions(grids.free_axes(sweep), places), strict=True)
+        for place, caption in zip(places, sweeps.member_captions(sweeps.free_axes(sweep), places), strict=True)
     ]
 
 
@@ -152,35 +169,99 @@ def _dress_flows(tracks: list[Track]) -> None:
     looks, captions = palette.line_styles(names), {}
     for key, track in distinct:
         namesakes = [other for _, other in distinct if other.label == track.label]
-        differing = words.differences([other.info for other in namesakes])[namesakes.index(track)]
-        captions[key] = ", ".join([words.caption(track.label, track.info), *differing])
+        differing = labels.differences([other.info for other in namesakes])[namesakes.index(track)]
+        captions[key] = ", ".join([labels.caption_for(track.label, track.info), *differing])
     for track in tracks:
         track.look = looks[identity(track)]
-        track.caption = words.text(track.name) or captions[identity(track)]
+        track.caption = labels.escaped(track.name) or captions[identity(track)]
 
 
 def _dress_runs(tracks: list[Track], taken: list[str]) -> None:
     """A lone run is black. Several get a colour and a marker each, and are named by what tells them apart."""
-    differing, colours = words.differences([track.info for track in tracks]), palette.free_colours(taken)
-    captions = [", ".join([words.text(track.info.title), *own]) for track, own in zip(tracks, differing, strict=True)]
+    differing, colours = labels.differences([track.info for track in tracks]), palette.free_colours(taken)
+    captions = [
+        ", ".join([labels.escaped(track.info.title), *own]) for track, own in zip(tracks, differing, strict=True)
+    ]
     for index, (track, caption) in enumerate(zip(tracks, captions, strict=True)):
         if len(tracks) == 1:
-            track.look, caption = palette.dots(len(track.t)), words.ITERATES
+            track.look, caption = palette.dots(len(track.t)), labels.ITERATES
         else:
             track.look = palette.run_style(index, next(colours))
         if captions.count(caption) > 1:
             caption += f" ({captions[: index + 1].count(caption)})"
-        track.caption = words.text(track.name) or caption
+        track.caption = labels.escaped(track.name) or caption
 
 
 def _dress_members(tracks: list[Track]) -> None:
     """Colours run in the order of the grid, and a few members that are evenly spread stand for all in the legend."""
     if not tracks:
         return
-    listed = [place[0] for place in grids.spread_members((len(tracks),), grids.MOST_CURVES)]
+    listed = [place[0] for place in sweeps.spread_members((len(tracks),), sweeps.MOST_CURVES)]
     several = len({(track.name, track.info.title) for track in tracks}) > 1
-    for index, (track, colour) in enumerate(zip(tracks, grids.ordered_colours(len(tracks)), strict=True)):
+    for index, (track, colour) in enumerate(zip(tracks, sweeps.ordered_colours(len(tracks)), strict=True)):
         track.look = {"color": colour, "linewidth": 1.2} if track.is_flow else palette.run_style(index, colour)
         if index in listed:
-            whose = [words.text(track.name or track.info.title)] if several or track.name else []
+            whose = [labels.escaped(track.name or track.info.title)] if several or track.name else []
             track.caption = ", ".join([*whose, track.label]) + (" (failed)" if track.failed else "")
+
+
+def mark_events(ax: "Axes", path: Trajectory, colour: object, xs: Array, ys: Array) -> None:
+    """The switches of a path whose samples are drawn at (xs, ys)."""
+    for kind in dict.fromkeys(event.kind for event in path.events):
+        marker, label = _EVENTS.get(kind, (_OTHER_EVENT, labels.escaped(kind)))
+        times = [event.t for event in path.events if event.kind == kind]
+        across, up = (np.interp(times, path.t, values) for values in (xs, ys))
+        visible = np.flatnonzero(np.isfinite(up))
+        shown = visible[:_MOST_EVENTS]
+        if len(shown):
+            look: Style = {"color": colour, "markerfacecolor": "white", "markersize": 5, "zorder": 4}
+            is_listed = label in ax.get_legend_handles_labels()[1]
+            (mark,) = ax.plot(across[shown], up[shown], marker, **look, label="_" if is_listed else label)
+            if len(visible) > len(shown):
+                labels.set_caption(mark, f"{label} (the first {len(shown)})")
+
+
+def mark_departure(ax: "Axes", run: Run, xs: Array, ys: Array) -> None:
+    if run.departure is None:
+        return
+    i = min(int(run.k.searchsorted(run.departure)), len(ys) - 1)
+    if np.isfinite(ys[i]):
+        ax.plot(xs[i], ys[i], "o", color=INK, markerfacecolor="none", markersize=9, label="first plain step")
+
+
+def mark_late_start(ax: "Axes", path: Trajectory, first: int, xs: Array, ys: Array) -> None:
+    """Say that a flow starts from the iterates at step `first`. Its curve is drawn at (xs, ys)."""
+    drawn = np.flatnonzero(np.isfinite(ys))[:1]
+    if first and len(drawn):
+        look: Style = {"color": INK, "markerfacecolor": "white", "markersize": 6, "zorder": 4}
+        (mark,) = ax.plot(xs[drawn], ys[drawn], ">", **look, label="start from the iterates")
+        labels.set_caption(mark, f"started from $x_{{{first}}}$ at $t_0 = {labels.latex_number(path.t[0])}$")
+
+
+class Series(NamedTuple):
+    """A track, with what was measured along it."""
+
+    track: Track
+    samples: Trajectory | Run
+
+    def begun(self, values: Array) -> Array:
+        """The values, with NaN before the flow starts."""
+        return np.where(np.arange(len(values)) >= self.track.waiting, values, np.nan)
+
+
+def draw_series(ax: "Axes", curves: Sequence[tuple[Series, Array]], of_energy: bool = False) -> None:
+    """Each series at its heights, and then the marks of late starts, which so come last in the legend."""
+    for series, heights in curves:
+        track, samples = series
+        is_candidate = of_energy and isinstance(samples, Trajectory) and samples.candidate
+        prefix = "candidate on " if is_candidate else ""
+        style.line(ax, track.t, series.begun(heights), track.look, prefix + track.line_label, prefix + track.caption)
+    for series, heights in curves:
+        if isinstance(series.samples, Trajectory):
+            mark_late_start(ax, series.samples, series.track.first, series.track.t, series.begun(heights))
+
+
+def series_of(results: Mix, what: str) -> list[Series]:
+    """The flows of these results, and then their runs. `what` names the plot, for a result of another kind."""
+    tracks = tracks_of(results, what, (Comparison, Trajectory, EnergyStudy, Run))
+    return [Series(track, track.source) for track in tracks if track.source is not None]

@@ -9,7 +9,7 @@ import numpy as np
 from discretizations.core.arrays import TINY, Array, Indices, norm
 from discretizations.core.measuring import Columns, vectorized
 from discretizations.core.solver_objective import SolverObjective
-from nsa_ode.flows.differences import forward_derivative
+from nsa_ode.flows.time_derivatives import forward_derivative
 from nsa_ode.formulas.energy import FlowEnergy
 from nsa_ode.solvers.sampling import energy_of, slopes_at
 from nsa_ode.solvers.system import System

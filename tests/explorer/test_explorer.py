@@ -18,19 +18,17 @@ import nsa_ode
 from nsa_ode import InputError, flows, problems
 from nsa_ode.cli import main
 from nsa_ode.explorer import Explorer
-from nsa_ode.explorer.menu import Menu, Own
-from nsa_ode.explorer.picture import picture_of
-from nsa_ode.explorer.plan import first_request, plan_for
-from nsa_ode.explorer.script import script_for
-from nsa_ode.explorer.text import equations
-from nsa_ode.explorer.worker import Overdue, Worker
+from nsa_ode.explorer.panels import equations_html
+from nsa_ode.explorer.plot_data import plot_data_of
+from nsa_ode.explorer.request import Menu, UserOptions, initial_request, resolve_request, script_for
+from nsa_ode.explorer.worker import TimeLimitExceeded, Worker
 
 PATIENCE = 60  # seconds after which a thread is taken to hang
 
 
 def planned(**changes):
-    menu = Menu(Own(steps=20))
-    return menu, plan_for(menu, first_request(menu)._replace(**changes))
+    menu = Menu(UserOptions(steps=20))
+    return menu, resolve_request(menu, initial_request(menu)._replace(**changes))
 
 
 def assert_script_repeats(menu, plan, monkeypatch):
@@ -56,7 +54,7 @@ def test_the_script_gives_the_numbers_of_the_page(changes, monkeypatch):
 
 
 def test_a_derived_flow_shows_its_equation():
-    assert r"\nabla^2 f" in equations(planned(method="nesterov", flows=("derived",))[1])
+    assert r"\nabla^2 f" in equations_html(planned(method="nesterov", flows=("derived",))[1])
 
 
 def test_a_slider_reaches_the_method_or_else_the_flows():
@@ -85,7 +83,7 @@ def test_the_page_can_ask_for_no_file_no_code_and_no_endless_work(changes, messa
 
 @pytest.mark.parametrize("name", ["log-cosh", "valley", "diabetes"])
 def test_a_dragged_start_is_drawn_where_it_was_dropped(name):
-    picture = picture_of(planned(problem=name, flows=("su-boyd-candes",))[1].run(), name, None)
+    picture = plot_data_of(planned(problem=name, flows=("su-boyd-candes",))[1].run(), name, None)
     drawn = picture.scene.curves[-1][0]
     np.testing.assert_allclose(picture.start_at(drawn), np.ravel(problems.named(name).x0), atol=1e-14)
     dropped, frame = drawn + np.array([0.0, 0.25]), picture.scene.frame
@@ -130,7 +128,7 @@ def test_a_comparison_is_stopped_when_its_time_is_up():
         time.sleep(0.05)
         try:
             seen.put(plan.run(progress))
-        except Overdue as stop:
+        except TimeLimitExceeded as stop:
             seen.put(str(stop))
 
     Worker(most_seconds=0).submit(job)
@@ -167,13 +165,13 @@ def test_the_command_starts_on_a_users_data_method_and_flow(tmp_path, monkeypatc
         "def rhs(t, x, v, problem):\n    return -v - problem.grad(x)\n"
     )
     menus, opened = [], []
-    monkeypatch.setattr("nsa_ode.explorer.opening.Menu", lambda own: menus.append(Menu(own)) or menus[0])
+    monkeypatch.setattr("nsa_ode.explorer.launch.Menu", lambda own: menus.append(Menu(own)) or menus[0])
     monkeypatch.setattr(Explorer, "wait", Explorer.stop)
     monkeypatch.setattr("webbrowser.open", opened.append)
     typed = "--data table.csv --loss logistic --intercept --l2 1 --x0 0.01 --method mine.py:mine --flow mine.py:rhs"
     with pytest.raises(SystemExit) as stopped:
         main(["explore", *typed.split(), "--flow", "nsa", "--p", "4", "--steps", "20", "--no-browser"])
     assert not stopped.value.code and not opened and "http://127.0.0.1:" in capsys.readouterr().out
-    plan = plan_for(menus[0], first_request(menus[0]))
+    plan = resolve_request(menus[0], initial_request(menus[0]))
     assert (plan.method, plan.problem.entry.n, list(plan.solved)) == (dz.Nesterov(1e-4, r=5), 3, ["rhs", "nsa"])
     assert_script_repeats(menus[0], plan, monkeypatch)

@@ -9,10 +9,9 @@ import numpy as np
 from discretizations import Run
 from discretizations.core.errors import InputError
 from discretizations.core.results import ProblemInfo
-from nsa_ode.plot import convergence, decay, energies, grids, legends, paths, words
-from nsa_ode.plot.bands import bands, quantities
-from nsa_ode.plot.series import series_of
-from nsa_ode.plot.tracks import Drawable
+from nsa_ode.plot import convergence, labels, paths, sweeps, time_series
+from nsa_ode.plot.time_series import bands, measured_quantities
+from nsa_ode.plot.tracks import Drawable, series_of
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
@@ -66,12 +65,12 @@ def summary(result: object, fig: "Figure | None" = None) -> "Figure":
     fig.set_layout_engine("constrained")
     for panel, ax in zip(sheet.panels, fig.subplots(rows, columns, squeeze=False).flat, strict=True):
         panel(ax)
-    problem = words.problem_title(sheet.problem, int(_LETTERS_PER_INCH * _WIDTHS[columns]))
+    problem = labels.problem_title(sheet.problem, int(_LETTERS_PER_INCH * _WIDTHS[columns]))
     title = fig.suptitle(f"{problem}: {sheet.subject}", fontsize=_TITLE_SIZE)
     if title.get_window_extent().width > fig.bbox.width:
         title.set_text(f"{problem}\n{sheet.subject}")
-        title.set_fontsize(_TITLE_SIZE * min(legends.SAFE_FIT * fig.bbox.width / title.get_window_extent().width, 1.0))
-    legends.legend(fig)
+        title.set_fontsize(_TITLE_SIZE * min(labels.SAFE_FIT * fig.bbox.width / title.get_window_extent().width, 1.0))
+    labels.legend(fig)
     return fig
 
 
@@ -83,15 +82,17 @@ def _sheet(result: object) -> Sheet:
     if isinstance(result, EnergyStudy):
         return _of_energy_study(result)
     if isinstance(result, OrderStudy):
-        return Sheet(result.problem, words.titled(result.method), [_panel(convergence.order, result)])
+        return Sheet(result.problem, labels.title_with_parameters(result.method), [_panel(convergence.order, result)])
     if isinstance(result, Race):
         panels = [_panel(convergence.race, result, against=against) for against in ("iterations", "calls")]
         return Sheet(result.problem, "a race", panels)
     if isinstance(result, Sweep):
         return _of_sweep(result)
     if isinstance(result, Ensemble):
-        panels = [_panel(bands, result, quantity=quantity) for quantity in quantities(result)]
-        return Sheet(result.problem, f"{words.titled(result.iterates.dynamics)}; {result.setting}", panels)
+        panels = [_panel(bands, result, quantity=quantity) for quantity in measured_quantities(result)]
+        return Sheet(
+            result.problem, f"{labels.title_with_parameters(result.iterates.dynamics)}; {result.setting}", panels
+        )
     raise InputError(
         "plot.summary draws a Comparison, Run, Trajectory, EnergyStudy, OrderStudy, Race, Sweep or Ensemble, "
         f"and this result is of another kind: {type(result).__name__}."
@@ -106,22 +107,26 @@ def _gap_panels(result: Drawable) -> list[Panel]:
     for series in series_of(result, "summary"):
         value, resolved = series.samples.value, series.samples.resolved
         if value is not None and (resolved is None or resolved.any()):
-            return [_panel(decay.gap, result)]
+            return [_panel(time_series.gap, result)]
     return []
 
 
 def _energy_panels(result: Drawable) -> list[Panel]:
-    has_energy = any(np.isfinite(values).any() for _, values in energies.trusted_energies(result))
-    return [_panel(energies.energy, result)] if has_energy else []
+    has_energy = any(np.isfinite(values).any() for _, values in time_series.trusted_energies(result))
+    return [_panel(time_series.energy, result)] if has_energy else []
 
 
 def _of_comparison(result: Comparison) -> Sheet:
     panels = [] if result.run.x is None else [_panel(paths.overlay, result)]
     panels += _gap_panels(result)
-    if any(np.isfinite(distance).any() for distance in decay.resolved_distances(result).values()):
-        panels.append(_panel(decay.distance, result))
+    if any(np.isfinite(distance).any() for distance in time_series.resolved_distances(result).values()):
+        panels.append(_panel(time_series.distance, result))
     panels += _energy_panels(result)
-    return Sheet(result.problem, words.titled(result.run.method), panels or [_panel(decay.distance, result)])
+    return Sheet(
+        result.problem,
+        labels.title_with_parameters(result.run.method),
+        panels or [_panel(time_series.distance, result)],
+    )
 
 
 def _of_path_or_run(result: Trajectory | Run) -> Sheet:
@@ -132,24 +137,24 @@ def _of_path_or_run(result: Trajectory | Run) -> Sheet:
     else:
         info, points = result.flow, _panel(paths.coordinates, result)
     panels = ([] if result.x is None else [points]) + _gap_panels(result) + _energy_panels(result)
-    return Sheet(result.problem, words.titled(info), panels or [_panel(decay.gap, result)])
+    return Sheet(result.problem, labels.title_with_parameters(info), panels or [_panel(time_series.gap, result)])
 
 
 def _of_energy_study(result: EnergyStudy) -> Sheet:
-    panels = [_panel(energies.energy, result)]
+    panels = [_panel(time_series.energy, result)]
     if np.isfinite(result.rate).any():
-        panels.append(_panel(energies.budget, result))
-    return Sheet(result.path.problem, words.titled(result.path.flow), panels + _gap_panels(result))
+        panels.append(_panel(time_series.budget, result))
+    return Sheet(result.path.problem, labels.title_with_parameters(result.path.flow), panels + _gap_panels(result))
 
 
 def _of_sweep(result: Sweep) -> Sheet:
     """Curves along the first axis, and a heat map over the first two. Any further axis is held at its first value."""
     if result.value is None and result.x is not None:
-        return Sheet(result.problem, words.shortened(result.base.title), [_panel(paths.overlay, result)])
-    firsts = [(name, float(values[0])) for name, values in grids.free_axes(result).items()]
+        return Sheet(result.problem, labels.shortened(result.base.title), [_panel(paths.overlay, result)])
+    firsts = [(name, float(values[0])) for name, values in sweeps.free_axes(result).items()]
     for_curves, for_map = dict(firsts[1:]), dict(firsts[2:])
-    panels = [_panel(grids.curves, result, fixed=for_curves)]
-    if grids.has_final_values(result, for_map):
-        panels.append(partial(grids.heatmap, result, fixed=for_map))
-    held = f", curves at {', '.join(words.settings(for_curves))}" if for_curves else ""
-    return Sheet(result.problem, words.shortened(result.base.title) + held, panels)
+    panels = [_panel(sweeps.curves, result, fixed=for_curves)]
+    if sweeps.has_final_values(result, for_map):
+        panels.append(partial(sweeps.heatmap, result, fixed=for_map))
+    held = f", curves at {', '.join(labels.settings(for_curves))}" if for_curves else ""
+    return Sheet(result.problem, labels.shortened(result.base.title) + held, panels)

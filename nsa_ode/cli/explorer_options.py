@@ -5,39 +5,38 @@ from dataclasses import replace
 import discretizations as dz
 from nsa_ode.cli import dynamics, inputs, user_code
 from nsa_ode.cli.options import DataOptions, Horizon, Parameters, ProblemOptions
-from nsa_ode.explorer.menu import FIRST_PROBLEM, Offer, Own
-from nsa_ode.explorer.script import literal
+from nsa_ode.explorer.request import FIRST_PROBLEM, MenuItem, UserOptions, python_literal
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies.pairing.choice import FlowEntry
 
 
-def own_of(
+def user_options(
     source: ProblemOptions,
     table: DataOptions,
     method: str | None,
     flows: list[str] | None,
     parameters: Parameters,
     horizon: Horizon,
-) -> Own:
+) -> UserOptions:
     if not (source.problem or source.data or source.f or source.objective):
         source = replace(source, problem=FIRST_PROBLEM)
     problem = inputs.problem(source, table)
     steps = dynamics.method_and_flows(method, flows, parameters, horizon, problem).steps  # it checks the rest too
-    own = Own(
+    own = UserOptions(
         method=_method(method),
         flows=[_flow(name) for name in flows] if flows else None,
-        values=dynamics.given(parameters),
+        values=dynamics.given_values(parameters),
         steps=steps,
     )
     if source.data or source.objective or source.l1:
-        return replace(own, problem=Offer(problem, f"yours: {problem.name}", _problem_code(source, table, problem)))
+        return replace(own, problem=MenuItem(problem, f"yours: {problem.name}", _problem_code(source, table, problem)))
     x0 = None if source.x0 is None else tuple(problem.objective().x0.tolist())
     return replace(own, problem=source.problem, formula=source.f, x0=x0)
 
 
 def _problem_code(source: ProblemOptions, table: DataOptions, problem: Problem) -> str:
-    start = literal(problem.x0) if source.x0 is not None else None
+    start = python_literal(problem.x0) if source.x0 is not None else None
     if source.data is not None:
         usual = vars(DataOptions()) | {"l1": 0, "l2": 0}
         keywords = inputs.data_keywords(source, table).items()
@@ -58,14 +57,14 @@ def _problem_code(source: ProblemOptions, table: DataOptions, problem: Problem) 
     return code
 
 
-def _method(name: str | None) -> str | Offer[dz.Method | type[dz.Method]] | None:
+def _method(name: str | None) -> str | MenuItem[dz.Method | type[dz.Method]] | None:
     entry = dynamics.method_entry(name)
     if name is None or entry is None or isinstance(entry, str):
         return name
-    return Offer(entry, name, _loaded(name))
+    return MenuItem(entry, name, _loaded(name))
 
 
-def _flow(name: str) -> str | Offer[FlowEntry | type[Flow]]:
+def _flow(name: str) -> str | MenuItem[FlowEntry | type[Flow]]:
     entry = dynamics.flow_entry(name)
     if isinstance(entry, str):
         return name
@@ -73,7 +72,7 @@ def _flow(name: str) -> str | Offer[FlowEntry | type[Flow]]:
     if isinstance(entry, Flow) and entry is not user_code.load(name):  # it was a bare right-hand side
         order = dynamics.order_of_rhs(user_code.load(name))
         code = f"nsa_ode.flows.from_rhs({code}, order={order}, name={entry.describe().name!r})"
-    return Offer(entry, name, code)
+    return MenuItem(entry, name, code)
 
 
 def _loaded(reference: str) -> str:

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import nsa_ode
 from discretizations.core.progress import Progress
-from nsa_ode.cli import documents
-from nsa_ode.cli.options import Output
+from nsa_ode.cli import json_output
+from nsa_ode.cli.options import OutputOptions
 from nsa_ode.io import Result, atomically
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _SECONDS_BEFORE_A_BAR = 0.5  # shorter work would only make it flicker
 _SECONDS_BETWEEN_LINES = 10  # in a log, where every line stays
 
 
-class _Lines:
+class _LogProgress:
     """Progress in a log: a line now and then."""
 
     def __init__(self) -> None:
@@ -38,7 +38,7 @@ class _Lines:
             print(f"{share:.0%} done", file=sys.stderr)
 
 
-class _Bar:
+class _TerminalProgress:
     """Progress on a terminal: a bar that appears once the work has proved long, and goes when `stack` closes."""
 
     def __init__(self, stack: ExitStack) -> None:
@@ -63,10 +63,10 @@ def progress() -> Iterator[Progress]:
     """A study's `progress`. Meanwhile, what a user's function prints goes to standard error."""
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))
-        yield _Bar(stack) if sys.stderr.isatty() else _Lines()
+        yield _TerminalProgress(stack) if sys.stderr.isatty() else _LogProgress()
 
 
-def say(notes: Iterable[str]) -> None:
+def print_notes(notes: Iterable[str]) -> None:
     """Print notes on standard error. They go by the same way as warnings, so that each is said once."""
     for note in notes:
         warnings.showwarning(note, UserWarning, "", 0)
@@ -75,11 +75,11 @@ def say(notes: Iterable[str]) -> None:
 def show(text: str, document: Mapping[str, Any], *, as_json: bool, notes: Iterable[str] = ()) -> None:
     """Print the text, or the document as JSON. The notes go to standard error, and into the document."""
     notes = list(dict.fromkeys(notes))
-    say(notes)
-    print(documents.dumps({**document, "notes": notes} if notes else document) if as_json else text)
+    print_notes(notes)
+    print(json_output.dumps({**document, "notes": notes} if notes else document) if as_json else text)
 
 
-def save_figure(draw: Callable[[Figure], object], output: Output, stem: str) -> Path:
+def save_figure(draw: Callable[[Figure], object], output: OutputOptions, stem: str) -> Path:
     """Write what `draw` puts on an empty figure, and return the file's path."""
     from matplotlib.figure import Figure
 
@@ -91,9 +91,9 @@ def save_figure(draw: Callable[[Figure], object], output: Output, stem: str) -> 
     return path
 
 
-def deliver(
+def write_results(
     results: Mapping[str, Result],
-    output: Output,
+    output: OutputOptions,
     *,
     animate: bool = False,
     save: bool = True,
@@ -103,7 +103,7 @@ def deliver(
     written: list[Path] = []
     for stem, result in results.items():
         if save:  # the numbers first: they are what took time
-            narrow = documents.problem_of(result).n <= _CSV_VARIABLES
+            narrow = json_output.problem_of(result).n <= _CSV_VARIABLES
             written.append(result.save(_file(output, stem, "nc")))
             written.append(result.to_csv(_file(output, stem, "csv"), vectors=narrow))
         written.append(save_figure(partial(nsa_ode.plot.summary, result), output, stem))
@@ -113,12 +113,12 @@ def deliver(
             written.append(nsa_ode.plot.animate(result, _file(output, stem, "gif")))
     tables = [result.table() for result in results.values()]
     text = "\n\n".join([*tables, "\n".join(f"wrote {path}" for path in written)])
-    document = documents.of_results(list(results.values())) | {"notes": [], "files": written}
+    document = json_output.of_results(list(results.values())) | {"notes": [], "files": written}
     said = [note for result in results.values() for note in result.notes]
     show(text, document, as_json=output.json, notes=[*said, *notes])
 
 
-def _file(output: Output, stem: str, suffix: str) -> Path:
+def _file(output: OutputOptions, stem: str, suffix: str) -> Path:
     """A stem may hold a name that the user chose, in which a slash must not lead to another folder."""
     plain = "".join("_" if character in '/\\:*?"<>|' else character for character in stem)
     return output.out.expanduser() / f"{plain}.{suffix}"

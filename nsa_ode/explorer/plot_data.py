@@ -7,17 +7,16 @@ from contourpy import contour_generator
 
 from discretizations.core.arrays import Array, Indices
 from discretizations.core.layout import rows
-from nsa_ode.plot.decay import gap_height, resolved_distances
-from nsa_ode.plot.energies import trusted_energies
 from nsa_ode.plot.scene import Scene, contour_heights, scene_of
-from nsa_ode.plot.series import series_of
+from nsa_ode.plot.time_series import gap_height, resolved_distances, trusted_energies
+from nsa_ode.plot.tracks import series_of
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.projection import Viewport
 
 _SMALLEST_SHARE = 0.4  # of the ground, which the paths must span for it to stay
 
 
-class Ground(NamedTuple):
+class Background(NamedTuple):
     """What lies under the paths. `key` says whose it is, and is None if it suits no other comparison."""
 
     key: object
@@ -29,12 +28,12 @@ class Ground(NamedTuple):
     axis_labels: tuple[str, str]
 
 
-class Picture(NamedTuple):
+class PlotData(NamedTuple):
     """Each list has an entry for each flow, and then one for the iterates. NaN marks what is not to be trusted."""
 
     result: Comparison
     scene: Scene
-    ground: Ground
+    ground: Background
     gaps: list[Array]
     distances: list[Array]
     energies: list[Array]
@@ -52,7 +51,7 @@ class Picture(NamedTuple):
         return point if len(x0) == 2 else x0 + (point - frame.project(x0)) @ frame.basis
 
 
-def picture_of(result: Comparison, problem_key: object, ground: Ground | None) -> Picture:
+def plot_data_of(result: Comparison, problem_key: object, ground: Background | None) -> PlotData:
     """The `ground` of the last picture stays while it suits the paths, so that the view does not jump."""
     everything = series_of(result, "explore")
     scene = scene_of([series.track for series in everything], None)
@@ -60,7 +59,7 @@ def picture_of(result: Comparison, problem_key: object, ground: Ground | None) -
         ground = _ground_of(result, scene, problem_key)
     nothing = np.full(len(result.k), np.nan)
     energies = {id(series.samples): series.begun(values) for series, values in trusted_energies(result)}
-    return Picture(
+    return PlotData(
         result=result,
         scene=scene,
         ground=ground,
@@ -70,7 +69,7 @@ def picture_of(result: Comparison, problem_key: object, ground: Ground | None) -
     )
 
 
-def _suits(ground: Ground, scene: Scene, problem_key: object) -> bool:
+def _suits(ground: Background, scene: Scene, problem_key: object) -> bool:
     if ground.key is None or ground.key != problem_key:
         return False
     drawn = Viewport.of(np.vstack(scene.curves))
@@ -78,7 +77,7 @@ def _suits(ground: Ground, scene: Scene, problem_key: object) -> bool:
     return bool(is_large_enough and ground.window.holds(np.array(drawn)).all())
 
 
-def _ground_of(result: Comparison, scene: Scene, problem_key: object) -> Ground:
+def _ground_of(result: Comparison, scene: Scene, problem_key: object) -> Background:
     n, names = result.problem.n, result.problem.variables
     if n == 1:
         labels = ("time t", names[0] if names else "x")
@@ -86,7 +85,7 @@ def _ground_of(result: Comparison, scene: Scene, problem_key: object) -> Ground:
         labels = (names[0], names[1]) if names else ("x₁", "x₂")
     else:
         labels = ("first principal direction", "second principal direction")
-    return Ground(
+    return Background(
         key=problem_key if n == 2 else None,  # any other plane turns with the iterates
         window=scene.window,
         is_to_scale=scene.is_to_scale,

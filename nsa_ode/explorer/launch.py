@@ -15,8 +15,7 @@ from discretizations.core.errors import InputError
 from discretizations.core.parameters import whole_number
 from discretizations.core.solver_objective import require_problem
 from discretizations.iteration import require_method
-from nsa_ode.explorer.menu import Menu, Offer, Own
-from nsa_ode.explorer.plan import first_request, plan_for
+from nsa_ode.explorer.request import Menu, MenuItem, UserOptions, initial_request, resolve_request
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies.pairing.choice import FlowEntry
@@ -30,13 +29,15 @@ _SECONDS_BETWEEN_LOOKS = 0.2  # on Windows, Ctrl+C does not end a wait that has 
 class Explorer:
     """A running explorer, at `url`. As the last value of a notebook's cell it shows the page."""
 
-    def __init__(self, own: Own, port: int | None = None) -> None:
+    def __init__(self, own: UserOptions, port: int | None = None) -> None:
         if find_spec("bokeh") is None:
             raise InputError('The explorer needs Bokeh. Install it with pip install ".[explore]".')
         from nsa_ode.explorer.server import serve
 
         menu = Menu(own)
-        plan_for(menu, first_request(menu))  # bad input is refused here, and not in a page that nobody may open
+        resolve_request(
+            menu, initial_request(menu)
+        )  # bad input is refused here, and not in a page that nobody may open
         listening = _bound(port)
         self.url = f"http://{_LOOPBACK}:{listening.getsockname()[1]}/"
         self._stopping: Future[None] = Future()
@@ -99,35 +100,37 @@ def explore(
         ...     explorer.url.startswith("http://127.0.0.1:")
         True
     """
-    own = Own(problem=_own_problem(problem), method=_own_method(method), flows=_own_flows(flows), steps=steps)
+    own = UserOptions(problem=_own_problem(problem), method=_own_method(method), flows=_own_flows(flows), steps=steps)
     explorer = Explorer(own, port)
     if browser and "ipykernel" not in sys.modules:
         webbrowser.open(explorer.url)
     return explorer
 
 
-def _own_problem(problem: Problem | str | None) -> Offer[Problem] | str | None:
+def _own_problem(problem: Problem | str | None) -> MenuItem[Problem] | str | None:
     if problem is None or isinstance(problem, str):
         return problem
     require_problem(problem)
-    return Offer(problem, f"yours: {problem.name}", "problem")
+    return MenuItem(problem, f"yours: {problem.name}", "problem")
 
 
-def _own_method(method: dz.Method | str | None) -> Offer[dz.Method | type[dz.Method]] | str | None:
+def _own_method(method: dz.Method | str | None) -> MenuItem[dz.Method | type[dz.Method]] | str | None:
     if method is None or isinstance(method, str):
         return method
     require_method(method)
-    return Offer(method, f"yours: {method.describe().name}", "method")
+    return MenuItem(method, f"yours: {method.describe().name}", "method")
 
 
-def _own_flows(flows: FlowEntry | Iterable[FlowEntry] | None) -> list[str | Offer[FlowEntry | type[Flow]]] | None:
+def _own_flows(flows: FlowEntry | Iterable[FlowEntry] | None) -> list[str | MenuItem[FlowEntry | type[Flow]]] | None:
     if flows is None:
         return None
     if isinstance(flows, str) or not isinstance(flows, Iterable):
         coded = [(flows, "flows")]
     else:
         coded = [(entry, f"flows[{index}]") for index, entry in enumerate(flows)]
-    return [entry if isinstance(entry, str) else Offer(entry, f"yours: {_name(entry)}", code) for entry, code in coded]
+    return [
+        entry if isinstance(entry, str) else MenuItem(entry, f"yours: {_name(entry)}", code) for entry, code in coded
+    ]
 
 
 def _name(entry: object) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Mask
 from discretizations.core.errors import InputError, unknown
-from nsa_ode.plot import style, words
+from nsa_ode.plot import labels, style
 from nsa_ode.plot.palette import INK
 from nsa_ode.studies.sweep import Sweep
 from nsa_ode.studies.sweep.grid import START_AXIS
@@ -23,7 +23,7 @@ MOST_CURVES = 9  # that a legend can tell apart by their colours
 _MOST_TICKS = 7
 _DIVERGED = 1e3  # times its first value, beyond which a member that failed is off the scale
 _PALEST = 0.88  # of the colour map: its yellow end is too faint for a line
-_NAMES = {"gap": words.GAP, "value": "$f$", "energy": words.ENERGY, "grad_norm": r"$\|\nabla f\|$", "bound": "bound"}
+_NAMES = {"gap": labels.GAP, "value": "$f$", "energy": labels.ENERGY, "grad_norm": r"$\|\nabla f\|$", "bound": "bound"}
 
 
 class _Section(NamedTuple):
@@ -59,7 +59,7 @@ def member_captions(axes: Mapping[str, Array], places: Sequence[Place]) -> list[
     for place in places:
         along = zip(axes.items(), place, strict=True)
         points.append({"start" if name == START_AXIS else name: float(values[i]) for (name, values), i in along})
-    return [", ".join(written) for written in words.told_apart(points)]
+    return [", ".join(written) for written in labels.distinct_settings(points)]
 
 
 def ordered_colours(count: int) -> list[tuple[float, ...]]:
@@ -69,11 +69,11 @@ def ordered_colours(count: int) -> list[tuple[float, ...]]:
 
 
 def _axis_label(name: str) -> str:
-    return "start" if name == START_AXIS else words.symbol(name)
+    return "start" if name == START_AXIS else labels.symbol(name)
 
 
 def _clock_label(clock: str) -> str:
-    return words.TIME if clock == "t" else words.ITERATION
+    return labels.TIME if clock == "t" else labels.ITERATION
 
 
 def _section(result: Sweep, quantity: str | None, fixed: Mapping[str, float] | None) -> _Section:
@@ -134,7 +134,7 @@ def heatmap(
         sides.insert(0, (_clock_label(clock), times))
         values, failed = values.T, failed & (times == times[-1])[:, None]
     elif len(axes) == 2:
-        values, label = values[..., -1], f"{label} at ${clock} = {words.number(times[-1], 4)}$"
+        values, label = values[..., -1], f"{label} at ${clock} = {labels.latex_number(times[-1], 4)}$"
     else:
         free = ", ".join(axes) or "none"
         raise InputError(f"A heat map shows one or two axes, and {free} are free. Pin the rest with fixed=.")
@@ -162,7 +162,9 @@ def heatmap(
 def _label_cells(axis: "Axis", values: Array) -> None:
     stride = max(math.ceil((len(values) - 1) / (_MOST_TICKS - 1)), 1)
     axis.set_ticks(np.arange(0, len(values), stride))
-    axis.set_major_formatter(lambda cell, _: f"${words.number(values[np.clip(round(cell), 0, len(values) - 1)])}$")
+    axis.set_major_formatter(
+        lambda cell, _: f"${labels.latex_number(values[np.clip(round(cell), 0, len(values) - 1)])}$"
+    )
 
 
 def curves(

@@ -3,14 +3,75 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from discretizations.core.arrays import Array, Condition, Scalar, dot, where
+from discretizations.core.arrays import Array, Condition, Scalar, dot, squared, where
 from discretizations.core.dynamics import About
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.objective import Objective
-from discretizations.core.parameters import whole_number
+from discretizations.core.parameters import Positive, whole_number
 from discretizations.methods.base import Method, State, number
+from discretizations.methods.nesterov import SU_BOYD_CANDES, extrapolated
 
+_RESTARTED = (
+    r"x^+ = y - \eta\nabla f(y),\quad y^+ = x^+ + \tfrac{j-1}{j+2}(x^+ - x),\quad "
+    r"j \gets 1 \text{ if } j \ge j_{\min} \text{ and }"
+)
 _TESTS = ("gradient", "function", "fixed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Restarted(Method):
+    """Nesterov's method whose counter j starts again when a test holds, once it has reached `least_leg`."""
+
+    least_leg: Positive = 10.0
+
+    def initial_state(self, problem: Objective) -> State:
+        return super().initial_state(problem) | {"d": 0 * problem.x0, "j": number(1.0)}
+
+    def should_restart(self, g: Array, move: Array, last_move: Array) -> Condition:
+        raise NotImplementedError
+
+    def step(self, k: Scalar, state: State, problem: Objective) -> State:
+        g, j = problem.grad(state["y"]), state["j"]
+        x = state["y"] - self.eta * g
+        restart = self.should_restart(g, x - state["x"], state["d"]) & (j >= self.least_leg)
+        counted = {"d": x - state["x"], "j": number(where(restart, 1.0, j + 1))}
+        return extrapolated(x, state, (j - 1) / (j + 2)) | counted
+
+
+@dataclass(frozen=True)
+class SpeedRestart(_Restarted):
+    """Nesterov's method, restarted when it slows down.
+
+    Args:
+        eta: The step size η.
+        least_leg: The least number of steps between two restarts, j_min.
+    """
+
+    invariant = True
+    about = About("Nesterov, speed restart", rf"{_RESTARTED} \|x^+ - x\| < \|x - x^-\|", source=SU_BOYD_CANDES)
+
+    def should_restart(self, g: Array, move: Array, last_move: Array) -> Condition:
+        return squared(move) < squared(last_move)
+
+
+@dataclass(frozen=True)
+class GradientRestart(_Restarted):
+    """Nesterov's method, restarted when it moves uphill.
+
+    Args:
+        eta: The step size η.
+        least_leg: The least number of steps between two restarts, j_min.
+    """
+
+    invariant = True
+    about = About(
+        "Nesterov, gradient restart",
+        rf"{_RESTARTED} \langle\nabla f(y), x^+ - x\rangle > 0",
+        source=f"O'Donoghue and Candès (2015); {SU_BOYD_CANDES}",
+    )
+
+    def should_restart(self, g: Array, move: Array, last_move: Array) -> Condition:
+        return dot(g, move) > 0
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,378 @@
+"""The commands that run a numerical study: compare, energy, order, race, solve, sweep, ensemble.
+
+Heavy modules are imported inside each command, so that --help is quick.
+"""
+
+from __future__ import annotations
+
+import math
+import shlex
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import nsa_ode
+from nsa_ode.cli import options
+
+if TYPE_CHECKING:
+    from discretizations import Method
+    from discretizations.core.arrays import Array
+    from nsa_ode.flows import Flow
+
+
+def compare(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    method: options.Method = None,
+    flow: options.FlowsBeside = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    iterates: Annotated[
+        str | None, options.command_option("Iterates recorded elsewhere, x0 first; needs --eta.", metavar="FILE")
+    ] = None,
+    sequence: Annotated[
+        str | None, options.command_option("Which of the method's sequences to compare: x, y or z.", metavar="NAME")
+    ] = None,
+    oracle: options.Oracle = None,
+    seed: options.Seed = 0,
+    solving: options.SolverOptions,
+    every: options.Every = 1,
+    keep: options.Keep = "all",
+    destination: options.OutputOptions,
+    animate: options.Animate = False,
+) -> None:
+    """Lay a method's iterates beside the flows that model it.
+
+    The table gives each flow's largest distance from the iterates. Without --flow, the flows are those that suit the
+    method.
+
+    Examples:
+        nsa-ode compare --method nesterov --f "x^2 + 10y^2" --eta 0.01
+        nsa-ode compare --data trial.csv --loss logistic --intercept --standardize
+        nsa-ode compare --method mine.py:Mine --flow derived --flow derived-3
+    """
+    from nsa_ode.cli import dynamics, inputs, output
+
+    recorded, table = inputs.iterates(iterates, source, table)
+    problem = inputs.problem(source, table)
+    paired = dynamics.method_and_flows(method, flow, parameters, horizon, problem, recorded=iterates is not None)
+    with output.progress() as progress:
+        result = nsa_ode.compare(
+            paired.method,
+            problem,
+            paired.steps,
+            paired.flows,
+            iterates=recorded,
+            sequence=sequence,
+            oracle=inputs.oracle(oracle, seed),
+            every=every,
+            keep=keep,
+            progress=progress,
+            **solving.keywords(),
+        )
+    output.write_results({"compare": result}, destination, animate=animate)
+
+
+class _Subject(NamedTuple):
+    dynamics: Flow | Method
+    span: Array | int  # a flow's times, or a method's steps
+    named: list[str]  # the words that name it on a command line
+
+
+def energy(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    flow: options.Flows = None,
+    method: options.MethodForFlow = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    energy: options.Energy = None,
+    solving: options.SolverOptions,
+    samples: options.Samples = 601,
+    keep: options.Keep = "all",
+    destination: options.OutputOptions,
+) -> None:
+    """Judge whether an energy rises on one problem.
+
+    It is that of a flow or a method, or a candidate. That it never rises is evidence: `certify` tries for a proof.
+
+    Examples:
+        nsa-ode energy --flow nsa --p 1.5 --beta 0 --problem log-cosh
+        nsa-ode energy --flow su-boyd-candes --energy "F + VV/2"
+        nsa-ode energy --method nesterov
+    """
+    from nsa_ode.cli import dynamics, inputs, output, user_code
+
+    dynamics.require_one_kind(method, flow)
+    problem, candidate = inputs.problem(source, table), inputs.candidate(energy)
+    subjects: list[_Subject] = []
+    if method is None:
+        names = list(dict.fromkeys(flow or []))
+        for place, (built, t) in enumerate(dynamics.flows_and_times(names, parameters, horizon, problem, samples)):
+            subjects.append(_Subject(built, t, ["--flow", names[place] if names else built.name]))
+    else:
+        chosen = dynamics.method(method, parameters, problem)
+        subjects.append(_Subject(chosen, dynamics.steps(chosen, horizon), ["--method", method]))
+    blame = user_code.as_input_error(f"The study of {energy}") if callable(candidate) else nullcontext()
+    results, notes = {}, []
+    with output.progress() as progress, blame:
+        for subject, span, named in subjects:
+            study = nsa_ode.energy_study(
+                subject, problem, span, energy=candidate, keep=keep, progress=progress, **solving.keywords()
+            )
+            results[f"energy-{study.path.flow.name}"] = study
+            if study.monotone and not _is_proved(subject, study):
+                words = [*named, *parameters.as_typed(), *_curvatures(subject, problem, is_method=method is not None)]
+                notes.append(_no_proof(words if energy is None else [*words, "--energy", energy]))
+    output.write_results(results, destination, notes=notes)
+
+
+def _is_proved(subject: Flow | Method, study: nsa_ode.EnergyStudy) -> bool:
+    from nsa_ode.studies.proved import standing
+
+    return not study.path.candidate and study.path.guaranteed and standing(type(subject)) == "proved"
+
+
+def _curvatures(subject: Flow | Method, problem: nsa_ode.Problem, *, is_method: bool) -> list[str]:
+    """`certify` has no problem, so it is told the μ and L that the subject was built for. A step suits only some L."""
+    known = ({"L": problem.L} if is_method else {}) | subject.describe().parameters
+    outwards = {"mu": math.floor, "L": math.ceil}  # so that the class holds the problem
+    return [f"--{name}={_rounded(float(known[name]), outwards[name]):g}" for name in outwards if known.get(name)]
+
+
+def _rounded(value: float, direction: Callable[[float], int]) -> float:
+    """To three digits, since a proof is in exact fractions and must stay legible."""
+    digits, exponent = f"{value:.9e}".split("e")  # 10.000000000000002 is 10
+    return float(f"{direction(round(100 * float(digits), 7))}e{int(exponent) - 2}")
+
+
+def _no_proof(arguments: list[str]) -> str:
+    line = shlex.join(["nsa-ode", "certify", *arguments])
+    return f"That the energy never rose on this problem is no proof. To try for one, run: {line}"
+
+
+def order(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    method: options.Method = None,
+    flow: options.FlowsBeside = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    levels: Annotated[
+        int, options.command_option("The number of time steps, each half the last.", metavar="COUNT")
+    ] = 4,
+    hold: Annotated[
+        str,
+        options.command_option(
+            "What stays fixed as η shrinks: ratio (s/η) or beta (s/√η) for proximal-nsa, or momentum for sgd.",
+            metavar="NAME",
+        ),
+    ] = "ratio",
+    solving: options.SolverOptions,
+    destination: options.OutputOptions,
+) -> None:
+    """Measure the order at which the iterates approach each flow.
+
+    The horizon stays fixed while η shrinks. The order is that in the time step, which with momentum is √η.
+
+    Examples:
+        nsa-ode order --method nesterov --problem softmax --flow su-boyd-candes --flow derived
+    """
+    from nsa_ode.cli import dynamics, inputs, output
+
+    problem = inputs.problem(source, table)
+    paired = dynamics.method_and_flows(method, flow, parameters, horizon, problem, hold=hold)
+    with output.progress() as progress:
+        result = nsa_ode.order_study(
+            paired.method,
+            problem,
+            steps=paired.steps,
+            flows=paired.flows,
+            levels=levels,
+            hold=hold,
+            progress=progress,
+            **solving.keywords(),
+        )
+    output.write_results({"order": result}, destination)
+
+
+def race(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    method: options.Methods = None,
+    flow: options.Flows = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    oracle: options.Oracle = None,
+    seed: options.Seed = 0,
+    every: options.Every = 1,
+    destination: options.OutputOptions,
+) -> None:
+    """Run methods and flows side by side, and fit the rate of each.
+
+    Each takes those of the parameters that it has. A flow runs on the clock of the first method's η.
+
+    Examples:
+        nsa-ode race --method nesterov --method speed-restart --flow su-boyd-candes --steps 1000
+    """
+    from nsa_ode.cli import dynamics, inputs, output
+
+    problem = inputs.problem(source, table)
+    entries, steps = dynamics.race_entries(method, flow, parameters, horizon, problem)
+    with output.progress() as progress:
+        result = nsa_ode.race(
+            entries, problem, steps, oracle=inputs.oracle(oracle, seed), every=every, progress=progress
+        )
+    output.write_results({"race": result}, destination)
+
+
+def solve(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    flow: options.Flows = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    solving: options.SolverOptions,
+    samples: options.Samples = 601,
+    keep: options.Keep = "all",
+    destination: options.OutputOptions,
+) -> None:
+    """Integrate a flow.
+
+    Examples:
+        nsa-ode solve --flow heavy-ball --set a=2 --problem rosenbrock --t-end 20
+    """
+    from nsa_ode.cli import dynamics, inputs, output
+
+    problem = inputs.problem(source, table)
+    timed = dynamics.flows_and_times(flow, parameters, horizon, problem, samples)
+    with output.progress() as progress:
+        paths = [
+            nsa_ode.solve(chosen, problem, t, keep=keep, progress=progress, **solving.keywords()) for chosen, t in timed
+        ]
+    output.write_results({f"solve-{path.flow.name}": path for path in paths}, destination)
+
+
+def sweep(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    method: options.MethodForFlow = None,
+    flow: options.Flows = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    grid: Annotated[
+        list[str] | None,
+        options.command_option(
+            "An axis: p=2,3,5 or p=2:6:9 (nine values) or 'x0=1,2;3,4'. Repeatable.", metavar="NAME=VALUES"
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None, options.command_option("The address of a Dask scheduler.", metavar="ADDRESS")
+    ] = None,
+    store: Annotated[
+        Path | None, options.command_option("Keep finished chunks here, and resume from them.", metavar="DIR")
+    ] = None,
+    solving: options.SolverOptions,
+    samples: options.Samples = 201,
+    every: options.Every = 1,
+    keep: options.Keep = "scalars",
+    destination: options.OutputOptions,
+) -> None:
+    """Run a flow or a method over a grid of parameters or starts.
+
+    Examples:
+        nsa-ode sweep --flow nsa --grid p=2:6:9 --grid beta=0,0.1 --problem softmax
+        nsa-ode sweep --method nesterov --grid r=3,4,5 --store kept
+    """
+    from nsa_ode.cli import dynamics, inputs, output
+
+    problem = inputs.problem(source, table)
+    swept = dynamics.sweep_arguments(method, flow, parameters, horizon, problem, inputs.grid(grid, problem), samples)
+    with inputs.cluster(scheduler) as executor, output.progress() as progress:
+        result = nsa_ode.sweep(
+            swept.base,
+            problem,
+            grid=swept.grid,
+            t=swept.t,
+            steps=swept.steps,
+            executor=executor,
+            store=store,
+            every=every,
+            keep=keep,
+            progress=progress,
+            **solving.keywords(),
+        )
+    if result.value is None and result.x is None:  # every member failed
+        raise nsa_ode.RunError(result.notes[-1])
+    output.write_results({"sweep": result}, destination)
+
+
+def ensemble(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    method: options.Method = None,
+    flow: options.Flow = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    noise: Annotated[
+        float | None,
+        options.command_option(
+            "σ: each step sees ∇f + σξ, ξ standard normal. By default a tenth of ∇f(x0).", metavar="NUMBER"
+        ),
+    ] = None,
+    batch: Annotated[
+        int | None,
+        options.command_option("The rows of the data that each step draws, in place of --noise.", metavar="COUNT"),
+    ] = None,
+    paths: Annotated[
+        float, options.command_option("The number of runs.", metavar="COUNT")
+    ] = 200,  # so that 1e4 can be typed
+    seed: options.Seed = 0,
+    every: options.Every = 1,
+    keep: Annotated[
+        str,
+        options.command_option(
+            "statistics; scalars for each path's gap and energy too; all for its x.", metavar="NAME"
+        ),
+    ] = "statistics",
+    destination: options.OutputOptions,
+) -> None:
+    """Run a method many times under noise, beside its SDE.
+
+    The table gives the mean of the final gap and energy, each with its standard error.
+
+    Examples:
+        nsa-ode ensemble --method gradient-descent --problem valley --noise 0.5
+        nsa-ode ensemble --method sgd --set momentum=0.9 --data trial.csv --loss logistic --batch 16
+    """
+    from discretizations.core.parameters import whole_number
+    from nsa_ode.cli import dynamics, inputs, output
+    from nsa_ode.studies.ensemble import default_noise
+
+    problem = inputs.problem(source, table)
+    paired = dynamics.method_and_flows(method, None if flow is None else [flow], parameters, horizon, problem)
+    if noise is None and batch is None:
+        noise = default_noise(problem)
+    with output.progress() as progress:
+        result = nsa_ode.ensemble(
+            paired.method,
+            problem,
+            paired.steps,
+            paired.flows[0] if paired.flows else None,
+            noise=noise,
+            batch=batch,
+            paths=whole_number("paths", paths, least=2),
+            seed=seed,
+            every=every,
+            keep=keep,
+            progress=progress,
+        )
+    output.write_results({"ensemble": result}, destination)

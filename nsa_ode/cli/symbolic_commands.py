@@ -1,0 +1,136 @@
+"""The commands that work on symbols: derive, certify.
+
+Heavy modules are imported inside each command, so that --help is quick.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+import nsa_ode
+from nsa_ode.cli import options
+
+if TYPE_CHECKING:
+    from nsa_ode.studies.certify import FoundEnergy, Proof
+
+
+_L_OF_A_METHOD = 1.0  # only ηL matters, and a method's default step is a share of 1/L
+
+
+def derive(
+    *,
+    method: options.Method = None,
+    parameters: options.Parameters,
+    order: Annotated[
+        int, options.command_option("The power of the time step in the error: 1, 2, 3 or 4.", metavar="COUNT")
+    ] = 2,
+    sequence: Annotated[
+        str, options.command_option("The method's sequence that the ODE is to follow.", metavar="NAME")
+    ] = "x",
+    hold: Annotated[
+        str | None, options.command_option("What stays fixed as the step shrinks, as in `order`.", metavar="NAME")
+    ] = None,
+    latex: options.Latex = False,
+    json: options.Json = False,
+) -> None:
+    """Find the ODE that a method follows, from its step.
+
+    The equation has the method's parameters as symbols. It comes with the time of each iterate, and the start.
+
+    Examples:
+        nsa-ode derive --method nesterov
+        nsa-ode derive --method heavy-ball --order 4 --latex
+    """
+    from nsa_ode.cli import dynamics, output
+
+    with output.progress():
+        ode = nsa_ode.derive(dynamics.method(method, parameters), order, sequence=sequence, hold=hold)
+    document = {
+        "method": ode.method.describe(),
+        "sequence": sequence,
+        "order": ode.order,
+        "time_order": ode.time_order,
+        "h": ode.h,
+        "equation": ode.equation,
+        "coefficients": {term: str(coefficient) for term, coefficient in ode.coefficients.items()},
+        "values": ode.values,
+        "clock": ode.clock,
+        "start": ode.start,
+        "start_step": ode.start_step,
+        "catalogue_name": ode.catalogue_name,
+        "limit_name": ode.limit_name,
+        "latex": ode.latex(),
+    }
+    output.show(ode.latex() if latex else ode.summary(), document, as_json=json, notes=ode.notes)
+
+
+def certify(
+    *,
+    flow: options.Flow = None,
+    method: options.MethodForFlow = None,
+    parameters: options.Parameters,
+    energy: options.Energy = None,
+    mu: Annotated[
+        float | None,
+        options.command_option("The least curvature of f; by default the parameter mu, or 0.", metavar="NUMBER"),
+    ] = None,
+    L: Annotated[
+        float | None,
+        options.command_option(
+            "The largest curvature of f; by default the parameter L, or inf for a flow and 1 for a method.",
+            "--L",
+            metavar="NUMBER",
+        ),
+    ] = None,
+    over: Annotated[
+        str | None, options.command_option("Find the values of this parameter for which it is proved.", metavar="NAME")
+    ] = None,
+    find: Annotated[bool, options.command_option("Search for the energy with the best rate.", "--find")] = False,
+    budget: Annotated[
+        float, options.command_option("The seconds to search for a counterexample.", metavar="NUMBER")
+    ] = 10.0,
+    latex: options.Latex = False,
+    destination: options.OutputOptions,
+) -> None:
+    """Prove an energy for every convex f, or refute it.
+
+    The answer is proved, refuted, fails-pointwise or undecided, and the exit code is 0 for each. A refutation writes
+    a figure of the rise.
+
+    Examples:
+        nsa-ode certify --flow nsa --beta 0.1 --over p
+        nsa-ode certify --flow su-boyd-candes --energy "t^2 F + VV/2"
+        nsa-ode certify --method nesterov-sc --mu 1 --L 25 --eta 0.04 --find
+    """
+    from nsa_ode.cli import dynamics, inputs, output
+    from nsa_ode.studies.certify.certify import checked_class
+
+    if find and (energy is not None or over is not None):
+        raise nsa_ode.InputError("--find searches for an energy, so it takes neither --energy nor --over.")
+    checked_class(mu or 0.0, math.inf if L is None else L)
+    known = {"mu": mu, "L": None if L == math.inf else L}  # noqa: SIM300
+    stated = {name: value for name, value in known.items() if value is not None}
+    subject = dynamics.method_or_flow(method, flow, parameters, default="nsa", known=stated)
+    own, notes = subject.describe().parameters, []
+    mu = float(own.get("mu", 0.0)) if mu is None else mu
+    if L is None:
+        L = float(own.get("L", math.inf if method is None else _L_OF_A_METHOD))
+        if method is not None and "L" not in own:
+            notes.append(f"L = {L:g} was assumed. For another, give --L.")
+
+    result: Proof | FoundEnergy
+    with output.progress():
+        if find:
+            result = nsa_ode.find_energy(subject, mu=mu, L=L)
+        else:
+            result = nsa_ode.certify(subject, inputs.candidate(energy), mu=mu, L=L, over=over, budget=budget)
+    text, files = result.latex() if latex else result.text(), []
+    if (study := getattr(result, "study", None)) is not None:
+        files.append(
+            output.save_figure(partial(nsa_ode.plot.summary, study), destination, f"rise-{result.subject.name}")
+        )
+        text += f"\n\n{'% ' if latex else ''}wrote {files[0]}"
+    document: dict[str, Any] = {**result._document(), "notes": [], "files": files} if destination.json else {}
+    output.show(text, document, as_json=destination.json, notes=[*notes, *result.notes])
