@@ -42,6 +42,10 @@ _CONSTRUCTION = _words("""
 _RELEASED_NAMES = {
     "CentredLogistic": "LogisticExcess",
     "CentredLogSumExp": "LogSumExpExcess",
+    "DerivedClock": "Timing",
+    "LinearStep": "Step",
+    "LinearSteps": "Steps",
+    "SymbolicClock": "Clock",
     "DataMatrix": "Operator",
     "DerivedConstants": "Findings",
     "FiniteDifferences": "Differences",

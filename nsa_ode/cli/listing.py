@@ -12,7 +12,7 @@ import discretizations as dz
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import unknown
 from nsa_ode import flows, problems
-from nsa_ode.printing.plain_text import latex_to_unicode_lines
+from nsa_ode.printing.symbols import latex_to_unicode_lines
 from nsa_ode.studies.pairing import PAIRINGS
 from nsa_ode.studies.proved import standing
 

@@ -1,26 +1,32 @@
-"""From a syntax tree to a SymPy expression that can be differentiated, and evaluated without overflow."""
+"""From a syntax tree to a SymPy expression that can be differentiated, and evaluated without overflow.
+
+Each of these functions joins two pieces along a surface u = 0, and its derivative holds the factor side(u) = ±1.
+The formula is smooth if, on each such joint, the gradient is the same on both sides and the curvature is finite.
+What cannot be shown to be so is taken to be a kink.
+"""
 
 from __future__ import annotations
 
 import math
+import random
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
 
 from discretizations.core.errors import InputError
-from nsa_ode.formulas.functions import apply
-from nsa_ode.formulas.syntax import UNDEFINED, Call, Name, Node
+from nsa_ode.formulas.syntax import UNDEFINED, Name, Node, Operation, apply
 
 Expr: TypeAlias = Any  # SymPy has no types
 
-LARGEST_WHOLE_EXPONENT = 2**31 - 1  # JAX holds a Python integer in 32 bits
+MAX_INTEGER_EXPONENT = 2**31 - 1  # JAX holds a Python integer in 32 bits
 
 
-def _function(name: str, *slopes: Callable[..., Expr]) -> Any:
+def _opaque_function(name: str, *slopes: Callable[..., Expr]) -> Any:
     """A function of which SymPy knows only the derivative in each argument, and the value at numbers.
 
     Its own would turn exp(x − 800.0) into 0·exp(x), and give abs and max complex parts and Dirac deltas.
@@ -58,16 +64,18 @@ def _zero(*arguments: Expr) -> Expr:
     return sympy.S.Zero
 
 
-exp: Expr = _function("exp", lambda u: exp(u))
-absolute = _function("abs", side_of)
-side = _function("side", _zero)
-maximum = _function("maximum", lambda u, v: (1 + side_of(u - v)) / 2, lambda u, v: (1 - side_of(u - v)) / 2)
-minimum = _function("minimum", lambda u, v: (1 - side_of(u - v)) / 2, lambda u, v: (1 + side_of(u - v)) / 2)
-logaddexp: Expr = _function("logaddexp", lambda u, v: exp(-logaddexp(0, v - u)), lambda u, v: exp(-logaddexp(0, u - v)))
-tanh: Expr = _function("tanh", lambda u: sech2(u))
-sech2: Expr = _function("sech2", lambda u: -2 * tanh(u) * sech2(u))
-logcosh = _function("logcosh", tanh)
-_OWN = {
+exp: Expr = _opaque_function("exp", lambda u: exp(u))
+absolute = _opaque_function("abs", side_of)
+side = _opaque_function("side", _zero)
+maximum = _opaque_function("maximum", lambda u, v: (1 + side_of(u - v)) / 2, lambda u, v: (1 - side_of(u - v)) / 2)
+minimum = _opaque_function("minimum", lambda u, v: (1 - side_of(u - v)) / 2, lambda u, v: (1 + side_of(u - v)) / 2)
+logaddexp: Expr = _opaque_function(
+    "logaddexp", lambda u, v: exp(-logaddexp(0, v - u)), lambda u, v: exp(-logaddexp(0, u - v))
+)
+tanh: Expr = _opaque_function("tanh", lambda u: sech2(u))
+sech2: Expr = _opaque_function("sech2", lambda u: -2 * tanh(u) * sech2(u))
+logcosh = _opaque_function("logcosh", tanh)
+_CUSTOM_FUNCTIONS = {
     function.__name__: function
     for function in (
         exp,
@@ -76,11 +84,11 @@ _OWN = {
         minimum,
         logaddexp,
         tanh,
-        _function("expm1", exp),
-        _function("log1p", lambda u: 1 / (1 + u)),
-        _function("log2", lambda u: 1 / u / math.log(2)),
-        _function("log10", lambda u: 1 / u / math.log(10)),
-        _function("huber", lambda u, width: minimum(maximum(u, -width), width), _zero),  # the width is a number
+        _opaque_function("expm1", exp),
+        _opaque_function("log1p", lambda u: 1 / (1 + u)),
+        _opaque_function("log2", lambda u: 1 / u / math.log(2)),
+        _opaque_function("log10", lambda u: 1 / u / math.log(10)),
+        _opaque_function("huber", lambda u, width: minimum(maximum(u, -width), width), _zero),  # the width is a number
     )
 }
 
@@ -114,7 +122,7 @@ def partials(expression: Expr) -> dict[Expr, Expr]:
 def _converted(node: Node) -> Expr:
     if isinstance(node, Name):
         return symbol(node.name)
-    if isinstance(node, Call) and node.constant is None:
+    if isinstance(node, Operation) and node.constant is None:
         return _checked(_operation(node.operation, [_converted(operand) for operand in node.operands]))
     return sympy.Float(node.constant)
 
@@ -137,7 +145,7 @@ def _operation(name: str, operands: Sequence[Expr]) -> Expr:
     if len(operands) > 2:  # in halves, so that a long max(...) is not a deep tree
         halves = operands[::2], operands[1::2]
         operands = [half[0] if len(half) == 1 else _operation(name, half) for half in halves]
-    return (_OWN.get(name) or getattr(sympy, name))(*operands)
+    return (_CUSTOM_FUNCTIONS.get(name) or getattr(sympy, name))(*operands)
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -146,7 +154,7 @@ def _power(base: Expr, exponent: Expr) -> Expr:
     if base.is_Number:
         scale = _checked(_constant("log", [base]))
         return exp(exponent if float(scale) == 1 else scale * exponent)
-    if not (exponent.is_Number and float(exponent).is_integer() and abs(exponent) <= LARGEST_WHOLE_EXPONENT):
+    if not (exponent.is_Number and float(exponent).is_integer() and abs(exponent) <= MAX_INTEGER_EXPONENT):
         return base**exponent
     if int(exponent) % 2 == 0 and base.func is absolute:
         base = base.args[0]  # |u|² is u², which may be a quadratic
@@ -185,3 +193,100 @@ def _checked(expression: Expr) -> Expr:
     if coefficient.is_Rational and abs(coefficient) != 1:
         return float(coefficient) * rest
     return expression
+
+
+_PIECEWISE = (absolute, maximum, minimum)
+
+# The test is made in 60 digits, and a jump counts as none if it is under 1e-40 of its size away from the joint.
+_DIGITS = 60
+_JUMP_RTOL = 1e-40
+# A typed 1/3 or 0.1 has been rounded to a float. It is taken for the simple fraction that is this close to it.
+_MAX_DENOMINATOR = 10**6
+_ROUNDING = 1e-15
+
+
+def is_smooth(expression: Expr) -> bool:
+    if not _may_have_kink(expression):
+        return True
+    precise = expression.xreplace(
+        {number: _as_simple_fraction(float(number)) for number in expression.atoms(sympy.Float)}
+    )
+    for slope in partials(precise).values():
+        terms_at = defaultdict(list)
+        for term in sympy.Add.make_args(slope):
+            for joint in term.atoms(side):
+                terms_at[_surface_key(joint)].append(term)
+        if not all(_is_smooth_across(sympy.Add(*terms), key) for key, terms in terms_at.items()):
+            return False
+    return True
+
+
+def has_low_power(expression: Expr) -> bool:
+    """Whether it holds |u|ᵖ, max(u, 0)ᵖ or min(u, 0)ᵖ with 1 < p < 2."""
+    return any(_is_power_of_piece(power) and 1 < power.exp < 2 for power in expression.atoms(sympy.Pow))
+
+
+def _is_power_of_piece(node: Expr) -> bool:
+    """Whether it is |u|ᵖ, max(u, 0)ᵖ or min(u, 0)ᵖ for a number p."""
+    if not (node.is_Pow and node.base.func in _PIECEWISE and node.exp.is_Number):
+        return False
+    return node.base.func is absolute or any(piece.is_zero for piece in node.base.args)
+
+
+def _may_have_kink(node: Expr) -> bool:
+    """Whether abs, max or min occurs other than as |u|ᵖ, max(u, 0)ᵖ or min(u, 0)ᵖ with p ≥ 2, which are smooth."""
+    if _is_power_of_piece(node) and node.exp >= 2:
+        return any(map(_may_have_kink, node.base.args))
+    return node.func in _PIECEWISE or any(map(_may_have_kink, node.args))
+
+
+def _as_simple_fraction(number: float) -> Expr:
+    meant = Fraction(number).limit_denominator(_MAX_DENOMINATOR)
+    if abs(meant - Fraction(number)) > _ROUNDING * abs(number):
+        meant = Fraction(repr(number))
+    return sympy.Float(sympy.Rational(meant), _DIGITS)
+
+
+def _surface_key(joint: Expr) -> frozenset[tuple[Expr, float]]:
+    """What two `side`s of one surface have in common, though their coefficients differ in the last of the digits."""
+    return frozenset((rest, float(factor)) for rest, factor in joint.args[0].as_coefficients_dict().items())
+
+
+def _is_smooth_across(slope: Expr, key: frozenset[tuple[Expr, float]]) -> bool:
+    joints = [joint for joint in slope.atoms(side) if _surface_key(joint) == key]
+    above, below = (slope.xreplace(dict.fromkeys(joints, sympy.Integer(sign))) for sign in (1, -1))
+    jump = above - below
+    on, away = _at_a_generic_point(_on_surface(jump, joints[0])), _at_a_generic_point(jump)
+    if not (on.is_finite and away.is_finite and abs(on) <= _JUMP_RTOL * abs(away)):
+        return False
+    curvatures = [*partials(above).values(), *partials(below).values()]
+    return all(_at_a_generic_point(_on_surface(curvature, joints[0])).is_finite for curvature in curvatures)
+
+
+def _on_surface(expression: Expr, joint: Expr) -> Expr:
+    """The expression where the argument of `joint` is zero."""
+    tied = {}
+    for piece in expression.atoms(*_PIECEWISE):
+        first, second = piece.args if len(piece.args) == 2 else (piece.args[0], sympy.S.Zero)
+        _sign, own_joint = side_of(first - second).as_coeff_Mul()
+        if own_joint.func is side and _surface_key(own_joint) == _surface_key(joint):
+            tied[piece] = first if first.is_Number else second
+    expression = expression.xreplace(tied)
+
+    # Where the joint can be solved for one of its terms, as x − 1 and |x| − 1 can, that term is replaced too.
+    terms = joint.args[0].as_coefficients_dict()
+    for unknown in sorted(terms, key=sympy.default_sort_key):
+        others = sympy.Add(*(factor * rest for rest, factor in terms.items() if rest != unknown))
+        if unknown.free_symbols and not others.has(unknown):
+            return expression.xreplace({unknown: -others / terms[unknown]})
+    return expression
+
+
+def _at_a_generic_point(expression: Expr) -> Expr:
+    """The value at random numbers, at which a smooth function is zero only if it is zero everywhere.
+
+    What is still piecewise gets a random value of its own, so that no piece of another joint goes unseen.
+    """
+    free = sorted(expression.atoms(sympy.Symbol, side, *_PIECEWISE), key=sympy.default_sort_key)
+    draw = random.Random(0)
+    return expression.xreplace({atom: sympy.Float(draw.random(), _DIGITS) for atom in free})

@@ -1,8 +1,13 @@
-"""The value, the gradient and the Hessian product of a formula, each as a short program of array operations."""
+"""The value, the gradient and the Hessian product of a formula, each as a short program of array operations.
+
+`diff` goes over the whole expression once for each variable, so a Hessian takes cubic time. Here each node is visited
+once, and the sums and products of the chain rule are left unevaluated, which keeps their common parts shared.
+"""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
@@ -11,17 +16,10 @@ from typing import Any, NamedTuple
 import sympy
 
 from discretizations.core.arrays import Array, is_numpy
-from nsa_ode.formulas.algebra import (
-    LARGEST_WHOLE_EXPONENT,
-    Expr,
-    partials,
-    refusing_deep_nesting,
-    symbol,
-    to_expression,
-)
-from nsa_ode.formulas.autodiff import directional_derivatives, gradient, unevaluated_sum
-from nsa_ode.formulas.functions import implementation
-from nsa_ode.formulas.syntax import Node
+from nsa_ode.formulas.algebra import MAX_INTEGER_EXPONENT, Expr, partials, refusing_deep_nesting, symbol, to_expression
+from nsa_ode.formulas.syntax import Node, implementation
+
+Edges = list[tuple[Expr, Expr]]  # a node's operands, each with the node's derivative in it
 
 _SYMPY_NAMES = {"Add": "add", "Mul": "multiply", "Pow": "power"}
 
@@ -33,7 +31,66 @@ _VARIABLES_TO_EXPAND = 4
 _SHORT_VARIABLES, _SHORT_NODES = 4, 40
 
 
-class _Step(NamedTuple):
+def gradient(expression: Expr) -> dict[Expr, Expr]:
+    """The derivatives by symbol, in reverse mode."""
+    terms = defaultdict(list, {expression: [sympy.S.One]})
+    for node, edges in reversed(_graph([expression]).items()):
+        adjoint = unevaluated_sum(terms[node])
+        for operand, slope in edges:
+            terms[operand].append(_product(adjoint, slope))
+    return {node: unevaluated_sum(parts) for node, parts in terms.items() if node.is_Symbol}
+
+
+def directional_derivatives(expressions: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[Expr]:
+    """The derivative of each expression along a direction that is given by symbol, in forward mode."""
+    tangents = dict(direction)
+    for node, edges in _graph(expressions).items():
+        if not node.is_Symbol:
+            tangents[node] = unevaluated_sum([_product(slope, tangents[operand]) for operand, slope in edges])
+    return [tangents[expression] for expression in expressions]
+
+
+def _graph(roots: Iterable[Expr]) -> dict[Expr, Edges]:
+    """Every node with its edges, in topological order."""
+    graph: dict[Expr, Edges] = {}
+
+    def visit(node: Expr) -> None:
+        if node not in graph:
+            edges = [(operand, slope) for operand, slope in _edges(node) if not operand.is_Number and slope != 0]
+            for operand, _ in edges:
+                visit(operand)
+            graph[node] = edges
+
+    for root in roots:
+        visit(root)
+    return graph
+
+
+def _edges(node: Expr) -> Edges:
+    if node.is_Add:
+        return [(term, sympy.S.One) for term in node.args]
+    if node.is_Mul:  # in halves, since n products of n − 1 factors would take quadratic time
+        middle = len(node.args) // 2
+        left, right = _product(*node.args[:middle]), _product(*node.args[middle:])
+        return [(left, right), (right, left)]
+    if node.is_Pow:
+        base, exponent = node.args
+        in_base = base, _product(exponent, base ** (exponent - 1))
+        return [in_base] if exponent.is_Number else [in_base, (exponent, _product(node, sympy.log(base)))]
+    return [(operand, node.fdiff(i)) for i, operand in enumerate(node.args, start=1) if not operand.is_Number]
+
+
+def unevaluated_sum(terms: Iterable[Expr]) -> Expr:
+    return sympy.Add(*(term for term in terms if term != 0), evaluate=False)
+
+
+def _product(*factors: Expr) -> Expr:
+    if any(factor == 0 for factor in factors):
+        return sympy.S.Zero
+    return sympy.Mul(*(factor for factor in factors if factor != 1), evaluate=False)
+
+
+class _Instruction(NamedTuple):
     """An operation on the slots `first` and, unless it has one operand, `second`."""
 
     operation: str
@@ -42,7 +99,7 @@ class _Step(NamedTuple):
     result: int
 
 
-class Program:
+class StraightLineProgram:
     """Evaluates expressions under NumPy or JAX, working out each shared subexpression once.
 
     Every input, constant and intermediate result has a slot in one list.
@@ -52,7 +109,7 @@ class Program:
         self._slots = {variable: slot for slot, variable in enumerate(inputs)}
         self._inputs = len(inputs)
         self._after_inputs: list[float] = []  # the constants, with NaN for what is yet to be computed
-        self._steps: list[_Step] = []
+        self._steps: list[_Instruction] = []
         self._outputs = [self._slot_of(output) for output in outputs]
         self._under_numpy = self._with_functions(0.0)
 
@@ -67,7 +124,7 @@ class Program:
     def operations(self) -> set[str]:
         return {step.operation for step in self._steps}
 
-    def replacing(self, functions: Mapping[str, Callable[..., Array]]) -> Program:
+    def replacing(self, functions: Mapping[str, Callable[..., Array]]) -> StraightLineProgram:
         """The same program with these functions, under NumPy, for the operations that they are named after."""
         other = copy(self)
         other._under_numpy = [
@@ -87,7 +144,7 @@ class Program:
 
     def _constant(self, node: Expr) -> int:
         # A whole exponent stays an integer, so that a negative base keeps its derivatives under JAX.
-        is_whole = node.is_Integer and abs(node) <= LARGEST_WHOLE_EXPONENT
+        is_whole = node.is_Integer and abs(node) <= MAX_INTEGER_EXPONENT
         return self._new_slot(int(node) if is_whole else float(node))
 
     def _computed(self, node: Expr) -> int:
@@ -96,7 +153,7 @@ class Program:
         slot, *others = [self._slot_of(operand) for operand in node.args]
         seconds: Sequence[int | None] = others if others else [None]
         for second in seconds:
-            self._steps.append(_Step(_SYMPY_NAMES.get(name, name), slot, second, self._new_slot(math.nan)))
+            self._steps.append(_Instruction(_SYMPY_NAMES.get(name, name), slot, second, self._new_slot(math.nan)))
             slot = self._steps[-1].result
         return slot
 
@@ -113,23 +170,23 @@ class Derivatives:
         self._x = [symbol(name) for name in variables]
 
     @cached_property
-    def value(self) -> Program:
-        return Program(self._x, [self.expression])
+    def value(self) -> StraightLineProgram:
+        return StraightLineProgram(self._x, [self.expression])
 
     @cached_property
     @refusing_deep_nesting()
-    def grad(self) -> Program:
-        return Program(self._x, map(unevaluated_sum, zip(*self._slopes, strict=True)))
+    def grad(self) -> StraightLineProgram:
+        return StraightLineProgram(self._x, map(unevaluated_sum, zip(*self._slopes, strict=True)))
 
     @cached_property
     @refusing_deep_nesting()
-    def hvp(self) -> Program:
+    def hvp(self) -> StraightLineProgram:
         """A program of the entries of x, and then those of v."""
         v = {x: symbol(f"_{x}") for x in self._x}  # no typed name begins with an underscore
         short, long = self._slopes
         rows = [sympy.Add(*(entry * v[x] for x, entry in partials(slope).items())) for slope in short]
         parts = zip(rows, directional_derivatives(long, v), strict=True)
-        return Program([*self._x, *v.values()], map(unevaluated_sum, parts))
+        return StraightLineProgram([*self._x, *v.values()], map(unevaluated_sum, parts))
 
     def is_quadratic(self) -> bool:
         degree = _degree_bound(self.expression)

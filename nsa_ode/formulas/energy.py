@@ -17,8 +17,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar, dot
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
-from nsa_ode.formulas.functions import apply
-from nsa_ode.formulas.syntax import Name, Node, Number, Parsed, parse
+from nsa_ode.formulas.syntax import Name, Node, Number, Parsed, apply, parse
 
 Deferred: TypeAlias = Mapping[str, Callable[[], Any]]  # quantities that are computed only when asked for
 

@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import Array, is_numpy, namespace
+from discretizations.core.arrays import Array, Scalar, is_numpy, namespace
 from discretizations.core.errors import InputError
-from nsa_ode.formulas.functions import FUNCTIONS
-from nsa_ode.formulas.syntax import Parsed, parse
+from nsa_ode.formulas.syntax import FUNCTIONS, Parsed, parse
 from nsa_ode.formulas.typeset import to_latex
 
 if TYPE_CHECKING:
-    from nsa_ode.formulas.derivatives import Derivatives, Program
+    from nsa_ode.formulas.derivatives import Derivatives, StraightLineProgram
+
 
 _LONGEST_JOINED_NAME = 100  # a longer name is no slip, and searching it for factors takes quadratic time
 
+_PIECEWISE_OPERATIONS = {"abs", "maximum", "minimum", "side"}  # the derivative of huber is made of these
 
-class Coefficients(NamedTuple):
+
+class QuadraticCoefficients(NamedTuple):
     """f = ½xᵀQx − bᵀx + c."""
 
     Q: Array
@@ -52,25 +54,25 @@ class Formula:
     @cached_property
     def smooth(self) -> bool:
         """Whether abs, max and min leave the gradient continuous and the curvature finite."""
-        from nsa_ode.formulas.joints import is_smooth
+        from nsa_ode.formulas.algebra import is_smooth
 
         return is_smooth(self._derivatives.expression)
 
     @cached_property
     def has_unbounded_curvature(self) -> bool:
         """Whether a term such as |x|^1.5, which has no kink, is what keeps f from being `smooth`."""
-        from nsa_ode.formulas.joints import has_low_power
+        from nsa_ode.formulas.algebra import has_low_power
 
         return not self.smooth and has_low_power(self._derivatives.expression)
 
     @cached_property
-    def quadratic(self) -> Coefficients | None:
+    def quadratic(self) -> QuadraticCoefficients | None:
         """The coefficients, or None if f is no quadratic."""
         if not self._derivatives.is_quadratic():
             return None
         n = len(self.variables)
         Q, zero = self.hvp(np.zeros((n, n)), np.eye(n)), np.zeros(n)
-        return Coefficients((Q + Q.T) / 2, 0.0 - self.grad(zero), float(self.value(zero)))
+        return QuadraticCoefficients((Q + Q.T) / 2, 0.0 - self.grad(zero), float(self.value(zero)))
 
     def value(self, x: Array) -> Array:
         value: Array = self._evaluate(self._derivatives.value, x)[0]
@@ -93,7 +95,7 @@ class Formula:
 
         return Derivatives(self._parsed.tree, self.variables)
 
-    def _evaluate(self, program: Program, *vectors: Array) -> Array:
+    def _evaluate(self, program: StraightLineProgram, *vectors: Array) -> Array:
         n = len(self.variables)
         for vector in vectors:
             if vector.shape[:1] != (n,):
@@ -147,3 +149,49 @@ def _factors(name: str, known: Collection[str]) -> list[str]:
             if name[start:end] in known and end - start < len(name):
                 spelled[end] = [*spelled[start], name[start:end]]
     return spelled.get(len(name), [])
+
+
+def has_joints(formula: Formula) -> bool:
+    return not _PIECEWISE_OPERATIONS.isdisjoint(formula._derivatives.grad.operations)
+
+
+class FormulaPiece:
+    """The formula's "grad" or "hvp". The first call, which is at one point, chooses the side of every joint."""
+
+    def __init__(self, formula: Formula, derivative: str) -> None:
+        self._formula, self._whole = formula, getattr(formula._derivatives, derivative)
+        self._program = self._whole.replacing(
+            {
+                "side": self._side,
+                "abs": lambda u: self._side(u) * u,
+                "maximum": lambda u, v: u if self._side(u - v) > 0 else v,
+                "minimum": lambda u, v: v if self._side(u - v) > 0 else u,
+            }
+        )
+        self._sides: list[float] = []  # of the joints u = 0, in the order in which the program meets them
+        self._beyond: list[Scalar] = []  # −side·u for each of them, in the last call
+
+    @property
+    def is_chosen(self) -> bool:
+        return bool(self._sides)
+
+    def __call__(self, *vectors: Array) -> Array:
+        self._beyond = []
+        result = self._formula._evaluate(self._program, *vectors)
+        is_finite = np.isfinite(result)
+        if is_finite.all():
+            return result
+        # A piece such as u^2.5 cannot be continued.
+        return np.where(is_finite, result, self._formula._evaluate(self._whole, *vectors))
+
+    def overshoot(self) -> Array:
+        """For each point of the last call, a number that is positive if it lies outside the piece."""
+        worst: Array = np.fmax.reduce(np.broadcast_arrays(-np.inf, *self._beyond))
+        return worst
+
+    def _side(self, u: Array) -> np.float64:
+        joint = len(self._beyond)
+        if joint == len(self._sides):
+            self._sides.append(-1.0 if u < 0 else 1.0)
+        self._beyond.append(-self._sides[joint] * u)
+        return np.float64(self._sides[joint])

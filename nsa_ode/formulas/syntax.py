@@ -11,17 +11,34 @@ The grammar, from the loosest binding to the tightest:
 from __future__ import annotations
 
 import math
+import operator
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from discretizations.core.arrays import Array, Scalar, namespace
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.parameters import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH, require_at_most
-from nsa_ode.formulas.functions import FUNCTIONS, apply
+
+_CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_SAME_NAME = (*_CIRCULAR, "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "huber")
+
+# Each function as it may be typed, with the name of its operation.
+FUNCTIONS = {
+    **{name: name for name in _SAME_NAME},
+    **{prefix + name: "a" + name for prefix in ("a", "arc") for name in _CIRCULAR},
+    "ln": "log",
+    "max": "maximum",
+    "min": "minimum",
+}
+
+# Beyond this, log cosh u and |u| − log 2 differ by exp(−40), which is under the rounding of either.
+_LOGCOSH_LINEAR_FROM = 20.0
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 UNDEFINED = "this is undefined, not real, or above the limit of 1.8e308"
@@ -37,6 +54,58 @@ _END = ""
 # How much of the text an error quotes: enough to find the place, and no more than fits on a line.
 _QUOTED_TOKENS = 6
 _QUOTED_CHARACTERS = 60
+
+
+def _logcosh(u: Array) -> Array:
+    """Accurate near 0, and finite where cosh overflows."""
+    xp = namespace(u)
+    near = xp.clip(u, -_LOGCOSH_LINEAR_FROM, _LOGCOSH_LINEAR_FROM)
+    value: Array = xp.log1p(2 * xp.sinh(near / 2) ** 2) + abs(u - near)
+    return value
+
+
+def _sech2(u: Array) -> Array:
+    """The slope of tanh. As 1 − tanh² it would have no digit left from |u| = 19 on."""
+    decay: Array = namespace(u).exp(-2 * u * _side(u))
+    return 4 * decay / (1 + decay) ** 2
+
+
+def _huber(u: Array, width: Array) -> Array:
+    """u²/2 within the width, and straight beyond it."""
+    near: Array = namespace(u).clip(u, -width, width)
+    return near * (u - near / 2)
+
+
+def _side(u: Array) -> Array:
+    """The sign, with 0 counted as positive, so that a derivative at a joint is that of one of its two pieces."""
+    side: Array = namespace(u).where(u < 0, -1.0, 1.0)
+    return side
+
+
+_IMPLEMENTATIONS: dict[str, Callable[..., Array]] = {
+    "add": operator.add,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "negative": operator.neg,
+    "logcosh": _logcosh,
+    "sech2": _sech2,
+    "huber": _huber,
+    "side": _side,
+}
+
+
+def implementation(operation: str, like: Sequence[Scalar]) -> Callable[..., Array]:
+    """The operation as a function of one or two operands, which are of the same kind as the values `like`."""
+    function: Callable[..., Array] = _IMPLEMENTATIONS.get(operation) or getattr(namespace(*like), operation)
+    return function
+
+
+def apply(operation: str, operands: Sequence[Any]) -> Array:
+    """An operation of two operands also takes more, as in a + b + c."""
+    function = implementation(operation, operands)
+    result: Array = function(*operands) if len(operands) == 1 else reduce(function, operands)
+    return result
 
 
 @dataclass(frozen=True)
@@ -57,7 +126,7 @@ class Name:
 
 
 @dataclass(frozen=True)
-class Call:
+class Operation:
     """An operation of `functions.apply` on its operands. `constant` is its value, if it holds no name."""
 
     operation: str
@@ -65,7 +134,7 @@ class Call:
     constant: float | None
 
 
-Node: TypeAlias = Number | Name | Call
+Node: TypeAlias = Number | Name | Operation
 
 
 @dataclass(frozen=True)
@@ -124,12 +193,12 @@ class _Parser:
         """A constant is worked out in floating point at once, so that 9^9^9^9 is refused and never attempted."""
         constants = [np.float64(operand.constant) for operand in operands if operand.constant is not None]
         if len(constants) < len(operands):
-            return Call(operation, operands, None)
+            return Operation(operation, operands, None)
         with np.errstate(all="ignore"):
             value = float(apply(operation, constants))
         if not math.isfinite(value):
             raise self.error(UNDEFINED)
-        return Call(operation, operands, value)
+        return Operation(operation, operands, value)
 
     def chain(self, operation: str, operands: list[Node]) -> Node:
         return operands[0] if len(operands) == 1 else self.call(operation, *operands)

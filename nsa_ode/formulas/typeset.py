@@ -3,7 +3,7 @@
 import math
 import re
 
-from nsa_ode.formulas.syntax import Call, Name, Node, Number
+from nsa_ode.formulas.syntax import Name, Node, Number, Operation
 
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi|omega"
@@ -42,7 +42,7 @@ def to_latex(node: Node) -> str:
     return _function(node)
 
 
-def _function(node: Call) -> str:
+def _function(node: Operation) -> str:
     inside = ", ".join(map(to_latex, node.operands))
     if node.operation == "exp" and inside == "1":
         return "e"
@@ -88,7 +88,7 @@ def _base(node: Node) -> str:
 
 
 def _is_one_of(node: Node, *operations: str) -> bool:
-    return isinstance(node, Call) and node.operation in operations
+    return isinstance(node, Operation) and node.operation in operations
 
 
 def _bracketed_if(node: Node, *operations: str) -> str:

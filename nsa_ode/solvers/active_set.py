@@ -12,8 +12,7 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, Scalar, column
 from discretizations.core.objective import Penalty, Smooth
 from discretizations.core.solver_objective import SolverObjective
-from nsa_ode.formulas.formula import Formula
-from nsa_ode.formulas.pieces import FormulaPiece, has_joints
+from nsa_ode.formulas.formula import Formula, FormulaPiece, has_joints
 from nsa_ode.problems.losses import uncentred
 from nsa_ode.problems.losses.callback import Callback
 from nsa_ode.problems.penalties import Box, L1Norm

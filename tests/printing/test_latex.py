@@ -2,7 +2,7 @@ import pytest
 
 import discretizations as dz
 from nsa_ode import flows
-from nsa_ode.printing.plain_text import latex_to_unicode, latex_to_unicode_lines
+from nsa_ode.printing.symbols import latex_to_unicode, latex_to_unicode_lines
 
 
 @pytest.mark.parametrize(

@@ -2,25 +2,38 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from discretizations import Method
 from discretizations.core.errors import InputError, unknown
+from discretizations.core.objective import Objective
 from discretizations.core.parameters import POSITIVE, whole_number
 from discretizations.core.snapshot import Snapshot
 from discretizations.iteration import require_method
 from nsa_ode.flows.matching import Matching
-from nsa_ode.studies.derive.ode import NEIGHBOURS, DerivedODE, Request
-from nsa_ode.studies.derive.strain import has_fixed_momentum, remedy
-from nsa_ode.studies.derive.timing import Timing
-from nsa_ode.studies.pairing import PAIRINGS
+from nsa_ode.studies.derive.ode import NEIGHBOURS, DerivedClock, DerivedODE, DeriveOptions, without_hessian
+from nsa_ode.studies.derive.validity import (
+    correction_ratio,
+    gradient_gain,
+    has_fixed_momentum,
+    instability,
+    momentum_remedy,
+)
+from nsa_ode.studies.pairing import PAIRINGS, Paired, Pairing
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.modified_equation import Derivation, expand
+from nsa_ode.symbolic.modified_equation import Derivation, H, expand
 
 HIGHEST_ORDER = 4
 _START_STEP = 10  # by default; the series in h/t then gains a digit with each order
-_MOST_SKIPPED = 0.5  # the share of a run that an initial layer may take from the comparison
+_MAX_SKIPPED_FRACTION = 0.5  # the share of a run that an initial layer may take from the comparison
 _LAYER_DIGITS = 3  # by which an initial layer must have decayed for each order after the first, and one more
+
+# A flow that starts from an iterate does so at one time for every h, or its order would be lost. That time is
+# so many of the problem's shortest time scales, 1/√L or 1/L, and at most a share of the horizon.
+_START_SCALES = 2.0
+_MAX_START_FRACTION = 0.25
+_MAX_GROWTH = 1.0  # an equation that grows e-fold in each step describes no stable method
 
 
 def derive(
@@ -53,16 +66,16 @@ def derive(
         ('(k + r/2 − 1)h', 'su-boyd-candes')
     """
     require_method(method)
-    request = Request(order, sequence, hold)
-    derivation = derivation_of(method, request)
+    request = DeriveOptions(order, sequence, hold)
+    derivation = expand_method(method, request)
     if t0 is not None:
-        return built(method, request, derivation, Timing(derivation).step_at(POSITIVE.checked("t0", t0)))
-    needs_iterates = derivation.expansion.launch is None
+        return build_ode(method, request, derivation, DerivedClock(derivation).step_at(POSITIVE.checked("t0", t0)))
+    needs_iterates = derivation.expansion.initial_condition is None
     start_step = max(_START_STEP, earliest_start(derivation, order)) if needs_iterates else None
-    return built(method, request, derivation, start_step)
+    return build_ode(method, request, derivation, start_step)
 
 
-def derivation_of(method: Method, request: Request) -> Derivation:
+def expand_method(method: Method, request: DeriveOptions) -> Derivation:
     if whole_number("order", request.order, least=1) > HIGHEST_ORDER:
         raise InputError(f"order must be 1, 2, 3 or 4, not {request.order}.")
     refine = _refiner(method, request.hold)
@@ -78,10 +91,10 @@ def derivation_of(method: Method, request: Request) -> Derivation:
                 mu=request.mu,
             )
     except Refused as refusal:
-        raise refused(method, str(refusal)) from refusal.__cause__
+        raise cannot_derive(method, str(refusal)) from refusal.__cause__
 
 
-def refused(method: Method, reason: str, smooth: bool = True) -> Refused:
+def cannot_derive(method: Method, reason: str, smooth: bool = True) -> Refused:
     """The refusal as a sentence, with the flows that the method is known to follow on such a problem."""
     rows = [row for row in PAIRINGS if row.method is type(method) and row.order != 0 and row.applies(method)]
     names = dict.fromkeys(row.flow.name for row in rows if (row.order if smooth else row.flow.takes != "smooth"))
@@ -100,12 +113,12 @@ def _refiner(method: Method, hold: str | None) -> Callable[[float], Method]:
 def earliest_start(derivation: Derivation, order: int) -> int:
     """The first iterate from which a flow can start, with no trace of the initial layer in its neighbours."""
     layer = layer_steps(derivation, order)
-    return max(Timing(derivation).step_at(0.0), layer + NEIGHBOURS if layer else 0)
+    return max(DerivedClock(derivation).step_at(0.0), layer + NEIGHBOURS if layer else 0)
 
 
-def latest_start(wanted: int, request: Request) -> int:
+def latest_start(wanted: int, request: DeriveOptions) -> int:
     """The iterate that is wanted, unless that would leave too little of the run to compare."""
-    return wanted if request.steps is None else min(wanted, int(_MOST_SKIPPED * request.steps))
+    return wanted if request.steps is None else min(wanted, int(_MAX_SKIPPED_FRACTION * request.steps))
 
 
 def layer_steps(derivation: Derivation, order: int) -> int:
@@ -116,18 +129,20 @@ def layer_steps(derivation: Derivation, order: int) -> int:
     return math.ceil(digits / -math.log10(derivation.decay))
 
 
-def built(method: Method, request: Request, derivation: Derivation, start_step: int | None) -> DerivedODE:
+def build_ode(method: Method, request: DeriveOptions, derivation: Derivation, start_step: int | None) -> DerivedODE:
     """The ODE, compared from the first iterate that it follows at its order, if the run is long enough."""
-    launch, name, notes = derivation.expansion.launch, request.flow_name, []
+    initial_condition, name, notes = derivation.expansion.initial_condition, request.flow_name, []
     if start_step is not None:
         first = start_step
-        time = float(Timing(derivation).times(first))
+        time = float(DerivedClock(derivation).times(first))
         notes.append(
             f"The flow {name} starts from the iterate k = {first}, at t = {time:.4g}, and is compared from there."
         )
     else:
-        assert launch is not None
-        first = max(launch.misses, layer_steps(derivation, request.order) if launch.has_layer else 0)
+        assert initial_condition is not None
+        first = max(
+            initial_condition.skipped, layer_steps(derivation, request.order) if initial_condition.has_layer else 0
+        )
         first = latest_start(first, request)
         if first:
             notes.append(f"No smooth curve follows the first steps, so the flow {name} is compared from k = {first}.")
@@ -138,10 +153,14 @@ def built(method: Method, request: Request, derivation: Derivation, start_step: 
             "so that a horizon and an order study count its time rightly."
         )
     matching = Matching(
-        clock=Timing(derivation), sequence=request.sequence, order=request.order, first=first, note=" ".join(notes)
+        clock=DerivedClock(derivation),
+        sequence=request.sequence,
+        order=request.order,
+        first=first,
+        note=" ".join(notes),
     )
     if has_fixed_momentum(derivation):  # a comparison knows L, and says more exactly whether this matters
-        notes.append(f"With a fixed momentum the series holds only for tiny steps. {remedy(derivation)}.")
+        notes.append(f"With a fixed momentum the series holds only for tiny steps. {momentum_remedy(derivation)}.")
     return DerivedODE(
         method=method,
         start_step=start_step,
@@ -159,6 +178,90 @@ def _rederived(ode: DerivedODE, factor: float) -> DerivedODE:
     if request.steps is not None:
         steps = round(factor * request.steps)
         method, request = method.planned(steps), request._replace(steps=steps)
-    derivation = derivation_of(method, request)
-    start_step = None if ode.start_step is None else Timing(derivation).step_at(ode.t0)
-    return built(method, request, derivation, start_step)
+    derivation = expand_method(method, request)
+    start_step = None if ode.start_step is None else DerivedClock(derivation).step_at(ode.t0)
+    return build_ode(method, request, derivation, start_step)
+
+
+def derived_pair(
+    method: Method, problem: Objective, steps: int, order: int = 2, *, sequence: str = "x", hold: str | None = None
+) -> Paired:
+    """The flow named "derived" or "derived-N", with its pairing. Raises InputError with the reason if there is none."""
+    request = _with_problem_constants(method, problem, DeriveOptions(order, sequence, hold, steps))
+    derivation = _stable_derivation(method, steps, request)
+    objection = _why_inaccurate(derivation, problem, steps)
+    if objection and order > 2:  # its higher terms are then so stiff, or so unstable, that no solver would finish
+        raise cannot_derive(method, objection)
+    flow, pairing = _paired(method, steps, request, derivation)
+    if objection:
+        note = f"The flow {request.flow_name} is of little use here: {objection}."
+        pairing = replace(pairing, note=f"{note} {pairing.note}".strip())
+    return Paired(flow, pairing)
+
+
+def default_pair(
+    method: Method, problem: Objective, steps: int, *, sequence: str = "x", hold: str | None = None
+) -> Paired:
+    """The derived flow that a method gets unasked: only if running its step is harmless, and the result of use."""
+    if not method.capabilities(problem).pure:
+        raise cannot_derive(
+            method,
+            "its step may draw random numbers or change something outside itself, so it is not run on symbols "
+            'unasked. If it does neither, ask for the flow "derived"',
+        )
+    request = _with_problem_constants(method, problem, DeriveOptions(2, sequence, hold, steps))
+    derivation = _stable_derivation(method, steps, request)
+    if objection := _why_inaccurate(derivation, problem, steps):
+        raise cannot_derive(method, objection)
+    return _paired(method, steps, request, derivation)
+
+
+def _with_problem_constants(method: Method, problem: Objective, request: DeriveOptions) -> DeriveOptions:
+    """The request with the problem's constants, where it has any."""
+    if problem.penalty is not None:
+        raise cannot_derive(
+            method, "the problem has a nonsmooth term, and the expansion needs a smooth f", smooth=False
+        )
+    return request._replace(L=problem.L or request.L, mu=problem.mu or request.mu)
+
+
+def _stable_derivation(method: Method, steps: int, request: DeriveOptions) -> Derivation:
+    """A solver would crawl along an equation that its corrections have made violently unstable."""
+    derivation = expand_method(method, request)
+    if instability(derivation, request.L, steps) > _MAX_GROWTH:
+        raise cannot_derive(
+            method,
+            f"at this step and L = {request.L:.3g}, the corrections of order {request.order} make its equation "
+            'unstable. Take a smaller η, or the flow "derived-1"',
+        )
+    return derivation
+
+
+def _why_inaccurate(derivation: Derivation, problem: Objective, steps: int) -> str | None:
+    ratio = correction_ratio(derivation, problem.L, steps)
+    if ratio <= 1:
+        return None
+    return (
+        "with a fixed momentum its series holds only for tiny steps, and at this step the first correction is "
+        f"{ratio:.3g} times the leading term. {momentum_remedy(derivation)}"
+    )
+
+
+def _paired(method: Method, steps: int, request: DeriveOptions, derivation: Derivation) -> Paired:
+    start_step = None
+    if derivation.expansion.initial_condition is None:
+        horizon = max(steps, 1) * dict(derivation.values)[H]
+        pace = gradient_gain(derivation, request.L, horizon) ** (1 / derivation.expansion.time_order)
+        time = (
+            _MAX_START_FRACTION * horizon
+            if pace * _MAX_START_FRACTION * horizon <= _START_SCALES
+            else _START_SCALES / pace
+        )
+        after_layer = latest_start(earliest_start(derivation, request.order), request)
+        start_step = max(DerivedClock(derivation).step_at(time), after_layer)
+        if start_step >= steps:
+            raise cannot_derive(
+                method, f"its flow would start from iterate {start_step}, and the run is no longer than that"
+            )
+    flow = without_hessian(build_ode(method, request, derivation, start_step))
+    return Paired(flow, Pairing.stated_by(flow, method))

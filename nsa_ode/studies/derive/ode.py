@@ -1,7 +1,12 @@
-"""The result of `derive`: an equation to read, and a flow to run."""
+"""The result of `derive`: an equation to read, and a flow to run.
 
+With W = X' − c∇f it is X' = W + c∇f and W' = …. That costs one gradient, and is continuous where the Hessian jumps.
+Most equations of order 2 are of this kind, and so is the flow that a user's method gets unasked.
+"""
+
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self, TypeAlias
 
@@ -16,21 +21,73 @@ from discretizations.core.results import DynamicsInfo
 from discretizations.core.state import StateSpec
 from nsa_ode.flows.base import Flow, State, stiff_decay
 from nsa_ode.studies.derive import text
-from nsa_ode.studies.derive.evaluation import Sum, by_tree, linear_gains
-from nsa_ode.studies.derive.naming import catalogue_name, holds_nearby
-from nsa_ode.studies.derive.timing import Timing
+from nsa_ode.studies.derive.match_catalogue import catalogue_name, holds_nearby
+from nsa_ode.studies.derive.text import clock_text
+from nsa_ode.studies.derive.validity import LATE_STEP, linear_gains
 from nsa_ode.symbolic.modified_equation import Derivation, Expansion, H, Terms
-from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
-from nsa_ode.symbolic.modified_equation.trees import D, G, V, X, name_of, nodes_of
+from nsa_ode.symbolic.modified_equation.b_series import (
+    D,
+    ElementaryDifferentialSum,
+    G,
+    V,
+    X,
+    coefficients_by_tree,
+    subtrees,
+    tree_name,
+)
+from nsa_ode.symbolic.modified_equation.clock import weight_times
+from nsa_ode.symbolic.modified_equation.steps import ETA, PROBLEM_L, PROBLEM_MU
 
 Values: TypeAlias = tuple[tuple[sp.Symbol, float], ...]
 
 NEIGHBOURS = 3  # iterates on each side from which a starting velocity is found, with error O(h⁶)
-_OF_THE_PROBLEM = frozenset({PROBLEM_L, PROBLEM_MU})
-_LATE = 100  # steps after which terms in 1/t no longer set the size of the coefficients
+_PROBLEM_CONSTANTS = frozenset({PROBLEM_L, PROBLEM_MU})
+
+_HV = (V,)
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True)
+class DerivedClock:
+    """A clock function for `Matching`. The times are those of the method from which the equation was derived."""
+
+    derivation: Derivation
+
+    @property
+    def formula(self) -> str:
+        return clock_text(self.derivation.expansion)
+
+    def __call__(self, method: Method, k: Indices | int) -> Array:
+        own, other = dict(self.derivation.values)[ETA], float(np.max(method.eta))
+        if not math.isclose(own, other):
+            raise InputError(
+                f"This ODE was derived at η = {own:g}, and its clock does not suit a method with η = {other:g}. "
+                'Derive it again, or give the name "derived" in its place.'
+            )
+        return self.times(k)
+
+    def times(self, k: Indices | int) -> Array:
+        expansion, values = self.derivation.expansion, dict(self.derivation.values)
+        weight, steps = expansion.clock.weight, np.asarray(k)
+        if weight is None:
+            plain = steps * values[H]
+        else:
+            plain = weight_times(weight, expansion.steps, values, int(steps.max(initial=0)))[steps]
+        times: Array = plain + float(expansion.shift.xreplace(values)) * values[H]
+        return times
+
+    def step_at(self, time: float) -> int:
+        """The iterate nearest to a time, but none before the first steps are over and the clock has passed h."""
+        expansion, values = self.derivation.expansion, dict(self.derivation.values)
+        h, shift = values[H], float(expansion.shift.xreplace(values))
+        earliest = max(math.ceil(1 - shift), len(expansion.steps.special), 1)
+        nearest = max(round(time / h - shift), earliest)
+        if expansion.clock.weight is None:
+            return nearest
+        candidates = np.arange(earliest, 2 * nearest + 1)  # a weight drifts from kh, but slowly
+        return int(candidates[np.abs(self.times(candidates) - time).argmin()])
+
+
+class DeriveOptions(NamedTuple):
     """What was asked of `derive` apart from the method, and what is known of the run, if there is one."""
 
     order: int
@@ -66,7 +123,7 @@ class DerivedODE(Flow):
     method: Method = field(repr=False)
     start_step: int | None = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
-    request: Request = field(repr=False)
+    request: DeriveOptions = field(repr=False)
     derivation: Derivation = field(repr=False)
     rederive: Callable[["DerivedODE", float], "DerivedODE"] = field(repr=False, compare=False)
 
@@ -88,13 +145,15 @@ class DerivedODE(Flow):
     @property
     def coefficients(self) -> dict[str, sp.Expr]:
         """The right-hand side, as a SymPy expression in t, h and the parameters for each term."""
-        return {name_of(tree): coefficient for tree, coefficient in by_tree(self._expansion.force).items()}
+        return {
+            tree_name(tree): coefficient for tree, coefficient in coefficients_by_tree(self._expansion.force).items()
+        }
 
     @property
     def values(self) -> dict[str, float]:
         """The number that each symbol of the coefficients stands for, bar t."""
         symbols = {symbol for coefficient in self.coefficients.values() for symbol in coefficient.free_symbols}
-        return {symbol.name: value for symbol, value in self._values.items() if symbol in symbols - _OF_THE_PROBLEM}
+        return {symbol.name: value for symbol, value in self._values.items() if symbol in symbols - _PROBLEM_CONSTANTS}
 
     @property
     def equation(self) -> str:
@@ -123,7 +182,7 @@ class DerivedODE(Flow):
 
     def times(self, k: Indices | int) -> Array:
         """The time of iterate k, or of each of an array of them."""
-        return Timing(self.derivation).times(k)
+        return DerivedClock(self.derivation).times(k)
 
     def latex(self, with_start: bool = True) -> str:
         """The equation for a paper, to be put in display math. It needs the package amsmath.
@@ -168,23 +227,23 @@ class DerivedODE(Flow):
 
     @property
     def invariant(self) -> bool:  # type: ignore[override]
-        launch = self._expansion.launch
-        if self.start_step is not None or launch is None:
+        initial_condition = self._expansion.initial_condition
+        if self.start_step is not None or initial_condition is None:
             return self.method.invariant
-        terms = self._expansion.force + launch.offset + launch.velocity
-        return all(X not in nodes_of(term.tree) for term in terms)
+        terms = self._expansion.force + initial_condition.offset + initial_condition.velocity
+        return all(X not in subtrees(term.tree) for term in terms)
 
     @cached_property
     def t0(self) -> float:
         return 0.0 if self.start_step is None else float(self.times(self.start_step))
 
     def initial_state(self, problem: Objective) -> State:
-        launch, x0 = self._expansion.launch, problem.x0
+        initial_condition, x0 = self._expansion.initial_condition, problem.x0
         if self.start_step is not None:
             x, v = self._from_iterates(self.start_step, problem)
-        elif launch is not None:
-            x = x0 + self._sum(launch.offset, problem)(0.0, x0, x0, problem)
-            v = self._sum(launch.velocity, problem)(0.0, x0, x0, problem)
+        elif initial_condition is not None:
+            x = x0 + self._sum(initial_condition.offset, problem)(0.0, x0, x0, problem)
+            v = self._sum(initial_condition.velocity, problem)(0.0, x0, x0, problem)
         return x if self.time_order == 1 else (x, v)
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
@@ -195,11 +254,11 @@ class DerivedODE(Flow):
         return v, force(t, x, v, problem)
 
     def initial_slope(self, state: State, problem: Objective) -> State | None:
-        launch = self._expansion.launch
-        if self.start_step is not None or launch is None or launch.acceleration is None:
+        initial_condition = self._expansion.initial_condition
+        if self.start_step is not None or initial_condition is None or initial_condition.acceleration is None:
             return None
         x, v = state
-        return v, self._sum(launch.acceleration, problem)(0.0, x, v, problem)
+        return v, self._sum(initial_condition.acceleration, problem)(0.0, x, v, problem)
 
     def stiffness(self, problem: Objective) -> float:
         gains = linear_gains(self._expansion.force, dict(self._values_on(problem)), self._late, problem.L)
@@ -236,13 +295,13 @@ class DerivedODE(Flow):
 
     @cached_property
     def _late(self) -> float:
-        return self.t0 + _LATE * self.h
+        return self.t0 + LATE_STEP * self.h
 
     @cached_property
     def _asked_for(self) -> set[sp.Symbol]:
         """Those of the problem's constants that the step uses."""
         return {
-            symbol for expr in self._expansion.steps.expressions() for symbol in expr.free_symbols & _OF_THE_PROBLEM
+            symbol for expr in self._expansion.steps.expressions() for symbol in expr.free_symbols & _PROBLEM_CONSTANTS
         }
 
     def _values_on(self, problem: Objective) -> Values:
@@ -252,10 +311,10 @@ class DerivedODE(Flow):
             raise InputError("The method asks for problem.mu, and this problem has none. Pass mu= to it.")
         return tuple((self._values | {PROBLEM_L: problem.L, PROBLEM_MU: problem.mu or 0.0}).items())
 
-    def _sum(self, terms: Terms, problem: Objective) -> Sum:
+    def _sum(self, terms: Terms, problem: Objective) -> ElementaryDifferentialSum:
         # The Hessian of plain Python callbacks is often itself a difference, and may jump, as with Huber's loss.
-        by_hessian, values = problem.smooth.batched, self._values_on(problem)
-        return _prepared(terms, self._expansion.force, self.time_order, values, self._late, by_hessian)
+        use_hessian, values = problem.smooth.batched, self._values_on(problem)
+        return _cached_sum(terms, self._expansion.force, self.time_order, values, self._late, use_hessian)
 
     def _hooks(self) -> object:
         """All else follows from these, and SymPy's expressions are slow to look through."""
@@ -266,9 +325,57 @@ class DerivedODE(Flow):
 
 
 @lru_cache(maxsize=64)
-def _prepared(terms: Terms, force: Terms, time_order: int, values: Values, t: float, by_hessian: bool) -> Sum:
+def _cached_sum(
+    terms: Terms, force: Terms, time_order: int, values: Values, t: float, use_hessian: bool
+) -> ElementaryDifferentialSum:
     """The terms as a function. The force at time t says how far each leaf, and g, moves X in one step."""
     numbers = dict(values)
     h, gains = numbers[H], linear_gains(force, numbers, t, L=0.0)
     shrinking = (gains[X] or h) * h**time_order
-    return Sum(terms, numbers, {V: h, G: gains[G] * h**time_order, X: shrinking, D: shrinking}, by_hessian)
+    return ElementaryDifferentialSum(
+        terms, numbers, {V: h, G: gains[G] * h**time_order, X: shrinking, D: shrinking}, use_hessian
+    )
+
+
+def without_hessian(ode: DerivedODE) -> DerivedODE:
+    """The same flow in the variables X and W, if it has such a form."""
+    coefficients = coefficients_by_tree(ode.derivation.expansion.force)
+    curved = {tree for tree in coefficients if not isinstance(tree, str) and tree != G}
+    if ode.time_order != 2 or curved != {_HV}:
+        return ode
+    if not coefficients[_HV].free_symbols <= {symbol for symbol in ode._values if symbol.name in ode.values}:
+        return ode  # it changes with t, or with the problem
+    return _HessianFree(**{field.name: getattr(ode, field.name) for field in fields(ode) if field.init})
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _HessianFree(DerivedODE):
+    variables = ("x", "w")
+    invariant = DerivedODE.invariant  # a subclass inherits no claim
+
+    def initial_state(self, problem: Objective) -> State:
+        x, v = super().initial_state(problem)
+        return x, v - self._c * problem.grad(x)
+
+    def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
+        x, w = state
+        g = problem.grad(x)
+        v = w + self._c * g
+        return v, self._sum(self._rest, problem)(t, x, v, problem, g)
+
+    def initial_slope(self, state: State, problem: Objective) -> State | None:
+        x, v = self.report(self.t0, state, problem).values()
+        slope = super().initial_slope((x, v), problem)
+        return None if slope is None else (v, slope[1] - self._c * problem.hvp(x, v))
+
+    def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:
+        x, w = state
+        return {"x": x, "v": w + self._c * problem.grad(x)}
+
+    @cached_property
+    def _c(self) -> float:
+        return float(coefficients_by_tree(self._expansion.force)[_HV].xreplace(self._values))
+
+    @cached_property
+    def _rest(self) -> Terms:
+        return tuple(term for term in self._expansion.force if term.tree != _HV)

@@ -11,10 +11,9 @@ import sympy as sp
 
 from nsa_ode.studies.derive.tidying import signed
 from nsa_ode.symbolic.modified_equation import Derivation, Expansion, H, Terms
+from nsa_ode.symbolic.modified_equation.b_series import D, G, Tree, V, X, derivative_letter, subtrees, tree_name
 from nsa_ode.symbolic.modified_equation.clock import Weight
-from nsa_ode.symbolic.modified_equation.scaling import RESERVED
-from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
-from nsa_ode.symbolic.modified_equation.trees import D, G, Tree, V, X, derivative_letter, name_of, nodes_of
+from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU, RESERVED
 from nsa_ode.symbolic.tracing import K
 
 _WIDTH = 100  # characters in a line of text
@@ -115,7 +114,7 @@ def formula(expr: sp.Expr, order: str | None = None) -> str:
 def _term_text(size: sp.Expr, tree: Tree) -> str:
     """Such as "r g/(2t)" or "(1 + β/t) g"."""
     above, below = sp.fraction(size)
-    written = name_of(tree)
+    written = tree_name(tree)
     if above != 1:
         written = f"({formula(above)}) {written}" if above.is_Add else f"{formula(above)} {written}"
     if below != 1:
@@ -150,20 +149,20 @@ def clock_text(expansion: Expansion) -> str:
 
 
 def start_text(expansion: Expansion, step: int | None, t0: float) -> str:
-    launch = expansion.launch
-    if step is not None or launch is None:
+    initial_condition = expansion.initial_condition
+    if step is not None or initial_condition is None:
         slope = ", with the slope of the iterates around it" if expansion.time_order == 2 else ""
         return f"X({t0:.4g}) is iterate {step}{slope}"
-    position = f"X(0) = x0 {_sum_text(launch.offset)}".strip()
-    velocity = f"X'(0) = {_leading(_sum_text(launch.velocity)) if launch.velocity else 0}"
+    position = f"X(0) = x0 {_sum_text(initial_condition.offset)}".strip()
+    velocity = f"X'(0) = {_leading(_sum_text(initial_condition.velocity)) if initial_condition.velocity else 0}"
     written = ",  ".join([position, velocity][: expansion.time_order])
-    return f"{written},  with the derivatives of f taken at x0" if launch.offset else written
+    return f"{written},  with the derivatives of f taken at x0" if initial_condition.offset else written
 
 
 def legend(derivation: Derivation) -> str:
     """What each letter of the equation means."""
     expansion, values = derivation.expansion, dict(derivation.values)
-    nodes = {node for term in expansion.force for node in nodes_of(term.tree)}
+    nodes = {node for term in expansion.force for node in subtrees(term.tree)}
     degrees = sorted({len(node) for node in nodes if not isinstance(node, str)} | {0})
     entries = [f"h = {'η' if expansion.clock.eta_power == 1 else '√η'} = {values[H]:.6g}"]
     entries += [meaning for leaf, meaning in ((V, "V = X'"), (D, "D = X − x0")) if leaf in nodes]
@@ -225,7 +224,7 @@ def _rows_latex(left: str, terms: Terms, first: Sequence[str] = (), at_start: bo
 
 
 def latex(derivation: Derivation, step: int | None, with_start: bool) -> str:
-    expansion, launch = derivation.expansion, derivation.expansion.launch
+    expansion, initial_condition = derivation.expansion, derivation.expansion.initial_condition
     rows = _rows_latex((r"\dot X", r"\ddot X")[expansion.time_order - 1], expansion.force)
     if with_start:
         clock = _clock(expansion, _formula_latex, (r"\left(", r"\right)"))
@@ -235,11 +234,11 @@ def latex(derivation: Derivation, step: int | None, with_start: bool) -> str:
         ]
         h = r"h = \eta" if expansion.clock.eta_power == 1 else r"h = \sqrt{\eta}"
         rows.append(r",\quad ".join([f"t_k &= {clock}", h, *laws]))
-        if step is not None or launch is None:
+        if step is not None or initial_condition is None:
             rows.append(f"X(t_{{{step}}}) &= x_{{{step}}}")
         else:
-            rows += _rows_latex("X(0)", launch.offset, first=["+ x_0"], at_start=True)
+            rows += _rows_latex("X(0)", initial_condition.offset, first=["+ x_0"], at_start=True)
             if expansion.time_order == 2:
-                rows += _rows_latex(r"\dot X(0)", launch.velocity, at_start=True)
+                rows += _rows_latex(r"\dot X(0)", initial_condition.velocity, at_start=True)
     body = " \\\\\n".join(rows)
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"

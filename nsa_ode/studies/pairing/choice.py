@@ -91,7 +91,7 @@ def _derived(
     method: Method, problem: Objective, steps: int, order: int | None, sequence: str, hold: str | None
 ) -> Paired:
     """The derived flow of this order. With None it was not asked for, and is refused in more cases."""
-    from nsa_ode.studies.derive.pairing import default_pair, derived_pair  # it loads SymPy
+    from nsa_ode.studies.derive.building import default_pair, derived_pair  # it loads SymPy
 
     if order is None:
         return default_pair(method, problem, steps, sequence=sequence, hold=hold)

@@ -4,7 +4,8 @@
 finds where the flow must begin. `expand` does all four. Each coefficient is exact.
 """
 
-from nsa_ode.symbolic.modified_equation.expansion import Derivation, Expansion, Launch, Term, Terms, expand
+from nsa_ode.symbolic.modified_equation.b_series import Term, Terms
+from nsa_ode.symbolic.modified_equation.expansion import Derivation, Expansion, InitialCondition, expand
 from nsa_ode.symbolic.modified_equation.laurent import H
 
-__all__ = ["Derivation", "Expansion", "H", "Launch", "Term", "Terms", "expand"]
+__all__ = ["Derivation", "Expansion", "H", "InitialCondition", "Term", "Terms", "expand"]

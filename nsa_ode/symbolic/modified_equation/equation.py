@@ -5,24 +5,144 @@ right-hand sides are substituted into one another until nothing changes.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import sympy as sp
 
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.modified_equation import trees
-from nsa_ode.symbolic.modified_equation.field import Coefficient, Field
-from nsa_ode.symbolic.modified_equation.laurent import Expander, Laurent, TooShort, added
-from nsa_ode.symbolic.modified_equation.relations import Location, Relations, Shifted, Source, Unknown
-from nsa_ode.symbolic.modified_equation.steps import ANCHOR
-from nsa_ode.symbolic.modified_equation.trees import D, Motion, Series, X
-from nsa_ode.symbolic.tracing import Gradient, T
+from nsa_ode.symbolic.modified_equation import b_series
+from nsa_ode.symbolic.modified_equation.b_series import BSeries, D, TimeDerivative, X
+from nsa_ode.symbolic.modified_equation.clock import SymbolicClock
+from nsa_ode.symbolic.modified_equation.laurent import (
+    Coefficient,
+    CoefficientField,
+    H,
+    Laurent,
+    LaurentExpander,
+    SeriesTooShort,
+    laurent_sum,
+    with_coefficient_field,
+)
+from nsa_ode.symbolic.modified_equation.steps import ANCHOR, LinearSteps
+from nsa_ode.symbolic.tracing import Free, Gradient, T, Vector
 
-_MOST_SWEEPS_A_POWER = 6  # a sweep settles one more power of h, or one more point of a step that has several
+_MAX_SWEEPS_PER_POWER = 6  # a sweep settles one more power of h, or one more point of a step that has several
 
 
-class Unbalanced(Refused):
+@dataclass(frozen=True)
+class GradientPoint:
+    """The sequence of the points at which the gradient with this number is taken."""
+
+    point: int
+
+
+Unknown: TypeAlias = str | GradientPoint  # a string is the sequence whose equation is sought
+Source: TypeAlias = Unknown | Gradient  # or ANCHOR, the sequence that stays at x0
+
+
+class Shifted(NamedTuple):
+    """A sequence, so many steps ahead."""
+
+    source: Source
+    ahead: int
+
+
+_Row: TypeAlias = dict[Free | Shifted, Coefficient]  # a Free atom is a vector of the present state
+
+
+@dataclass(frozen=True)
+class Recurrences:
+    """For each unknown, a sum of shifted sequences that is zero; and the time that so many steps take."""
+
+    rows: dict[Unknown, dict[Shifted, sp.Expr]]
+    lags: list[sp.Expr]
+
+    @property
+    def symbols(self) -> set[sp.Symbol]:
+        coefficients = [c for row in self.rows.values() for c in row.values()]
+        return {symbol for expr in (*coefficients, *self.lags) for symbol in expr.free_symbols} - {H}
+
+
+def eliminate_state(steps: LinearSteps, clock: SymbolicClock, sequence: str) -> Recurrences:
+    rule = steps.rule.map(clock.in_time)
+    state = dict(rule.vectors)
+    times = [T]
+    for _ in state:  # a state of n vectors is gone from n + 1 iterates
+        times.append(clock.next_time(steps).xreplace({T: times[-1]}))
+    symbols = {H}.union(*(expr.free_symbols for expr in (*rule.coefficients(), *times)))
+    points = {GradientPoint(number): row for number, row in rule.points}
+    rows = with_coefficient_field(symbols, lambda field: _Elimination(field, state, points, times).relations(sequence))
+    furthest = max(shifted.ahead for row in rows.values() for shifted in row)
+    return Recurrences(rows, [time - T for time in times[: furthest + 1]])
+
+
+class _Elimination:
+    """Gaussian elimination of the present state from the later values of each unknown, in turn."""
+
+    def __init__(
+        self,
+        field: CoefficientField,
+        state: dict[str, Vector],
+        points: dict[GradientPoint, Vector],
+        times: list[sp.Expr],
+    ) -> None:
+        self._field = field
+        self._state = state
+        self._points = points
+        self._times = times
+        self._pivots: dict[Free, _Row] = {}
+        self._later_state = cache(self._state_ahead)
+
+    def relations(self, sequence: str) -> dict[Unknown, dict[Shifted, sp.Expr]]:
+        unknowns: list[Unknown] = [sequence, *self._points]
+        return {unknown: self._relation(unknown) for unknown in unknowns}
+
+    def _relation(self, unknown: Unknown) -> dict[Shifted, sp.Expr]:
+        """The first combination of the unknown's shifts, and of earlier pivots, that is free of the state."""
+        ahead = 0
+        while True:
+            if isinstance(unknown, GradientPoint):
+                value = self._applied(self._points[unknown], ahead)
+            else:
+                value = self._later_state(unknown, ahead)
+            row = value | {Shifted(unknown, ahead): -self._field.one}
+            for atom, pivot in self._pivots.items():
+                if atom in row:
+                    row = self._combined([(self._field.one, row), (-row[atom] / pivot[atom], pivot)])
+            remaining = [atom for atom in row if isinstance(atom, Free)]
+            if not remaining:
+                return {key: c.as_expr() for key, c in row.items() if isinstance(key, Shifted)}
+            self._pivots[remaining[0]] = row
+            ahead += 1
+
+    def _state_ahead(self, name: str, ahead: int) -> _Row:
+        return self._applied(self._state[name], ahead - 1) if ahead else {Free(name): self._field.one}
+
+    def _applied(self, row: Vector, ahead: int) -> _Row:
+        """A row of the step, as it is taken so many steps ahead."""
+        parts: list[tuple[Coefficient, _Row]] = []
+        for atom, expr in row.terms.items():
+            factor = self._field.element(expr.xreplace({T: self._times[ahead]}))
+            if atom == Free(ANCHOR):
+                parts.append((factor, {Shifted(ANCHOR, 0): self._field.one}))
+            elif isinstance(atom, Free):
+                parts.append((factor, self._later_state(atom.name, ahead)))
+            elif isinstance(atom, Gradient):
+                parts.append((factor, {Shifted(atom, ahead): self._field.one}))
+        return self._combined(parts)
+
+    def _combined(self, parts: Iterable[tuple[Coefficient, _Row]]) -> _Row:
+        total: _Row = {}
+        for factor, row in parts:
+            for key, c in row.items():
+                total[key] = total.get(key, self._field.zero) + factor * c
+        return {key: c for key, c in total.items() if c}
+
+
+class ClockMismatch(Refused):
     """On this clock the gradient is too strong or too weak to drive the motion."""
 
 
@@ -35,7 +155,7 @@ _Operator: TypeAlias = dict[_Derivative, Laurent]  # a sum of derivatives of seq
 
 
 @dataclass(frozen=True)
-class Equation:
+class ModifiedEquation:
     """X' = force if `time_order` is 1, and X'' = force if it is 2.
 
     `spurious` holds polynomials, highest power first, whose roots are the recurrence's other modes at h = 0.
@@ -43,16 +163,18 @@ class Equation:
     """
 
     time_order: int
-    force: Series
+    force: BSeries
     spurious: list[list[Coefficient]]
     has_pole: bool
 
 
-def equation_of(relations: Relations, sequence: str, order: int, expander: Expander) -> Equation:
+def modified_equation(relations: Recurrences, sequence: str, order: int, expander: LaurentExpander) -> ModifiedEquation:
     """The equation that keeps the powers of h below `order`."""
     operators, time_order = {}, 0
     for unknown, row in relations.rows.items():
-        leading, operators[unknown] = _solved(unknown, _operator(row, relations.lags, expander), expander)
+        leading, operators[unknown] = _solve_for_leading_derivative(
+            unknown, _differential_operator(row, relations.lags, expander), expander
+        )
         if unknown == sequence:
             time_order = leading
             _require_balance(time_order, operators[unknown])
@@ -62,12 +184,12 @@ def equation_of(relations: Relations, sequence: str, order: int, expander: Expan
     # A coefficient such as 1/h, on a difference of gradients, calls for that many more powers inside.
     depth = order - int(min(0, *(c.lowest for c in coefficients)))
     if min(c.unknown for c in coefficients) < depth:
-        raise TooShort
-    return Equation(
+        raise SeriesTooShort
+    return ModifiedEquation(
         time_order,
-        _force(operators, sequence, time_order, order, depth, expander.field),
+        _iterate_to_fixed_point(operators, sequence, time_order, order, depth, expander.field),
         [
-            _spurious(unknown, row, time_order if unknown == sequence else 0, expander)
+            _spurious_polynomial(unknown, row, time_order if unknown == sequence else 0, expander)
             for unknown, row in relations.rows.items()
         ],
         any(is_singular(term) for c in coefficients for term in c.terms.values()),
@@ -81,23 +203,25 @@ def is_singular(coefficient: Coefficient) -> bool:
     return has_root or bool(expr.subs(T, 0).has(sp.zoo, sp.nan))
 
 
-def _operator(row: dict[Shifted, sp.Expr], lags: list[sp.Expr], expander: Expander) -> _Operator:
+def _differential_operator(row: dict[Shifted, sp.Expr], lags: list[sp.Expr], expander: LaurentExpander) -> _Operator:
     parts: dict[_Derivative, list[Laurent]] = {}
     for (source, ahead), coefficient in row.items():
         term, lag = expander.series(coefficient), expander.series(lags[ahead])
         if ahead and lag.lowest != 1:
-            raise Unbalanced("its steps do not last a time of order h")
+            raise ClockMismatch("its steps do not last a time of order h")
         if ahead:  # the derivatives that are left out are of this size, so no power beyond it can be known
             beyond = Laurent({}, term.lowest + expander.length)
-            term = added([term, beyond])
+            term = laurent_sum([term, beyond])
         parts.setdefault(_Derivative(source, 0), []).append(term)
         for n in range(1, expander.length if ahead else 1):
-            term = added([expander.product(term, lag), beyond]).times(expander.field.one / n)
+            term = laurent_sum([expander.product(term, lag), beyond]).times(expander.field.one / n)
             parts.setdefault(_Derivative(source, n), []).append(term)
-    return {derivative: expander.reduced(added(terms)) for derivative, terms in parts.items()}
+    return {derivative: expander.reduced(laurent_sum(terms)) for derivative, terms in parts.items()}
 
 
-def _solved(unknown: Unknown, operator: _Operator, expander: Expander) -> tuple[int, _Operator]:
+def _solve_for_leading_derivative(
+    unknown: Unknown, operator: _Operator, expander: LaurentExpander
+) -> tuple[int, _Operator]:
     """Which derivative of the unknown leads as h → 0, and that derivative in terms of all the rest."""
     own = {derivative.times: c.lowest for derivative, c in operator.items() if derivative.source == unknown}
     leading = max(times for times, lowest in own.items() if lowest == min(own.values()))
@@ -107,35 +231,37 @@ def _solved(unknown: Unknown, operator: _Operator, expander: Expander) -> tuple[
 
 
 def _require_balance(time_order: int, operator: _Operator) -> None:
-    pull = added(c for (source, times), c in operator.items() if isinstance(source, Gradient) and not times)
+    pull = laurent_sum(c for (source, times), c in operator.items() if isinstance(source, Gradient) and not times)
     if pull.lowest == pull.unknown <= 0:
-        raise TooShort
+        raise SeriesTooShort
     if time_order == 0:
-        raise Unbalanced("its iterates jump by a distance that does not shrink with the step")
+        raise ClockMismatch("its iterates jump by a distance that does not shrink with the step")
     if time_order > 2:
-        raise Unbalanced(f"its limit is an equation of order {time_order} in time, and only 1 and 2 are treated")
+        raise ClockMismatch(f"its limit is an equation of order {time_order} in time, and only 1 and 2 are treated")
     if pull.lowest != 0:
-        raise Unbalanced(
+        raise ClockMismatch(
             "the gradient does not balance its motion on either clock, t = kη or t = k√η, as happens if the step "
             "is η/k, or is 1/L and ignores η"
         )
 
 
-def _force(
-    operators: dict[Unknown, _Operator], sequence: str, time_order: int, order: int, depth: int, field: Field
-) -> Series:
+def _iterate_to_fixed_point(
+    operators: dict[Unknown, _Operator], sequence: str, time_order: int, order: int, depth: int, field: CoefficientField
+) -> BSeries:
     """Substitute, from no force and from every gradient taken at X, settling one power of h after another."""
-    force: Series = {}
-    known: dict[Unknown, Series] = {unknown: {(0, X): field.one} for unknown in operators}
+    force: BSeries = {}
+    known: dict[Unknown, BSeries] = {unknown: {(0, X): field.one} for unknown in operators}
     known[ANCHOR] = {(0, X): field.one, (0, D): -field.one}
     for cut in range(depth - order + 1, depth + 1):
-        for _ in range(_MOST_SWEEPS_A_POWER + len(operators)):
-            motion, before = Motion(field, time_order, force), (force, dict(known))
+        for _ in range(_MAX_SWEEPS_PER_POWER + len(operators)):
+            motion, before = TimeDerivative(field, time_order, force), (force, dict(known))
             for unknown in (unknown for unknown in operators if unknown != sequence):
-                known[unknown] = _applied(operators[unknown], known, motion, field, cut)
-            force = trees.below(_applied(operators[sequence], known, motion, field, cut), cut - depth + order)
+                known[unknown] = _apply_operator(operators[unknown], known, motion, field, cut)
+            force = b_series.truncate(
+                _apply_operator(operators[sequence], known, motion, field, cut), cut - depth + order
+            )
             if any(n < 0 for n, _ in force):
-                raise Unbalanced("a term of its equation grows as the step shrinks")
+                raise ClockMismatch("a term of its equation grows as the step shrinks")
             if (force, known) == before:
                 break
         else:
@@ -143,7 +269,9 @@ def _force(
     return force
 
 
-def _applied(operator: _Operator, known: dict[Unknown, Series], motion: Motion, field: Field, cut: int) -> Series:
+def _apply_operator(
+    operator: _Operator, known: dict[Unknown, BSeries], motion: TimeDerivative, field: CoefficientField, cut: int
+) -> BSeries:
     parts = []
     for source in dict.fromkeys(derivative.source for derivative in operator):
         lowest = {times: c.lowest for (of, times), c in operator.items() if of == source and c.lowest < cut}
@@ -152,18 +280,20 @@ def _applied(operator: _Operator, known: dict[Unknown, Series], motion: Motion, 
         # A derivative is needed to as many powers as any later one, which is made from it.
         cuts = [cut - min(low for n, low in lowest.items() if n >= times) for times in range(max(lowest) + 1)]
         if isinstance(source, Gradient):
-            series = trees.gradient_at(known[Location(source.point)], field, cuts[0])
+            series = b_series.gradient_at(known[GradientPoint(source.point)], field, cuts[0])
         else:
             series = known[source]
         for times in range(max(lowest) + 1):
             if times:
                 series = motion.rate(series, cuts[times])
             if times in lowest:
-                parts.append(trees.scaled(operator[_Derivative(source, times)].terms, series, cut))
-    return trees.collected((key, field.reduced(c)) for key, c in trees.plus(*parts).items())
+                parts.append(b_series.multiply(operator[_Derivative(source, times)].terms, series, cut))
+    return b_series.collect_terms((key, field.reduced(c)) for key, c in b_series.add(*parts).items())
 
 
-def _spurious(unknown: Unknown, row: dict[Shifted, sp.Expr], ones: int, expander: Expander) -> list[Coefficient]:
+def _spurious_polynomial(
+    unknown: Unknown, row: dict[Shifted, sp.Expr], ones: int, expander: LaurentExpander
+) -> list[Coefficient]:
     """The characteristic polynomial of a relation at h = 0, less so many roots at 1."""
     own = {ahead: expander.series(c) for (source, ahead), c in row.items() if source == unknown}
     lowest = min(c.lowest for c in own.values())
@@ -174,11 +304,11 @@ def _spurious(unknown: Unknown, row: dict[Shifted, sp.Expr], ones: int, expander
     return [expander.field.reduced(c) for c in polynomial]
 
 
-def delayed(force: Series, steps: Coefficient, field: Field, cut: int) -> Series:
+def shift_time(force: BSeries, steps: Coefficient, field: CoefficientField, cut: int) -> BSeries:
     """The force on the clock t + steps·h."""
     parts, derivative = [], force
     for n in range(cut if steps else 1):
         factor = (-steps) ** n / math.factorial(n) if n else field.one
-        parts.append(trees.scaled({n: factor}, derivative, cut))
-        derivative = {key: field.rate(c) for key, c in trees.below(derivative, cut - n - 1).items()}
-    return trees.plus(*parts)
+        parts.append(b_series.multiply({n: factor}, derivative, cut))
+        derivative = {key: field.rate(c) for key, c in b_series.truncate(derivative, cut - n - 1).items()}
+    return b_series.add(*parts)

@@ -2,49 +2,64 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from discretizations import Method
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.modified_equation import trees
-from nsa_ode.symbolic.modified_equation.clock import Clock, clock_of
-from nsa_ode.symbolic.modified_equation.equation import Equation, Unbalanced, delayed, equation_of, is_singular
-from nsa_ode.symbolic.modified_equation.field import Coefficient, Field, over_a_field
-from nsa_ode.symbolic.modified_equation.laurent import Expander, H, TooShort
-from nsa_ode.symbolic.modified_equation.pruning import pruned
-from nsa_ode.symbolic.modified_equation.relations import Relations, relations_of
-from nsa_ode.symbolic.modified_equation.scaling import ETA, Scaling, scaling_of
-from nsa_ode.symbolic.modified_equation.start import FirstIterates, Start, about_zero, regular_start, start_at_pole
-from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU, Steps, read_steps
-from nsa_ode.symbolic.modified_equation.trees import Series, Tree, V
+from nsa_ode.symbolic.modified_equation import b_series
+from nsa_ode.symbolic.modified_equation.b_series import BSeries, Term, Terms, V
+from nsa_ode.symbolic.modified_equation.clock import SymbolicClock, find_clock
+from nsa_ode.symbolic.modified_equation.equation import (
+    ClockMismatch,
+    ModifiedEquation,
+    Recurrences,
+    eliminate_state,
+    is_singular,
+    modified_equation,
+    shift_time,
+)
+from nsa_ode.symbolic.modified_equation.initial_condition import (
+    FirstIterates,
+    StartSeries,
+    laurent_at_zero,
+    regular_start,
+    start_at_pole,
+)
+from nsa_ode.symbolic.modified_equation.laurent import (
+    Coefficient,
+    CoefficientField,
+    H,
+    LaurentExpander,
+    SeriesTooShort,
+    with_coefficient_field,
+)
+from nsa_ode.symbolic.modified_equation.steps import (
+    ETA,
+    PROBLEM_L,
+    PROBLEM_MU,
+    LinearSteps,
+    ParameterScaling,
+    fit_scaling,
+    reduce_state,
+    trace_steps,
+)
 from nsa_ode.symbolic.tracing import T
 
-_SPARE_TERMS = (2, 3, 5, 8, 12)  # carried beyond the order; a second difference alone cancels two
+_GUARD_TERMS = (2, 3, 5, 8, 12)  # carried beyond the order; a second difference alone cancels two
 _ROOT_MARGIN = 1e-9  # a root this near to the unit circle counts as on it
 _TRIAL_TIMES = (0.37, 2.3, 31.0)  # at which roots and coefficients that depend on t are checked
 
 
-class Term(NamedTuple):
-    """coefficient·h^power·tree."""
-
-    power: int
-    tree: Tree
-    coefficient: sp.Expr
-
-
-Terms: TypeAlias = tuple[Term, ...]
-
-
-class Launch(NamedTuple):
-    """A start at t = 0, in trees at x0; see `Start`. At a pole it holds only if `friction`, the r of r/t, exceeds 1."""
+class InitialCondition(NamedTuple):
+    """A start at t = 0, in trees at x0; see `StartSeries`. At a pole it needs `friction`, the r of r/t, above 1."""
 
     offset: Terms
     velocity: Terms
     acceleration: Terms | None
-    misses: int
+    skipped: int
     has_layer: bool
     friction: sp.Expr | None
 
@@ -52,16 +67,16 @@ class Launch(NamedTuple):
 class Expansion(NamedTuple):
     """X' = force or X'' = force, for any values of the parameters, with iterate k at its clock's time + shift·h.
 
-    Without a `launch`, the flow has to start from an iterate.
+    Without an `initial_condition`, the flow has to start from an iterate.
     """
 
     time_order: int
     force: Terms
-    clock: Clock
+    clock: SymbolicClock
     shift: sp.Expr
-    launch: Launch | None
+    initial_condition: InitialCondition | None
     spurious: tuple[tuple[sp.Expr, ...], ...]
-    steps: Steps
+    steps: LinearSteps
 
 
 class Derivation(NamedTuple):
@@ -92,9 +107,9 @@ def expand(
     """
 
     def attempt(symbolic: bool) -> Derivation:
-        scaling = scaling_of(method, refine, symbolic)
+        scaling = fit_scaling(method, refine, symbolic)
         scaling.values |= {PROBLEM_L: L, PROBLEM_MU: mu}
-        steps = pruned(read_steps(method, scaling, sequence, planned), sequence)
+        steps = reduce_state(trace_steps(method, scaling, sequence, planned), sequence)
         return _on_either_clock(steps, scaling, round(1 / method.clock_power), sequence, order)
 
     try:
@@ -103,19 +118,21 @@ def expand(
         return attempt(symbolic=False)
 
 
-def _on_either_clock(steps: Steps, scaling: Scaling, eta_power: int, sequence: str, order: int) -> Derivation:
+def _on_either_clock(
+    steps: LinearSteps, scaling: ParameterScaling, eta_power: int, sequence: str, order: int
+) -> Derivation:
     """Try η = h^eta_power, which is what the method says of itself, and then the other usual clock."""
     failures = []
     for power in dict.fromkeys((eta_power, 2, 1)):
         try:
-            return _checked(_expansion(steps, clock_of(steps, power, scaling.values), sequence, order), scaling)
+            return _checked(_expansion(steps, find_clock(steps, power, scaling.values), sequence, order), scaling)
         except Refused as failure:
             failures.append(failure)
-    telling = [failure for failure in failures if not isinstance(failure, Unbalanced)]
+    telling = [failure for failure in failures if not isinstance(failure, ClockMismatch)]
     raise (telling or failures)[0]
 
 
-def _checked(expansion: Expansion, scaling: Scaling) -> Derivation:
+def _checked(expansion: Expansion, scaling: ParameterScaling) -> Derivation:
     """The expansion at the method's own values, if it holds there."""
     power = expansion.clock.eta_power
     values = {H: scaling.values[ETA] ** (1 / power)} | scaling.values
@@ -125,12 +142,20 @@ def _checked(expansion: Expansion, scaling: Scaling) -> Derivation:
             f"as the step shrinks its recurrence keeps a mode that is multiplied by {decay:.3g} in size at each step, "
             "as with a fixed momentum of −1 or above 1. No smooth curve follows a mode that does not decay"
         )
-    launch = expansion.launch
-    terms = expansion.force if launch is None else expansion.force + launch.offset + launch.velocity
+    initial_condition = expansion.initial_condition
+    terms = (
+        expansion.force
+        if initial_condition is None
+        else expansion.force + initial_condition.offset + initial_condition.velocity
+    )
     if not all(term.coefficient.xreplace(values | {T: _TRIAL_TIMES[0]}).is_finite for term in terms):
         raise Refused("one of its coefficients is not finite at these parameters")
-    if launch is not None and launch.friction is not None and not launch.friction.xreplace(values) > 1:
-        expansion = expansion._replace(launch=None)  # so weak a friction does not forget the first steps
+    if (
+        initial_condition is not None
+        and initial_condition.friction is not None
+        and not initial_condition.friction.xreplace(values) > 1
+    ):
+        expansion = expansion._replace(initial_condition=None)  # so weak a friction does not forget the first steps
     laws = {name: law.subs(ETA, H**power) for name, law in scaling.formulas.items() if name != "eta" and law.has(ETA)}
     return Derivation(expansion, tuple(values.items()), tuple(laws.items()), decay)
 
@@ -143,38 +168,43 @@ def _largest_root(polynomial: Iterable[sp.Expr], values: Mapping[sp.Symbol, floa
 
 
 @lru_cache(maxsize=64)
-def _expansion(steps: Steps, clock: Clock, sequence: str, order: int) -> Expansion:
+def _expansion(steps: LinearSteps, clock: SymbolicClock, sequence: str, order: int) -> Expansion:
     """All the symbolic work. It depends on no value, so a method is expanded once for all its step sizes."""
     # In terms of m = √μ, every coefficient of a method that takes √(μη) is a rational function.
     roots = {symbol: sp.Dummy(symbol.name, positive=True) for symbol in _under_a_root(steps)}
     squares = {symbol: root**2 for symbol, root in roots.items()}
     squared, own_clock = steps.replacing(squares), clock.replacing(squares)
     restored = {root: sp.sqrt(symbol) for symbol, root in roots.items()}
-    relations = relations_of(squared, own_clock, sequence)
-    for spare in _SPARE_TERMS:
+    relations = eliminate_state(squared, own_clock, sequence)
+    for spare in _GUARD_TERMS:
 
-        def work(field: Field, spare: int = spare) -> Expansion:
-            expander = Expander(field, max(order, 2) + spare)
-            return _Work(squared, own_clock, sequence, expander, restored).expansion(relations, order)
+        def work(field: CoefficientField, spare: int = spare) -> Expansion:
+            expander = LaurentExpander(field, max(order, 2) + spare)
+            return _ExpansionAttempt(squared, own_clock, sequence, expander, restored).expansion(relations, order)
 
         try:
-            return over_a_field(relations.symbols, work)._replace(steps=steps, clock=clock)
-        except TooShort:
+            return with_coefficient_field(relations.symbols, work)._replace(steps=steps, clock=clock)
+        except SeriesTooShort:
             continue
     raise Refused("its coefficients cancel too deeply as the step shrinks")
 
 
-def _under_a_root(steps: Steps) -> set[sp.Symbol]:
+def _under_a_root(steps: LinearSteps) -> set[sp.Symbol]:
     powers = {power for expr in steps.expressions() for power in expr.atoms(sp.Pow)}
     bases = {power.base for power in powers if power.exp.is_Rational and power.exp.q == 2}
     return {base for base in bases if base.is_Symbol and base.is_positive} - {ETA, *dict(steps.rule.scalars)}
 
 
-class _Work:
+class _ExpansionAttempt:
     """One attempt at an expansion, over one field and with one length of series."""
 
     def __init__(
-        self, steps: Steps, clock: Clock, sequence: str, expander: Expander, restored: Mapping[sp.Symbol, sp.Expr]
+        self,
+        steps: LinearSteps,
+        clock: SymbolicClock,
+        sequence: str,
+        expander: LaurentExpander,
+        restored: Mapping[sp.Symbol, sp.Expr],
     ) -> None:
         self._steps = steps
         self._clock = clock
@@ -183,47 +213,47 @@ class _Work:
         self._field = expander.field
         self._restored = restored
 
-    def expansion(self, relations: Relations, order: int) -> Expansion:
-        equation = equation_of(relations, self._sequence, max(order, 2), self._expander)  # order 2 sets the clock
+    def expansion(self, relations: Recurrences, order: int) -> Expansion:
+        equation = modified_equation(relations, self._sequence, max(order, 2), self._expander)  # order 2 sets the clock
         shift = self._centring_shift(equation.force)
-        force = delayed(equation.force, shift, self._field, order)
+        force = shift_time(equation.force, shift, self._field, order)
         return Expansion(
             time_order=equation.time_order,
             force=self._terms(force),
             clock=self._clock,
             shift=self._expr(shift),
-            launch=self._launch(equation, force, order),
+            initial_condition=self._initial_condition(equation, force, order),
             spurious=tuple(tuple(map(self._expr, polynomial)) for polynomial in equation.spurious),
             steps=self._steps,
         )
 
-    def _centring_shift(self, force: Series) -> Coefficient:
+    def _centring_shift(self, force: BSeries) -> Coefficient:
         """A friction −r/t + c·h/t² is −r/t on the clock t + (c/r)·h, where it has the form of the textbooks."""
         zero = self._field.zero
         if not is_singular(force.get((0, V), zero)):
             return zero
         try:
-            leading, correction = (about_zero(force.get((n, V), zero), self._expander) for n in (0, 1))
+            leading, correction = (laurent_at_zero(force.get((n, V), zero), self._expander) for n in (0, 1))
         except Refused:
             return zero
         return -correction.get(-2, zero) / leading[-1] if min(leading) == -1 else zero
 
-    def _launch(self, equation: Equation, force: Series, order: int) -> Launch | None:
+    def _initial_condition(self, equation: ModifiedEquation, force: BSeries, order: int) -> InitialCondition | None:
         iterates = FirstIterates(self._steps, self._clock, self._sequence, self._expander)
         if not equation.has_pole and self._clock.weight is None:
             start = regular_start(equation, order, iterates, self._field)
-            return None if start is None else self._launch_from(start, None)
+            return None if start is None else self._initial_condition_from(start, None)
         if equation.time_order == 1 or order > 2 or not self._clock.starts_at_zero(self._steps):
             return None
         found = start_at_pole(force, order, iterates, self._expander)
-        return None if found is None else self._launch_from(*found)
+        return None if found is None else self._initial_condition_from(*found)
 
-    def _launch_from(self, start: Start, friction: Coefficient | None) -> Launch:
-        return Launch(
+    def _initial_condition_from(self, start: StartSeries, friction: Coefficient | None) -> InitialCondition:
+        return InitialCondition(
             offset=self._terms(start.offset),
             velocity=self._terms(start.velocity),
             acceleration=None if start.acceleration is None else self._terms(start.acceleration),
-            misses=start.misses,
+            skipped=start.skipped,
             has_layer=start.has_layer,
             friction=None if friction is None else self._expr(friction),
         )
@@ -231,7 +261,7 @@ class _Work:
     def _expr(self, coefficient: Coefficient) -> sp.Expr:
         return self._field.reduced(coefficient).as_expr().xreplace(self._restored)
 
-    def _terms(self, series: Series) -> Terms:
+    def _terms(self, series: BSeries) -> Terms:
         terms = (Term(power, tree, self._expr(c)) for (power, tree), c in series.items())
-        in_order = sorted(terms, key=lambda term: (term.power, term.tree != V, trees.rank_of(term.tree)))
+        in_order = sorted(terms, key=lambda term: (term.power, term.tree != V, b_series.tree_sort_key(term.tree)))
         return tuple(term for term in in_order if term.coefficient != 0)

@@ -18,8 +18,8 @@ from support.derivable import (
 
 import discretizations as dz
 import nsa_ode
-from nsa_ode.studies.derive.building import built
-from nsa_ode.symbolic.modified_equation.trees import name_of
+from nsa_ode.studies.derive.building import build_ode
+from nsa_ode.symbolic.modified_equation.b_series import tree_name
 
 H = 0.05
 FLOWS = ["derived-1", "derived", "derived-3", "derived-4"]
@@ -82,7 +82,7 @@ def parsed(formula):
 
 def as_formula(terms):
     """The terms as one expression, in which each tree is a symbol."""
-    letters = lambda tree: "".join(filter(str.isalpha, name_of(tree)))
+    letters = lambda tree: "".join(filter(str.isalpha, tree_name(tree)))
     total = sp.Add(*(c * sp.Symbol("h") ** power * sp.Symbol(letters(tree)) for power, tree, c in terms))
     return total.xreplace({symbol: parsed(SHORTHAND.get(symbol.name, symbol.name)) for symbol in total.free_symbols})
 
@@ -115,7 +115,7 @@ def test_the_equation_is_the_reference(name):
     ],
 )
 def test_the_start_is_the_reference(name, order, offset, velocity):
-    launch = derived(name, order).derivation.expansion.launch
+    launch = derived(name, order).derivation.expansion.initial_condition
     assert sp.cancel(as_formula(launch.offset) - parsed(offset)) == 0
     assert sp.cancel(as_formula(launch.velocity) - parsed(velocity)) == 0
 
@@ -199,13 +199,13 @@ def doctored(change):
     def flow(method):
         ode = nsa_ode.derive(method, 4, t0=1.0 if isinstance(method, dz.Nesterov) else None)
         derivation = ode.derivation._replace(expansion=change(ode.derivation.expansion))
-        return built(method, ode.request, derivation, ode.start_step)
+        return build_ode(method, ode.request, derivation, ode.start_step)
 
     return flow
 
 
 def without_third_derivative(expansion):
-    return expansion._replace(force=tuple(term for term in expansion.force if name_of(term.tree) != "T(g,g)"))
+    return expansion._replace(force=tuple(term for term in expansion.force if tree_name(term.tree) != "T(g,g)"))
 
 
 def with_friction_three(expansion):
@@ -219,7 +219,15 @@ def with_friction_three(expansion):
     [
         ("proximal", lambda method: nsa_ode.derive(dz.GradientDescent(method.eta), 4), 1),
         ("descent", doctored(without_third_derivative), 2),
-        ("nag-sc", doctored(lambda expansion: expansion._replace(launch=expansion.launch._replace(velocity=()))), 1),
+        (
+            "nag-sc",
+            doctored(
+                lambda expansion: expansion._replace(
+                    initial_condition=expansion.initial_condition._replace(velocity=())
+                )
+            ),
+            1,
+        ),
         ("nesterov", doctored(lambda expansion: expansion._replace(shift=sp.S.Zero)), 1),
     ],
 )

@@ -9,7 +9,7 @@ import pytest
 import discretizations as dz
 import nsa_ode
 from nsa_ode import flows
-from nsa_ode.studies.derive.naming import motion_of
+from nsa_ode.studies.derive.match_catalogue import motion_of
 from nsa_ode.studies.pairing import PAIRINGS, build, matching_parameters
 from nsa_ode.studies.pairing.pairing import PLAIN
 

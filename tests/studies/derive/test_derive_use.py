@@ -19,7 +19,7 @@ import discretizations as dz
 import nsa_ode
 from nsa_ode import InputError, problems
 from nsa_ode.cli import main
-from nsa_ode.studies.derive.hessian_free import without_hessian
+from nsa_ode.studies.derive.ode import without_hessian
 
 MINE = """
 from dataclasses import dataclass

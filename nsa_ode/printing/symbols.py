@@ -30,7 +30,7 @@ _ENDS_A_PRODUCT = re.compile(r"[+−/]|sin|cos|tan|cot|log|exp")  # tanh u/2 wou
 _BEGINS_A_FACTOR = re.compile(r"[\w(|⟨√∇∂∫]")
 
 
-class _Piece(NamedTuple):
+class _Fragment(NamedTuple):
     """Some text, and what stands in for it if a factor follows, as (p/t) does for p/t."""
 
     alone: str
@@ -58,7 +58,7 @@ def _group(tokens: deque[str]) -> str:
     """The text up to a closing brace or the end."""
     pieces = []
     while tokens and tokens[0] != "}":
-        pieces.append(_piece(tokens))
+        pieces.append(_fragment(tokens))
     if tokens:
         tokens.popleft()
     text, word_follows = "", False
@@ -76,61 +76,61 @@ def _group(tokens: deque[str]) -> str:
 def _argument(tokens: deque[str]) -> str:
     while tokens and tokens[0].isspace():
         tokens.popleft()
-    return _piece(tokens).alone.strip() if tokens else ""
+    return _fragment(tokens).alone.strip() if tokens else ""
 
 
-def _piece(tokens: deque[str]) -> _Piece:
+def _fragment(tokens: deque[str]) -> _Fragment:
     token = tokens.popleft()
     if token == "{":
-        return _Piece(_group(tokens))
+        return _Fragment(_group(tokens))
     if token in _SCRIPTS:
         return _script(token, _argument(tokens))
     if token.startswith("\\") and len(token) > 1:
         if token[1:].isalpha() and len(tokens) > 1 and tokens[0].isspace() and tokens[1].isalnum():
             tokens.popleft()  # this space only ends the command's name
         return _command(token[1:], tokens)
-    return _Piece("−" if token == "-" else token)
+    return _Fragment("−" if token == "-" else token)
 
 
-def _script(mark: str, text: str) -> _Piece:
+def _script(mark: str, text: str) -> _Fragment:
     if all(character in _SCRIPTS[mark] for character in text):
-        return _Piece("".join(_SCRIPTS[mark][character] for character in text))
+        return _Fragment("".join(_SCRIPTS[mark][character] for character in text))
     written = mark + (text if len(text) == 1 else f"({text})")
-    return _Piece(written, f"{written} ")
+    return _Fragment(written, f"{written} ")
 
 
-def _command(name: str, tokens: deque[str]) -> _Piece:
+def _command(name: str, tokens: deque[str]) -> _Fragment:
     if name in _FRACTIONS:
         return _fraction(_argument(tokens), _argument(tokens))
     if name == "sqrt":
         root = "√" + _as_one_symbol(_argument(tokens))
-        return _Piece(root, f"{root} ")
+        return _Fragment(root, f"{root} ")
     if name in _ACCENTS:
-        return _Piece(_argument(tokens) + _ACCENTS[name])
+        return _Fragment(_argument(tokens) + _ACCENTS[name])
     if name in _FONTS:
-        text = _piece(tokens).alone if tokens else ""
-        return _word(text, tokens) if name == "operatorname" else _Piece(text)
+        text = _fragment(tokens).alone if tokens else ""
+        return _word(text, tokens) if name == "operatorname" else _Fragment(text)
     if name in _RELATIONS:
-        return _Piece(f" {_RELATIONS[name]} ")
+        return _Fragment(f" {_RELATIONS[name]} ")
     if name in _SYMBOLS:
-        return _Piece(_SYMBOLS[name])
+        return _Fragment(_SYMBOLS[name])
     with suppress(KeyError):
         case = "CAPITAL" if name[0].isupper() else "SMALL"
-        return _Piece(unicodedata.lookup(f"GREEK {case} LETTER {name.removeprefix('var').upper()}"))
-    return _word(name, tokens) if name.isalpha() else _Piece(name)
+        return _Fragment(unicodedata.lookup(f"GREEK {case} LETTER {name.removeprefix('var').upper()}"))
+    return _word(name, tokens) if name.isalpha() else _Fragment(name)
 
 
-def _word(name: str, tokens: deque[str]) -> _Piece:
+def _word(name: str, tokens: deque[str]) -> _Fragment:
     is_attached = bool(tokens) and tokens[0] in ("(", "_", "^")
-    return _Piece(name if is_attached else f"{name} ", is_word=True)
+    return _Fragment(name if is_attached else f"{name} ", is_word=True)
 
 
-def _fraction(numerator: str, denominator: str) -> _Piece:
+def _fraction(numerator: str, denominator: str) -> _Fragment:
     if (numerator, denominator) == ("1", "2"):
-        return _Piece("½")
+        return _Fragment("½")
     is_product = not _ENDS_A_PRODUCT.search(_without_brackets(numerator))
     text = f"{numerator if is_product else f'({numerator})'}/{_as_one_symbol(denominator)}"
-    return _Piece(text, f"({text})")
+    return _Fragment(text, f"({text})")
 
 
 def _as_one_symbol(text: str) -> str:

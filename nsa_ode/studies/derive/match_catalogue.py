@@ -14,20 +14,19 @@ from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from nsa_ode import flows
-from nsa_ode.studies.derive.evaluation import Sum, by_tree
 from nsa_ode.studies.pairing import build
 from nsa_ode.symbolic.modified_equation import Derivation, Expansion, H, Terms
+from nsa_ode.symbolic.modified_equation.b_series import D, ElementaryDifferentialSum, G, V, X, coefficients_by_tree
 from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
-from nsa_ode.symbolic.modified_equation.trees import D, G, V, X
 from nsa_ode.symbolic.tracing import T
 from nsa_ode.symbolic.tracing.verify_trace import verification_problem
 
 _H = 0.25  # the time step at which equations are compared: at a tiny one, every correction would pass unseen
 _TIMES = (0.9, 2.3)
 _L, _MU = 1.37, 0.23  # of the trial problem; a factor 1/L in an equation would pass unseen at L = 1
-_NUDGE = 1.01  # each parameter is moved by another power of this, to tell a family of equations from one member
+_PERTURBATION = 1.01  # each parameter is moved by another power of this, to tell a family of equations from one member
 _SPACING = 1e-3  # of the difference that gives a flow's X'', with an error near 1e-12
-_AGREEMENT = 1e-8
+_RTOL = 1e-8
 
 
 def catalogue_name(method: Method, derivation: Derivation, order: int) -> str | None:
@@ -39,20 +38,20 @@ def catalogue_name(method: Method, derivation: Derivation, order: int) -> str | 
         if kind.takes == "smooth" and not kind.switches and len(kind.variables) == derivation.expansion.time_order
     ]
     kinds.sort(key=lambda kind: (len(kind.parameters()), -len(kind.parameters().keys() & own.keys())))
-    return _first_fitting(kinds, derivation.expansion, order, dict(derivation.values), own)
+    return _first_match(kinds, derivation.expansion, order, dict(derivation.values), own)
 
 
 def holds_nearby(name: str, method: Method, derivation: Derivation, order: int) -> bool:
     """Whether a flow has the equation at other values of the parameters too."""
     parameters = method.describe().parameters
     names = sorted({*parameters, *(symbol.name for symbol, _ in derivation.values)})
-    factors = {key: _NUDGE**place for place, key in enumerate(names, 1)}
+    factors = {key: _PERTURBATION**place for place, key in enumerate(names, 1)}
     values = {symbol: value * factors[symbol.name] for symbol, value in derivation.values}
     own = {key: value * factors[key] if isinstance(value, float) else value for key, value in parameters.items()}
-    return _first_fitting([flows.CATALOGUE[name]], derivation.expansion, order, values, own) is not None
+    return _first_match([flows.CATALOGUE[name]], derivation.expansion, order, values, own) is not None
 
 
-def _first_fitting(
+def _first_match(
     kinds: list[type[flows.Flow]],
     expansion: Expansion,
     order: int,
@@ -61,9 +60,9 @@ def _first_fitting(
 ) -> str | None:
     values = {**values, H: _H, PROBLEM_L: _L, PROBLEM_MU: _MU}
     terms = tuple(term for term in expansion.force if term.power < order)
-    force = Sum(terms, values, dict.fromkeys((X, V, D, G), _H))
+    force = ElementaryDifferentialSum(terms, values, dict.fromkeys((X, V, D, G), _H))
     problem = verification_problem(_L, centred=False, composite=False).objective(mu=_MU)
-    suggestions = list(_suggested(terms, values, own, expansion.clock.eta_power))
+    suggestions = list(_candidate_parameters(terms, values, own, expansion.clock.eta_power))
     for kind in kinds:
         for parameters in suggestions:
             try:
@@ -75,11 +74,11 @@ def _first_fitting(
     return None
 
 
-def _suggested(
+def _candidate_parameters(
     terms: Terms, values: Mapping[sp.Symbol, float], own: Mapping[str, object], eta_power: int
 ) -> Iterator[dict[str, object]]:
     """The method's parameters, and those that fit X'' + (a + r/t)V + βHV + (b + c/t)g = 0 to the equation."""
-    coefficients = by_tree(terms)
+    coefficients = coefficients_by_tree(terms)
 
     def fitted(tree: str | tuple[str, ...]) -> tuple[float, float]:
         at_one, at_two = (-float(coefficients.get(tree, sp.S.Zero).xreplace({**values, T: t})) for t in (1, 2))
@@ -93,13 +92,13 @@ def _suggested(
     yield {**fit, **own, **step}
 
 
-def _agrees(flow: flows.Flow, force: Sum, t: float, problem: Objective) -> bool:
+def _agrees(flow: flows.Flow, force: ElementaryDifferentialSum, t: float, problem: Objective) -> bool:
     if not flow.t0 < t < flow.t_end:
         return False
     state = np.random.default_rng(0).normal(size=(len(flow.variables), problem.x0.size))
     x, v, highest = motion_of(flow, t, state, problem)
     expected = force(t, x, v, problem)
-    return bool(np.abs(highest - expected).max() <= _AGREEMENT * np.abs(expected).max())
+    return bool(np.abs(highest - expected).max() <= _RTOL * np.abs(expected).max())
 
 
 def motion_of(flow: flows.Flow, t: float, state: Array, problem: Objective) -> tuple[Array, Array, Array]:
