@@ -13,7 +13,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar, is_numpy, namespace
 from discretizations.core.errors import InputError
 from nsa_ode.formulas.syntax import FUNCTIONS, Parsed, parse
-from nsa_ode.formulas.typeset import to_latex
+from nsa_ode.formulas.typeset import typeset
 
 if TYPE_CHECKING:
     from nsa_ode.formulas.derivatives import Derivatives, StraightLineProgram
@@ -49,7 +49,7 @@ class Formula:
 
     @cached_property
     def latex(self) -> str:
-        return to_latex(self._parsed.tree)
+        return typeset(self._parsed.tree)
 
     @cached_property
     def smooth(self) -> bool:

@@ -1,27 +1,17 @@
-"""A typed formula as LaTeX, term by term as it was typed, in the subset that matplotlib's math text knows too."""
+"""The syntax tree of a typed formula as LaTeX, in the subset that matplotlib's math text can draw.
+
+It does not go through SymPy's printer, because SymPy would reorder and combine the terms that the user typed.
+"""
 
 import math
-import re
 
 from nsa_ode.formulas.syntax import Name, Node, Number, Operation
+from nsa_ode.printing.symbols import name_to_latex
 
-_GREEK = re.compile(
-    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi|omega"
-)
 _NAMES = {"maximum": "max", "minimum": "min"}
 
 
-def name_to_latex(name: str) -> str:
-    """x1 as x with the subscript 1, beta as the Greek letter, and a word upright."""
-    indexed = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]+))", name)
-    if indexed:
-        return f"{name_to_latex(indexed[1])}_{{{indexed[2] or name_to_latex(indexed[3])}}}"
-    if _GREEK.fullmatch(name):
-        return "\\" + name
-    return name if len(name) == 1 else "\\mathrm{" + name.replace("_", "\\_") + "}"
-
-
-def to_latex(node: Node) -> str:
+def typeset(node: Node) -> str:
     if isinstance(node, Name):
         return name_to_latex(node.name)
     if isinstance(node, Number):
@@ -36,14 +26,14 @@ def to_latex(node: Node) -> str:
         return _product(operands)
     if operation == "divide":
         sign, numerator = _without_sign(operands[0])
-        return f"{sign}\\frac{{{numerator}}}{{{to_latex(operands[1])}}}"
+        return f"{sign}\\frac{{{numerator}}}{{{typeset(operands[1])}}}"
     if operation == "power":
-        return f"{_base(operands[0])}^{{{to_latex(operands[1])}}}"
+        return f"{_base(operands[0])}^{{{typeset(operands[1])}}}"
     return _function(node)
 
 
 def _function(node: Operation) -> str:
-    inside = ", ".join(map(to_latex, node.operands))
+    inside = ", ".join(map(typeset, node.operands))
     if node.operation == "exp" and inside == "1":
         return "e"
     if node.operation == "abs":
@@ -74,16 +64,16 @@ def _product(factors: tuple[Node, ...]) -> str:
 
 
 def _without_sign(node: Node) -> tuple[str, str]:
-    """The minus sign of a product goes before its fraction; that of the first term of a sum stays."""
-    text = to_latex(node)
+    """The sign and the LaTeX of a numerator. A product's minus goes before the fraction, and a sum's stays."""
+    text = typeset(node)
     if text.startswith("-") and not _is_one_of(node, "add"):
         return "-", text[1:]
     return "", text
 
 
 def _base(node: Node) -> str:
-    if isinstance(node, Number) and "^" in to_latex(node):
-        return _bracketed(to_latex(node))
+    if isinstance(node, Number) and "^" in typeset(node):
+        return _bracketed(typeset(node))
     return _bracketed_if(node, "add", "negative", "multiply", "divide", "power")
 
 
@@ -92,7 +82,7 @@ def _is_one_of(node: Node, *operations: str) -> bool:
 
 
 def _bracketed_if(node: Node, *operations: str) -> str:
-    return _bracketed(to_latex(node)) if _is_one_of(node, *operations) else to_latex(node)
+    return _bracketed(typeset(node)) if _is_one_of(node, *operations) else typeset(node)
 
 
 def _bracketed(text: str) -> str:

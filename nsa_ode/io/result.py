@@ -24,6 +24,7 @@ from discretizations.core.errors import InputError
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, require_at_most
 from discretizations.core.results import Summarised
 from nsa_ode.io.files import as_path, atomically
+from nsa_ode.printing.symbols import GREEK_NAME_OF
 
 if TYPE_CHECKING:
     import xarray
@@ -139,11 +140,7 @@ def _in_ascii(character: str) -> str:
     """A character that NetCDF allows as it is, a Greek letter by its name, and an underscore for anything else."""
     if re.fullmatch(r"[A-Za-z0-9_.+-]", character):
         return character
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
-    if greek is None:
-        return "_"
-    name = greek[2].replace("LAMDA", "LAMBDA")  # Unicode's own spelling
-    return name.lower() if greek[1] == "SMALL" else name.capitalize()
+    return GREEK_NAME_OF.get(character, "_")
 
 
 def _kind_of_sequence(node: object) -> dict[str, Json]:

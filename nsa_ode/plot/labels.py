@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 
 from discretizations.core.results import DynamicsInfo, ProblemInfo
 from nsa_ode import problems
-from nsa_ode.formulas.typeset import name_to_latex
 from nsa_ode.plot.palette import COLOURS
+from nsa_ode.printing.symbols import name_to_latex
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -1,4 +1,7 @@
-"""Mathematics as plain text and as LaTeX. A proof is written once, in terms of either."""
+"""The layout of a proof: terms, sums, inner products and aligned displays.
+
+A proof is written once against `Notation`, and comes out as plain text with `TEXT` or as LaTeX with `LATEX`.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -6,15 +9,12 @@ from typing import NamedTuple
 
 import sympy as sp
 
-_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-_LATEX_ESCAPES = str.maketrans(
-    {sign: f"\\{sign}" for sign in "_%&#${}"} | {"^": r"\^{}", "~": r"\~{}", "\\": r"\textbackslash{}", "±": r"$\pm$"}
-)
+from nsa_ode.printing.printers import prints_as_quotient, to_latex, to_text
+from nsa_ode.printing.symbols import escape_latex, name_to_latex, name_to_unicode, subscript
 
 
 class Line(NamedTuple):
-    """`left` = `factor`·(the sum of the `terms`, each with its sign), and then the `ending`, such as "≥ 0"."""
+    """One line of a display: `left` = `factor`·(sum of the signed `terms`), then an `ending` such as "≥ 0"."""
 
     left: str
     terms: Sequence[str]
@@ -24,7 +24,7 @@ class Line(NamedTuple):
 
 
 class Notation:
-    """Plain text."""
+    """The layout in plain text."""
 
     minus, at_least, at_most, times = "−", "≥", "≤", "·"
     minimiser, least, prime, next = "x⋆", "f⋆", "′", "⁺"
@@ -33,24 +33,20 @@ class Notation:
     width = 90  # characters in a row of a display, beside its left side
 
     def scalar(self, value: sp.Expr) -> str:
-        text = sp.sstr(value)
-        text = re.sub(r"sqrt\((\w+)\)", r"√\1", text).replace("sqrt", "√")
-        text = re.sub(r"\*\*(\d+)", lambda power: power[1].translate(_SUPERSCRIPTS), text).replace("**", "^")
-        text = re.sub(r"(?<![\d√/^])(\d+)\*(?=[tk(√])", r"\1", text)
-        return text.replace("*", self.times).replace("-", self.minus).replace("oo", "∞")
+        return to_text(value)
 
     def factor(self, value: sp.Expr) -> str:
-        """A coefficient, ready to stand before what it multiplies."""
+        """A coefficient with its brackets and multiplication sign, ready to precede what it multiplies."""
         text = self.scalar(value)
-        if _needs_brackets(value) or "/" in re.sub(r"(exp|sinh|cosh|\^)\([^()]*\)", "", text):
+        if _needs_brackets(value) or prints_as_quotient(value):
             return self.bracketed(text) + self.times
         return text if value.is_Integer else text + self.times
 
     def name(self, name: str) -> str:
-        return name
+        return name_to_unicode(name)
 
     def numbered(self, name: str, number: int) -> str:
-        return name + str(number).translate(_SUBSCRIPTS)
+        return name + subscript(number)
 
     def bracketed(self, text: str) -> str:
         return f"({text})"
@@ -70,11 +66,11 @@ class Notation:
         return text
 
     def typed(self, text: str) -> str:
-        """A formula as the toolkit takes it."""
+        """A formula that the user can type back into the toolkit."""
         return text
 
     def term(self, weight: sp.Expr, body: str, sign: int | None = None) -> str:
-        """weight·body, with its own sign in front, or else times the given `sign`. An empty body stands for 1."""
+        """ "± weight·body". The sign is taken out of the weight, unless `sign` is given. An empty body is 1."""
         is_negative = weight.could_extract_minus_sign() if sign is None else sign < 0
         size = -weight if is_negative and sign is None else weight
         if not body:
@@ -84,10 +80,12 @@ class Notation:
         return f"{self.minus if is_negative else '+'} {text}"
 
     def sum(self, terms: Iterable[str]) -> str:
+        """Join signed terms. The first loses its plus, or the space after its minus."""
         text = " ".join(terms).removeprefix("+ ")
         return text.replace(" ", "", 1) if text.startswith(self.minus) else text or "0"
 
     def display(self, lines: Sequence[Line]) -> str:
+        """Lines aligned at their equals signs."""
         indent = max(len(line.left) for line in lines)
         rows = []
         for line in lines:
@@ -101,6 +99,7 @@ class Notation:
         return len(text)
 
     def _wrapped(self, line: Line) -> list[str]:
+        """The right-hand side of a line, broken between terms into rows of at most `width`."""
         rows: list[list[str]] = [[]]
         for term in line.terms:
             if rows[-1] and self._length(" ".join([*rows[-1], term])) > self.width:
@@ -116,28 +115,23 @@ class Notation:
 
 
 class LatexNotation(Notation):
-    """For the body of a document that loads amsmath."""
+    """The layout in LaTeX, for the body of a document that loads amsmath."""
 
     minus, at_least, at_most, times = "-", r"\ge", r"\le", r"\,"
     minimiser, least, prime, next = r"x^\star", r"f^\star", "'", "^+"
     gradient, subgradient, hessian, penalty, mu = r"\nabla f", r"\partial\varphi", r"\nabla^2 f", r"\varphi", r"\mu"
     opening, closing = r"\Big[", r"\Big]"
-    width = 64  # so many, without the commands, fit the narrow page of an article
+    width = 64  # visible characters that fit the text width of the article class
 
     def scalar(self, value: sp.Expr) -> str:
-        return str(sp.latex(value))
+        return to_latex(value)
 
     def factor(self, value: sp.Expr) -> str:
         text = self.scalar(value)
         return (self.bracketed(text) if _needs_brackets(value) else text) + self.times
 
     def name(self, name: str) -> str:
-        """Such as x, a Greek letter, x_prev with a subscript, or a word in upright type."""
-        head, _, tail = name.partition("_")
-        letter = self.scalar(sp.Symbol(head))
-        if len(head) > 1 and letter == head:
-            return rf"\mathrm{{{self.prose(name)}}}"
-        return rf"{{{letter}}}_{{\mathrm{{{self.prose(tail)}}}}}" if tail else letter
+        return name_to_latex(name)
 
     def numbered(self, name: str, number: int) -> str:
         return f"{name}_{{{number}}}"
@@ -155,7 +149,7 @@ class LatexNotation(Notation):
         return f"${mathematics}$"
 
     def prose(self, text: str) -> str:
-        return text.translate(_LATEX_ESCAPES)
+        return escape_latex(text)
 
     def typed(self, text: str) -> str:
         return rf"\texttt{{{self.prose(text)}}}"

@@ -1,17 +1,33 @@
-"""LaTeX as plain text that reads well in a terminal or on a page, such as X'' + (3/t)X' + ∇f(X) = 0."""
+"""Names and symbols in ASCII, Unicode and LaTeX, and the conversion of a LaTeX formula to Unicode text.
+
+This module must not import SymPy: `nsa-ode list` and every figure use it.
+"""
 
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections import deque
-from contextlib import suppress
 from typing import NamedTuple
+
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu "
+    "nu xi omicron pi rho sigma tau upsilon phi chi psi omega"
+)
+_SMALL = dict(zip(_GREEK_NAMES.split(), "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
+_ALPHABET = _SMALL | {name.capitalize(): letter.upper() for name, letter in _SMALL.items()}
+GREEK_NAME_OF = {letter: name for name, letter in _ALPHABET.items()}
+# The names that print as letters. LaTeX has no command for the others, which look like Latin letters.
+GREEK = {name: letter for name, letter in _ALPHABET.items() if letter not in "οΑΒΕΖΗΙΚΜΝΟΡΤΧ"}
+
+_INDEXED_NAME = re.compile(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]+))")  # x1, x_1 or x_prev
+_LATEX_ESCAPES = str.maketrans(
+    {sign: f"\\{sign}" for sign in "_%&#${}"} | {"^": r"\^{}", "~": r"\~{}", "\\": r"\textbackslash{}", "±": r"$\pm$"}
+)
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|\s+|.", re.DOTALL)
 _SYMBOLS = {
     **{"nabla": "∇", "partial": "∂", "star": "⋆", "infty": "∞", "sum": "Σ", "int": "∫", "ell": "ℓ", "prime": "'"},
-    **{"langle": "⟨", "rangle": "⟩", "|": "|", "lVert": "|", "rVert": "|", "lambda": "λ", "Lambda": "Λ"},
+    **{"langle": "⟨", "rangle": "⟩", "|": "|", "lVert": "|", "rVert": "|"},
     **{"cdot": "·", "times": "×", "odot": "⊙", "dots": "…", "ldots": "…", "top": "ᵀ", "vartheta": "ϑ"},
     **dict.fromkeys(("left", "right", "big", "Big", "bigl", "bigr", "textstyle", "displaystyle", "!"), ""),
     **dict.fromkeys((",", ";", " ", "quad", "qquad"), " "),
@@ -30,8 +46,48 @@ _ENDS_A_PRODUCT = re.compile(r"[+−/]|sin|cos|tan|cot|log|exp")  # tanh u/2 wou
 _BEGINS_A_FACTOR = re.compile(r"[\w(|⟨√∇∂∫]")
 
 
+def name_to_unicode(name: str) -> str:
+    """A name with its Greek letters written as such: beta_0 is β_0."""
+    return re.sub("[A-Za-z]+", lambda word: GREEK.get(word[0], word[0]), name)
+
+
+def name_to_latex(name: str) -> str:
+    """A name in math mode: beta is a Greek letter, x1 and x_prev have subscripts, and a word is set upright."""
+    if indexed := _INDEXED_NAME.fullmatch(name):
+        stem, number, label = indexed.groups()
+        if number or not is_word(stem):
+            return f"{name_to_latex(stem)}_{{{number or name_to_latex(label)}}}"
+    if (spelled := GREEK_NAME_OF.get(name, name)) in GREEK:
+        return f"\\{spelled}"
+    return name if len(name) == 1 else rf"\mathrm{{{escape_latex(name)}}}"
+
+
+def is_word(name: str) -> bool:
+    """Whether a name, without its subscript, is longer than one Latin or Greek letter."""
+    indexed = _INDEXED_NAME.fullmatch(name)
+    stem = indexed[1] if indexed else name
+    return len(stem) > 1 and stem not in GREEK
+
+
+def escape_latex(text: str) -> str:
+    return text.translate(_LATEX_ESCAPES)
+
+
+def superscript(number: int) -> str:
+    """A non-negative integer in raised digits."""
+    return "".join(_SCRIPTS["^"][digit] for digit in str(number))
+
+
+def subscript(number: int) -> str:
+    """A non-negative integer in lowered digits."""
+    return "".join(_SCRIPTS["_"][digit] for digit in str(number))
+
+
+# LaTeX to Unicode, by recursive descent over the tokens
+
+
 class _Fragment(NamedTuple):
-    """Some text, and what stands in for it if a factor follows, as (p/t) does for p/t."""
+    """Converted text. `before_factor` is its form when a factor follows it: p/t then becomes (p/t)."""
 
     alone: str
     before_factor: str | None = None
@@ -39,10 +95,10 @@ class _Fragment(NamedTuple):
 
 
 def latex_to_unicode(latex: str) -> str:
-    r"""The formula as text.
+    r"""A LaTeX formula as text that reads well in a terminal.
 
     Example:
-        >>> print(legible(r"\ddot X + \tfrac3t\dot X + \nabla f(X) = 0"))
+        >>> print(latex_to_unicode(r"\ddot X + \tfrac3t\dot X + \nabla f(X) = 0"))
         X'' + (3/t)X' + ∇f(X) = 0
     """
     text = " ".join(_group(deque(_TOKEN.findall(latex))).split())
@@ -55,7 +111,7 @@ def latex_to_unicode_lines(latex: str) -> list[str]:
 
 
 def _group(tokens: deque[str]) -> str:
-    """The text up to a closing brace or the end."""
+    """Convert the tokens up to a closing brace, or up to the end."""
     pieces = []
     while tokens and tokens[0] != "}":
         pieces.append(_fragment(tokens))
@@ -80,6 +136,7 @@ def _argument(tokens: deque[str]) -> str:
 
 
 def _fragment(tokens: deque[str]) -> _Fragment:
+    """Convert the next token, together with the arguments that it takes."""
     token = tokens.popleft()
     if token == "{":
         return _Fragment(_group(tokens))
@@ -93,6 +150,7 @@ def _fragment(tokens: deque[str]) -> _Fragment:
 
 
 def _script(mark: str, text: str) -> _Fragment:
+    """A superscript or a subscript: in small characters if Unicode has them all, and otherwise after ^ or _."""
     if all(character in _SCRIPTS[mark] for character in text):
         return _Fragment("".join(_SCRIPTS[mark][character] for character in text))
     written = mark + (text if len(text) == 1 else f"({text})")
@@ -114,9 +172,8 @@ def _command(name: str, tokens: deque[str]) -> _Fragment:
         return _Fragment(f" {_RELATIONS[name]} ")
     if name in _SYMBOLS:
         return _Fragment(_SYMBOLS[name])
-    with suppress(KeyError):
-        case = "CAPITAL" if name[0].isupper() else "SMALL"
-        return _Fragment(unicodedata.lookup(f"GREEK {case} LETTER {name.removeprefix('var').upper()}"))
+    if name.removeprefix("var") in GREEK:
+        return _Fragment(GREEK[name.removeprefix("var")])
     return _word(name, tokens) if name.isalpha() else _Fragment(name)
 
 
@@ -134,6 +191,7 @@ def _fraction(numerator: str, denominator: str) -> _Fragment:
 
 
 def _as_one_symbol(text: str) -> str:
+    """The text, in brackets unless it is a single number or letter."""
     return text if _ONE_SYMBOL.fullmatch(text) else f"({text})"
 
 

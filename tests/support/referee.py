@@ -11,6 +11,7 @@ from nsa_ode import problems
 DIMENSION = 3
 _SIGNS = {"∇²f": "hessian", "∇f": "grad", "∂φ": "subgradient", "φ": "phi", "x⋆": "x_star", "f⋆": "0", "⟨": "dot("}
 _SIGNS |= {"⟩": ")", "[": "(", "]": ")", "−": "-", "·": "*", "^": "**", "⁺": "_next", "′": "_rate"}
+_SIGNS |= {"α": "alpha", "β": "beta", "η": "eta", "θ": "theta", "μ": "mu", "τ": "tau"}
 _DIGITS = str.maketrans("₀₁₂₃₄₅₆₇₈₉⁰¹²³⁴⁵⁶⁷⁸⁹", "01234567890123456789")
 
 

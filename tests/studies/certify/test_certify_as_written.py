@@ -167,7 +167,7 @@ def test_a_derived_constant_leaves_only_the_value_that_was_given():
 
 
 def test_a_property_follows_its_parameter():
-    assert str(certify(ByProperty(0.25), "F", L=1, over="eta").range) == "0 < eta ≤ 1"
+    assert str(certify(ByProperty(0.25), "F", L=1, over="eta").range) == "0 < η ≤ 1"
 
 
 def test_a_forgotten_mu_is_stated_and_noted():

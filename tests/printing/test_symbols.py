@@ -1,8 +1,11 @@
+import subprocess
+import sys
+
 import pytest
 
 import discretizations as dz
 from nsa_ode import flows
-from nsa_ode.printing.symbols import latex_to_unicode, latex_to_unicode_lines
+from nsa_ode.printing.symbols import latex_to_unicode, latex_to_unicode_lines, name_to_latex, name_to_unicode
 
 
 @pytest.mark.parametrize(
@@ -32,3 +35,25 @@ def test_no_markup_is_left_in_the_catalogue():
         for latex in (kind.about.equation, kind.about.energy, kind.about.bound):
             text = latex_to_unicode(latex)
             assert not set(text) & set("\\{}") and text.count("(") == text.count(")"), text
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "latex"),
+    [
+        ("x1", "x1", "x_{1}"),
+        ("beta_0", "β_0", r"\beta_{0}"),
+        ("Lambda", "Λ", r"\Lambda"),
+        ("θ", "θ", r"\theta"),
+        ("x_prev", "x_prev", r"x_{\mathrm{prev}}"),
+        ("look_ahead", "look_ahead", r"\mathrm{look\_ahead}"),
+        ("Beta", "Beta", r"\mathrm{Beta}"),
+        ("beta_decay_rate", "β_decay_rate", r"\mathrm{beta\_decay\_rate}"),
+    ],
+)
+def test_a_name_is_written_by_one_rule(name, text, latex):
+    assert (name_to_unicode(name), name_to_latex(name)) == (text, latex)
+
+
+def test_names_are_printed_without_importing_sympy():
+    code = "import sys, nsa_ode.printing.symbols, nsa_ode.formulas; sys.exit('sympy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

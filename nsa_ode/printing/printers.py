@@ -1,0 +1,157 @@
+"""SymPy expressions as text and as LaTeX. Proofs and derived equations all print through `to_text` and `to_latex`."""
+
+from typing import NamedTuple
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from nsa_ode.printing.symbols import is_word, name_to_latex, name_to_unicode, superscript
+
+_MAX_EXACT_INTEGER = 10**7  # a longer numerator or denominator came from a float, so the number is shown as one
+_FLOAT_DIGITS = 7
+_MAX_OPERATIONS_TO_FACTOR = 150  # a longer expression is slow to factor, and no easier to read afterwards
+
+
+def to_text(expr: sp.Expr, order: str | None = None) -> str:
+    """An expression as it is written by hand. `order` is one of SymPy's orderings of the terms of a sum.
+
+    Example:
+        >>> beta, t = sp.symbols("beta t")
+        >>> print(to_text(sp.sqrt(beta) - 2 * beta / t**2))
+        √β − 2β/t²
+    """
+    # The hyphen is replaced last, because StrPrinter looks for it to find the sign of each term of a sum.
+    return str(_TextPrinter({"order": order}).doprint(expr)).replace("-", "−")
+
+
+def to_latex(expr: sp.Expr, order: str | None = None) -> str:
+    """An expression as LaTeX. If a name is a word, thin spaces keep the factors of a product apart."""
+    has_word = any(is_word(symbol.name) for symbol in sp.sympify(expr).free_symbols)
+    return str(_LatexPrinter({"order": order, "mul_symbol": r"\," if has_word else None}).doprint(expr))
+
+
+def prints_as_quotient(expr: sp.Expr) -> bool:
+    """Whether `to_text` writes this product with a division sign."""
+    return bool(_numerator_and_denominator(expr)[1])
+
+
+class _TextPrinter(StrPrinter):  # type: ignore[misc]
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        return name_to_unicode(symbol.name)
+
+    def _print_Infinity(self, expr: sp.Expr) -> str:
+        return "∞"
+
+    def _print_NegativeInfinity(self, expr: sp.Expr) -> str:
+        return "-∞"
+
+    def _print_Pi(self, expr: sp.Expr) -> str:
+        return "π"
+
+    def _print_Exp1(self, expr: sp.Expr) -> str:
+        return "exp(1)"  # SymPy writes E, which is the energy here
+
+    def _print_Pow(self, power: sp.Pow, rational: bool = False) -> str:
+        base, exponent = power.args
+        if prints_as_quotient(power):
+            return self._print_Mul(power)
+        if exponent == sp.S.Half:
+            return f"√{self._print(base)}" if base.is_Symbol or base.is_Integer else f"√({self._print(base)})"
+        text = self.parenthesize(base, PRECEDENCE["Pow"])
+        if exponent.is_Integer:
+            return f"{text}{superscript(int(exponent))}"
+        return f"{text}^{self.parenthesize(exponent, PRECEDENCE['Pow'])}"
+
+    def _print_Mul(self, product: sp.Expr) -> str:
+        numerator, denominator = _numerator_and_denominator(product)
+        text = ("-" if product.as_coeff_Mul()[0].is_negative else "") + self._product(numerator)
+        if not denominator:
+            return text
+        return (
+            f"{text}/({self._product(denominator)})" if len(denominator) > 1 else f"{text}/{self._product(denominator)}"
+        )
+
+    def _product(self, factors: list[sp.Expr]) -> str:
+        """Factors joined by dots. A number needs none before a letter, a bracket or a root: 2t, but 2·gain."""
+        texts = [self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in factors]
+        if len(texts) > 1 and factors[0].is_Number:
+            following = texts[1]
+            is_one_letter = following[0].isalpha() and not following[1:2].isalpha()
+            if is_one_letter or following[0] in "(√":
+                texts[:2] = [texts[0] + following]
+        return "·".join(texts) or "1"
+
+
+class _LatexPrinter(LatexPrinter):  # type: ignore[misc]
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        return name_to_latex(symbol.name)
+
+
+def _numerator_and_denominator(product: sp.Expr) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The factors above and below the division sign, numbers first, without the sign of the product."""
+    coefficient, rest = product.as_coeff_Mul()
+    above, below = ([number] if number != 1 else [] for number in abs(coefficient).as_numer_denom())
+    for factor in rest.as_ordered_factors():
+        if factor.is_Pow and factor.exp.as_coeff_Mul()[0].is_negative:
+            below.append(factor.base if factor.exp == -1 else sp.Pow(factor.base, -factor.exp, evaluate=False))
+        else:
+            above.append(factor)
+    return above, below
+
+
+# The readable form of a coefficient
+
+
+class _Product(NamedTuple):
+    """number·rest. The two are kept apart, because SymPy would distribute the number over a sum."""
+
+    number: sp.Expr
+    rest: sp.Expr
+
+    def times(self, sign: int) -> sp.Expr:
+        number = sign * self.number
+        if self.rest.is_Add and number != 1:
+            return sp.Mul(number, self.rest, evaluate=False)
+        return number * self.rest
+
+
+def split_sign(coefficient: sp.Expr, t: sp.Symbol) -> tuple[bool, sp.Expr]:
+    """Whether to write a minus before the coefficient, and what follows it, collected in powers of t and factored."""
+    parts = [_factored(factor, t**power) for power, factor in _collect_powers(coefficient, t)]
+    is_negative = all(part.number < 0 for part in parts)
+    return is_negative, sp.Add(*(part.times(-1 if is_negative else 1) for part in parts))
+
+
+def _collect_powers(expr: sp.Expr, t: sp.Symbol) -> list[tuple[int, sp.Expr]]:
+    """The pairs (n, cₙ) with expr = Σ cₙ·tⁿ, or the single pair (0, expr) if it is no Laurent polynomial in t."""
+    numerator, denominator = sp.fraction(sp.together(expr))
+    if not (numerator.is_polynomial(t) and denominator.is_polynomial(t) and sp.Poly(denominator, t).is_monomial):
+        return [(0, expr)]
+    (((lowest,), divisor),) = sp.Poly(denominator, t).terms()
+    return [(n - lowest, c / divisor) for (n,), c in sp.Poly(numerator, t).terms()]
+
+
+def _factored(expr: sp.Expr, monomial: sp.Expr) -> _Product:
+    """expr·monomial in factors, with the signs of the factors gathered in the leading number."""
+    if any(max(abs(number.p), number.q) > _MAX_EXACT_INTEGER for number in expr.atoms(sp.Rational)):
+        factored = sp.nfloat(sp.expand(expr), _FLOAT_DIGITS)
+    elif sp.count_ops(expr) > _MAX_OPERATIONS_TO_FACTOR:
+        factored = sp.factor_terms(expr)
+    else:
+        factored = sp.factor(expr)
+    number, product = factored.as_coeff_Mul()
+    factors = [monomial]
+    for base, exponent in (factor.as_base_exp() for factor in sp.Mul.make_args(product)):
+        if base.is_Add and exponent.is_Integer and _reads_better_negated(base, is_divisor=bool(exponent < 0)):
+            number, base = number * (-1) ** abs(exponent), -base
+        factors.append(base**exponent)
+    return _Product(number, sp.Mul(*factors))
+
+
+def _reads_better_negated(total: sp.Expr, is_divisor: bool) -> bool:
+    """Whether a sum begins with a minus, or is a divisor such as 1 − β that factoring has turned into β − 1."""
+    if total.as_ordered_terms()[0].could_extract_minus_sign():
+        return True
+    return is_divisor and len(total.args) == 2 and total.as_coeff_Add()[0] == -1
