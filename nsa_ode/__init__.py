@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from nsa_ode.studies.order import OrderStudy, order_study
     from nsa_ode.studies.pairing import PAIRINGS
     from nsa_ode.studies.rates import Race, decay_rate, race
-    from nsa_ode.studies.saved import load
+    from nsa_ode.studies.saved import load, save
     from nsa_ode.studies.sweep import Sweep, sweep
 
 __all__ = [  # noqa: RUF022 (the reference lists them in this order)
@@ -42,6 +42,7 @@ __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "sweep",
     "ensemble",
     "explore",
+    "save",
     "load",
     "solve_jax",
     "to_scipy",
@@ -78,7 +79,7 @@ _HOMES = {
     "nsa_ode.studies.order": ("OrderStudy", "order_study"),
     "nsa_ode.studies.pairing": ("PAIRINGS",),
     "nsa_ode.studies.rates": ("Race", "decay_rate", "race"),
-    "nsa_ode.studies.saved": ("load",),
+    "nsa_ode.studies.saved": ("load", "save"),
     "nsa_ode.studies.sweep": ("Sweep", "sweep"),
 }
 

@@ -1,4 +1,4 @@
-"""Results as files and as labelled arrays. This layer knows records and arrays, not what they mean."""
+"""Files: saved results here, and the readers of data in `tabular`. This layer knows records and arrays only."""
 
 from nsa_ode.io.files import atomically
 from nsa_ode.io.result import Record, Result

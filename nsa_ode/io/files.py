@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Atomic writes: a file is either replaced completely or left as it was."""
 
 import os
 import stat
@@ -23,18 +23,18 @@ def as_path(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A scratch path beside `path`, which takes its place once the block has ended well.
+    """Yield a temporary path beside `path`, and rename it to `path` if the block ends without an error.
 
     As with writing in place, a link is followed, and a file that was there keeps its permissions.
     """
     path = as_path(path)
     target = Path(os.path.realpath(path))
-    scratch = target.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")  # a writer may go by the suffix
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")  # writers pick a format by the suffix
     try:
         earlier = _earlier_file(target)
         target.parent.mkdir(parents=True, exist_ok=True)
         if earlier is not None:
-            scratch.touch(_OWNER_ONLY)  # what is private stays so while it is being written
+            scratch.touch(_OWNER_ONLY)  # the file may be private, so hide the new one meanwhile
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())

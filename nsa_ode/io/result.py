@@ -1,4 +1,8 @@
-"""Results as NetCDF files, CSV tables and xarray Datasets."""
+"""Results as NetCDF files, CSV tables and xarray Datasets.
+
+All three start from a `FlatRecord`: the arrays of a nested result under dotted names, and a JSON manifest of
+everything else. docs/format.md specifies the format. It is classic NetCDF, which SciPy writes without xarray or HDF5.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,7 @@ from numpy.typing import NDArray
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, require_at_most
 from discretizations.core.results import Summarised
+from discretizations.run import Run
 from nsa_ode.io.files import as_path, atomically
 from nsa_ode.printing.symbols import GREEK_NAME_OF
 
@@ -31,16 +36,16 @@ if TYPE_CHECKING:
 
 
 Json: TypeAlias = Any
-Values: TypeAlias = NDArray[Any]  # floats, counts, flags or words
+Values: TypeAlias = NDArray[Any]  # floats, integers, booleans or strings
 
-_LONGEST_NAME = 200  # NetCDF allows 256 characters, and a repeated name is lengthened
+_MAX_NAME_LENGTH = 200  # NetCDF allows 256 characters, and a duplicate name gets underscores appended
 
 FORMAT_VERSION = 1
 
-_OFFSETS_OF_64_BITS = 2  # NetCDF's own number for this variant of the classic format
-_SIGNS_OF_DAMAGE = (AttributeError, LookupError, MemoryError, OverflowError, TypeError, ValueError)
+_NETCDF_64_BIT_OFFSETS = 2  # the `version` that selects this variant of the classic format
+_DAMAGED_FILE_ERRORS = (AttributeError, LookupError, MemoryError, OverflowError, TypeError, ValueError)
 
-_CELLS_AT_A_TIME = 100_000  # each becomes a Python float on its way to the file, so this takes a few megabytes
+_CSV_BLOCK_CELLS = 100_000  # each becomes a Python float on its way to the file, so this takes a few megabytes
 
 
 class Record:
@@ -51,7 +56,15 @@ class Record:
         return {}
 
 
+def _axes_of(record: object) -> Mapping[str, Values]:
+    if isinstance(record, Run):  # it cannot derive from Record, since `discretizations` does not import this package
+        return {"k": record.k}
+    return record._axes() if isinstance(record, Record) else {}
+
+
 class Variable(NamedTuple):
+    """An array with the names of its dimensions, as in NetCDF."""
+
     dimensions: tuple[str, ...]
     values: Values
 
@@ -63,16 +76,17 @@ class Variable(NamedTuple):
 class FlatRecord:
     """The `variables` of a record, and the `manifest` that holds everything else.
 
-    Variables have names that NetCDF allows. `axes` maps those of the record's axes to their true names, such as γ.
-    `labels` has a readable name for each variable whose own has lost letters, as those of Cyrillic or Chinese.
+    Variables have ASCII names, as NetCDF requires. `axes` maps the ASCII name of each axis to the original, such as
+    gamma to γ. `labels` keeps a readable name for each variable that lost letters, such as Cyrillic or Chinese ones.
     """
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: object) -> None:
         self.variables: dict[str, Variable] = {}
         self.axes: dict[str, str] = {}
         self.labels: dict[str, str] = {}
-        for axis, values in record._axes().items():
-            name = self._unused_name(axis, reserved=record._axes().keys() - {axis})
+        coordinates = _axes_of(record)
+        for axis, values in coordinates.items():
+            name = self._unused_name(axis, reserved=coordinates.keys() - {axis})
             self.variables[name] = Variable((name,), values)
             self.axes[name] = axis
         self.manifest = self._encode(record, "", tuple(self.axes))
@@ -82,16 +96,16 @@ class FlatRecord:
         if path and isinstance(node, Record) and not node._axes():
             axes = ()
 
-        def below(key: object, child: object) -> Json:
+        def encode_child(key: object, child: object) -> Json:
             return self._encode(child, f"{path}.{key}" if path else str(key), axes)
 
         if is_dataclass(node):
-            members = {field.name: below(field.name, getattr(node, field.name)) for field in fields(node)}
+            members = {field.name: encode_child(field.name, getattr(node, field.name)) for field in fields(node)}
             return {"record": type(node).__name__, "fields": members}
         if isinstance(node, Mapping):
-            return {"dict": [[below(key, key), below(key, value)] for key, value in node.items()]}
+            return {"dict": [[encode_child(key, key), encode_child(key, value)] for key, value in node.items()]}
         if isinstance(node, tuple | list):
-            return {"tuple": [below(i, value) for i, value in enumerate(node)], **_kind_of_sequence(node)}
+            return {"tuple": [encode_child(i, value) for i, value in enumerate(node)], **_kind_of_sequence(node)}
         if isinstance(node, np.ndarray):
             return self._encode_array(node, path, axes)
         return node.item() if isinstance(node, np.generic) else node
@@ -123,7 +137,7 @@ class FlatRecord:
         return name
 
     def _unused_name(self, path: str, reserved: Container[str] = ()) -> str:
-        name = "".join(map(_in_ascii, path))[:_LONGEST_NAME]
+        name = "".join(map(_in_ascii, path))[:_MAX_NAME_LENGTH]
         if not name[:1].isalpha():
             name = "_" + name
         while name in self.variables or name in reserved:
@@ -132,7 +146,7 @@ class FlatRecord:
 
 
 def _is_letter(character: str) -> bool:
-    """In any script. Accents count, and so do the vowel signs of scripts such as Devanagari."""
+    """Whether this is a letter in any script, an accent, or a vowel sign as in Devanagari."""
     return unicodedata.category(character)[0] in "LM"
 
 
@@ -152,7 +166,7 @@ def _kind_of_sequence(node: object) -> dict[str, Json]:
 
 
 def _rebuild(manifest: Json, arrays: Mapping[str, Values], kinds: Mapping[str, type]) -> Any:
-    """The record of a manifest. Only the classes in `kinds` are ever made, by name."""
+    """The record that a manifest describes. Only classes in `kinds` are instantiated, so a file cannot run code."""
 
     def decode(node: Json) -> Any:
         if not isinstance(node, dict):
@@ -172,7 +186,7 @@ def _rebuild(manifest: Json, arrays: Mapping[str, Values], kinds: Mapping[str, t
 
 
 def _sequence(node: Json, members: list[Any]) -> list[Any] | tuple[Any, ...]:
-    if "names" in node:  # the user's own class is not saved, so one with the same fields stands in
+    if "names" in node:  # the user's own class is not saved, so make a named tuple with the same fields
         made: tuple[Any, ...] = namedtuple(node["type"], node["names"], rename=True)(*members)
         return made
     return members if node.get("list") else tuple(members)
@@ -207,7 +221,7 @@ def write_netcdf(flat: FlatRecord, path: Path) -> None:
     for name, (_, values) in stored.items():
         remedy = "Keep fewer samples (every=) or only the scalars (keep='scalars')."
         require_at_most(f"The count of numbers in {name}", values.size, MAX_ARRAY_ENTRIES, remedy)
-    with path.open("wb") as stream, netcdf_file(stream, "w", version=_OFFSETS_OF_64_BITS) as file:
+    with path.open("wb") as stream, netcdf_file(stream, "w", version=_NETCDF_64_BIT_OFFSETS) as file:
         for name, value in _file_attributes(flat).items():
             setattr(file, name, value)
         for name, (dimensions, values) in stored.items():
@@ -237,14 +251,14 @@ def read_netcdf(path: str | os.PathLike[str], kinds: Mapping[str, type]) -> Any:
     path = as_path(path)
     try:
         with path.open("rb") as stream, netcdf_file(stream, mmap=False) as file:
-            found = vars(file)  # SciPy makes the file's attributes its own
+            found = vars(file)  # SciPy exposes the file's global attributes as instance attributes
             written = int(found["format_version"])
             if written <= FORMAT_VERSION:
                 arrays = {name: np.asarray(variable.data) for name, variable in file.variables.items()}
                 return _rebuild(json.loads(found["manifest"]), arrays, kinds)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
-    except _SIGNS_OF_DAMAGE:
+    except _DAMAGED_FILE_ERRORS:
         raise InputError(
             f"{path} is not a result saved by nsa-ode, or it is damaged. Give a .nc file from save()."
         ) from None
@@ -268,12 +282,7 @@ class Result(Record, Summarised):
             ...     nsa_ode.load(path.save(f"{folder}/path.nc")).t
             array([0., 1.])
         """
-        path = as_path(path)
-        if path.suffix.lower() == ".csv":
-            return self.to_csv(path)
-        with atomically(path) as scratch:
-            write_netcdf(FlatRecord(self), scratch)
-        return path
+        return save_record(self, path)
 
     def to_xarray(self) -> xarray.Dataset:
         """Every array under its dotted name, with the parameters and the library versions as attributes.
@@ -291,7 +300,7 @@ class Result(Record, Summarised):
         dataset = xarray.Dataset(variables, attrs=_file_attributes(flat))
         for name, label in flat.labels.items():
             dataset[name].attrs["long_name"] = label
-        return dataset.rename(_respelled_axes(flat))
+        return dataset.rename(_original_axis_names(flat))
 
     def to_csv(self, path: str | os.PathLike[str], *, vectors: bool = True) -> Path:
         """Write a table with one row for each sample, at full precision, and return its path.
@@ -307,35 +316,51 @@ class Result(Record, Summarised):
             ...     len(path.to_csv(f"{folder}/path.csv").read_text().splitlines())
             3
         """
-        flat = FlatRecord(self)
-        shape = tuple(len(flat.variables[axis].values) for axis in flat.axes)
-        columns = _columns(flat, shape, vectors)
-        rows_at_a_time = max(_CELLS_AT_A_TIME // len(columns), 1)
-        with atomically(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(columns)  # no name begins with a sign, so a spreadsheet takes none for a formula
-            for start in range(0, math.prod(shape), rows_at_a_time):
-                block = [values.flat[start : start + rows_at_a_time].tolist() for values in columns.values()]
-                writer.writerows(zip(*block, strict=True))
-        return as_path(path)
+        return write_csv(self, path, vectors)
 
 
-def _respelled_axes(flat: FlatRecord) -> dict[str, str]:
-    """The axes that NetCDF spells otherwise, such as gamma for γ, with the true names that memory and CSV allow."""
+def save_record(record: object, path: str | os.PathLike[str]) -> Path:
+    """Write a dataclass as NetCDF, or as CSV if the path ends in .csv, and return the path."""
+    path = as_path(path)
+    if path.suffix.lower() == ".csv":
+        return write_csv(record, path, vectors=True)
+    with atomically(path) as scratch:
+        write_netcdf(FlatRecord(record), scratch)
+    return path
+
+
+def write_csv(record: object, path: str | os.PathLike[str], vectors: bool) -> Path:
+    flat = FlatRecord(record)
+    if not flat.axes:
+        raise InputError(f"A {type(record).__name__} has no samples to make the rows of a table. Save it as .nc.")
+    shape = tuple(len(flat.variables[axis].values) for axis in flat.axes)
+    columns = _columns(flat, shape, vectors)
+    block_rows = max(_CSV_BLOCK_CELLS // len(columns), 1)
+    with atomically(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)  # no name begins with a sign, so a spreadsheet takes none for a formula
+        for start in range(0, math.prod(shape), block_rows):
+            block = [values.flat[start : start + block_rows].tolist() for values in columns.values()]
+            writer.writerows(zip(*block, strict=True))
+    return as_path(path)
+
+
+def _original_axis_names(flat: FlatRecord) -> dict[str, str]:
+    """The original name of each axis that was renamed for NetCDF, such as γ for gamma. xarray and CSV allow it."""
     return {name: axis for name, axis in flat.axes.items() if axis.isidentifier() and axis not in flat.variables}
 
 
 def _columns(flat: FlatRecord, shape: tuple[int, ...], vectors: bool) -> dict[str, Values]:
-    """Each array that lies along an axis, as views that are spread over all the axes, one for each coordinate."""
-    columns, respelled = {}, flat.labels | _respelled_axes(flat)
+    """The columns of the table: each coordinate of each array that has an axis, broadcast over all the axes."""
+    columns, headings = {}, flat.labels | _original_axis_names(flat)
     for name, (dimensions, values) in flat.variables.items():
         along = [axis for axis in dimensions if axis in flat.axes]
         coordinates = values.shape[len(along) :]
         if not along or (coordinates and not vectors):
             continue
         sizes = [size if axis in along else 1 for axis, size in zip(flat.axes, shape, strict=True)]
-        spread = values.reshape(*sizes, *coordinates)
+        broadcastable = values.reshape(*sizes, *coordinates)
         for index in np.ndindex(coordinates):
-            heading = respelled.get(name, name) + "".join(f"[{i}]" for i in index)
-            columns[heading] = np.broadcast_to(spread[..., *index], shape)
+            heading = headings.get(name, name) + "".join(f"[{i}]" for i in index)
+            columns[heading] = np.broadcast_to(broadcastable[..., *index], shape)
     return columns

@@ -1,12 +1,13 @@
-"""`load`, and the list of everything that a saved file may hold."""
+"""`save` and `load`, and the classes that a saved file may hold."""
 
 import os
 from pathlib import Path
 from typing import Any
 
-from discretizations import Run
+from discretizations import InputError, Run
 from discretizations.core.results import DynamicsInfo, ProblemInfo
 from nsa_ode.io import result
+from nsa_ode.io.result import save_record
 from nsa_ode.solvers.trajectory import Event, SolverInfo, Trajectory
 from nsa_ode.studies.compare import Comparison, Match
 from nsa_ode.studies.energy import EnergyStudy
@@ -18,9 +19,48 @@ from nsa_ode.studies.sweep import Failure, Sweep
 from nsa_ode.studies.verdict import Verdict
 
 _RESULTS = (Trajectory, Comparison, EnergyStudy, OrderStudy, Race, Sweep, Ensemble)
-_PARTS_OF_A_PATH = (Run, DynamicsInfo, ProblemInfo, SolverInfo, Event)
+_PARTS_OF_A_TRAJECTORY = (Run, DynamicsInfo, ProblemInfo, SolverInfo, Event)
 _PARTS_OF_A_STUDY = (Match, Plane, Verdict, OrderFit, Rate, Failure, Cloud, Band)
-_RECORDS = (*_RESULTS, *_PARTS_OF_A_PATH, *_PARTS_OF_A_STUDY)
+_RECORDS = (*_RESULTS, *_PARTS_OF_A_TRAJECTORY, *_PARTS_OF_A_STUDY)
+
+
+def save(result: object, path: str | os.PathLike[str]) -> Path:
+    """Write any numerical result, or a `Run` of a method, to a file that `load` reads back, and return its path.
+
+    Args:
+        result: What `solve`, `iterate`, `compare` or another numerical study returned.
+        path: Where to write. A file that is there is replaced only once the new one is complete.
+            A path that ends in .csv exports a table, which `load` does not read.
+
+    Example:
+        >>> import tempfile, discretizations as dz, nsa_ode
+        >>> run = dz.iterate(dz.GradientDescent(0.5), nsa_ode.problems.quadratic([[1.0]]), 2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     nsa_ode.load(nsa_ode.save(run, f"{folder}/run.nc")).x.ravel()
+        array([1.  , 0.5 , 0.25])
+    """
+    if isinstance(result, _RECORDS):
+        return save_record(result, path)
+    if isinstance(result, str | os.PathLike):
+        raise InputError("save takes the result first and then the path, as in save(result, 'run.nc').")
+    kind = type(result).__name__
+    if isinstance(result, _symbolic_results()):
+        raise InputError(
+            f"A {kind} holds formulas and functions, which a file of arrays cannot keep. Write its text, as in "
+            "Path('result.tex').write_text(result.latex(), encoding='utf-8'), or use --json on the command line."
+        )
+    raise InputError(
+        f"save takes a result, such as solve, iterate or compare returns, and not a {kind}. "
+        "Save the results in a list or a dict one by one."
+    )
+
+
+def _symbolic_results() -> tuple[type, ...]:
+    """Imported on demand, since SymPy is slow to load."""
+    from nsa_ode.studies.certify import FoundEnergy, Proof
+    from nsa_ode.studies.derive import DerivedODE
+
+    return Proof, FoundEnergy, DerivedODE
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -56,6 +56,45 @@ def assert_same(one, other):
         assert_array_equal(one, other, strict=True)
 
 
+@pytest.mark.parametrize("keep", ["all", "scalars", "points"])
+@pytest.mark.parametrize("steps", [0, 7])
+def test_a_saved_run_comes_back_whole(keep, steps, tmp_path):
+    problem = nsa_ode.Problem(lambda x: x["a"] ** 2 + (x[7] ** 2).sum(), {"a": 1, 7: np.eye(2)})
+    run = dz.iterate(dz.NSA(0.1), problem, steps, every=3, keep=keep)
+    assert_same(nsa_ode.load(nsa_ode.save(run, tmp_path / "run.nc")), run)
+
+
+def test_a_run_is_exported_with_a_row_for_each_iterate(tmp_path):
+    path = nsa_ode.save(dz.iterate(dz.GradientDescent(0.5), half_square(), 2), tmp_path / "run.csv")
+    rows = list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+    assert [(int(row["k"]), float(row["x[0]"])) for row in rows] == [(0, 1), (1, 0.5), (2, 0.25)]
+
+
+def test_the_function_save_writes_what_the_method_does(result, tmp_path):
+    assert nsa_ode.save(result, tmp_path / "a.nc").read_bytes() == result.save(tmp_path / "b.nc").read_bytes()
+
+
+def test_a_result_without_samples_is_saved_but_makes_no_table(tmp_path):
+    rate = nsa_ode.decay_rate(dz.iterate(dz.GradientDescent(0.1), half_square(), 50))
+    assert_same(nsa_ode.load(nsa_ode.save(rate, tmp_path / "rate.nc")), rate)
+    with pytest.raises(nsa_ode.InputError, match=r"no samples.*\.nc"):
+        nsa_ode.save(rate, tmp_path / "rate.csv")
+
+
+@pytest.mark.parametrize(
+    ("make", "remedy"),
+    [
+        (lambda: nsa_ode.derive(dz.GradientDescent(0.1)), "latex"),
+        (lambda: "run.nc", "result first"),
+        (lambda: [dz.iterate(dz.NSA(0.1), half_square(), 1)], "one by one"),
+    ],
+)
+def test_what_cannot_be_saved_is_refused_with_a_remedy(make, remedy, tmp_path):
+    with pytest.raises(nsa_ode.InputError, match=remedy):
+        nsa_ode.save(make(), tmp_path / "result.nc")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_saved_result_comes_back_whole(result, tmp_path):
     path = result.save(tmp_path / "new" / "result.nc")
     assert_same(nsa_ode.load(path), result)

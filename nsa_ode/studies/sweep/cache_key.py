@@ -5,7 +5,7 @@ function reads, or a precision that differs in another process.
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,6 +15,7 @@ import discretizations as dz
 from discretizations.core.arrays import Array
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.snapshot import Snapshot
 from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import StateSpec
 from nsa_ode.flows import Flow
@@ -103,26 +104,26 @@ class Prober:
 
 
 def probes_of(job: Job) -> Probes:
-    """The job's probes, by what each looks at. One that does not repeat, as with noise, tells nothing."""
-    subject = job if job.is_pure else _expendable(job)
-    if subject is None:
+    """The job's probes, by name. One that does not repeat, as with noise, is None.
+
+    Whatever the probes change, such as a counter of calls, is restored. There are no probes if that is impossible.
+    """
+    if job.is_pure:
+        first, second = evaluate_probes(job), evaluate_probes(job)
+    elif _has_irreversible_state(job):
         return {}
-    first, second = evaluate_probes(subject), evaluate_probes(subject)
-    return {name: readings if _agree(readings, second[name]) else None for name, readings in first.items()}
+    else:
+        with Snapshot([job.base, job.problem]):
+            first, second = evaluate_probes(job), evaluate_probes(job)
+    return {name: checksums if _agree(checksums, second[name]) else None for name, checksums in first.items()}
 
 
-def _expendable(job: Job) -> Job | None:
-    """A copy to probe, so that the sweep's own counters do not move. None if a probe would use up random draws."""
-    import cloudpickle
-
-    if job.inspection.generators or "random" in job.inspection.names:
-        return None
-    try:
-        with float64_if_loaded():
-            copy: Job = cloudpickle.loads(cloudpickle.dumps(job))
-    except Exception:  # an object refuses to be pickled in a way of its own
-        return job
-    return copy
+def _has_irreversible_state(job: Job) -> bool:
+    """Whether a call may change what a `Snapshot` cannot restore: a random generator, an iterator or a torch tensor."""
+    found = job.inspection
+    if found.generators or "random" in found.names:
+        return True
+    return any(isinstance(held, Iterator) or hasattr(type(held), "detach") for held in found.objects)
 
 
 def different_probes(ours: Probes, theirs: Probes) -> list[str]:

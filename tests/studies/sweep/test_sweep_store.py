@@ -131,6 +131,12 @@ def test_a_store_uses_up_no_draws_and_moves_no_counter(tmp_path):
     assert_array_equal(table.x[:, 1:], np.random.default_rng(0).uniform(size=(2, 3, 2)))
 
 
+def test_a_store_advances_no_iterator(tmp_path):
+    numbers = (number for number in range(1, 100))
+    table = nsa_ode.sweep(**method(lambda k, s, f, eta: {"x": np.full(2, next(numbers))}), store=tmp_path)
+    assert_array_equal(table.x[:, 1:, 0].ravel(), np.arange(1, 7))
+
+
 # A user's script. Each line of the hooks has rivals, some of which differ only at steps that no probe takes.
 SCRIPT = """
 def pull(x, problem):
@@ -263,7 +269,7 @@ def test_a_sweep_that_is_killed_resumes_without_recomputing(tmp_path):
     script = f"""
 import os, signal
 from support import sweeping
-sweeping.local.cores = lambda: 1
+sweeping.executors.cores = lambda: 1
 sweeping.swept(store={str(tmp_path)!r}, progress=lambda share: share > 0.4 and os.kill(os.getpid(), signal.SIGKILL))
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=False).returncode == -9
