@@ -10,7 +10,7 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, TINY, Array, Condition, Scalar, dot, norm, squared, where, while_loop
 
-Operator = Callable[[Array], Array]
+VectorMap = Callable[[Array], Array]
 
 _SOLVED = 1e-9  # a relative residual above this is a failure, and not rounding
 _ROUNDING_MARGIN = 100  # nor is it one within this many times the expected rounding
@@ -22,31 +22,40 @@ _E_FOLDINGS = 80  # of the accelerated method's error: twice what float64 has
 _SPARE_STEPS = 20  # added to each limit, for tiny problems
 
 
-class _Conjugate(NamedTuple):
+class CGState(NamedTuple):
+    """The recurrence of conjugate gradients for A·x = b (Hestenes and Stiefel, 1952). The caller decides when to stop.
+
+    SciPy's `cg` cannot be traced, JAX's needs JAX, and neither shows the curvature dᵀAd that it meets.
+    """
+
     x: Array
     residual: Array
     direction: Array
-    size: Array  # the squared residual
+    squared_residual: Array
     steps: int
 
+    @classmethod
+    def start(cls, b: Array) -> "CGState":
+        return cls(0 * b, b, b, squared(b), 0)
 
-def conjugate_gradients(apply: Operator, b: Array, rtol: float, limit: int) -> Array:
-    """Solve apply(x) = b. Ours because SciPy's cannot be traced and JAX's cannot run without JAX."""
+    def advance(self, image: Array) -> "CGState":
+        """One iteration, where `image` is A·direction."""
+        alpha = self.squared_residual / dot(self.direction, image)
+        residual = self.residual - alpha * image
+        squared_residual = squared(residual)
+        direction = residual + squared_residual / self.squared_residual * self.direction
+        return CGState(self.x + alpha * self.direction, residual, direction, squared_residual, self.steps + 1)
 
-    def unfinished(now: _Conjugate) -> Condition:
-        return (now.size > rtol**2) & (now.steps < limit)
 
-    def improve(now: _Conjugate) -> _Conjugate:
-        image = apply(now.direction)
-        length = now.size / dot(now.direction, image)
-        residual = now.residual - length * image
-        size = squared(residual)
-        direction = residual + size / now.size * now.direction
-        return _Conjugate(now.x + length * now.direction, residual, direction, size, now.steps + 1)
+def conjugate_gradients(apply: VectorMap, b: Array, rtol: float, max_steps: int) -> Array:
+    """Solve apply(x) = b for a symmetric positive definite map, until |residual| ≤ rtol·max|b|."""
 
-    scale: float = abs(b).max() + TINY  # squares of a converged run's residuals would underflow
-    unit = b / scale
-    return scale * while_loop(unfinished, improve, _Conjugate(0 * b, unit, unit, squared(unit), 0), like=b).x
+    def unfinished(now: CGState) -> Condition:
+        return (now.squared_residual > rtol**2) & (now.steps < max_steps)
+
+    scale: float = abs(b).max() + TINY  # late in a run, b is so small that its square would underflow
+    end = while_loop(unfinished, lambda now: now.advance(apply(now.direction)), CGState.start(b / scale), like=b)
+    return scale * end.x
 
 
 class _Newton(NamedTuple):
@@ -61,7 +70,7 @@ class _Trial(NamedTuple):
     residual: Array
 
 
-def smooth_prox(grad: Operator, hvp: Callable[[Array, Array], Array], v: Array, step: Scalar, noise: Scalar) -> Array:
+def smooth_prox(grad: VectorMap, hvp: Callable[[Array, Array], Array], v: Array, step: Scalar, noise: Scalar) -> Array:
     """Solve u + step·∇f(u) = v by Newton's method, halving each move until the residual falls."""
 
     def residual_at(u: Array) -> Array:
@@ -104,7 +113,7 @@ class _Accelerated(NamedTuple):
 
 
 def composite_prox(
-    grad: Operator, penalty_prox: Callable[[Array, Scalar], Array], v: Array, step: Scalar, L: Scalar
+    grad: VectorMap, penalty_prox: Callable[[Array, Scalar], Array], v: Array, step: Scalar, L: Scalar
 ) -> Array:
     """The proximal point of f + φ, by accelerated forward-backward steps on its strongly convex problem."""
     inner_step = 1 / (L + 1 / step)

@@ -168,7 +168,7 @@ def test_narrow_sparse_data_are_never_dense_as_a_whole(build):
 )
 def test_a_typed_quadratic_keeps_its_constant(text, f_star):
     typed = parse_formula(text)
-    loss = problems.quadratics.Quadratic.of(*typed.quadratic).as_written(typed.value)
+    loss = quadratics.Quadratic.of(*typed.quadratic).as_written(typed.value)
     problem = Problem(loss, np.ones(len(typed.variables)))
     assert problem.f_star == pytest.approx(f_star, rel=1e-14, abs=0)
     assert problem.value(problem.x_star + 1) == pytest.approx(typed.value(problem.x_star + 1), rel=1e-12)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class Minimum:
 
     x: Array | None = None
     value: float | None = None
-    origin: str = "unknown"  # or "exact", "supplied", "solved" or "infimum"
+    origin: Literal["exact", "solved", "supplied", "infimum", "unknown"] = "unknown"  # as `describe()` shows it
     error: float = 0.0  # how far the true least value may lie below `value`
     rounding: float = 0.0  # of `value`, which is large if terms cancel inside f
     slope: Array | None = None  # ∇f(x⋆), without the part that the rounding of x⋆ causes

@@ -1,6 +1,6 @@
 """A user's function as a loss, differentiated by JAX or by finite differences if need be."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, is_numpy, norm
 from discretizations.core.errors import InputError, warn
 from discretizations.core.jax_setup import float64
-from discretizations.core.layout import Layout
+from discretizations.core.layout import Layout, tree_leaves
 from nsa_ode.problems.finite_differences import FiniteDifferences, WrongDerivative, point_beside
 from nsa_ode.problems.losses import COARSE_RESOLUTION, GradientCost, Loss, QuadraticModel
 from nsa_ode.problems.matrices import DENSE_HESSIAN
@@ -80,7 +80,7 @@ class Callback(Loss):
             outputs = [call_flat(function, layout, x0) for function in (functions.f, functions.grad) if function]
             if not np.isfinite(one_number(outputs[0], "f(x0)")):
                 raise InputError(f"f(x0) is {outputs[0]}. Start where f is finite.")
-            self._choose_derivatives(list(_leaves(outputs)))
+            self._choose_derivatives(tree_leaves(outputs))
             self._check_derivatives()
 
     @cached_property
@@ -276,14 +276,6 @@ class Callback(Loss):
 def _declares(function: UserFunction | None, name: str, default: bool) -> bool:
     """An attribute of a function, or of the object whose method it is."""
     return bool(getattr(getattr(function, "__self__", function), name, default))
-
-
-def _leaves(value: object) -> Iterator[object]:
-    if isinstance(value, Mapping | list | tuple):
-        for part in value.values() if isinstance(value, Mapping) else value:
-            yield from _leaves(part)
-    else:
-        yield value
 
 
 def _in_padded_batches(program: Callable[..., Array], *points: Array) -> Array:

@@ -5,13 +5,13 @@ an intercept. So the directions that it leaves in doubt are stretched, and measu
 for a loss on data see down to 1e-30.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from discretizations.core.arrays import Array, column, norm, squared
+from discretizations.core.proximal import CGState
 from nsa_ode.problems.losses import Loss
 from nsa_ode.problems.matrices import DENSE_HESSIAN, MAX_SPECTRUM
 from nsa_ode.problems.minimize.faces import ReducedModel
@@ -150,30 +150,25 @@ class EigenSolver:
         return np.asarray(directions @ np.linalg.lstsq(metric[:, None] * directions, metric * v)[0])
 
 
-class _Solution(NamedTuple):
+class _CGResult(NamedTuple):
     x: Array
     residual: float
-    softest: float  # the least scaled curvature that was met
-    null_direction: Array | None  # a direction without curvature, if one ended the solve
+    least_curvature: float  # the smallest Rayleigh quotient dᵀHd/dᵀd of a search direction, in scaled variables
+    null_direction: Array | None  # the direction of zero or negative curvature that ended the solve, if any
 
 
-def _solve(hvp: Callable[[Array], Array], b: Array, scales: Array, target: float, limit: int, flat: float) -> _Solution:
-    """Solve H·x = b until the scaled residual is under `target`. Curvatures under `flat` count as none."""
-    residual = b / scales
-    x, direction, size, softest = np.zeros(b.size), residual, float(squared(residual)), 1.0
-    for _ in range(limit):
-        if size <= target**2:
+def _truncated_cg(model: ReducedModel, b: Array, scales: Array, atol: float, max_steps: int, flat: float) -> _CGResult:
+    """Solve H·x = b by CG with the preconditioner diag(scales²). Stop at a scaled curvature of `flat` or less."""
+    state, least_curvature, null_direction = CGState.start(b / scales), 1.0, None
+    while state.steps < max_steps and not state.squared_residual <= atol**2:
+        image = model.hvp(state.direction / scales) / scales
+        curvature, squared_length = float(state.direction @ image), float(squared(state.direction))
+        if not curvature > flat * squared_length:
+            null_direction = state.direction / scales / squared_length**0.5
             break
-        image = hvp(direction / scales) / scales
-        curvature, length = float(direction @ image), float(squared(direction))
-        if not curvature > flat * length:
-            return _Solution(x / scales, size**0.5, softest, direction / scales / length**0.5)
-        softest = min(softest, curvature / length)
-        x += size / curvature * direction
-        residual = residual - size / curvature * image
-        previous, size = size, float(squared(residual))
-        direction = residual + size / previous * direction
-    return _Solution(x / scales, size**0.5, softest, None)
+        least_curvature = min(least_curvature, curvature / squared_length)
+        state = state.advance(image)
+    return _CGResult(state.x / scales, float(state.squared_residual) ** 0.5, least_curvature, null_direction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,11 +182,15 @@ class CGSolver:
         scales, x = model.scales, model.local.x[model.face.free]
         slope, noise = float(norm(model.grad / scales)), float(norm(model.noise / scales))
         target = max(tolerance * slope, noise)
-        solution = _solve(model.hvp, -model.grad, scales, target, self.limit, model.local.resolution)
+        solution = _truncated_cg(model, -model.grad, scales, target, self.limit, model.local.resolution)
 
         # What the residual and the noise may hide. A soft direction that no solve met shows in x, which is long there.
         left, length = solution.residual + noise, float(norm(scales * x))
-        softest = min(solution.softest, abs(float(x @ model.hvp(x))) / length**2) if length else solution.softest
+        softest = (
+            min(solution.least_curvature, abs(float(x @ model.hvp(x))) / length**2)
+            if length
+            else solution.least_curvature
+        )
         hidden = left**2 / softest if left < softest * length or not length else left * length
         return NewtonSolution(
             move=solution.x,
@@ -206,7 +205,7 @@ class CGSolver:
         """v less the shortest vector with the same image, which is what conjugate gradients find."""
         image = self.model.hvp(v)
         target = _PROJECTION * float(norm(image / metric))
-        curved = _solve(self.model.hvp, image, metric, target, self.limit, 0.0)
+        curved = _truncated_cg(self.model, image, metric, target, self.limit, 0.0)
         if curved.residual > target or norm(metric * (v - curved.x)) <= _NO_FLAT_PART * norm(metric * v):
             return None
         return v - curved.x

@@ -6,7 +6,7 @@ PyTorch is imported only by those who already use it.
 import sys
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, norm
 from discretizations.core.errors import InputError
-from discretizations.core.layout import Layout
+from discretizations.core.layout import Layout, tree_leaves, tree_map
 from nsa_ode.problems.finite_differences import point_beside
 
 if TYPE_CHECKING:
@@ -44,30 +44,22 @@ class StatefulLoss(ABC):
             return value.detach()
 
 
-def _mapped(function: Function, tree: Tree) -> Tree:
-    if type(tree) in (list, tuple):
-        return type(tree)([_mapped(function, part) for part in tree])
-    if isinstance(tree, Mapping):
-        return {key: _mapped(function, part) for key, part in tree.items()}
-    if isinstance(tree, tuple) and hasattr(tree, "_make"):
-        return tree._make(_mapped(function, part) for part in tree)
-    return function(tree)
-
-
-def _leaves(tree: Tree) -> list[Any]:
-    found: list[Any] = []
-    _mapped(found.append, tree)
-    return found
-
-
 def _tensors(tree: Tree, requires_grad: bool = False) -> Tree:
     import torch
 
-    return _mapped(lambda leaf: torch.from_numpy(np.array(leaf, dtype=float)).requires_grad_(requires_grad), tree)
+    return tree_map(lambda leaf: torch.from_numpy(np.array(leaf, dtype=float)).requires_grad_(requires_grad), tree)
 
 
 def _arrays(tree: Tree) -> Tree:
-    return _mapped(lambda leaf: leaf.detach().numpy() if hasattr(leaf, "detach") else leaf, tree)
+    return tree_map(lambda leaf: leaf.detach().numpy() if hasattr(leaf, "detach") else leaf, tree)
+
+
+def widened_copy(tensor: "torch.Tensor") -> "torch.Tensor":
+    """A copy on the CPU, in float64 if the tensor is real, that autograd can use even within inference mode."""
+    import torch
+
+    with torch.inference_mode(False), torch.enable_grad():
+        return tensor.to("cpu", torch.float64 if tensor.is_floating_point() else tensor.dtype, copy=True)
 
 
 class _Copy(NamedTuple):
@@ -94,8 +86,7 @@ def _widening() -> type[Any]:
 
     def wide(value: Any) -> Any:
         if isinstance(value, torch.Tensor) and (value.dtype in narrow or not value.is_cpu or is_unusable(value)):
-            with torch.inference_mode(False), torch.enable_grad():
-                return value.to("cpu", torch.float64 if value.is_floating_point() else value.dtype, copy=True)
+            return widened_copy(value)
         return torch.float64 if isinstance(value, torch.dtype) and value in narrow else value
 
     class Widening(torch.overrides.TorchFunctionMode):
@@ -107,7 +98,7 @@ def _widening() -> type[Any]:
             if type(value) in usual and value.dtype is torch.float64 and value.is_cpu and not value.is_inference():
                 return value
             if type(value) in (list, tuple, dict):
-                return _mapped(self._argument, value)
+                return tree_map(self._argument, value)
             if id(value) in self.copies:
                 return self.copies[id(value)].tensor
             widened = wide(value)
@@ -159,7 +150,7 @@ def _evaluated(f: Function, point: Tree) -> Iterator[Evaluation]:
                 yield evaluation
         else:
             x = _tensors(point, requires_grad=True)
-            yield x, loss_in_float64(f, _mapped(torch.clone, x))  # f may overwrite its argument, but not a leaf
+            yield x, loss_in_float64(f, tree_map(torch.clone, x))  # f may overwrite its argument, but not a leaf
 
 
 def _derivative(of: "torch.Tensor", x: Tree, again: bool = False) -> Tree | None:
@@ -171,14 +162,14 @@ def _derivative(of: "torch.Tensor", x: Tree, again: bool = False) -> Tree | None
         return None
     # A checkpoint runs part of f again in the backward pass, which so needs the float64 scope too. `grad` stays in
     # that scope only if it is given edges, and not tensors. The graph is retained since part of it may be the user's.
-    output, inputs = get_gradient_edge(of), [get_gradient_edge(leaf) for leaf in _leaves(x)]
+    output, inputs = get_gradient_edge(of), [get_gradient_edge(leaf) for leaf in tree_leaves(x)]
     one = torch.ones_like(of)
     with _in_float64():
         parts = torch.autograd.grad([output], inputs, [one], retain_graph=True, create_graph=again, allow_unused=True)
     if all(part is None for part in parts):
         return None
     remaining = iter(parts)
-    return _mapped(lambda leaf: torch.zeros_like(leaf) if (part := next(remaining)) is None else part.to_dense(), x)
+    return tree_map(lambda leaf: torch.zeros_like(leaf) if (part := next(remaining)) is None else part.to_dense(), x)
 
 
 def gradient_of(value: "torch.Tensor", x: Tree, again: bool = False) -> Tree:
@@ -227,9 +218,9 @@ class _HessianProduct(_OnArrays):
         v = _tensors(points[1])
         with _evaluated(self.f, points[0]) as (x, value):
             gradient = gradient_of(value, x, again=True)
-            slopes = [(g * direction).sum() for g, direction in zip(_leaves(gradient), _leaves(v), strict=True)]
+            slopes = [(g * direction).sum() for g, direction in zip(tree_leaves(gradient), tree_leaves(v), strict=True)]
             product = _derivative(torch.stack(slopes).sum(), x)
-        return _arrays(_mapped(torch.zeros_like, v) if product is None else product)  # a linear f has none
+        return _arrays(tree_map(torch.zeros_like, v) if product is None else product)  # a linear f has none
 
 
 def _attempt(evaluate: Callable[[], object]) -> object:
@@ -247,7 +238,7 @@ def is_torch_function(f: object, x0: Tree) -> bool:
         return False
     import torch
 
-    if any(isinstance(leaf, torch.Tensor) for leaf in _leaves(x0)):
+    if any(isinstance(leaf, torch.Tensor) for leaf in tree_leaves(x0)):
         return True
     layout = Layout(x0)
     start = layout.restore(layout.flatten(x0))

@@ -18,6 +18,7 @@ from discretizations.core.errors import InputError, warn
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.layout import Layout
 from discretizations.core.parameters import require_signature
+from discretizations.core.verification import AGREEMENT, agree
 from nsa_ode.problems.finite_differences import point_beside
 from nsa_ode.problems.problem import Problem
 from nsa_ode.problems.pytorch import Evaluation, Function, StatefulLoss, gradient_of, loss_in_float64
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 Weights = Mapping[str, Array]
 
 _SAME_LOSS = 1e-12  # shuffled data change a sum by rounding, and a random draw by far more
-_SAME_GRADIENT = 1e-9  # of the largest entry, which cancellation may have left with fewer digits than the loss
 _GRADIENT_CHECK_PERIOD = 16  # a memory that the value does not show is rare, and two backward passes are dear
 # How autograd's names begin for the operations whose derivative jumps.
 _KINKED = ("Relu", "LeakyRelu", "Prelu", "Hardtanh", "Threshold", "Abs", "Clamp", "Max", "Min", "Amax", "AdaptiveMax")
@@ -62,7 +62,9 @@ class _Evaluator:
             value = self._value(self.x0)
             _refuse_reentrant_checkpoints(value)
             self._value_scale = abs(value.item())
-            self._gradient_scale = float(abs(self._flat_gradient(value)).max())
+            largest = float(abs(self._flat_gradient(value)).max())
+        # The gradient of a trained model is all rounding error, so the loss sets a floor for its scale.
+        self._gradient_scale = largest + _SAME_LOSS / AGREEMENT * self._value_scale
 
     @contextmanager
     def loaded(self, state: ModelSnapshot) -> Iterator[None]:
@@ -122,9 +124,7 @@ class _Evaluator:
         return bool(np.isclose(first, second, rtol=_SAME_LOSS, atol=_SAME_LOSS * self._value_scale, equal_nan=True))
 
     def is_same_gradient(self, first: Array, second: Array) -> bool:
-        scale = max(self._gradient_scale, np.nan_to_num(abs(first)).max())
-        allowed = _SAME_GRADIENT * scale + _SAME_LOSS * self._value_scale  # a trained model's gradient is all rounding
-        return bool(np.allclose(first, second, rtol=0, atol=allowed, equal_nan=True))
+        return agree(first, second, scale=self._gradient_scale)
 
     def require_same(self, first: float, second: float) -> None:
         if not self.is_same_value(first, second):

@@ -6,6 +6,8 @@ from operator import is_
 from types import FunctionType, ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+from nsa_ode.problems.pytorch import widened_copy
+
 if TYPE_CHECKING:
     import torch
 
@@ -75,13 +77,7 @@ class ModelSnapshot:
 
     def widened_copy(self) -> Self:
         """The same state in memory of its own, in float64 on the CPU, and with no gradients."""
-        import torch
-
-        def widened(data: torch.Tensor) -> torch.Tensor:
-            return data.to("cpu", torch.float64 if data.is_floating_point() else data.dtype, copy=True)
-
-        with torch.inference_mode(False):
-            return replace(self, tensors=[one._replace(data=widened(one.data), grad=None) for one in self.tensors])
+        return replace(self, tensors=[one._replace(data=widened_copy(one.data), grad=None) for one in self.tensors])
 
     def data_of(self, tensor: "torch.Tensor") -> "torch.Tensor":
         return next(state.data for state in self.tensors if state.tensor is tensor)

@@ -1,20 +1,14 @@
 """A job on its way to another process, and the checks that it is the same job when it arrives."""
 
-import io
 import pickle
-import sys
 import threading
 import uuid
-from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
-
-import numpy as np
 
 import nsa_ode
 from discretizations.core.arrays import Indices
 from discretizations.core.errors import InputError
-from discretizations.core.jax_setup import float64
+from nsa_ode.problems.user_code import dumps, loads
 from nsa_ode.studies.sweep.cache_key import different_digests, different_probes, digests_of, probes_of
 from nsa_ode.studies.sweep.job import Chunk, Job
 
@@ -31,24 +25,14 @@ class SerializedJob(NamedTuple):
 
 
 def serialize(job: Job) -> SerializedJob:
-    import cloudpickle
-
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, value: Any) -> Any:
-            if _is_wide_jax_array(value):
-                return _unrounded, value.__reduce__()
-            return super().reducer_override(value)
-
-    stream = io.BytesIO()
     expected = {"probes": probes_of(job), "digests": digests_of(job) if job.is_pure else None}
     try:
-        Pickler(stream).dump(job)
+        pickled = dumps(job)
     except Exception as error:  # an object refuses to be pickled in a way of its own
         raise InputError(
             f"The problem cannot be sent to another process ({error}). Use a ThreadPoolExecutor."
         ) from None
-    uses_float64 = "jax" in sys.modules and bool(sys.modules["jax"].config.read("jax_enable_x64"))
-    content = pickle.dumps({"job": stream.getvalue(), "uses_float64": uses_float64, **expected})
+    content = pickle.dumps({"job": pickled, **expected})
     return SerializedJob(uuid.uuid4().hex, nsa_ode.__version__, content)
 
 
@@ -69,11 +53,10 @@ def run_in_worker(key: str, version: str, content: bytes | None, members: Indice
     return job.run(members)
 
 
-def _deserialize(job: bytes, uses_float64: bool, probes: Any, digests: dict[str, str] | None) -> Job:
+def _deserialize(job: bytes, probes: Any, digests: dict[str, str] | None) -> Job:
     """A function of a module travels by name, so the worker's copy may have other code or other globals."""
     try:
-        with float64() if uses_float64 else nullcontext():  # a module may make its data as it is imported
-            arrived: Job = pickle.loads(job)
+        arrived: Job = loads(job)
     except Exception as error:
         raise InputError(
             f"A worker cannot rebuild the problem ({error!r}). Install its modules there, or use a ThreadPoolExecutor."
@@ -86,15 +69,3 @@ def _deserialize(job: bytes, uses_float64: bool, probes: Any, digests: dict[str,
             "or other globals there. Restart the workers, pass such values in a closure, or use a ThreadPoolExecutor."
         )
     return arrived
-
-
-def _is_wide_jax_array(value: object) -> bool:
-    """Whether JAX would round this to 32 bits in a process where float64 is off."""
-    if "jax" not in sys.modules or not isinstance(value, sys.modules["jax"].Array):
-        return False
-    return value.dtype in (np.float64, np.int64, np.uint64, np.complex128)
-
-
-def _unrounded(rebuild: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    with float64():
-        return rebuild(*arguments)
