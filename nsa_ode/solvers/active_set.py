@@ -18,14 +18,14 @@ from nsa_ode.problems.losses.callback import Callback
 from nsa_ode.problems.penalties import Box, L1Norm
 from nsa_ode.solvers.system import System
 
-_MOST_VARIABLES = 2000  # with more, kinks come so thick that it is quicker for SciPy to step over them
+_MAX_VARIABLES = 2000  # with more, kinks come so thick that it is quicker for SciPy to step over them
 _COARSEST_RTOL = 1e-8  # and so it is at a looser tolerance
 _LOOK_AHEAD = 1e-7  # of the flow's quickest time: a leg that starts on a kink takes the piece that it is about to enter
 _ROUNDING = 100 * EPS
 
 
 @dataclass(eq=False)
-class _Held(Penalty):
+class _FixedActiveSet(Penalty):
     """A penalty whose prox clips the entries that it clipped when it was first called, and no others."""
 
     penalty: L1Norm | Box
@@ -65,7 +65,7 @@ class _Held(Penalty):
         return worst
 
 
-class _HeldFormula(Smooth):
+class _FixedBranches(Smooth):
     """A formula whose derivatives keep the pieces that they had when the field first asked for them."""
 
     def __init__(self, problem: SolverObjective, formula: Formula) -> None:
@@ -119,12 +119,12 @@ class ActiveSetSystem(System):
     def __init__(self, system: System) -> None:
         vars(self).update(vars(system))
         self.whole, self._slack = system, 0.0
-        self._held: list[_Held | _HeldFormula] = []
+        self._held: list[_FixedActiveSet | _FixedBranches] = []
         if (penalty := _kinked_penalty(system.problem)) is not None:
-            self._held.append(held_penalty := _Held(penalty))
+            self._held.append(held_penalty := _FixedActiveSet(penalty))
             self.problem = replace(self.problem, penalty=held_penalty)
         if (formula := _jointed_formula(system.problem)) is not None:
-            self._held.append(held_formula := _HeldFormula(system.problem, formula))
+            self._held.append(held_formula := _FixedBranches(system.problem, formula))
             self.problem = replace(self.problem, smooth=held_formula)
 
     @property
@@ -150,7 +150,7 @@ class ActiveSetSystem(System):
         self.field(t + ahead, y + ahead * self.whole.field(t + ahead / 2, y))
         if not all(held.is_usable for held in self._held):
             return False
-        if isinstance(self.problem.smooth, _HeldFormula) and self.problem.smooth.holds_hessian:
+        if isinstance(self.problem.smooth, _FixedBranches) and self.problem.smooth.holds_hessian:
             self.event_slack = 0.0  # the Hessian jumps at a joint, and the field with it
         # A leg may begin a rounding short of the piece. Its guard must be negative there all the same.
         self._slack = 2 * max(float(self.guard(t, y)), 0.0)
@@ -171,7 +171,7 @@ def _jointed_formula(problem: SolverObjective) -> Formula | None:
 def has_pieces(system: System, backend: str, rtol: float) -> bool:
     """Collocation always wants them, since a kink inside a window also hides part of its error."""
     problem = system.problem
-    is_worthwhile = backend == "collocation" or (problem.x0.size <= _MOST_VARIABLES and rtol <= _COARSEST_RTOL)
+    is_worthwhile = backend == "collocation" or (problem.x0.size <= _MAX_VARIABLES and rtol <= _COARSEST_RTOL)
     has_kinks = _kinked_penalty(problem) is not None or _jointed_formula(problem) is not None
     return is_worthwhile and has_kinks and not system.switches and system.batches
 

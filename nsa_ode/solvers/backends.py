@@ -19,8 +19,8 @@ SOLVERS = {
     "exact": ("modes",),
 }
 
-_MOST_EXACT_DAMPING = 100  # for a larger r, the closed forms take more terms than a solver takes steps
-_MOST_EXACT_WEIGHT = 1e5  # on data so unscaled, their error bar, which is alike along all axes, would swamp the gap
+_MAX_EXACT_DAMPING = 100  # for a larger r, the closed forms take more terms than a solver takes steps
+_MAX_EXACT_WEIGHT = 1e5  # on data so unscaled, their error bar, which is alike along all axes, would swamp the gap
 
 # The work of an explicit solver, in gradients.
 _GRADIENTS_TO_START = 400
@@ -35,7 +35,7 @@ _GRADIENTS_PER_WINDOW = 30  # what the shortest window costs, as when one must e
 # Compiling saves Python's overhead, and costs this much.
 _SECONDS_PER_GRADIENT = 4e-5
 _SECONDS_TO_IMPORT, _SECONDS_TO_COMPILE = 1.5, 2.0
-_MOST_COMPILED_COST = 10**6  # beside a dearer gradient, the overhead is nothing
+_MAX_COMPILED_COST = 10**6  # beside a dearer gradient, the overhead is nothing
 # The e-foldings of the fastest decay from which an implicit step pays: with a Jacobian, and with GMRES in its place.
 _STIFF_IF_DENSE, _STIFF_IF_LARGE = 3e3, 1e5
 
@@ -98,7 +98,7 @@ def _default_solver(backend: str, system: System, span: float) -> str:
 
 
 def _require_able(choice: BackendChoice, system: System, problem: Problem) -> None:
-    obstacles = {"exact": exact_backend.obstacle, "collocation": collocation.obstacle}
+    obstacles = {"exact": exact_backend.why_unsupported, "collocation": collocation.why_unsupported}
     if choice.backend in obstacles and (cause := obstacles[choice.backend](system)):
         raise InputError(f"The {choice.backend} backend cannot be used: {cause}. Leave the backend at 'auto'.")
     if choice.backend == "diffrax" and not problem.traceable:
@@ -110,9 +110,9 @@ def _require_able(choice: BackendChoice, system: System, problem: Problem) -> No
 
 
 def _fastest(system: System, problem: Problem, span: float, solves: int) -> str:
-    if exact_backend.obstacle(system) is None and error_weights(system).max() < _MOST_EXACT_WEIGHT:
+    if exact_backend.why_unsupported(system) is None and error_weights(system).max() < _MAX_EXACT_WEIGHT:
         constants = system.flow.constants()
-        if constants is None or constants.r <= _MOST_EXACT_DAMPING:
+        if constants is None or constants.r <= _MAX_EXACT_DAMPING:
             return "exact"
     if _collocation_pays(system, span):
         return "collocation"
@@ -128,7 +128,7 @@ def _fastest(system: System, problem: Problem, span: float, solves: int) -> str:
 
 def _collocation_pays(system: System, span: float) -> bool:
     problem = system.problem
-    if not problem.smooth.batched or not collocation.suits(system) or collocation.obstacle(system):
+    if not problem.smooth.batched or not collocation.is_efficient_for(system) or collocation.why_unsupported(system):
         return False
     gradients = _explicit_gradients(system, span)
     if (len(system.stops) + span / system.max_step) * _GRADIENTS_PER_WINDOW > gradients:
@@ -136,12 +136,12 @@ def _collocation_pays(system: System, span: float) -> bool:
     hessians = _HESSIANS if problem.convex is True else _HESSIANS_IF_NOT_CONVEX
     if problem.smooth.quadratic:
         hessians = 1
-    return hessians * collocation.hessian_price(problem) < gradients * (_SLOWDOWN * problem.cost + _STAGE_OVERHEAD)
+    return hessians * collocation.hessian_cost(problem) < gradients * (_SLOWDOWN * problem.cost + _STAGE_OVERHEAD)
 
 
 def _compiling_pays(system: System, span: float, solves: int) -> bool:
     problem = system.problem
-    if problem.cost >= _MOST_COMPILED_COST or _is_stiff(system, span):
+    if problem.cost >= _MAX_COMPILED_COST or _is_stiff(system, span):
         return False
     if type(system.flow) in problem._compiled_for:
         return True

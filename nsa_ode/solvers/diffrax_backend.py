@@ -17,7 +17,7 @@ from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.flows.base import Flow
 from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.scipy_backend import DENSE_STATE
-from nsa_ode.solvers.stepper import BLOWN_UP, MISMATCH, STALLED, Stepper
+from nsa_ode.solvers.stepper import MAX_NORM, Stepper, Stop
 from nsa_ode.solvers.system import CLOCK_ROUNDING, System
 
 _STAGES = {"Dopri8": 13, "Tsit5": 6, "Kvaerno5": 7}
@@ -31,7 +31,7 @@ _SIGN, _BISECTION_ATOL = 1e-250, 1e-200
 class _Request(NamedTuple):
     t: float
     y: Array
-    pace: float  # the length of the first step
+    step_size: float  # the length of the first step
     times: Array
     tolerance: Tolerance
     max_step: float
@@ -58,23 +58,23 @@ class DiffraxStepper(Stepper):
 
     def advance(self, times: Array) -> Array:
         padded = times[np.minimum(np.arange(self.block), len(times) - 1)]
-        pace = min(self.pace, self.system.max_step)
+        step_size = min(self.step_size, self.system.max_step)
         with float64():
-            outcome = self._advance(_Request(self.t, self.y, pace, padded, self.tolerance, self.system.max_step))
+            outcome = self._advance(_Request(self.t, self.y, step_size, padded, self.tolerance, self.system.max_step))
         t, y, steps = float(outcome.t), np.asarray(outcome.y), int(outcome.steps)
-        has_moved = norm(y) < BLOWN_UP and t > self.t
+        has_moved = norm(y) < MAX_NORM and t > self.t
         if has_moved and not self._is_real_field(t, y, np.asarray(outcome.slopes)):
-            self.stop = MISMATCH
+            self.stop = Stop.MISMATCH
             return np.empty((0, y.size))
         self.steps += steps
         self.evaluations = self.steps * _STAGES[self.name]
         if has_moved:
-            self.pace = max((t - self.t) / steps, CLOCK_ROUNDING * t)
+            self.step_size = max((t - self.t) / steps, CLOCK_ROUNDING * t)
             self.t, self.y = t, y
         if has_moved and outcome.event:
-            self.stop = "event" if self.system.flow.switches else "rest"
+            self.stop = Stop.EVENT if self.system.flow.switches else Stop.ARRIVED
         elif self.t < times[-1] and not (has_moved and outcome.paused):
-            self.stop = STALLED
+            self.fail()
         return np.asarray(outcome.rows)[: times.searchsorted(self.t, side="right")]
 
     def _is_real_field(self, t: float, y: Array, slopes: Array) -> bool:
@@ -129,7 +129,7 @@ def _advance(flow: Flow, problem: SolverObjective, request: _Request, name: str,
         _solver(name, system, request),
         t0=request.t,
         t1=request.times[-1],
-        dt0=request.pace,
+        dt0=request.step_size,
         y0=request.y,
         args=request.tolerance,
         saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=jnp.asarray(request.times)), diffrax.SubSaveAt(t1=True)]),

@@ -19,7 +19,7 @@ _ROOM_TO_TIGHTEN = 1e-12  # the finest rtol that can be made so much tighter
 _DEEP_RTOL = 1e-8  # what rtol is eased to, far down
 _ABSURD_REACH = 1e50  # a distance beyond this comes from dividing by an L that stands for zero
 _COARSEST_NOISE = 1e-3  # the share of the reach beyond which noise does not loosen the tolerance
-_LEAST_ATOL = 1e-140  # its square is still a normal number
+_MIN_ATOL = 1e-140  # its square is still a normal number
 _UNSCALED = 1e3  # a weight below this is not worth having: without it a gap loses three digits at most
 _ARRIVED = 3  # a state within this many atol of x⋆ is mostly error
 
@@ -54,6 +54,19 @@ class Settings:
         return replace(self, rtol=self.rtol * factor, atol=None if self.atol is None else self.atol * factor)
 
 
+class ErrorModel(NamedTuple):
+    """A solver's global error in units of the tolerance, as measured on closed forms and rounded up."""
+
+    interpolation: float  # what dense output adds to a sample
+    per_step: float
+
+
+def error_model(name: str, rtol: float) -> ErrorModel:
+    if name in ("DOP853", "Dopri8"):  # at order 8 the steps are better than their estimate says, the interpolant worse
+        return ErrorModel(interpolation=max(30.0, 0.6 * rtol**-0.25), per_step=0.1)
+    return ErrorModel(interpolation=30.0, per_step=1.0)
+
+
 class Tolerance(NamedTuple):
     """The error allowed in one step, on the norm of the whole state, so that it does not depend on the axes.
 
@@ -69,7 +82,7 @@ class Tolerance(NamedTuple):
     anchor: Array  # from which the size of a state is measured
     reach: float  # added to that size
     eased_below: float  # the size at the start: rtol is eased for a smaller state
-    most_easing: float  # the largest factor by which it is
+    max_easing: float  # the largest factor by which it is
     arrival: float  # a centred state smaller than this has arrived
     weights: Array
 
@@ -81,18 +94,18 @@ class Tolerance(NamedTuple):
         if not 0 < reach < _ABSURD_REACH:
             reach = 1.0
         noise = min(_noise_in_state(system, span), _COARSEST_NOISE * reach)  # a finer tolerance buys only steps
-        atol = max(DEPTH * reach if atol is None else atol, noise, _LEAST_ATOL)
+        atol = max(DEPTH * reach if atol is None else atol, noise, _MIN_ATOL)
         weights = error_weights(system)
         if problem.origin is None:
             return cls(
-                rtol, atol, anchor=y0, reach=reach, eased_below=0.0, most_easing=1.0, arrival=0.0, weights=weights
+                rtol, atol, anchor=y0, reach=reach, eased_below=0.0, max_easing=1.0, arrival=0.0, weights=weights
             )
         arrival = (
             _ARRIVED * atol * min(1.0, L**0.5) if system.capabilities.pure else 0.0
         )  # a velocity is √L times a distance
         most = max(_DEEP_RTOL / rtol, 1.0)
         return cls(
-            rtol, atol, anchor=0 * y0, reach=0.0, eased_below=reach, most_easing=most, arrival=arrival, weights=weights
+            rtol, atol, anchor=0 * y0, reach=0.0, eased_below=reach, max_easing=most, arrival=arrival, weights=weights
         )
 
     @property
@@ -104,7 +117,7 @@ class Tolerance(NamedTuple):
         size = norm(y - column(self.anchor, y)) + self.reach
         easing = (self.eased_below / (size + TINY)) ** 0.5
         easing = (
-            min(max(easing, 1.0), self.most_easing) if isinstance(easing, float) else easing.clip(1.0, self.most_easing)
+            min(max(easing, 1.0), self.max_easing) if isinstance(easing, float) else easing.clip(1.0, self.max_easing)
         )
         allowed: Array = self.rtol * easing * size + self.atol
         return allowed

@@ -1,22 +1,40 @@
-"""The exact backend: on a quadratic, each eigenvector moves by a scalar function of time."""
+"""The exact backend: on a quadratic, each eigenvector moves by a scalar function of time.
+
+With constant coefficients it has a closed form. Otherwise it is Kummer's equation: a mode takes Taylor steps
+until the two asymptotic series, exp(ρt)·t^σ·Σ cₖ/tᵏ, have become exact, and is their sum from then on.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from discretizations.core.arrays import EPS, Array, column, norm
+from discretizations.core.arrays import EPS, TINY, Array, Indices, norm
+from discretizations.core.errors import InputError
 from discretizations.core.layout import Layout
-from discretizations.core.objective import Objective, Smooth
+from discretizations.core.objective import Objective
 from discretizations.core.sample_problem import sample_objective
 from nsa_ode.flows.base import Flow
 from nsa_ode.solvers.error_control import Tolerance
-from nsa_ode.solvers.linear_structure import has_linear_structure
-from nsa_ode.solvers.modes import KummerModes, constant_modes
-from nsa_ode.solvers.stepper import MISMATCH, Stepper
+from nsa_ode.solvers.linear_structure import DiagonalQuadratic, has_linear_structure
+from nsa_ode.solvers.stepper import Stepper, Stop
 from nsa_ode.solvers.system import System
+
+_TERMS = 28  # with the steps below, the next term is under the rounding
+_MAX_STEPS = 20_000
+_RADIANS, _FIRST_RADIANS = 2.5, 1.5  # how far a step may turn a mode; longer ones lose digits to cancellation
+_SHARE_OF_AGE = 1 / 3  # the series converges only as far as the pole at t = 0
+
+Complex: TypeAlias = NDArray[np.complex128]
+
+# A series is ready once no term exceeds e², the last is under e⁻³⁸ < ε, and the two roots have had time to part.
+_LOG_LARGEST_TERM, _LOG_LAST_TERM, _PARTING = 2, -38, 3
+_WIDEST_BLOCK = 1e6  # the ratio of its last time to its first, whose powers must not overflow
+_CACHED_NUMBERS = 2**14
+_LARGEST_EXPONENT = 700  # just short of overflow
 
 _BLOCK_NUMBERS = 2**16  # larger blocks lose more to page faults than they save
 _MODE_ROUNDINGS, _DRIFT_ROUNDINGS = 300, 3  # of a mode's value and of its eigenvalue, as measured against mpmath
@@ -25,7 +43,187 @@ _TRIAL_AGES = np.geomspace(1e-3, 1e6, 19)  # at which a flow's field is held aga
 _AGREEMENT = 1e-11
 
 
-def obstacle(system: System) -> str | None:
+class ModeEquation(NamedTuple):
+    """The coefficients, with one entry for each mode."""
+
+    A: Array
+    r: float
+    B: Array
+    C: Array
+
+    def of(self, modes: Indices) -> "ModeEquation":
+        return ModeEquation(self.A[modes], self.r, self.B[modes], self.C[modes])
+
+
+class TaylorPath:
+    """Each mode from φ = 1 and φ' = `rate` at t0, to just past its `goal` or until it has died out.
+
+    `speed` is the modulus of its faster root. Afterwards the modes stand at the times `t`, with `phi` and `rate`.
+    """
+
+    def __init__(self, equation: ModeEquation, speed: Array, rate: Array, t0: float, goal: Array) -> None:
+        t, phi, rate = np.full(goal.size, t0), np.ones(goal.size), rate.copy()
+        steps: list[tuple[Indices, Array, Array, Array]] = []
+        active = np.arange(goal.size)
+        while active.size:
+            if len(steps) > _MAX_STEPS:
+                raise InputError("The exact backend needs too many Taylor steps at this damping. Use 'scipy'.")
+            at, own = t[active], equation.of(active)
+            if steps or t0:
+                turning = speed[active] + np.sqrt(abs(own.C) / at) + _SHARE_OF_AGE * own.r / at
+                h = np.minimum(_SHARE_OF_AGE * at, _RADIANS / turning)
+            else:
+                h = _FIRST_RADIANS / (speed + abs(own.C))
+            terms = _taylor_terms(own, at, h, phi[active], rate[active])
+            steps.append((active, at, h, terms))
+            t[active], phi[active], rate[active] = at + h, terms.sum(axis=0), np.arange(len(terms)) @ terms / h
+            is_alive = abs(phi[active]) + abs(rate[active] * h) > TINY
+            active = active[(t[active] <= goal[active]) & is_alive]
+        self.t, self.phi, self.rate = t, phi, rate
+
+        # The steps are kept, mode after mode, since samples fall inside them.
+        mode, start, length, terms = (np.concatenate(parts, axis=-1) for parts in zip(*steps, strict=True))
+        order = np.argsort(mode, kind="stable")
+        self._mode, self._start, self._length = mode[order], start[order], length[order]
+        self._taylor_terms = np.ascontiguousarray(terms[:, order])
+        is_last = np.diff(self._mode, append=-1) != 0
+        self._finish = np.where(is_last, t[self._mode], np.roll(self._start, -1))
+
+    def fill(self, t: Array, phi: Array, rate: Array) -> None:
+        """Write φ and φ' into arrays over modes and the increasing times t, wherever a step covers the time."""
+        first, last = t.searchsorted(self._start), t.searchsorted(self._finish)
+        counts = last - first
+        # One entry for each pair of a step and a sample inside it.
+        step = np.repeat(np.arange(counts.size), counts)
+        sample = np.arange(step.size) - np.repeat(np.cumsum(counts) - last, counts)
+        share = (t[sample] - self._start[step]) / self._length[step]
+        value, slope = np.zeros((2, step.size))
+        for terms in self._taylor_terms[::-1]:  # Horner's rule, in place
+            slope *= share
+            slope += value
+            value *= share
+            value += terms.repeat(counts)
+        phi[self._mode[step], sample] = value
+        rate[self._mode[step], sample] = slope / self._length[step]
+
+
+def _taylor_terms(equation: ModeEquation, t: Array, h: Array, phi: Array, rate: Array) -> Array:
+    """The terms aⱼhʲ of φ about t, by the recurrence that the equation times t gives."""
+    A, r, B, C = equation
+    a = np.zeros((_TERMS + 1, t.size))  # the last row stands for a₋₁
+    a[0], a[1] = phi, rate * h
+    if t.any():
+        j = np.arange(_TERMS)[:, None]
+        scale = -h / (t * (j + 2) * (j + 1))
+        on_last, on_second_last = scale * (j + 1) * (j + A * t + r), scale * h * (A * j + B * t + C)
+        on_third_last = scale * h * h * B
+        for i in range(_TERMS - 2):
+            a[i + 2] = on_last[i] * a[i + 1] + on_second_last[i] * a[i] + on_third_last[i] * a[i - 1]
+    else:  # at the pole the recurrence is one term shorter
+        for i in range(_TERMS - 1):
+            a[i + 1] = -h * ((A * i + C) * a[i] + h * B * a[i - 1]) / ((i + 1) * (i + r))
+    return a[:-1]
+
+
+def _roots(A: Array, B: Array) -> tuple[Complex, Complex]:
+    """The slower root ρ of ρ² + Aρ + B, free of cancellation, and its distance d from the other."""
+    d = np.sqrt((A - 2 * np.sqrt(B)) * (A + 2 * np.sqrt(B)) + 0j)
+    return -2 * B / (A + d), d
+
+
+def constant_modes(A: Array, B: Array, slope: Array, t: Array) -> tuple[Array, Array]:
+    """φ and φ' for r = C = 0, as arrays over modes and times."""
+    rho, d = (root[:, None] for root in _roots(A, B))
+    d = np.where(d == 0, TINY**0.5, d)  # critical damping is the limit of the same formula
+    lead, fast, slow = slope[:, None] - rho, np.expm1(-d * t), np.exp(rho * t)
+    phi = slow * (1 - lead * fast / d)
+    return phi.real, (rho * phi + lead * slow * (1 + fast)).real
+
+
+class KummerModes:
+    """Called on increasing positive times, it gives φ and φ' as arrays over modes and times.
+
+    Each mode has a series for its slower root. Of a conjugate pair that one is enough, so only an overdamped mode
+    has a second, and those stand after all the first ones.
+    """
+
+    def __init__(self, A: Array, r: float, B: Array, C: Array, slope: Array, t0: float, end: float) -> None:
+        self.count = A.size
+        rho, d = _roots(A, B)
+        self.overdamped = np.flatnonzero(d.imag == 0)
+        self.mode = np.concatenate([np.arange(self.count), self.overdamped])  # of each series
+        self.rho = np.concatenate([rho, (rho - d)[self.overdamped]])
+        gap = np.concatenate([d, -d[self.overdamped]])
+        self.sigma = -(r * self.rho + C[self.mode]) / gap
+        k = np.arange(1, _TERMS + 1)[:, None]
+        ratios = (self.sigma - k + 1) * (self.sigma - k + r) / (k * gap)  # cₖ/cₖ₋₁
+
+        ready = self._ready_times(ratios, gap)
+        self.taylor = TaylorPath(ModeEquation(A, r, B, C), np.abs(rho - d), slope, t0, np.minimum(ready, end))
+        reached = self.taylor.t
+        self.handover = np.where((ready <= reached) & (reached <= end), reached, np.inf)
+        self.series = np.cumprod(np.vstack([np.ones(self.mode.size), ratios / self.handover[self.mode]]), axis=0)
+        self._match(self.taylor.phi, self.taylor.rate)
+
+    def _ready_times(self, ratios: Complex, gap: Complex) -> Array:
+        """The time from which each mode's series are exact to rounding."""
+        k, log_sizes = np.arange(1, _TERMS + 1)[:, None], np.cumsum(np.log(abs(ratios)), axis=0)  # of |cₖ|
+        no_large_term = ((log_sizes - _LOG_LARGEST_TERM) / k).max(axis=0)
+        small_last_term = (log_sizes[-1] - _LOG_LAST_TERM) / _TERMS
+        ready = np.maximum(np.exp(np.maximum(no_large_term, small_last_term)), _PARTING / abs(gap))
+        ready = np.nan_to_num(ready, nan=np.inf, posinf=np.inf)
+        both: Array = ready[: self.count]
+        both[self.overdamped] = np.maximum(both[self.overdamped], ready[self.count :])
+        return both
+
+    def _match(self, phi: Array, rate: Array) -> None:
+        """Weigh the series so that they go on from the last Taylor step."""
+        count, k = self.count, np.arange(_TERMS + 1)
+        u = self.series.sum(axis=0)
+        du = self.rho * u + (self.sigma * u - k @ self.series) / self.handover[self.mode]
+        other, d_other = u[:count].conj(), du[:count].conj()
+        other[self.overdamped], d_other[self.overdamped] = u[count:], du[count:]
+        wronskian = u[:count] * d_other - other * du[:count]
+        first = (phi * d_other - rate * other) / wronskian * 2  # twice its real part is the sum of a conjugate pair
+        first[self.overdamped] /= 2
+        second = ((rate * u[:count] - phi * du[:count]) / wronskian)[self.overdamped]
+        self.series = np.nan_to_num(self.series * np.concatenate([first, second]), posinf=0.0, neginf=0.0)
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        split = int(t.searchsorted(_WIDEST_BLOCK * t[0]))
+        if split < len(t):
+            (early_phi, early_rate), (late_phi, late_rate) = self(t[:split]), self(t[split:])
+            return np.hstack([early_phi, late_phi]), np.hstack([early_rate, late_rate])
+        phi, rate = np.zeros((2, self.count, t.size))
+        in_use = np.flatnonzero((self.handover[self.mode] <= t[-1]) & (self.series[0] != 0))
+        powers, at_once = (t[0] / t) ** np.arange(_TERMS + 2)[:, None], max(_CACHED_NUMBERS // t.size, 1)
+        for group in (in_use[in_use < self.count], in_use[in_use >= self.count]):  # no mode is twice in one group
+            for series in np.split(group, range(at_once, group.size, at_once)):
+                value, slope = self._asymptotic(series, t, powers)
+                phi[self.mode[series]] += value
+                rate[self.mode[series]] += slope
+        self.taylor.fill(t, phi, rate)  # over what the series gave before their time
+        return phi, rate
+
+    def _asymptotic(self, series: Indices, t: Array, powers: Array) -> tuple[Array, Array]:
+        """The real parts of these series and of their derivatives, all in one matrix product."""
+        k, begin = np.arange(_TERMS + 2)[:, None], self.handover[self.mode[series]]
+        rho, sigma = self.rho[series], self.sigma[series]
+        c = np.vstack([self.series[:, series] * (begin / t[0]) ** k[:-1], np.zeros(series.size)])
+        dc = rho * c + (sigma - k + 1) * np.roll(c, 1, axis=0) / t[0]
+        sums = np.hstack([c.real, c.imag, dc.real, dc.imag]).T @ powers
+        re, im, d_re, d_im = sums.reshape(4, series.size, t.size)
+        since, log_ratio = t - begin[:, None], np.log(t) - np.log(begin)[:, None]
+        exponent = rho.real[:, None] * since + sigma.real[:, None] * log_ratio
+        size = np.exp(np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        # One tangent of half the phase gives its cosine and its sine, and is cheaper than the two.
+        tangent = np.tan(rho.imag[:, None] / 2 * since + sigma.imag[:, None] / 2 * log_ratio)
+        size /= 1 + tangent**2
+        cos, sin = size * (1 - tangent**2), 2 * size * tangent
+        return re * cos - im * sin, d_re * cos - d_im * sin
+
+
+def why_unsupported(system: System) -> str | None:
     """Why the exact backend cannot take this flow on this problem, if it cannot."""
     flow, problem, can = system.flow, system.problem, system.capabilities
     is_quadratic = problem.origin is not None and getattr(problem.smooth, "spectrum", None) is not None
@@ -70,17 +268,6 @@ def _agree(found: Any, expected: Any) -> bool:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Diagonal(Smooth):
-    values: Array
-
-    def grad(self, x: Array) -> Array:
-        return column(self.values, x) * x
-
-    def hvp(self, x: Array, v: Array) -> Array:
-        return column(self.values, v) * v
-
-
 class ExactStepper(Stepper):
     needs_regular_start = False
 
@@ -97,14 +284,14 @@ class ExactStepper(Stepper):
         self.shares: Array = shares[:, values > 0]
         self.values: Array = values[values > 0]
         self.block = max(_BLOCK_NUMBERS // len(self.still), 64)
-        self.began, self.diagonal = t, replace(problem, smooth=_Diagonal(self.values))
+        self.began, self.diagonal = t, replace(problem, smooth=DiagonalQuadratic(self.values))
         self.modes = _modes(system.flow, self.values, t, end)
 
     def advance(self, times: Array) -> Array:
         rows, slopes = self._states(times)
         checked = (0, -1) if self.t == self.began else (-1,)
         if not all(self.system.is_field(times[i], rows[i], slopes[i]) for i in checked):
-            self.stop = MISMATCH
+            self.stop = Stop.MISMATCH
             return rows[:0]
         if self.still.any():
             is_point = [name in self.system.capabilities.points for name in self.system.flow.variables]

@@ -14,11 +14,11 @@ from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.discontinuities import find_tstops
+from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.solvers.solve import checked_times, objective_for
 from nsa_ode.solvers.system import System
 
-# Both are shares of 1/√L. Before the first, a singular field would be mostly rounding, and is taken at its limit.
-_OPENING, _FIRST_STEP = 1e-8, 1e-3
+_FIRST_STEP = 1e-3  # as a fraction of 1/√L
 _USUAL_SPAN = 100.0  # over which a flow is checked if its horizon is not known
 
 
@@ -36,19 +36,19 @@ def to_scipy(flow: Flow, problem: Problem) -> tuple[Callable[[float, Array], Arr
         >>> float(solve_ivp(fun, (0, 1), y0, rtol=1e-8).y[0, -1].round(4))
         0.8801
     """
-    _require_one_leg(flow, problem)
+    _require_no_switches(flow, problem)
     system = System(_checked(flow), problem.objective())
     with np.errstate(all="ignore"):
         y0 = system.start()
         slope = system.first_slope(float(flow.t0), y0)
-    opened = -np.inf if system.limit(y0) is None else _opened(system)
+    regular_from = -np.inf if system.limit(y0) is None else _regular_from(system)
 
     def fun(t: float, y: Array) -> Array:
         with float64_if_loaded():
             y = np.asarray(y)
             if y.ndim > 1:  # as `solve_ivp` passes it with vectorized=True
                 return np.stack([fun(t, one) for one in y.T], axis=-1)
-            return system.field(t, y) if t > opened else slope.copy()
+            return system.field(t, y) if t > regular_from else slope.copy()
 
     return fun, y0
 
@@ -181,7 +181,7 @@ def _may_be_forced(flow: Flow, problem: Problem, t: Any, is_concrete: bool) -> b
         return len(find_tstops(times, can, flow.t_end)) > 0
 
 
-def _require_one_leg(flow: Flow, problem: Problem) -> SolverObjective:
+def _require_no_switches(flow: Flow, problem: Problem) -> SolverObjective:
     objective = objective_for(_with_plain_numbers(flow) if isinstance(flow, Flow) else flow, problem)
     if flow.switches:
         raise InputError(f"{flow.name} switches between right-hand sides, so it is no single ODE. Use nsa_ode.solve.")
@@ -193,7 +193,7 @@ def _on_device(flow: Flow, problem: Problem, entry_point: str, may_centre: bool)
 
     require_float64(entry_point)
     with jax.ensure_compile_time_eval():
-        objective = _require_one_leg(flow, problem)
+        objective = _require_no_switches(flow, problem)
         if not may_centre:
             objective = problem.objective()
         if not problem.traceable:
@@ -203,21 +203,23 @@ def _on_device(flow: Flow, problem: Problem, entry_point: str, may_centre: bool)
     return on_device
 
 
-def _opened(system: System) -> Scalar:
-    opened: Scalar = system.flow.t0 + _OPENING / system.problem.L**0.5
-    return opened
+def _regular_from(system: System) -> Scalar:
+    """The time before which a singular field is replaced by its limit. The flow's parameters may be JAX tracers."""
+    return system.flow.t0 + start_offset(1 / system.problem.L**0.5)
 
 
 def _term(system: System, y0: Array) -> Any:
     import diffrax
     from jax.numpy import where
 
-    opened, limit = _opened(system), system.limit(y0)
+    regular_from, limit = _regular_from(system), system.limit(y0)
 
     def field(t: Any, y: Array, args: None) -> Any:
         if limit is None:
             return system.field(t, y)
-        later: Any = where(t > opened, t, opened)  # both branches run, and a NaN in the unused one poisons gradients
-        return where(t > opened, system.field(later, y), limit)
+        later: Any = where(
+            t > regular_from, t, regular_from
+        )  # both branches run, and a NaN in the unused one poisons gradients
+        return where(t > regular_from, system.field(later, y), limit)
 
     return diffrax.ODETerm(field)

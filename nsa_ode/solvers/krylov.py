@@ -11,7 +11,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from discretizations.core.arrays import EPS, TINY, Array, norm
-from nsa_ode.solvers.jacobians import Jacobian
+from nsa_ode.solvers.linear_structure import Jacobian
 
 _MAX_ORDER = 5  # beyond it the formulas are hardly stable
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.8, 0.2, 3.0  # on a change of the step

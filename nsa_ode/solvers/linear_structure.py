@@ -2,20 +2,22 @@
 
 A form allows sums and scalar multiples, and nothing else. So a field that runs on forms is taken to be
 
-    y' = drift·y + push·force,   force = ∇f(point·y) + ∇²f(point·y)·(direction·y),
+    y' = drift·y + gain·force,   force = ∇f(point·y) + ∇²f(point·y)·(direction·y),
 
 with coefficients that depend on time alone. Any other field raises on the way, and is not read. Since code may tell a
 form from an array, what was read is held against a real call on every window.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Scalar
+from discretizations.core.arrays import EPS, TINY, Array, Scalar, column, norm
 from discretizations.core.objective import Smooth
-from discretizations.core.verification import agree, irregular
+from discretizations.core.verification import AGREEMENT, agree, irregular
+from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.system import System
 
 # The weight of each variable, by its place in the state: one number, or one for each time. A zero may be left out.
@@ -24,17 +26,43 @@ Weights: TypeAlias = dict[int, Scalar]
 _GRADIENT, _HESSIAN = -1, -2  # the places of the two answers that f gives
 _FIRST_VARIABLE: Weights = {0: 1.0}
 
+Jacobian = Callable[[Array], Array]  # from directions, one a column, to the changes of the field along them
 
-class Coefficients(NamedTuple):
+_POWER_ITERATIONS = 4
+_DIFFERENCE = 10 * EPS**0.5  # the length of a difference, as a share of the state: rounding and bending balance
+
+
+class LinearStructure(NamedTuple):
     """Those of the equation above."""
 
     drift: list[Weights]  # of each variable's slope
-    push: Weights
+    gain: Weights
     point: Weights | None  # unless it is the first variable itself
-    direction: Weights | None  # if the field uses the Hessian
+    direction: Weights | None  # None if the field does not use the Hessian
+
+    def at_last_time(self) -> Array:
+        """The matrix from the variables and the force to the slopes, the point and the direction."""
+        count = len(self.drift)
+        matrix = np.zeros((count + 2, count + 1))
+        for i, weights in enumerate([*self.drift, self.point or _FIRST_VARIABLE, self.direction or {}]):
+            for place, weight in weights.items():
+                matrix[i, place] = _last(weight)
+        for i, weight in self.gain.items():
+            matrix[i, count] = _last(weight)
+        return matrix
+
+    def growth_rate(self, curvature: float) -> float:
+        """The largest real part of a mode's eigenvalues at the last time. It is positive at a saddle."""
+        matrix = self.at_last_time()
+        drift, gain, argument = matrix[:-2, :-1], matrix[:-2, -1], matrix[-2, :-1] + matrix[-1, :-1]
+        return float(np.linalg.eigvals(drift + curvature * np.outer(gain, argument)).real.max())
 
 
-class _Form:
+def _last(weight: Scalar) -> Scalar:
+    return weight[-1] if isinstance(weight, np.ndarray) and weight.ndim else weight
+
+
+class _LinearForm:
     """A combination of the variables, the gradient and a Hessian-vector product."""
 
     __slots__ = ("times", "weights")
@@ -43,29 +71,29 @@ class _Form:
     def __init__(self, weights: Weights, times: tuple[int, ...]) -> None:
         self.weights, self.times = weights, times  # the latter is the shape of t
 
-    def __add__(self, other: "_Form") -> "_Form":
+    def __add__(self, other: "_LinearForm") -> "_LinearForm":
         if isinstance(other, int | float) and other == 0:  # as `sum` begins, or a term that is switched off
             return self
         total = self.weights.copy()
         for place, weight in other.weights.items():
             total[place] = total[place] + weight if place in total else weight
-        return _Form(total, self.times)
+        return _LinearForm(total, self.times)
 
-    def __sub__(self, other: "_Form") -> "_Form":
+    def __sub__(self, other: "_LinearForm") -> "_LinearForm":
         return self + -other
 
-    def __neg__(self) -> "_Form":
-        return _Form({place: -weight for place, weight in self.weights.items()}, self.times)
+    def __neg__(self) -> "_LinearForm":
+        return _LinearForm({place: -weight for place, weight in self.weights.items()}, self.times)
 
-    def __mul__(self, factor: Scalar) -> "_Form":
+    def __mul__(self, factor: Scalar) -> "_LinearForm":
         if isinstance(factor, int | float):
             if factor == 0:
-                return _Form({}, self.times)
+                return _LinearForm({}, self.times)
         elif not isinstance(factor, np.ndarray | np.generic) or factor.shape not in ((), self.times):
             raise TypeError("Only a number, or one for each time, treats all the axes of x alike.")
-        return _Form({place: weight * factor for place, weight in self.weights.items()}, self.times)
+        return _LinearForm({place: weight * factor for place, weight in self.weights.items()}, self.times)
 
-    def __truediv__(self, divisor: Scalar) -> "_Form":
+    def __truediv__(self, divisor: Scalar) -> "_LinearForm":
         return self * (1 / divisor)
 
     def __array__(self, *arguments: object, **keywords: object) -> Array:
@@ -90,11 +118,11 @@ class _OracleRecorder(Smooth):
 
     def grad(self, x: Any) -> Any:
         self.point = _only(self.point, x.weights)
-        return _Form({_GRADIENT: 1.0}, x.times)
+        return _LinearForm({_GRADIENT: 1.0}, x.times)
 
     def hvp(self, x: Any, v: Any) -> Any:
         self.point, self.direction = _only(self.point, x.weights), _only(self.direction, v.weights)
-        return _Form({_HESSIAN: 1.0}, x.times)
+        return _LinearForm({_HESSIAN: 1.0}, x.times)
 
 
 @dataclass(eq=False)
@@ -154,7 +182,7 @@ class LinearTracer:
         self._units: list[Weights] = [_FIRST_VARIABLE]
         self._units.extend({place: 1.0} for place in range(1, system.count))
 
-    def at(self, times: Array) -> Coefficients | None:
+    def at(self, times: Array) -> LinearStructure | None:
         """The coefficients, or None if the field is not of the form that can be read."""
         try:
             if self._batches:
@@ -164,36 +192,33 @@ class LinearTracer:
         except Exception:  # code fails on a form in any number of ways; a fault of its own will show on numbers
             return None
         drift = [{place: weight for place, weight in slope.items() if place >= 0} for slope in slopes]
-        push = {place: slope[_GRADIENT] for place, slope in enumerate(slopes) if _GRADIENT in slope}
+        gain = {place: slope[_GRADIENT] for place, slope in enumerate(slopes) if _GRADIENT in slope}
         damping = {place: slope[_HESSIAN] for place, slope in enumerate(slopes) if _HESSIAN in slope}
         elsewhere = None if _are_equal(point, _FIRST_VARIABLE) else point
         if not damping or not direction:
-            return Coefficients(drift, push, elsewhere, None)
-        ratio = _ratio(damping, push)
+            return LinearStructure(drift, gain, elsewhere, None)
+        ratio = _ratio(damping, gain)
         if ratio is None:
             return None
-        return Coefficients(drift, push, elsewhere, {place: ratio * weight for place, weight in direction.items()})
+        return LinearStructure(drift, gain, elsewhere, {place: ratio * weight for place, weight in direction.items()})
 
-    def is_real(self, coefficients: Coefficients, t: float, y: Array, force: Array) -> bool:
-        """Whether a real call at (t, y) gives what the coefficients do at their last time, which is t."""
-        sources = np.vstack([y.reshape(len(self._units), -1), force])
-        rows = [drift | {len(self._units): coefficients.push.get(i, 0.0)} for i, drift in enumerate(coefficients.drift)]
-        matrix = at_last_time(
-            [*rows, coefficients.point or _FIRST_VARIABLE, coefficients.direction or {}], len(sources)
-        )
+    def is_real(self, structure: LinearStructure, t: float, y: Array, force: Array) -> bool:
+        """Whether a real call at (t, y) gives the slope that the structure predicts at its last time, which is t."""
+        sources = np.concatenate([y, force]).reshape(-1, force.size)
+        matrix = structure.at_last_time()
         predicted = matrix.dot(sources)
-        point, direction = predicted[-2:]
-        self._local_model.point, self._local_model.gradient = point, force - 2 * direction
-        found = self._real.field(t, y)
-        if agree(predicted[:-2].ravel(), found):
+        self._local_model.point, self._local_model.gradient = predicted[-2], force - 2 * predicted[-1]
+        expected, found = predicted[:-2].ravel(), self._real.field(t, y)
+        difference = expected - found
+        if difference.dot(difference) * y.size < AGREEMENT**2 * found.dot(found) < np.inf:  # implies `agree`, cheaply
             return True
-        return agree(predicted[:-2].ravel(), found, scale=abs(matrix).max() * abs(sources).max())
+        return agree(expected, found, scale=abs(matrix).max() * abs(sources).max()) or agree(expected, found)
 
     def _traced(self, t: Scalar) -> list[Weights]:
         """The weights of each variable's slope, then those of the point and of the direction."""
         asked, count = self._questions, len(self._units)
         asked.point = asked.direction = None
-        state = tuple([_Form(unit, np.shape(t)) for unit in self._units])
+        state = tuple([_LinearForm(unit, np.shape(t)) for unit in self._units])
         slopes = self._flow.vector_field(t, state[0] if count == 1 else state, self._problem)
         weights = [slopes.weights] if count == 1 else [slope.weights for slope in slopes]
         if not asked.point or len(weights) != count:
@@ -201,24 +226,104 @@ class LinearTracer:
         return [*weights, asked.point, asked.direction or {}]
 
 
-def at_last_time(rows: list[Weights], columns: int) -> Array:
-    """Weights as the rows of a matrix."""
-    matrix = np.zeros((len(rows), columns))
-    for i, weights in enumerate(rows):
-        for place, weight in weights.items():
-            matrix[i, place] = weight[-1] if isinstance(weight, np.ndarray) and weight.ndim else weight
-    return matrix
-
-
 def _stacked(at_each_time: tuple[Weights, ...]) -> Weights:
     places = sorted(set().union(*at_each_time))
     return {place: np.array([weights.get(place, 0.0) for weights in at_each_time]) for place in places}
 
 
-def _ratio(damping: Weights, push: Weights) -> Scalar | None:
+def _ratio(damping: Weights, gain: Weights) -> Scalar | None:
     """The Hessian's term joins the force if it enters the variables in the same proportions as the gradient."""
-    if damping.keys() != push.keys():
+    if damping.keys() != gain.keys():
         return None
-    ratio, *others = (np.divide(damping[place], push[place]) for place in push)
+    ratio, *others = (np.divide(damping[place], gain[place]) for place in gain)
     is_common = np.isfinite(ratio).all() and all(np.all(abs(one - ratio) <= 4 * EPS * abs(ratio)) for one in others)
     return ratio if is_common else None
+
+
+@dataclass(frozen=True, eq=False)
+class _HessianQuadratic(Smooth):
+    """The quadratic whose Hessian is that of `inner` at x."""
+
+    inner: Smooth
+    x: Array
+
+    def grad(self, x: Array) -> Array:
+        return self.inner.hvp(self.x, x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return self.inner.hvp(self.x, v)
+
+
+@dataclass(frozen=True, eq=False)
+class DiagonalQuadratic(Smooth):
+    """½·Σ λᵢxᵢ², with one curvature λ for each entry or one for all."""
+
+    curvatures: Scalar
+
+    def value(self, x: Array) -> Array:
+        value: Array = (x * self.grad(x)).sum(axis=0) / 2
+        return value
+
+    def grad(self, x: Array) -> Array:
+        return column(np.atleast_1d(self.curvatures), x) * x
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return self.grad(v)
+
+
+def mode_matrices(system: System, times: Array, curvature: float) -> Array:
+    """The Jacobian of one mode of f at each time, with a row and a column for each variable.
+
+    It comes from unit vectors, and so serves for an affine field too. One that mixes the entries gets their mean.
+    """
+    quadratic = system.with_smooth(DiagonalQuadratic(curvature))
+    lengths = [part.stop - part.start for part in system.spec.slices]
+    units = np.repeat(np.eye(len(lengths)), lengths, axis=1)  # each is 1 in all of one variable, and 0 in the others
+    means = units / np.array(lengths)[:, None]
+
+    def mean_slopes(y: Array) -> Array:
+        slopes: Array = means @ quadratic.verified_fields(times, np.repeat(y[:, None], len(times), axis=1))
+        return slopes
+
+    columns: Array = np.array([mean_slopes(unit) for unit in units]) - mean_slopes(0 * units[0])
+    return columns.T
+
+
+def is_affine(system: System) -> bool:
+    """Whether the field is linear in the state and the gradient, with a point of f as its first variable."""
+    return not system.flow.switches and system.capabilities.linear and system.spec.shapes[0] == system.problem.x0.shape
+
+
+def jacobian(system: System, t: float, y: Array, tolerance: Tolerance) -> Jacobian:
+    """For a linear flow, the same flow on f's tangent quadratic. For any other, differences.
+
+    What is not finite counts as zero, so that a solver shortens its step and does not fail in its linear algebra.
+    """
+    if is_affine(system):
+        system = system.with_smooth(_HessianQuadratic(system.problem.smooth, y[: system.problem.x0.size].copy()))
+        base, length = 0 * y, 1.0
+    else:
+        base, length = y.copy(), _DIFFERENCE * float(norm(y) + tolerance.at(y) / tolerance.rtol)
+    slope = system.field(t, base)[:, None]
+
+    def applied(directions: Array) -> Array:
+        scale = length / (norm(directions) + TINY**0.5)
+        changes = (system.fields(np.full(len(scale), t), base[:, None] + scale * directions) - slope) / scale
+        return np.where(np.isfinite(changes), changes, 0.0)
+
+    return applied
+
+
+def generic_direction(size: int) -> Array:
+    direction: Array = np.cos(np.arange(size) ** 2.0)[:, None]
+    return direction
+
+
+def fastest_mode(derivative: Jacobian, guess: Array) -> tuple[float, Array]:
+    """Its rate and direction, by the power method. Position and velocity take turns to grow, so two growths count."""
+    direction, growths = guess / norm(guess), []
+    for _ in range(_POWER_ITERATIONS):
+        direction = derivative(direction)
+        growths.append(float(norm(direction)[0]))
+        direction = direction / (growths[-1] + TINY)
+    return float(np.sqrt(growths[-1] * growths[-2])), direction

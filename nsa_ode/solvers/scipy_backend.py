@@ -13,11 +13,11 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, norm
 from discretizations.core.jax_setup import float64_if_loaded
+from nsa_ode.solvers.discontinuities import first_event
 from nsa_ode.solvers.error_control import Tolerance
-from nsa_ode.solvers.events import first_event
-from nsa_ode.solvers.jacobians import is_linear, jacobian
-from nsa_ode.solvers.stepper import BLOWN_UP, STALLED, Stepper
-from nsa_ode.solvers.stiffness import StiffnessWatch
+from nsa_ode.solvers.linear_structure import fastest_mode, generic_direction, is_affine, jacobian
+from nsa_ode.solvers.singular_start import singular_layer_end
+from nsa_ode.solvers.stepper import MAX_NORM, Stepper, Stop
 from nsa_ode.solvers.system import CLOCK_ROUNDING, System
 
 SWITCHING = "switching"  # DOP853, and an implicit solver for as long as that pays
@@ -34,6 +34,10 @@ _KINK_SAFETY = 3  # those steps have an error too
 _LSODA_LOCK = threading.RLock()  # its C code is not safe in two threads at once
 _ODEPACK_MODULES = ("scipy.integrate._odepack_py", "scipy.integrate._ode")  # behind odeint, ode and LSODA
 
+_EXPLICIT_TRIAL, _IMPLICIT_TRIAL = 40, 200  # steps between two judgements; an implicit solver starts slowly
+_AT_STABILITY_LIMIT = 2.5  # step × fastest rate: DOP853 is stable up to 6, and accurate only well below that
+_STEPS_WORTH_SAVING = 500  # explicit steps still to come, for each unit of an implicit step's cost
+
 
 class ScipyStepper(Stepper):
     solver: Any  # one of SciPy's `OdeSolver`s
@@ -45,10 +49,10 @@ class ScipyStepper(Stepper):
         self.atol = tolerance.at(y) * self._shares
         self._interpolant: Any = None
         self._kink_before = -np.inf  # a step that was planned to end here had to be cut sharply
-        self.watch: StiffnessWatch | None = None
+        self.watch: _StiffnessDetector | None = None
         self._is_limited = system.is_forced or system.max_step < np.inf
         # An implicit solver takes r/t for stiffness, and LSODA may never raise its step again, so DOP853 opens.
-        opened = float(system.flow.t0) + system.fastest_timescale()
+        opened = singular_layer_end(system)
         self.opening = opened if system.flow.t0 < t < opened and name != "DOP853" else np.inf
         if self.opening < np.inf:
             self._launch("DOP853")
@@ -59,14 +63,14 @@ class ScipyStepper(Stepper):
         self.opening = np.inf
         if self.asked == SWITCHING:
             cost = 1.0 if self.y.size <= DENSE_STATE else _KRYLOV_COST
-            self.watch = StiffnessWatch(self.system, self.tolerance, self.t, self.end, cost)
+            self.watch = _StiffnessDetector(self.system, self.tolerance, self.t, self.end, cost)
         self._launch("DOP853" if self.asked == SWITCHING else self.asked)
 
     def _launch(self, kind: str) -> None:
         from scipy import integrate
 
         system, t, y = self.system, self.t, self.y
-        first_step = min(max(self.pace, CLOCK_ROUNDING * t), self.end - t)
+        first_step = min(max(self.step_size, CLOCK_ROUNDING * t), self.end - t)
         derivative = partial(jacobian, system, tolerance=self.tolerance)
         options: dict[str, object] = {"rtol": _NO_RTOL, "atol": self.atol, "first_step": first_step}
         title = kind
@@ -78,7 +82,7 @@ class ScipyStepper(Stepper):
                 "BDF with GMRES",
             )
         else:
-            if kind in ("BDF", "Radau") or (kind == "LSODA" and is_linear(system)):
+            if kind in ("BDF", "Radau") or (kind == "LSODA" and is_affine(system)):
                 options["jac"] = lambda at, state: derivative(at, state)(np.eye(y.size))
             self.solver = getattr(integrate, kind)(system.field, t, y, self.end, max_step=system.max_step, **options)
         if kind == "LSODA":
@@ -92,9 +96,9 @@ class ScipyStepper(Stepper):
         elif "stiff" not in self.name:
             self.name = kind
 
-    def follow(self, previous: Stepper) -> None:
+    def inherit_step_size(self, previous: Stepper) -> None:
         if isinstance(previous, ScipyStepper) and previous.kind == self.kind == "DOP853" and self.opening == np.inf:
-            self.pace = previous.solver.step_size
+            self.step_size = previous.solver.step_size
             self._launch("DOP853")
 
     def advance(self, times: Array) -> Array:
@@ -134,8 +138,8 @@ class ScipyStepper(Stepper):
         self.evaluations, self._counted = self.evaluations + solver.nfev - self._counted, solver.nfev
         size = norm(solver.y)
         has_moved = solver.t > self.t * (1 + 2 * EPS) or solver.t >= self.end
-        if solver.status == "failed" or not size < BLOWN_UP or not has_moved:
-            self.stop = STALLED
+        if solver.status == "failed" or not size < MAX_NORM or not has_moved:
+            self.fail()
             return
         if solver.t - self.t < _SHARP_CUT * planned:
             self._kink_before = self.t + planned
@@ -143,9 +147,9 @@ class ScipyStepper(Stepper):
             self._measure_step_error()
         before, self.t, self.y = self.t, solver.t, solver.y
         if self.system.switches and self._found_event(before):
-            self.stop = "event"
+            self.stop = Stop.EVENT
         elif size < self.tolerance.arrival:
-            self.stop = "rest"
+            self.stop = Stop.ARRIVED
         elif self.kind == "DOP853" or self.steps % 4 == 0:  # the others' steps are short, and the state changes little
             self.atol[:] = self.tolerance.at(self.y) * self._shares
 
@@ -164,10 +168,10 @@ class ScipyStepper(Stepper):
 
     def _change_solver_if_due(self) -> None:
         if self.t > self.opening:
-            self.pace = _AFTER_OPENING * self.system.fastest_timescale()
+            self.step_size = _AFTER_OPENING * self.system.fastest_timescale()
             self._open()
         elif self.watch is not None and self.watch.changes_after_step(self.t, self.y):
-            self.pace = self.solver.step_size
+            self.step_size = self.solver.step_size
             self._launch("BDF" if self.watch.is_stiff else "DOP853")
 
     def _found_event(self, before: float) -> bool:
@@ -213,3 +217,40 @@ def _modules_run_by_field(system: System, t: float, y: Array) -> set[str]:
         finally:
             sys.setprofile(None)
     return modules
+
+
+class _StiffnessDetector:
+    """`cost` is that of an implicit step, in explicit ones."""
+
+    def __init__(self, system: System, tolerance: Tolerance, t: float, end: float, cost: float) -> None:
+        self.system, self.tolerance, self.end, self.cost = system, tolerance, end, cost
+        self.is_stiff = False
+        self._since, self._steps, self._trial = t, 0, _EXPLICIT_TRIAL
+        self._explicit_step, self._failures = 0.0, 0
+        self._direction = generic_direction(system.spec.size)
+
+    def changes_after_step(self, t: float, y: Array) -> bool:
+        """Count a step that ended at (t, y), and say whether `is_stiff` has changed."""
+        self._steps += 1
+        if self._steps < self._trial:
+            return False
+        step, was_stiff = (t - self._since) / self._steps, self.is_stiff
+        if was_stiff:
+            self.is_stiff = step > self._explicit_step
+            self._failures += int(not self.is_stiff)
+        else:
+            is_long = self.end - t > _STEPS_WORTH_SAVING * self.cost * step
+            self.is_stiff = is_long and step * self._fastest_rate(t, y) > _AT_STABILITY_LIMIT
+            self._explicit_step = step
+        self._since, self._steps = t, 0
+        if self.is_stiff:
+            self._trial = _IMPLICIT_TRIAL
+        else:  # each implicit trial that did not pay puts off the next, until their cost is small beside the rest
+            self._trial = int(self.cost * _IMPLICIT_TRIAL) * 2**self._failures if was_stiff else _EXPLICIT_TRIAL
+        return self.is_stiff != was_stiff
+
+    def _fastest_rate(self, t: float, y: Array) -> float:
+        rate, direction = fastest_mode(jacobian(self.system, t, y, self.tolerance), self._direction)
+        if rate > 0:
+            self._direction = direction
+        return rate

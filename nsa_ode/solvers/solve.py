@@ -94,7 +94,7 @@ def second_opinion(path: Trajectory, flow: Flow, problem: Problem, settings: Set
     settings, backend = settings.at_another_tolerance(), path.solver.backend
     if backend != "exact":
         other = "scipy"
-        if backend == "scipy" and problem.n * len(flow.variables) <= collocation.MOST_STATE:
+        if backend == "scipy" and problem.n * len(flow.variables) <= collocation.MAX_STATE:
             other = "collocation"
         with suppress(InputError, RunError):
             return integrate(flow, problem, path.t, replace(settings, backend=other, solver=None), keep)[0]

@@ -2,95 +2,149 @@
 
 Within each of its steps W is taken to be linear, so that the noise is a constant error in the gradient, and diffrax
 steps the flow itself. Noise that depends on X is held at the step's midpoint, as foreseen without noise, which gives
-Itô's reading. Importing this module imports JAX.
+Itô's reading.
+
+A draw has one column for each path. It is the error itself or, `by_rows`, the change in each row's weight from 1.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice, pairwise
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 
-import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from discretizations.core.arrays import TINY, Array, Indices
+from discretizations.core.arrays import TINY, Array, Indices, Scalar
 from discretizations.core.compiling import compiled
 from discretizations.core.errors import InputError
 from discretizations.core.jax_setup import float64
-from discretizations.core.objective import Smooth
+from discretizations.core.measuring import vectorized
+from discretizations.core.objective import Objective, Smooth
 from discretizations.core.parameters import MAX_SOLVER_STEPS, require_at_most
 from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.flows.base import Flow
-from nsa_ode.solvers.noise import Noise, disturbed
+from nsa_ode.problems.losses import SumOfTerms
+from nsa_ode.solvers.linear_structure import mode_matrices
+from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.solvers.system import System
 
 # A step is measured in radians: its length times the flow's fastest rate. Averaging the noise over a step of r
 # radians loses r²/12 of the fastest mode's variance, which P paths know to √(2/P). This share of that is allowed.
 _BIAS_SHARE = 0.1
-_MOST_RADIANS = 0.5
-_LIFT_OFF = 1e-4  # of the first step is taken along the first slope, since the field may be singular at t₀
+_MAX_RADIANS = 0.5
+_START_RTOL = 1e-8  # of the Euler step off a start that may be singular: far below any sampling error
 _RATE_SAMPLES = 200  # the rate goes as a power of t, so on a geometric grid few samples give its integral
-_BLOCK_NUMBERS, _MOST_BLOCK_STEPS = 2**18, 64  # what one compiled call holds: enough to hide the cost of calling
+_BLOCK_NUMBERS, _MAX_BLOCK_STEPS = 2**18, 64  # what one compiled call holds: enough to hide the cost of calling
 
 # A function of (t, states, draws), each with one column for each path.
 OnPaths: TypeAlias = Callable[[Array, Array, Array], Array]
 
 
-class Schedule(NamedTuple):
+@dataclass(frozen=True)
+class Additive:
+    """∇f + σξ, for a standard normal ξ in n dimensions."""
+
+    sigma: float
+    n: int
+
+    by_rows: ClassVar[bool] = False
+
+    def normal(self, rng: np.random.Generator, paths: int) -> Array:
+        return self.sigma * rng.standard_normal((self.n, paths))
+
+    def for_a_step(self, rng: np.random.Generator, paths: int) -> Array:
+        return self.normal(rng, paths)
+
+
+@dataclass(frozen=True)
+class Minibatch:
+    """The gradient of `batch` different rows, drawn afresh at each step and scaled up to all the `rows`."""
+
+    batch: int
+    rows: int
+
+    by_rows: ClassVar[bool] = True
+
+    def normal(self, rng: np.random.Generator, paths: int) -> Array:
+        """Normal weights with the mean and the covariance of a batch's: the noise of Li, Tai and E's SDE."""
+        shrinkage = (self.rows - self.batch) / (self.batch * max(self.rows - 1, 1))
+        weights = rng.standard_normal((self.rows, paths))
+        scaled: Array = np.sqrt(shrinkage * self.rows) * (weights - weights.mean(axis=0))
+        return scaled
+
+    def for_a_step(self, rng: np.random.Generator, paths: int) -> Array:
+        chosen = rng.random((paths, self.rows)).argpartition(self.batch - 1, axis=1)[:, : self.batch]
+        weights = np.full((self.rows, paths), -1.0)
+        weights[chosen.T, np.arange(paths)] += self.rows / self.batch
+        return weights
+
+
+Noise: TypeAlias = Additive | Minibatch
+
+
+@dataclass(eq=False)
+class Disturbed(Smooth):
+    """f with the present `draw` in all its gradients and proximal steps. Values and Hessian products stay exact."""
+
+    exact: Objective
+    draw: Array
+    by_rows: bool
+
+    def value(self, x: Array) -> Array:
+        return self.exact.smooth.value(x)
+
+    def grad(self, x: Array) -> Array:
+        if self.by_rows:
+            return cast(SumOfTerms, self.exact.smooth).weighted_grad(x, 1 + self.draw)
+        return self.exact.grad(x) + self.draw
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return self.exact.hvp(x, v)
+
+    def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
+        if self.by_rows:
+            raise InputError("This method takes proximal steps on f, which no batch has. Give noise in place of batch.")
+        return self.exact.smooth.prox(v - step * self.draw, step, noise)
+
+
+def disturbed(problem: Objective, draw: Array, by_rows: bool = False) -> Objective:
+    """The problem with this one draw in its gradients."""
+    return replace(problem, smooth=Disturbed(problem, draw, by_rows))
+
+
+class SDEGrid(NamedTuple):
     """The SDE's steps. They run between the `edges`, and `reached[k]` of them have been taken by iterate k."""
 
     edges: Array
     reached: Indices
 
 
-@dataclass(frozen=True, eq=False)
-class _Parabola(Smooth):
-    curvature: float
-
-    def grad(self, x: Array) -> Array:
-        return self.curvature * x
-
-    def hvp(self, x: Array, v: Array) -> Array:
-        return self.curvature * v
-
-
-def _fastest_rates(system: System, times: Array) -> Array:
-    """The spectral radius of the flow at each time, along the flattest or the steepest direction of f."""
-    lengths = [part.stop - part.start for part in system.spec.slices]
-    units = np.repeat(np.eye(len(lengths)), lengths, axis=1)  # each is 1 in all of one variable, and 0 in the others
-
-    def jacobian(t: float, linear: System) -> Array:
-        responses: Array = np.array([linear.field(t, unit) for unit in units]) - linear.field(t, 0 * units[0])
-        matrix: Array = responses @ units.T / np.array(lengths)
-        return matrix
-
-    extremes = [system.with_smooth(_Parabola(curvature)) for curvature in (0.0, system.problem.L)]
-    matrices = [[jacobian(t, linear) for linear in extremes] for t in times]
-    rates: Array = abs(np.linalg.eigvals(matrices)).max(axis=(1, 2))
+def _spectral_radii(system: System, times: Array) -> Array:
+    """The flow's fastest rate at each time, along the flattest or the steepest direction that f can have."""
+    matrices = [mode_matrices(system, times, curvature) for curvature in (0.0, system.problem.L)]
+    rates: Array = abs(np.linalg.eigvals(matrices)).max(axis=(0, 2))
     return rates
 
 
-def plan(system: System, times: Array, paths: int) -> Schedule:
+def plan(system: System, times: Array, paths: int) -> SDEGrid:
     """Steps that end on all the `times`, which are not before t₀, and are short enough for so many paths."""
     start, ages = float(system.flow.t0), times - system.flow.t0
     if not ages[-1]:
-        return Schedule(np.array([start]), np.zeros(len(times), dtype=int))
-    grid = np.geomspace(_LIFT_OFF * ages[ages > 0][0], ages[-1], _RATE_SAMPLES)
-    rates = _fastest_rates(system, start + grid) + 1 / ages[-1]  # never zero, so that `turned` has an inverse
+        return SDEGrid(np.array([start]), np.zeros(len(times), dtype=int))
+    grid = np.geomspace(start_offset(ages[ages > 0][0], _START_RTOL), ages[-1], _RATE_SAMPLES)
+    rates = _spectral_radii(system, start + grid) + 1 / ages[-1]  # never zero, so that `turned` has an inverse
     turned = np.append(0, np.cumsum(np.diff(grid) * (rates[1:] + rates[:-1]) / 2))
     marks = np.interp(np.append(0, ages), grid, turned)
-    radians = min(_MOST_RADIANS, (12 * _BIAS_SHARE * (2 / paths) ** 0.5) ** 0.5)
+    radians = min(_MAX_RADIANS, (12 * _BIAS_SHARE * (2 / paths) ** 0.5) ** 0.5)
     counts = np.ceil(np.diff(marks) / radians)
     require_at_most("The number of the SDE's steps", counts.sum(), MAX_SOLVER_STEPS, "Take fewer or shorter steps.")
     reached = np.cumsum(counts).astype(int)
     edge_marks = np.interp(np.arange(reached[-1] + 1), np.append(0, reached), marks)
-    return Schedule(start + np.interp(edge_marks, turned, grid), reached)
+    return SDEGrid(start + np.interp(edge_marks, turned, grid), reached)
 
 
-def _draws(schedule: Schedule, noise: Noise, paths: int, seed: np.random.SeedSequence) -> Iterator[Array]:
+def _draws(schedule: SDEGrid, noise: Noise, paths: int, seed: np.random.SeedSequence) -> Iterator[Array]:
     """The noise in each step. Its mean between two iterates is one draw, and a Brownian bridge fills in the rest.
 
     A method that reads the same seed meets the same additive noise, so its paths stay beside the SDE's.
@@ -110,12 +164,12 @@ def _draws(schedule: Schedule, noise: Noise, paths: int, seed: np.random.SeedSeq
             yield mean
 
 
-class _Terms(NamedTuple):
+class _SDETerms(NamedTuple):
     field: OnPaths  # with the gradient's error as its third argument
     error: OnPaths  # of the gradient, given a draw of weights on the rows
 
 
-def _terms(flow: Flow, problem: SolverObjective) -> _Terms:
+def _sde_terms(flow: Flow, problem: SolverObjective) -> _SDETerms:
     """The terms for one path or, if the flow's hooks take batches, for many."""
     spec = System(flow, problem).spec
 
@@ -126,11 +180,15 @@ def _terms(flow: Flow, problem: SolverObjective) -> _Terms:
         x = flow.report(t, spec.shaped(y), problem)["x"]
         return disturbed(problem, draw, by_rows=True).grad(x) - problem.grad(x)
 
-    return _Terms(field, error)
+    return _SDETerms(field, error)
 
 
-def _advance(terms: _Terms, n: int, by_rows: bool, y: Array, edges: Array, draws: Array) -> tuple[Array, Array]:
+def _advance(terms: _SDETerms, n: int, by_rows: bool, y: Array, edges: Array, draws: Array) -> tuple[Array, Array]:
     """The states after each step, and each step's estimated error as a share of its move."""
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
     solver = diffrax.Tsit5()
 
     def step(y: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -149,19 +207,26 @@ def _advance(terms: _Terms, n: int, by_rows: bool, y: Array, edges: Array, draws
 
 
 def _advance_traced(flow: Flow, problem: SolverObjective, *arrays: Array, by_rows: bool) -> tuple[Array, Array]:
-    over_paths = (jax.vmap(term, in_axes=(None, 1, 1), out_axes=1) for term in _terms(flow, problem))
-    return _advance(_Terms(*over_paths), problem.x0.size, by_rows, *arrays)
+    import jax
+
+    over_paths = (jax.vmap(term, in_axes=(None, 1, 1), out_axes=1) for term in _sde_terms(flow, problem))
+    return _advance(_SDETerms(*over_paths), problem.x0.size, by_rows, *arrays)
 
 
 def _field(flow: Flow, problem: SolverObjective, t: float, y: Array) -> Array:
     return System(flow, problem).field(t, y)
 
 
-def _called_back(term: OnPaths, height: int, batches: bool) -> OnPaths:
+def _called_back(term: OnPaths, problem: SolverObjective, height: int, batches: bool) -> OnPaths:
     """A term that JAX cannot trace, run in Python from within the compiled loop.
 
     JAX may call back on a thread where float64 is off, so numbers travel as pairs of 32-bit integers.
     """
+    import jax
+    import jax.numpy as jnp
+
+    def on_one_path(t: Array, state_and_draw: Any, _: object) -> Array:
+        return term(t, *state_and_draw)
 
     def in_python(*bits: Array) -> Array:
         t, y, draw = (np.array(pairs).view(np.float64)[..., 0] for pairs in bits)
@@ -169,7 +234,7 @@ def _called_back(term: OnPaths, height: int, batches: bool) -> OnPaths:
             if batches:
                 result = term(t, y, draw)
             else:
-                result = np.stack([term(t, *columns) for columns in zip(y.T, draw.T, strict=True)], axis=1)
+                result = vectorized(on_one_path, np.full(y.shape[1], t), (y, draw), problem, batched=False)
         return np.ascontiguousarray(result, dtype=float)[..., None].view(np.uint32)
 
     def call(t: Array, y: Array, draw: Array) -> Array:
@@ -183,7 +248,9 @@ def _called_back(term: OnPaths, height: int, batches: bool) -> OnPaths:
 class Diffusion:
     """The paths of a flow under noise. `roughness` is the largest error of a step so far, as a share of its move."""
 
-    def __init__(self, system: System, traceable: bool, noise: Noise, schedule: Schedule) -> None:
+    def __init__(self, system: System, traceable: bool, noise: Noise, schedule: SDEGrid) -> None:
+        import jax
+
         flow, problem = system.flow, system.problem
         self._problem, self._noise, self._schedule = problem, noise, schedule
         self.roughness = 0.0
@@ -196,9 +263,10 @@ class Diffusion:
             self._advance = compiled(_advance_traced, flow, problem, by_rows=noise.by_rows)
             self._compiled_field = compiled(_field, flow, problem)
         else:
-            field, error = _terms(flow, problem)
-            terms = _Terms(
-                _called_back(field, self._start.size, can.batches), _called_back(error, n, can.takes_batches("report"))
+            field, error = _sde_terms(flow, problem)
+            terms = _SDETerms(
+                _called_back(field, problem, self._start.size, can.batches),
+                _called_back(error, problem, n, can.takes_batches("report")),
             )
             self._advance = jax.jit(partial(_advance, terms, n, noise.by_rows))
 
@@ -238,7 +306,7 @@ class Diffusion:
     def _blocks(self, paths: int, seed: np.random.SeedSequence) -> Iterator[tuple[Array, Array]]:
         edges, draws = self._schedule.edges, _draws(self._schedule, self._noise, paths, seed)
         width = max(self._start.size, self._problem.width)
-        size = int(np.clip(_BLOCK_NUMBERS // (width * paths), 1, _MOST_BLOCK_STEPS))
+        size = int(np.clip(_BLOCK_NUMBERS // (width * paths), 1, _MAX_BLOCK_STEPS))
         y = np.repeat(self._lifted[:, None], paths, axis=1)
         for first in range(0, len(edges) - 1, size):
             # The last block is filled up with steps of no length, so that one program serves all.

@@ -16,7 +16,7 @@ import discretizations as dz
 import nsa_ode
 from nsa_ode import ensemble, flows, plot, problems
 from nsa_ode.cli import main
-from nsa_ode.solvers.noise import Additive
+from nsa_ode.solvers.stochastic import Additive
 
 PATHS = 2000
 CURVATURES, X0 = np.array([1.0, 4.0]), np.array([1.0, -0.5])

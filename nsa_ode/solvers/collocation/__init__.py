@@ -18,7 +18,7 @@ gradients an iteration. The method is L-stable, and no node lies at the start, s
     stepper     window after window
 """
 
-from nsa_ode.solvers.collocation.curvature import hessian_price
-from nsa_ode.solvers.collocation.stepper import MOST_STATE, NAME, CollocationStepper, obstacle, suits
+from nsa_ode.solvers.collocation.reduced_system import hessian_cost
+from nsa_ode.solvers.collocation.stepper import MAX_STATE, NAME, CollocationStepper, is_efficient_for, why_unsupported
 
-__all__ = ["MOST_STATE", "NAME", "CollocationStepper", "hessian_price", "obstacle", "suits"]
+__all__ = ["MAX_STATE", "NAME", "CollocationStepper", "hessian_cost", "is_efficient_for", "why_unsupported"]

@@ -1,106 +1,92 @@
-"""Newton's method for the equations of one window, with a frozen Jacobian."""
+"""The simplified Newton iteration for one window (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.8).
+
+With the contraction θ = |Δₖ|/|Δₖ₋₁| of the corrections Δ, the error that is left is about θ/(1 − θ)·|Δₖ|. The iteration
+stops once that is within its goal. The first iterations may run in float32, and the last never does.
+"""
 
 import math
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from discretizations.core.arrays import TINY, Array
 
-_MOST_ITERATIONS = 20
-_STALLED = 0.5  # two iterations that together contract by less than this will not arrive in time
-_SLOWEST = 0.7  # a contraction above this is rounding if the correction is small, and divergence if it is not
-_NOISE_MARGIN = 30  # a correction this many times the estimated noise is no noise
-# A window may end after one iteration on the contraction of the one before, as in RADAU. That is then raised to this
-# power, so that it is measured anew every few windows.
-_DISTRUST = 0.7
-_LEAST_CONTRACTION = 1e-8
-_MIXED, _RIDGE = 3, 1e-10  # earlier iterates in a mix; and what keeps its equations regular
+_MAX_ITERATIONS = 20
+_STALLED = 0.5  # give up if two iterations together reduce the correction by less than this factor
+_MAX_CONTRACTION = 0.7  # a larger θ is rounding if the correction is small, and divergence if it is not
+_NOISE_MARGIN = 30  # a correction under this many times the estimated rounding error may be all rounding
+# As in RADAU5, the first iteration is judged by the θ of the previous window. That θ is raised to this power each time,
+# so that it drifts towards 1 and has to be measured again every few windows.
+_INHERITED_POWER = 0.7
+_MIN_CONTRACTION = 1e-8
 
 
-class Equations(Protocol):
-    """The collocation equations of one window."""
+class CollocationEquations(Protocol):
+    """The equations of one window: all that Newton's method and the stepper know of a formulation."""
 
-    opening: Array  # the unknowns' value at the window's start
+    initial: Array  # the value of the unknowns at the window's start
     unknowns: Array  # one row for each node: a guess at first, and corrected in place
-    growth: float  # the rate of the fastest mode that grows
-    noise: float  # how far a rough correction may be off, in the states; infinite if there is no rough form
-    least_contraction: float  # that is to be believed
-    is_dear: bool  # a batch costs far more than the Python around it
+    growth_rate: float  # the largest real part of an eigenvalue of the Jacobian
+    noise: float  # the rounding error of a correction in float32, in the states; infinite if there is no such form
+    min_contraction: float  # a smaller θ is not trusted
+    jacobian_evaluations: int  # of the field, beside one for each node in each iteration
+    unknowns_are_gradients: bool  # of f, at the first variable
 
-    def correction(self, rough: bool, last_size: float) -> tuple[Array, Array]:
-        """Newton's step, which costs one batch, and a vector whose length is how far it moves a typical node."""
+    def correction(self, single_precision: bool, last_size: float) -> tuple[Array, Array]:
+        """Newton's step, and a vector whose norm is the RMS change of the states. It costs one batch of gradients."""
 
     def states(self) -> Array:
         """The states at the window's start and at its nodes."""
 
+    def matches_real_calls(self, states: Array) -> bool:
+        """Whether the linear structure or the batches that replaced the field agree with plain calls of it."""
 
-class Convergence(NamedTuple):
-    """How an iteration went, which is also the best forecast for the next window."""
+    def accept(self, states: Array, iterations: int) -> None:
+        """Pass on to the next window whatever it can reuse."""
+
+
+class NewtonResult(NamedTuple):
+    """How an iteration went, which is also the forecast for the next window."""
 
     has_converged: bool = False
     iterations: int = 0
-    first: float = math.inf  # the size of the first correction
-    contraction: float = 0.1  # the mean ratio of a correction to the one before
+    first_size: float = math.inf  # of the first correction
+    contraction: float = 0.1  # the geometric mean of θ
 
     @property
-    def seen(self) -> float:
-        """The contraction, if it was measured. After one iteration it is only a cautious guess."""
+    def measured_contraction(self) -> float:
+        """0 after a single iteration, when `contraction` is only inherited."""
         return self.contraction if self.iterations > 1 else 0.0
 
 
-class _Mixer:
-    """Anderson's acceleration: go on from the mix of the last few iterates whose corrections cancel best."""
-
-    def __init__(self) -> None:
-        self._iterates: list[Array] = []
-        self._moves: list[Array] = []
-
-    def mix(self, unknowns: Array, move: Array, *, is_fresh: bool) -> None:
-        """Improve the `unknowns` in place. Earlier ones do not count if the equations' precision `is_fresh`."""
-        kept = slice(0) if is_fresh else slice(-_MIXED, None)
-        self._iterates, self._moves = [*self._iterates[kept], unknowns.flatten()], [*self._moves[kept], move]
-        if len(self._moves) > 1:
-            changes = np.array(self._moves[:-1]) - move
-            products = changes.dot(changes.T)
-            products.flat[:: len(products) + 1] *= 1 + _RIDGE
-            shares = np.linalg.solve(products, changes.dot(move))
-            unknowns -= shares.dot(np.array(self._iterates[:-1]) - self._iterates[-1]).reshape(unknowns.shape)
-
-
-def solve(equations: Equations, goal: float, before: Convergence) -> Convergence:
+def solve(equations: CollocationEquations, goal: float, previous: NewtonResult) -> NewtonResult:
     """Correct the unknowns until the states are within `goal` of their limit, or are seen not to converge."""
     noise, size = equations.noise, math.inf
-    contraction = min(max(before.contraction, _LEAST_CONTRACTION) ** _DISTRUST, _SLOWEST)
-    expected, may_be_rough, was_rough = before.first, True, False
+    contraction = min(max(previous.contraction, _MIN_CONTRACTION) ** _INHERITED_POWER, _MAX_CONTRACTION)
+    expected, may_use_single, was_single = previous.first_size, True, False
     sizes: list[float] = []
-    mixer = _Mixer() if equations.is_dear else None
-    while len(sizes) < _MOST_ITERATIONS:
-        # Rough gradients serve while they are good enough, and never for the last iteration.
-        rough = may_be_rough = may_be_rough and expected > noise and expected * contraction > goal
-        correction, move = equations.correction(rough, size)
-        size = math.sqrt(move.dot(move))
+    while len(sizes) < _MAX_ITERATIONS:
+        # Use float32 while the correction should exceed its rounding, and another iteration should follow.
+        single = may_use_single = may_use_single and expected > noise and expected * contraction > goal
+        correction, change = equations.correction(single, size)
+        size = math.sqrt(change.dot(change))
         if not size < math.inf:
-            if not rough:
+            if not single:
                 break
-            may_be_rough = False  # the data may overflow float32
+            may_use_single = False  # the data may overflow float32
             continue
-        is_noise = (rough or was_rough) and size < _NOISE_MARGIN * noise
+        is_noise = (single or was_single) and size < _NOISE_MARGIN * noise
         if sizes:
-            ratio = min(size / (sizes[-1] + TINY), _SLOWEST)
-            # The first exact correction also undoes the noise, which says nothing of how fast the next will be.
-            contraction = min(ratio, contraction) if is_noise and not rough and len(sizes) > 1 else ratio
+            ratio = min(size / (sizes[-1] + TINY), _MAX_CONTRACTION)
+            # The first correction in float64 also undoes the rounding of float32, and so overstates θ.
+            contraction = min(ratio, contraction) if is_noise and not single and len(sizes) > 1 else ratio
         sizes.append(size)
         equations.unknowns += correction
-        if not rough and size * max(contraction, equations.least_contraction) <= goal * (1 - contraction):
+        if not single and size * max(contraction, equations.min_contraction) <= goal * (1 - contraction):
             if len(sizes) > 2:
-                contraction = min((size / sizes[0]) ** (1 / (len(sizes) - 1)), _SLOWEST)
-            return Convergence(True, len(sizes), sizes[0], contraction)
+                contraction = min((size / sizes[0]) ** (1 / (len(sizes) - 1)), _MAX_CONTRACTION)
+            return NewtonResult(True, len(sizes), sizes[0], contraction)
         if len(sizes) > 2 and size > _STALLED * sizes[-3]:
-            if not is_noise and rough == was_rough:
+            if not is_noise and single == was_single:
                 break
-            may_be_rough = False
-        if mixer is not None:
-            mixer.mix(equations.unknowns, move, is_fresh=rough != was_rough)
-        expected, was_rough = size * contraction, rough
-    return Convergence(False, len(sizes))
+            may_use_single = False
+        expected, was_single = size * contraction, single
+    return NewtonResult(False, len(sizes))

@@ -8,21 +8,26 @@ from discretizations.core.arrays import EPS, TINY, Array
 from discretizations.core.objective import Smooth
 from nsa_ode.solvers.active_set import ActiveSetSystem
 from nsa_ode.solvers.collocation import newton
-from nsa_ode.solvers.collocation.defect import Defect, needs_defect_control
-from nsa_ode.solvers.collocation.forces import ForceEquations, ForceModel
-from nsa_ode.solvers.collocation.measures import Interpolated, Solved, Stretch
-from nsa_ode.solvers.collocation.planning import Planner, nodes_needed, truncation
-from nsa_ode.solvers.collocation.states import StateEquations, is_cheap, most_nodes, state_equations
+from nsa_ode.solvers.collocation.dense_output import InterpolatedObjective, SolvedWindow, WindowSamples
+from nsa_ode.solvers.collocation.full_system import full_equations, is_cheap, max_nodes
+from nsa_ode.solvers.collocation.reduced_system import ReducedSystem
+from nsa_ode.solvers.collocation.step_control import (
+    Defect,
+    WindowController,
+    needs_defect_control,
+    nodes_needed,
+    truncation_error,
+)
 from nsa_ode.solvers.collocation.window import Window, radau
+from nsa_ode.solvers.discontinuities import first_event
 from nsa_ode.solvers.error_control import Tolerance
-from nsa_ode.solvers.events import first_event
 from nsa_ode.solvers.linear_structure import has_linear_structure
-from nsa_ode.solvers.stepper import BLOWN_UP, MISMATCH, STALLED, Stepper
+from nsa_ode.solvers.stepper import MAX_NORM, Stepper, Stop
 from nsa_ode.solvers.system import System
 
 NAME = "Radau IIA"
-MOST_VARIABLES = 3000  # of f, for a flow that can be read: the eigenvectors of a larger Hessian take many seconds
-MOST_STATE = 600  # entries of any other flow's state, since each window inverts several complex Jacobians
+_MAX_VARIABLES = 3000  # of f, for a flow that can be read: the eigenvectors of a larger Hessian take many seconds
+MAX_STATE = 600  # entries of any other flow's state, since each window inverts several complex Jacobians
 
 # In units of the tolerance. A window aims for a tail of 1, and a sample's error bar is at least 30.
 _ACCEPTED_TAIL = 7.0
@@ -33,7 +38,7 @@ _CORNER_SHARE = 0.3  # a smooth path that is just resolved shows a corner of sev
 _ROUNDING = 16 * EPS  # of the state's size: the noise in a Legendre coefficient
 
 _FIRST_LENGTH = 4.0  # in units of the flow's quickest time
-_MOST_GROWTH = 0.25  # e-foldings for each node; a mode that grows faster would be damped, as a stiff one is
+_MAX_GROWTH = 0.25  # e-foldings for each node; a mode that grows faster would be damped, as a stiff one is
 _EARLY_EVENT = 0.9  # the share of an unresolved window within which a switch may be what spoilt it
 _ROUGH_EVENT = 1e-3  # and the share to which that switch is located
 _PAUSE = 50  # windows between chances to report progress
@@ -41,24 +46,24 @@ _PAUSE = 50  # windows between chances to report progress
 _FREE_REJECTIONS, _REJECTED_SHARE = 12, 0.3
 
 
-def obstacle(system: System) -> str | None:
+def why_unsupported(system: System) -> str | None:
     """Why collocation cannot take this flow on this problem, if it cannot."""
-    if system.spec.size <= MOST_STATE:
+    if system.spec.size <= MAX_STATE:
         return None
     if not has_linear_structure(system):
-        return f"it takes a flow that is not linear in one gradient only up to a state of {MOST_STATE} entries"
-    if system.problem.x0.size > MOST_VARIABLES:
-        return f"it forms the Hessian, and so takes at most {MOST_VARIABLES:,} variables"
+        return f"it takes a flow that is not linear in one gradient only up to a state of {MAX_STATE} entries"
+    if system.problem.x0.size > _MAX_VARIABLES:
+        return f"it forms the Hessian, and so takes at most {_MAX_VARIABLES:,} variables"
     return None
 
 
-def suits(system: System) -> bool:
+def is_efficient_for(system: System) -> bool:
     """Whether collocation is likely to be faster on this flow than SciPy is."""
     return has_linear_structure(system) or is_cheap(system)
 
 
-def _outgrows(equations: newton.Equations, window: Window) -> bool:
-    return equations.growth * window.length > _MOST_GROWTH * window.count
+def _outgrows(equations: newton.CollocationEquations, window: Window) -> bool:
+    return equations.growth_rate * window.length > _MAX_GROWTH * window.count
 
 
 class CollocationStepper(Stepper):
@@ -67,18 +72,18 @@ class CollocationStepper(Stepper):
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
         self._slope = system.first_slope(t, y)  # with which the path arrives at the next window
-        self._model = ForceModel(system, y, tolerance) if has_linear_structure(system) else None
+        self._model = ReducedSystem(system, y, tolerance) if has_linear_structure(system) else None
         self._importance = tolerance.weights**2  # of each entry's squared error
         if self._model is not None:
             self._importance[system.problem.x0.size :] *= _SIDE_WEIGHT**2
-        self._planner = Planner(_FIRST_LENGTH * system.fastest_timescale())
-        self._convergence = newton.Convergence()
+        self._controller = WindowController(_FIRST_LENGTH * system.fastest_timescale())
+        self._convergence = newton.NewtonResult()
         self._allowed = self._allowed_at(y)
-        self._solved: Solved | None = None  # the last window
+        self._solved: SolvedWindow | None = None  # the last window
         self._unresolved: tuple[Window, Array] | None = None  # an attempt that had too few nodes, and its unknowns
         self._attempts = 0
         self._checks_defect = needs_defect_control(system.whole if isinstance(system, ActiveSetSystem) else system)
-        self._stretches: list[Stretch] = []  # of the last block of samples
+        self._stretches: list[WindowSamples] = []  # of the last block of samples
 
     def advance(self, times: Array) -> Array:
         rows, done, pause = np.empty((len(times), self.y.size)), 0, self._attempts + _PAUSE
@@ -88,7 +93,7 @@ class CollocationStepper(Stepper):
                 held = slice(done, int(times.searchsorted(self.t, side="right")))
                 weights = self._solved.window.weights(times[held])
                 np.dot(weights, self._solved.states, out=rows[held])
-                self._stretches.append(Stretch(self._solved, held, times[held], weights))
+                self._stretches.append(WindowSamples(self._solved, held, times[held], weights))
                 done = held.stop
             elif self.stop or self._attempts >= pause:
                 break
@@ -97,93 +102,86 @@ class CollocationStepper(Stepper):
         return rows[:done]
 
     @property
-    def is_struggling(self) -> bool:
+    def is_inefficient(self) -> bool:
         if self._model is None and not is_cheap(self.system):
             return True
         return self._attempts - self.steps > _FREE_REJECTIONS + _REJECTED_SHARE * self._attempts
 
-    def follow(self, previous: Stepper) -> None:
+    def inherit_step_size(self, previous: Stepper) -> None:
         if isinstance(previous, CollocationStepper):
-            self._planner = previous._planner
+            self._controller = previous._controller
 
-    def known(self, states: Array) -> Smooth | None:
+    def interpolated_objective(self, states: Array) -> Smooth | None:
         problem = self.system.problem
         if problem.origin is None or problem.smooth.quadratic or self._model is None or self.tolerance.is_weighted:
             return None
         if isinstance(self.system, ActiveSetSystem):  # its f is the true one only up to the next joint
             return None
-        return Interpolated(problem, self._stretches, states[:, : problem.x0.size].T)
+        return InterpolatedObjective(problem, self._stretches, states[:, : problem.x0.size].T)
 
     @property
-    def _most_nodes(self) -> int:
-        return most_nodes(self.system) if self._model is None else self._model.most_nodes
+    def _max_nodes(self) -> int:
+        return max_nodes(self.system) if self._model is None else self._model.max_nodes
 
     def _attempt(self) -> None:
         """Try one window. Either the leg moves on, or the planner learns why it could not."""
         self._attempts += 1
         latest = min(self.end, self.system.latest_end(self.t))
-        length, count = self._planner.plan(latest - self.t, self._most_nodes)
+        length, count = self._controller.plan(latest - self.t, self._max_nodes)
         is_whole = length == latest - self.t
         if not is_whole and length <= _ROUNDING * self.t + TINY:
-            self.stop = STALLED
+            self.fail()
             return
         window = Window(self.t, latest if is_whole else self.t + length, radau(count))
         equations = self._solved_equations(window)
         if equations is None:
-            self._planner.diverged(window.length)
+            self._controller.diverged(window.length)
             if self._model is not None:
                 self._model.hessian.diverged()
         else:
             self._judge(window, equations)
 
-    def _judge(self, window: Window, equations: newton.Equations) -> None:
+    def _judge(self, window: Window, equations: newton.CollocationEquations) -> None:
         """Accept a solved window if its polynomial can be trusted, and tell the planner either way."""
         states = equations.states()
         spectrum, allowed_at_end = window.spectrum(states, self._importance), self._allowed_at(states[-1])
-        if not sum(spectrum) < BLOWN_UP:
-            self.stop = STALLED
+        if not sum(spectrum) < MAX_NORM:
+            self.fail()
             return
         if _outgrows(equations, window):  # some equations know their growth only now
-            self._planner.diverged(window.length)
+            self._controller.diverged(window.length)
             return
         allowed = min(self._allowed, allowed_at_end)
-        unknowns = np.concatenate([equations.opening[None], equations.unknowns])
-        if truncation(spectrum) > _ACCEPTED_TAIL * allowed:
+        unknowns = np.concatenate([equations.initial[None], equations.unknowns])
+        if truncation_error(spectrum) > _ACCEPTED_TAIL * allowed:
             event = self._event_in(window, states, _ROUGH_EVENT)
             if event is not None and event - window.start < _EARLY_EVENT * window.length:
-                self._planner.overshot(event - window.start, self._most_nodes)
+                self._controller.overshot(event - window.start, self._max_nodes)
             else:
-                self._planner.unresolved(window.length, nodes_needed(spectrum, allowed))
+                self._controller.unresolved(window.length, nodes_needed(spectrum, allowed))
             self._unresolved = window, unknowns
             return
         first_slope, last_slope = window.end_slopes(states)
         if (excess := self._corner(window, first_slope, _ACCEPTED_TAIL * allowed)) > 1:
-            self._planner.missed_corner(window.length, excess)
+            self._controller.missed_corner(window.length, excess)
             return
         if self._checks_defect and not self._has_small_defect(window, states, allowed):
-            self._planner.missed_feature(window.length)
+            self._controller.missed_feature(window.length)
             return
-        if not self._solved_the_real_flow(window, equations, states):
-            self.stop = MISMATCH
+        if not equations.matches_real_calls(states):
+            self.stop = Stop.MISMATCH
             return
-        self._planner.accepted(window.length, nodes_needed(spectrum, allowed), self._convergence.seen)
-        self._allowed, self._slope, gradients = allowed_at_end, last_slope, None
-        if isinstance(equations, ForceEquations) and self._model is not None:
-            self._model.accepted(equations, states[-1], self._convergence.iterations)
-            if equations.flow.point is None and equations.flow.direction is None:
-                gradients = unknowns
-        self._accept(Solved(window, states, gradients, allowed))
+        self._controller.accepted(
+            window.length, nodes_needed(spectrum, allowed), self._convergence.measured_contraction
+        )
+        self._allowed, self._slope = allowed_at_end, last_slope
+        equations.accept(states, self._convergence.iterations)
+        self._accept(SolvedWindow(window, states, unknowns if equations.unknowns_are_gradients else None, allowed))
 
     def _has_small_defect(self, window: Window, states: Array, allowed: float) -> bool:
         defect = Defect(self.system, window, states, self.tolerance)
         self.evaluations += defect.evaluations
         return defect.is_within(allowed, self._importance)
-
-    def _solved_the_real_flow(self, window: Window, equations: newton.Equations, states: Array) -> bool:
-        """Whether the linear model, or the batches, that stood in for the field agree with real calls of it."""
-        if isinstance(equations, ForceEquations) and self._model is not None:
-            return self._model.reader.is_real(equations.flow, window.times[-1], states[-1], equations.unknowns[-1])
-        return isinstance(equations, StateEquations) and equations.has_real_slopes()
 
     def _corner(self, window: Window, slope: Array, allowed: float) -> float:
         """The error, as a share of what is allowed, that a corner before the first node may have caused.
@@ -202,7 +200,7 @@ class CollocationStepper(Stepper):
             found = min(found, error(self.system.field(self.t * (1 + _ROUNDING), self.y)))
         return float(found / allowed)
 
-    def _solved_equations(self, window: Window) -> newton.Equations | None:
+    def _solved_equations(self, window: Window) -> newton.CollocationEquations | None:
         """A window's equations, if they can be solved. Those of a shorter window may yet be."""
         earlier, self._unresolved = self._unresolved, None
         goal = _NEWTON_GOAL * self._allowed
@@ -215,28 +213,26 @@ class CollocationStepper(Stepper):
             self._convergence = newton.solve(equations, goal, self._convergence)
         except np.linalg.LinAlgError:  # singular, or not finite
             return None
-        self.evaluations += self._convergence.iterations * window.count
-        if isinstance(equations, StateEquations):
-            self.evaluations += equations.evaluations
+        self.evaluations += self._convergence.iterations * window.count + equations.jacobian_evaluations
         return equations if self._convergence.has_converged else None
 
-    def _equations(self, window: Window, goal: float) -> newton.Equations | None:
+    def _equations(self, window: Window, goal: float) -> newton.CollocationEquations | None:
         if self._model is None:
-            return state_equations(self.system, window, self.y, self.tolerance)
+            return full_equations(self.system, window, self.y, self.tolerance)
         equations = self._model.equations(window, goal)
         if equations is None:  # the field has taken a branch that is not linear
             self._model = None
         return equations
 
-    def _accept(self, solved: Solved) -> None:
+    def _accept(self, solved: SolvedWindow) -> None:
         window, states = solved.window, solved.states
         self._solved, self.t, self.y = solved, window.end, states[-1]
         self.steps += 1
         event = self._event_in(window, states, 0.0)
         if event is not None:
-            self.t, self.y, self.stop = event, window.weights(np.array([event]))[0].dot(states), "event"
+            self.t, self.y, self.stop = event, window.weights(np.array([event]))[0].dot(states), Stop.EVENT
         elif self.y.dot(self.y) < self.tolerance.arrival**2:
-            self.stop = "rest"
+            self.stop = Stop.ARRIVED
 
     def _event_in(self, window: Window, states: Array, slack: float) -> float | None:
         if not self.system.switches:

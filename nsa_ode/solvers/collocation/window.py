@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import legvander
 from discretizations.core.arrays import TINY, Array
 
 
-class Rule(NamedTuple):
+class RadauRule(NamedTuple):
     """Radau IIA on [0, 1]. A polynomial is held as its values at `points`, one a row."""
 
     nodes: Array  # the last is 1
@@ -24,7 +24,7 @@ class Rule(NamedTuple):
 
 
 @cache
-def radau(count: int) -> Rule:
+def radau(count: int) -> RadauRule:
     """The rule with this many nodes, which has order 2·count − 1 at its end."""
     # The inner nodes are the zeros of a Jacobi polynomial, and so the eigenvalues of its recurrence (Golub and Welsch).
     k = np.arange(count - 1.0)
@@ -44,7 +44,7 @@ def radau(count: int) -> Rule:
     ahead = integral[-1] * (1 + 12 * (points[1:] - 0.5))
     derivative = barycentric / barycentric[:, None] / (points[:, None] - points + np.eye(count + 1))
     derivative -= np.diag(derivative.sum(axis=1))  # a constant has no slope
-    return Rule(
+    return RadauRule(
         nodes=points[1:],
         points=points,
         integral=np.ascontiguousarray(integral),
@@ -60,7 +60,7 @@ def radau(count: int) -> Rule:
 class Window:
     start: float
     end: float
-    rule: Rule
+    rule: RadauRule
 
     @property
     def length(self) -> float:

@@ -12,7 +12,7 @@ from discretizations.core.solver_objective import require_problem
 from discretizations.iteration import kept_steps, require_method
 from nsa_ode.problems import Problem
 from nsa_ode.problems.losses import SumOfTerms
-from nsa_ode.solvers.noise import Additive, Minibatch, Noise
+from nsa_ode.solvers.stochastic import Additive, Minibatch, Noise
 from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud, Ensemble
 from nsa_ode.studies.ensemble.simulation import EnsembleConfig, SdeSimulation, choose_flow, run_method
 from nsa_ode.studies.iterates import steps_for

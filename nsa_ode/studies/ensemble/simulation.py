@@ -16,7 +16,7 @@ from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import HookState, StateSpec
 from discretizations.core.verification import matches_real_call
 from nsa_ode import flows
-from nsa_ode.solvers.noise import Disturbed, Noise
+from nsa_ode.solvers.stochastic import Diffusion, Disturbed, Noise, plan
 from nsa_ode.solvers.system import System
 from nsa_ode.studies.ensemble.result import Cloud
 from nsa_ode.studies.ensemble.statistics import PathStatistics
@@ -134,13 +134,11 @@ class SdeSimulation:
     """A flow under the noise, at the times of the method's iterates. Making one checks the work against the limit."""
 
     def __init__(self, paired: Paired, method: Method, design: EnsembleConfig, traceable: bool) -> None:
-        from nsa_ode.solvers import stochastic  # which imports JAX
-
         flow, clock, problem = paired.flow, paired.pairing.for_sequence("x").clock, design.problem
         times = np.maximum(clock.times(method, np.arange(design.kept[-1] + 1)), flow.t0)
         flow = flow._checked_over(np.append(flow.t0, times))
         system = System(flow, problem)
-        schedule = stochastic.plan(system, times, design.paths)
+        schedule = plan(system, times, design.paths)
         batched = system.capabilities.takes_batches("report")
 
         def position(t: Array, state: HookState) -> Array:
@@ -148,7 +146,7 @@ class SdeSimulation:
             return x
 
         self._design, self._t, self._paired = design, times[design.kept], paired
-        self._diffusion = stochastic.Diffusion(system, traceable, design.noise, schedule)
+        self._diffusion = Diffusion(system, traceable, design.noise, schedule)
         self._tally = PathStatistics(flow, problem, system.spec, position, self._t, design.paths, design.keep)
 
     def run(self, progress: Progress | None) -> Cloud:

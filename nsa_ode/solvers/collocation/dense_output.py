@@ -21,7 +21,7 @@ _SHARE_OF_FLOOR = 3.0
 _ROUNDINGS = 30 * EPS  # of the largest gap in a window
 
 
-class Solved(NamedTuple):
+class SolvedWindow(NamedTuple):
     """A window, with the values of its polynomials at its start and its nodes."""
 
     window: Window
@@ -30,21 +30,21 @@ class Solved(NamedTuple):
     allowed: float  # the tolerance that it was held to
 
 
-class Stretch(NamedTuple):
+class WindowSamples(NamedTuple):
     """The samples that one window holds."""
 
-    solved: Solved
+    solved: SolvedWindow
     rows: slice
     times: Array
     weights: Array  # from the polynomials' values to the samples
 
 
 @dataclass(frozen=True, eq=False)
-class Interpolated(Smooth):
+class InterpolatedObjective(Smooth):
     """A centred f that answers from the windows when it is asked about the samples `x`, and directly elsewhere."""
 
     problem: SolverObjective
-    stretches: list[Stretch]
+    stretches: list[WindowSamples]
     x: Array  # one sample a column
 
     def value(self, x: Array) -> Array:
@@ -84,7 +84,7 @@ class Interpolated(Smooth):
             gradients[doubtful] = in_batches(smooth.grad, self._batch, self.x[:, doubtful]).T
         return gaps, gradients.T
 
-    def _fill(self, stretch: Stretch, first: float, last: float, gaps: Array, gradients: Array) -> Mask:
+    def _fill(self, stretch: WindowSamples, first: float, last: float, gaps: Array, gradients: Array) -> Mask:
         """Write a window's share, given the exact gaps at its ends. Returns where that is not good enough."""
         window, states, at_nodes, allowed = stretch.solved
         x = states[:, : len(self.x)]
@@ -93,7 +93,7 @@ class Interpolated(Smooth):
         np.dot(stretch.weights, at_nodes, out=gradients)
 
         # The slope of f is a product of two polynomials, so it takes a rule with twice the nodes.
-        doubled, moves = _doubled(window.count), x - x[-1]
+        doubled, moves = _doubled_rule(window.count), x - x[-1]
         slopes = np.einsum("ij,ij->i", doubled.values.dot(at_nodes.dot(moves.T)), doubled.slopes)
         levels = doubled.integral_to_end.dot(slopes)
         np.dot(Window(window.start, window.end, radau(2 * window.count)).weights(stretch.times), levels, out=gaps)
@@ -109,12 +109,12 @@ class Interpolated(Smooth):
         return ~is_good
 
 
-def _cost_in_samples(solved: Solved) -> int:
+def _cost_in_samples(solved: SolvedWindow) -> int:
     """What interpolating a window costs, as a number of samples measured directly."""
     return 4 if solved.gradients is not None else 4 + solved.window.count // 2
 
 
-class _Doubled(NamedTuple):
+class _DoubledRule(NamedTuple):
     """From a polynomial's values at a rule's points to those at the nodes of the rule with twice as many."""
 
     values: Array
@@ -123,8 +123,8 @@ class _Doubled(NamedTuple):
 
 
 @cache
-def _doubled(count: int) -> _Doubled:
+def _doubled_rule(count: int) -> _DoubledRule:
     coarse, fine = radau(count), radau(2 * count)
     values = Window(0.0, 1.0, coarse).weights(fine.nodes)
     from_start = np.concatenate([np.zeros((1, 2 * count)), fine.integral])
-    return _Doubled(values, values.dot(coarse.derivative), from_start - from_start[-1])
+    return _DoubledRule(values, values.dot(coarse.derivative), from_start - from_start[-1])
