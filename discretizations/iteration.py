@@ -1,24 +1,22 @@
 """`iterate`: run a method, measure its iterates, and say so if it diverges."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-import discretizations
-from discretizations.core.arrays import Array, Indices, norm
-from discretizations.core.coordinates import in_user_coordinates
-from discretizations.core.dynamics import About, misfit, require_fit
-from discretizations.core.error_bounds import run_floor
-from discretizations.core.errors import InputError, RunError, unknown, warn
-from discretizations.core.guarantee import has_theorem, judge
-from discretizations.core.measuring import ColumnBuffer, Columns, batch_size
+from discretizations.core.arrays import EPS, Array, Indices, norm
+from discretizations.core.energy import Energy
+from discretizations.core.error_bounds import energy_floor, energy_floor_without_gap, run_floor, step_energy_floor
+from discretizations.core.errors import InputError, unknown, warn
+from discretizations.core.measuring import Columns
 from discretizations.core.parameters import MAX_STEPS, require_at_most, require_room, whole_number
 from discretizations.core.progress import Progress
-from discretizations.core.solver_objective import Solvable, SolverObjective, objective_to_run, require_problem
+from discretizations.core.simulation import Samples, Simulation
+from discretizations.core.solver_objective import PreparedProblem, Solvable, prepare
+from discretizations.core.state import StateSpec
 from discretizations.divergence import divergence_message, has_diverged, is_implicit
-from discretizations.loops import CompiledLoop, PythonLoop
+from discretizations.loops import CompiledLoop, PythonLoop, samples_last
 from discretizations.methods.base import Method, State
 from discretizations.oracles import Oracle
 from discretizations.run import Run
@@ -26,9 +24,10 @@ from discretizations.run import Run
 BACKENDS = ("auto", "numpy", "jax")
 _WORTH_COMPILING = 40_000  # steps whose Python overhead matches importing JAX and compiling
 _INNER_STEPS = 20  # about what a proximal step costs, in explicit ones, where it has no closed form
-_DEAR_GRADIENT = 10**6  # multiplications; beyond it the time is NumPy's, and compiling saves nothing
-_FLOAT32_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a recorded iterate, relative to its norm
+_EXPENSIVE_GRADIENT = 10**6  # multiplications; beyond it the time is NumPy's, and compiling saves nothing
+_COORDINATE_ROUNDING = 4 * EPS  # of |x|: a candidate energy sees true coordinates, even if the run was centred on x⋆
 _NOT_COMPILED = "Compiled by JAX, the step gives another result than it does in Python, so it was run in Python."
+_INEXACT = "Gradients came from an oracle; the guarantee for exact ones is off."
 
 
 def iterate(
@@ -52,7 +51,7 @@ def iterate(
         backend: "numpy", "jax" for a compiled loop, or "auto", which compiles a pure step if the run repays it.
         every: Keep each n-th iterate, and the last.
         keep: "all", "scalars" for no vectors, or "points" for no gaps or energies.
-        progress: Called now and then with the share of the work that is done.
+        progress: Called now and then with the fraction of the work that is done.
 
     Raises:
         RunError: If the method diverges. Its `partial` holds the run so far.
@@ -64,70 +63,135 @@ def iterate(
         [1.0, 0.5, 0.25, 0.125]
     """
     require_method(method)
-    require_problem(problem)
-    steps, every = checked_steps(steps), whole_number("every", every, least=1)
-    require_room(keep, steps // every + 1, problem.n)
-    method = method.planned(steps)
-    objective = objective_to_run(method, problem) if oracle is None and keep != "points" else problem.objective()
-    require_fit(method, objective, discretizations.CATALOGUE)
-    kept = kept_steps(steps, every)
-    loop: PythonLoop
-    if choose_loop(backend, method, problem, objective, steps, oracle) == "jax":
-        loop = CompiledLoop(method, objective)
-    else:
-        loop = PythonLoop(method, objective, oracle)
-    notes = [] if oracle is None else ["Gradients came from an oracle; the guarantee for exact ones is off."]
-    run = record(loop, problem, loop.batches(kept), kept, keep, progress, notes)
-    if steps and loop.observer is not None and not loop.observer.saw_penalty:
-        raise misfit(method, objective, discretizations.CATALOGUE)
-    if backend == "jax" and run.backend != "jax":
-        return replace(run, notes=(*run.notes, warn(_NOT_COMPILED)))
-    return run
+    simulation = MethodSimulation(
+        method, prepare(problem), steps, oracle=oracle, backend=backend, every=every, keep=keep
+    )
+    return simulation.run(progress)
 
 
-def choose_loop(
-    backend: str, method: Method, problem: Solvable, objective: SolverObjective, steps: int, oracle: Oracle | None
-) -> str:
-    if backend not in BACKENDS:
-        raise unknown("backend", backend, BACKENDS)
-    if backend == "jax" and (oracle is not None or not problem.traceable):
-        cause = "An oracle" if oracle is not None else "An objective that JAX cannot trace"
-        raise InputError(f"{cause} cannot run in the compiled loop. Leave the backend at 'auto'.")
-    if backend != "auto":
-        return backend
-    if oracle is not None or objective.cost >= _DEAR_GRADIENT:
-        return "numpy"
-    work = steps * _INNER_STEPS if is_implicit(method) and not objective.smooth.quadratic else steps
-    if work < _WORTH_COMPILING and type(method) not in objective._compiled_for:
-        return "numpy"
-    can = method.capabilities(objective)
-    return "jax" if can.traceable and problem.traceable and not can.may_ignore_penalty else "numpy"
+class MethodSimulation(Simulation[Run]):
+    """The arguments are those of `iterate`. `energy` replaces the method's own."""
 
+    def __init__(
+        self,
+        method: Method,
+        problem: PreparedProblem,
+        steps: int,
+        *,
+        oracle: Oracle | None = None,
+        backend: str = "auto",
+        every: int = 1,
+        keep: str = "all",
+        energy: Energy | None = None,
+    ) -> None:
+        steps, every = checked_steps(steps), whole_number("every", every, least=1)
+        require_room(keep, steps // every + 1, problem.n)
+        self.method, self._oracle, self._backend = method.planned(steps), oracle, backend
+        kept, may_centre = kept_steps(steps, every), oracle is None and keep != "points"
+        super().__init__(self.method, problem, kept, kept, keep, energy or Energy(), may_centre=may_centre)
+        self._is_compiled = self.choose_backend(steps) == "jax"
 
-def replay(method: Method, problem: Solvable, points: Array, every: int, keep: str) -> Run:
-    """A run made of iterates that were recorded elsewhere, one flat point a row."""
-    objective, kept = problem.objective(), kept_steps(len(points) - 1, every)
-    size, loop = batch_size(objective), PythonLoop(_Recorded(1.0), objective, None)
-    batches = ((k, {"x": points[k]}) for k in np.split(kept, range(size, len(kept), size)))
-    is_single = came_from_float32(points)
-    notes = ["The recorded iterates have the 7 digits of float32, which sets their floor."] if is_single else []
-    run = record(loop, problem, batches, kept, keep, None, notes)
-    if is_single and run.floor is not None and run.grad_norm is not None:
-        rounding = _FLOAT32_ROUNDING * norm(points[kept].T)
-        run = replace(run, floor=run.floor + rounding * (run.grad_norm + objective.L * rounding))
-    return replace(run, t=method.clock(run.k), method=method.describe(), backend="recorded", guaranteed=False)
+    def choose_backend(self, steps: int) -> str:
+        """The backend that was asked for, or under "auto" the faster one for so many steps."""
+        backend, oracle, objective = self._backend, self._oracle, self.objective
+        if backend not in BACKENDS:
+            raise unknown("backend", backend, BACKENDS)
+        if backend == "jax" and (oracle is not None or not self.problem.traceable):
+            cause = "An oracle" if oracle is not None else "An objective that JAX cannot trace"
+            raise InputError(f"{cause} cannot run in the compiled loop. Leave the backend at 'auto'.")
+        if backend != "auto":
+            return backend
+        if oracle is not None or objective.cost >= _EXPENSIVE_GRADIENT or self.capabilities.may_ignore_penalty:
+            return "numpy"
+        work = steps * _INNER_STEPS if is_implicit(self.method) and not objective.smooth.quadratic else steps
+        if work < _WORTH_COMPILING and type(self.method) not in objective._compiled_for:
+            return "numpy"
+        return "jax" if self.capabilities.traceable and self.problem.traceable else "numpy"
 
+    def samples(self, progress: Progress | None) -> Iterator[Samples]:
+        method, objective = self.method, self.objective
+        reached, last, has_overflowed = 0, objective.x0, False
+        for k, states in self._batches():
+            is_finite = np.isfinite(states["x"]).all(axis=1)
+            if has_overflowed := not is_finite.all():
+                count = int(is_finite.argmin())
+                k, states = k[:count], {name: values[:count] for name, values in states.items()}
+            if len(k):
+                reached, last, batch = int(k[-1]), states["x"][-1], samples_last(states)
+                yield Samples(method, objective, k, batch, batch)
+            if has_overflowed:
+                break
+            if progress:
+                progress(reached / max(self.clock[-1], 1))
+        if has_overflowed or has_diverged(method, objective, last):
+            self.failure = divergence_message(method, objective, reached)
 
-def came_from_float32(points: Array) -> bool:
-    """Whether all numbers fit in 24 bits, and some need the last four of those, which round numbers would not."""
-    mantissas = np.frexp(points)[0] * 2.0**24
-    return bool(not np.any(mantissas % 1) and np.any(mantissas % 2**4))
+    def _batches(self) -> Iterator[tuple[Indices, State]]:
+        """The step counts and the states, k first, from a fresh loop."""
+        self._loop: PythonLoop
+        if self._is_compiled:
+            self._loop = CompiledLoop(self.method, self.objective, self.capabilities)
+        else:
+            self._loop = PythonLoop(self.method, self.objective, self.capabilities, self._oracle)
+        start, self.observer = self._loop.start(), self._loop.observer
+        self.spec = StateSpec(start, points=self.capabilities.points)
+        return self._loop.batches(start, np.asarray(self.clock, dtype=int))
 
+    def measure(self, samples: Samples) -> Columns:
+        if self._is_compiled and self.keep != "points" and not self.energy.is_candidate:
+            assert isinstance(self._loop, CompiledLoop)
+            if (columns := self._loop.measure(samples.clock, samples.state)) is not None:
+                return columns
+        if self.energy.is_candidate:
+            return super().measure(samples) | {"size": norm((samples.variables["x"].T + self.offset("x")).T)}
+        return super().measure(samples)
 
-@dataclass(frozen=True)
-class _Recorded(Method):
-    about = About("Recorded iterates")
-    stable_step = np.inf
+    def kept_variables(self, samples: Samples) -> Columns:
+        return {
+            name: values for name, values in samples.variables.items() if self.keep != "scalars" or values.ndim == 1
+        }
+
+    def error_bars(self, columns: Columns) -> Columns:
+        floor = run_floor(self.objective, columns["clock"], columns)
+        return {} if floor is None else {"floor": floor}
+
+    def energy_error(self, columns: Columns) -> Array | None:
+        """The uncertainty of the energy that a recording measured. Iterates have no error but rounding."""
+        if "energy" not in columns:
+            return None
+        energy, objective, uses_gap = columns["energy"], self.objective, False
+        with np.errstate(all="ignore"):
+            if "floor" not in columns:
+                return energy_floor_without_gap(energy, np.zeros(len(energy)), 1.0)
+            floor = columns["floor"]
+            if self.energy.is_candidate:
+                objective, rounding = self.problem.objective(), _COORDINATE_ROUNDING * columns["size"]
+                floor = floor + rounding * (columns["grad_norm"] + objective.L * rounding)
+            else:
+                uses_gap = self.capabilities.energy_uses_gap()
+            bars = energy_floor(objective, energy, columns["gap"], floor, uses_gap=uses_gap)
+            return step_energy_floor(bars, energy, floor, columns["clock"])
+
+    def bound(self, columns: Columns) -> Array | None:
+        if "floor" not in columns:
+            return None
+        first_energy: Any = columns["energy"][0] if "energy" in columns else None  # a bound need not rest on one
+        return self.method.bound(columns["clock"], first_energy, self.objective)
+
+    @property
+    def is_exact(self) -> bool:
+        return self._oracle is None
+
+    @property
+    def notes(self) -> list[str]:
+        if self._backend == "jax" and self._loop.name != "jax":
+            return [warn(_NOT_COMPILED)]
+        return [] if self.is_exact else [_INEXACT]
+
+    def result(self, columns: Columns, fields: dict[str, Any]) -> Run:
+        k, loop, method = columns["clock"], self._loop, self.method
+        work: dict[str, Any] = {"backend": loop.name, "calls": dict(loop.calls), "seconds": loop.seconds}
+        return Run(k=k, t=method.clock(k), method=method.describe(), **(work | fields))
 
 
 def kept_steps(steps: int, every: int) -> Indices:
@@ -143,72 +207,3 @@ def checked_steps(steps: object) -> int:
     count = whole_number("steps", steps)
     require_at_most("steps", count, MAX_STEPS, "Take fewer steps.")
     return count
-
-
-def record(
-    loop: PythonLoop,
-    problem: Solvable,
-    batches: Iterable[tuple[Indices, State]],
-    kept: Indices,
-    keep: str,
-    progress: Progress | None,
-    notes: list[str],
-) -> Run:
-    """Measure batches of states as they come, and make a `Run` of them. Any note turns the guarantee off."""
-    method, objective = loop.method, loop.problem
-    scalars, sequences = ColumnBuffer(len(kept)), ColumnBuffer(len(kept))
-    last, overflowed = objective.x0, False
-    with np.errstate(all="ignore"):
-        for k, states in batches:
-            overflowed = not np.isfinite(states["x"]).all()
-            if overflowed:
-                count = int(np.isfinite(states["x"]).all(axis=1).argmin())
-                k, states = k[:count], {name: values[:count] for name, values in states.items()}
-            if len(k):
-                last = states["x"][-1]
-                measured = {} if keep == "points" else loop.measure(k, states)
-                scalars.add({"k": k} | measured)
-                sequences.add({name: v for name, v in states.items() if keep != "scalars" or v.ndim == 1})
-            if overflowed:
-                break
-            if progress:
-                progress(k[-1] / max(kept[-1], 1))
-        run = _assembled(loop, problem, scalars.take(), sequences.take(), notes)
-        if overflowed or has_diverged(method, objective, last):
-            raise RunError(divergence_message(method, objective, int(run.k[-1])), run)
-    return run
-
-
-def _assembled(loop: PythonLoop, problem: Solvable, columns: Columns, states: Columns, notes: list[str]) -> Run:
-    method, objective, k = loop.method, loop.problem, columns["k"]
-    floor = run_floor(objective, columns)
-    guaranteed, findings = judge(method, objective, columns, floor)
-    guaranteed, energy = guaranteed and not notes, columns.get("energy")
-    bound = None
-    if guaranteed and floor is not None:
-        first_energy: Any = None if energy is None else energy[0]  # a bound need not rest on an energy
-        bound = method.bound(k, first_energy, objective)
-    state = {
-        name: in_user_coordinates(objective, values, name in loop.capabilities.points)
-        for name, values in states.items()
-    }
-    info = problem.describe()
-    return Run(
-        k=k,
-        t=method.clock(k),
-        x=state.pop("x", None),
-        state=state,
-        value=columns.get("value"),
-        gap=columns.get("gap"),
-        floor=floor,
-        grad_norm=columns.get("grad_norm"),
-        energy=energy,
-        bound=None if bound is None else np.where(np.isnan(bound), np.inf, bound),
-        guaranteed=guaranteed and has_theorem(method, columns),
-        method=method.describe(),
-        problem=info,
-        backend=loop.name,
-        calls=dict(loop.calls),
-        seconds=loop.seconds,
-        notes=(*info.notes, *notes, *findings),
-    )

@@ -3,20 +3,21 @@
 import time
 from collections.abc import Iterator, Mapping
 from copy import copy
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from discretizations.core.arrays import Array, Indices, norm
-from discretizations.core.compiling import compiled
+from discretizations.core.capabilities import Capabilities
+from discretizations.core.compiling import Program, compiled
 from discretizations.core.errors import InputError
 from discretizations.core.jax_setup import float64, float64_if_loaded
 from discretizations.core.measuring import Columns, batch_size, measure
 from discretizations.core.objective import Objective
-from discretizations.core.penalty_use import PenaltyObserver
 from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import StateSpec
-from discretizations.core.verification import matches_real_call
+from discretizations.core.verification import PenaltyObserver, matches_real_call
 from discretizations.methods.base import Method, State
 from discretizations.oracles import Metered, Oracle
 
@@ -26,18 +27,19 @@ _COMPILED_NUMBERS = 2**20  # what a compiled batch may hold at a time
 _STANDSTILL = 1e-6  # of |x|; in a shorter step rounding may decide a test, such as that for a restart
 
 
-def measure_states(method: Method, problem: SolverObjective, k: Indices, states: State, batched: bool) -> Columns:
-    """The scalars of states that are stacked k first."""
-    batch = {name: values.transpose(*range(1, values.ndim), 0) for name, values in states.items()}
-    return measure(method, problem, k, batch["x"], batch, batched)
+def samples_last(states: State) -> State:
+    """States that are stacked k first, as the batch that a hook takes."""
+    return {name: values.transpose(*range(1, values.ndim), 0) for name, values in states.items()}
 
 
 class PythonLoop:
     name = "numpy"
 
-    def __init__(self, method: Method, problem: SolverObjective, oracle: Oracle | None) -> None:
-        self.method, self.problem, self.meter = method, problem, Metered(problem, oracle)
-        self.capabilities = method.capabilities(problem)
+    def __init__(
+        self, method: Method, problem: SolverObjective, capabilities: Capabilities, oracle: Oracle | None = None
+    ) -> None:
+        self.method, self.problem, self.capabilities = method, problem, capabilities
+        self.meter = Metered(problem, oracle)
         self.observer = PenaltyObserver(self.meter.as_objective()) if self.capabilities.may_ignore_penalty else None
         self.seconds = 0.0
         self.calls = self.meter.calls
@@ -49,9 +51,9 @@ class PythonLoop:
             raise InputError("A method's state must be a dict in which 'x' is the iterate, a flat vector like x0.")
         return _in_float64(state)
 
-    def batches(self, kept: Indices) -> Iterator[tuple[Indices, State]]:
-        """The states at the step counts `kept`, which start at 0."""
-        return self._batches_from(0, self.start(), kept)
+    def batches(self, state: State, kept: Indices) -> Iterator[tuple[Indices, State]]:
+        """The states at the step counts `kept`, which begin with 0, where the state is `state`."""
+        return self._batches_from(0, state, kept)
 
     def _batches_from(self, k: int, state: State, kept: Indices) -> Iterator[tuple[Indices, State]]:
         size, problem = min(batch_size(self.problem), _PYTHON_BATCH), self._seen_by_step()
@@ -81,9 +83,6 @@ class PythonLoop:
         _require_same_shapes(new, state)
         return _in_float64(new)
 
-    def measure(self, k: Indices, states: State) -> Columns:
-        return measure_states(self.method, self.problem, k, states, self.capabilities.batches)
-
 
 def _in_float64(state: State) -> State:
     """A copy of the state."""
@@ -111,19 +110,22 @@ class _Advanced(NamedTuple):
 class CompiledLoop(PythonLoop):
     name = "jax"
 
-    def __init__(self, method: Method, problem: SolverObjective) -> None:
-        super().__init__(method, problem, None)
+    def __init__(self, method: Method, problem: SolverObjective, capabilities: Capabilities) -> None:
+        super().__init__(method, problem, capabilities)
         self._uncounted: Objective = problem  # a check is no part of the run
         if self.observer is not None:
             self._uncounted = self._seen_by_step()
         # The size depends on the problem alone, so that a new number of steps compiles nothing.
         self.size = min(batch_size(problem, _COMPILED_NUMBERS), _COMPILED_BATCH)
         self._advance = compiled(_advance, method, problem, size=self.size)
-        can_compile_energy = self.capabilities.batches and self.capabilities.traces("energy")
-        self._measure = compiled(measure_states, method, problem, batched=True) if can_compile_energy else None
 
-    def batches(self, kept: Indices) -> Iterator[tuple[Indices, State]]:
-        state = self.start()
+    @cached_property
+    def _measure(self) -> Program | None:
+        if self.capabilities.batches and self.capabilities.traces("energy"):
+            return compiled(_measured, self.method, self.problem)
+        return None
+
+    def batches(self, state: State, kept: Indices) -> Iterator[tuple[Indices, State]]:
         every = int(kept[1]) if len(kept) > 1 else 1
 
         def advance(state: State, k: Indices) -> _Advanced:
@@ -177,33 +179,40 @@ class CompiledLoop(PythonLoop):
             return True
         names = ["x"] if norm(found["x"] - state["x"]) <= _STANDSTILL * norm(state["x"]) else list(state)
         names = [name for name in names if np.isfinite(state[name] + found[name]).all()]  # "never" may be infinite
-        spec, problem = StateSpec({name: state[name] for name in names}, len(names)), self._uncounted
+        spec, problem = StateSpec({name: state[name] for name in names}), self._uncounted
 
         def real_step(y: Array) -> Array:
             return spec.flat(self._checked_step(count, state | spec.shaped(y), problem))
 
         return matches_real_call(spec.flat(found), real_step, spec.flat(state), self.problem)
 
-    def measure(self, k: Indices, states: State) -> Columns:
+    def measure(self, k: Array | Indices, batch: State) -> Columns | None:
+        """The scalars of a batch, or None if they cannot be had from a compiled program."""
         if self._measure is None:
-            return super().measure(k, states)
+            return None
         padded = np.minimum(np.arange(self.size), len(k) - 1)
         with float64():
-            columns = self._measure(k[padded], {name: values[padded] for name, values in states.items()})
+            columns = self._measure(k[padded], {name: np.moveaxis(v, -1, 0)[padded] for name, v in batch.items()})
         columns = {name: np.asarray(values)[: len(k)] for name, values in columns.items()}
-        if "energy" in columns and not self._is_real_energy(int(k[-1]), _row(states, -1), columns["energy"][-1:]):
+        last = _in_float64({name: values[..., -1] for name, values in batch.items()})
+        if "energy" in columns and not self._is_real_energy(int(k[-1]), last, columns["energy"][-1:]):
             self._measure = None
-            return super().measure(k, states)
+            return None
         return columns
 
     def _is_real_energy(self, k: int, state: State, found: Array) -> bool:
-        spec = StateSpec(state, len(state))
+        spec = StateSpec(state)
 
         def real_energy(y: Array) -> Array:
             with float64():
                 return np.ravel(np.asarray(self.method.energy(k, spec.shaped(y.copy()), self.problem), dtype=float))
 
         return matches_real_call(found, real_energy, spec.flat(state), self.problem)
+
+
+def _measured(method: Method, problem: SolverObjective, k: Array, states: State) -> Columns:
+    batch = samples_last(states)
+    return measure(problem, batch["x"], lambda problem: cast(Array | None, method.energy(k, batch, problem)))
 
 
 def _row(samples: State, i: int) -> State:

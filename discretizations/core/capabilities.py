@@ -1,4 +1,4 @@
-"""What a solver may assume of a flow or a method. Each answer is found once, by trying the hooks on a stand-in.
+"""What a solver may assume of a flow or a method. Each answer is found once, by trying the hooks on a sample problem.
 
 A trial leaves no trace in the user's code: whatever it changes is put back, and shows that the hooks are not pure.
 Hooks that are not pure run just as they were written: a sample at a time, on copies, in Python. An answer only opens
@@ -9,23 +9,20 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar, cast
 
 import numpy as np
 
-from discretizations.core.arrays import Array, norm
-from discretizations.core.fingerprint import Inferred, fingerprint, inspected
+from discretizations.core.arrays import Array, Scalar, norm
+from discretizations.core.bytecode import Inferred
+from discretizations.core.fingerprint import fingerprint, inspected
 from discretizations.core.jax_setup import float64, float64_if_loaded, join, split
 from discretizations.core.layout import Layout, tree_leaves
 from discretizations.core.objective import Objective
-from discretizations.core.penalty_use import PenaltyObserver
 from discretizations.core.sample_problem import sample_objective, translated_sample, with_nan_values, without_kinks
 from discretizations.core.snapshot import Snapshot, is_pure
-from discretizations.core.state import StateSpec
-from discretizations.core.verification import AGREEMENT, agree, irregular
-
-if TYPE_CHECKING:
-    from discretizations.core.dynamics import Dynamics
+from discretizations.core.state import HookState, StateSpec
+from discretizations.core.verification import AGREEMENT, PenaltyObserver, agree, irregular
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -36,8 +33,35 @@ _SHIFT = 100.0  # the size of a trial translation, well beyond that of the state
 _SAME_SHIFT = 1e-6  # relative; a start that takes differences of points loses some digits
 _REMEMBERED = 256  # the flows and methods whose answers are kept; none of their data is held
 _ANSWERS: dict[tuple[object, ...], dict[tuple[object, ...], Any]] = {}
-_PROFILE_SIZE = 16  # variables of the stand-in on which a rule is followed through time
+_PROFILE_SIZE = 16  # variables of the sample problem on which a rule is followed through time
 _PROFILE_NUMBERS = 2**17  # what a batch of that may hold
+
+
+class Hooks(Protocol):
+    """What the trials use of a flow or a method. See `Dynamics`."""
+
+    @property
+    def takes(self) -> str: ...
+    @property
+    def invariant(self) -> bool: ...
+    @property
+    def pure(self) -> bool | None: ...
+    @property
+    def _rule_name(self) -> str: ...
+    def initial_state(self, problem: Objective) -> HookState: ...
+    def energy(self, clock: Scalar, state: HookState, problem: Objective, /) -> Scalar | None: ...
+    def _candidate(self) -> object: ...
+    def _variables(self, clock: Scalar, state: HookState, problem: Objective) -> list[tuple[str, Array]]: ...
+    def _state_spec(self, problem: Objective) -> StateSpec: ...
+    def _trial_clocks(self, count: int) -> Array: ...
+
+
+class _Translation(NamedTuple):
+    """How the variables of a translation-invariant rule behave."""
+
+    points: frozenset[str]
+    directions: frozenset[str]
+    keeps_energy: bool
 
 
 def _trial(
@@ -61,11 +85,11 @@ class Capabilities:
     "The rule" is a method's `step`, or a flow's `vector_field`.
     """
 
-    def __init__(self, dynamics: "Dynamics", problem: Objective) -> None:
+    def __init__(self, dynamics: Hooks, problem: Objective) -> None:
         self._dynamics, self._layout = dynamics, problem.layout
         self._quadratic, self._composite = problem.smooth.quadratic, problem.penalty is not None
         self._rule = dynamics._rule_name
-        self._candidate = getattr(dynamics, "candidate", None)  # an energy that is judged apart from the hooks
+        self._candidate = dynamics._candidate()  # an energy that is judged apart from the hooks
         found = inspected(dynamics, ignoring=self._candidate)
         self.catches = found.catches  # a tracer's error may be swallowed, so that another branch is traced
         if len(_ANSWERS) >= _REMEMBERED:
@@ -124,13 +148,20 @@ class Capabilities:
     @property
     def invariant(self) -> bool:
         """Whether the problem may be centred on x⋆: the class says so, and a trial does not contradict it."""
-        return self._dynamics.invariant and self._translation() is not None
+        found = self._translation() if self._dynamics.invariant else None
+        return found is not None and found.keeps_energy
 
     @property
     def points(self) -> frozenset[str]:
         """The variables that move with x when the problem is translated. Only x is known to, unless `invariant`."""
         found = self._translation() if self._dynamics.invariant else None
-        return frozenset({"x"}) if found is None else found
+        return frozenset({"x"}) if found is None else found.points
+
+    @property
+    def directions(self) -> frozenset[str]:
+        """The variables, such as a velocity, that are seen to stay as they are when the problem is translated."""
+        found = self._translation()
+        return frozenset() if found is None else found.directions
 
     @property
     def may_ignore_penalty(self) -> bool:
@@ -228,7 +259,7 @@ class Capabilities:
     def returns_arrays(self) -> bool:
         """Whether the rule returns float64 arrays of the shapes of the state, so that it needs no checks."""
         result = self._call(self._rule, self._clocks[0], self._states[:, 0])
-        if isinstance(result, Mapping) and tuple(result) != self._spec.keys:
+        if isinstance(result, Mapping) and (not self._spec.is_dict or tuple(result) != self._spec.names):
             return False
         for part, shape in zip(self._spec.parts(result), self._spec.shapes, strict=True):
             if (
@@ -251,31 +282,30 @@ class Capabilities:
         )
         return agree(at_both - at_zero, far * (at_u - at_zero - 2 * (at_v - at_zero)))
 
-    def _translation(self) -> frozenset[str] | None:
+    def _translation(self) -> _Translation | None:
         if ("translation",) not in self._answers:
-            self._answers[("translation",)] = self.tried(self._translated_variables)
-        return cast(frozenset[str] | None, self._answers[("translation",)])
+            self._answers[("translation",)] = self.tried(self._translate)
+        return cast(_Translation | None, self._answers[("translation",)])
 
-    def _translated_variables(self) -> frozenset[str] | None:
-        """The variables that follow a translation of the problem, or None if the hooks are not invariant under it."""
+    def _translate(self) -> _Translation | None:
+        """Move the sample problem, and with it the state as its start moves. None if the rule is not invariant."""
         here = sample_objective(self._layout, quadratic=self._quadratic, composite=False)
         shift = _SHIFT * irregular(self._layout.size)
-        there, clock = translated_sample(here, shift), self._clocks[1]
-        y = self._states[:, 0]
-        moved_y = y + self._start_on(there) - self._start_on(here)
+        there, clock, y = translated_sample(here, shift), self._clocks[1], self._states[:, 0]
+        cases = (y, here), (y + self._start_on(there) - self._start_on(here), there)
 
-        def outputs(y: Array, problem: Objective) -> tuple[Array, list[tuple[str, Array]]]:
-            change = self._applied(y, problem, clock) - (y if self._rule == "step" else 0)
-            energy = _leaves(self._dynamics.energy(clock, self._spec.shaped(y.copy()), problem))
-            variables = self._dynamics._variables(clock, self._spec.shaped(y.copy()), problem)
-            return np.hstack([change, *energy]), variables
+        def is_unchanged(results: Array, moved: Array) -> bool:
+            known = np.isfinite(results)
+            return bool(norm((moved - results)[known]) <= AGREEMENT * (norm(results[known]) + norm(shift)))
 
-        (results, variables), (moved_results, moved_variables) = outputs(y, here), outputs(moved_y, there)
-        known = np.isfinite(results)
-        if not norm((moved_results - results)[known]) <= AGREEMENT * (norm(results[known]) + norm(moved_y)):
+        def called(hook: Callable[..., Answer]) -> list[Answer]:
+            return [hook(clock, self._spec.shaped(y.copy()), problem) for y, problem in cases]
+
+        changes = (self._applied(y, problem, clock) - (y if self._rule == "step" else 0) for y, problem in cases)
+        if not is_unchanged(*changes):
             return None
         points, directions = set(), set()
-        for (name, value), (_, moved_value) in zip(variables, moved_variables, strict=True):
+        for (name, value), (_, moved_value) in zip(*called(self._dynamics._variables), strict=True):
             move = np.where(np.isfinite(value), np.subtract(moved_value, value), 0.0)
             if abs(move).max(initial=0) <= _SAME_SHIFT * _SHIFT:
                 directions.add(name)
@@ -283,7 +313,10 @@ class Capabilities:
                 points.add(name)
             else:
                 return None
-        return None if points & directions else frozenset(points)
+        if points & directions:
+            return None
+        keeps_energy = is_unchanged(*(np.array(_leaves(energy)) for energy in called(self._dynamics.energy)))
+        return _Translation(frozenset(points), frozenset(directions), keeps_energy)
 
     @cached_property
     def _problem(self) -> Objective:

@@ -14,12 +14,14 @@ import numpy as np
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import fingerprint, inspected
-from discretizations.core.jax_setup import float64, holds_objects, join, split
+from discretizations.core.jax_setup import float64, join, split, static_values
+from discretizations.core.layout import Layout
 from discretizations.core.solver_objective import SolverObjective
 
 Program = Callable[..., Any]  # of arrays, and to arrays, in any nesting
 
 _SHARED: dict[Hashable, Program] = {}  # programs that hold nothing of a user's, and serve any problem of their kind
+_SMALL_VALUES = (type(None), int, float, str, Layout)  # any other may be large, or lead to something that is
 _KEPT_PER_PROBLEM = 16  # of the others, which may hold the data that a function captured
 
 
@@ -29,7 +31,7 @@ def compiled(function: Program, dynamics: Dynamics, objective: SolverObjective, 
     data, structure = objective._on_device
     key = (function, inspected((shape, structure)).digest, tuple(static.items()))
     # A program that holds a user's function is kept with the problem, so that it is freed with it.
-    is_private = holds_objects(shape) or holds_objects(structure)
+    is_private = not all(isinstance(value, _SMALL_VALUES) for value in static_values((shape, structure)))
     programs = objective._programs if is_private else _SHARED
     program = programs.get(key)
     if program is None:
@@ -59,7 +61,8 @@ def require_repeatable(dynamics: Dynamics, objective: SolverObjective) -> None:
     """Compiling runs a hook once and keeps what it did, so refuse one that does something else the next time."""
     import jax
 
-    if dynamics.capabilities(objective).pure:
+    capabilities = dynamics.capabilities(objective)
+    if capabilities.pure:
         return
     spec, clock = dynamics._state_spec(objective), dynamics._trial_clocks(1)[0]
     rule, generators = getattr(dynamics, dynamics._rule_name), inspected(dynamics).generators
@@ -73,7 +76,7 @@ def require_repeatable(dynamics: Dynamics, objective: SolverObjective) -> None:
         literals = [getattr(operand, "val", None) for equation in program.eqns for operand in equation.invars]
         return fingerprint((literals, program.consts, generators, np.random.get_state(), random.getstate()))
 
-    with dynamics.capabilities(objective).snapshot():
+    with capabilities.snapshot():
         repeats = record() == record()
     if not repeats:
         raise InputError(

@@ -1,4 +1,4 @@
-"""What flows and methods have in common: checked parameters, and an account of themselves."""
+"""What flows and methods have in common: checked parameters, a description, and the kinds of problem that they take."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -6,9 +6,9 @@ from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from discretizations.core.arrays import Array, Scalar
+from discretizations.core.bytecode import Inferred, suggested_takes
 from discretizations.core.capabilities import Capabilities
-from discretizations.core.errors import InputError
-from discretizations.core.fingerprint import Inferred
+from discretizations.core.errors import InputError, unknown
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import true_or_false, valid_range
 from discretizations.core.results import DynamicsInfo
@@ -18,6 +18,7 @@ Test: TypeAlias = Callable[[Any, Objective], object]  # of the flow or the metho
 Conditions: TypeAlias = Mapping[str, Test]
 Entry = TypeVar("Entry", bound="Dynamics")
 
+_KINDS = ("smooth", "composite", "simplex")
 PAPER = "Peng, Liu and Wang, arXiv:2308.14314"
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")  # in HeavyBall, and in NSASliding
 _SLACK = 1 + 1e-12  # eta = 1/L must not fail eta·L ≤ 1 by rounding
@@ -77,6 +78,7 @@ class Dynamics:
     invariant: ClassVar[bool] = False  # under translation of x; only then is the problem centred on x⋆
     pure: ClassVar[bool | None] = None  # the hooks draw nothing and change nothing; None: find out by trying them
     _rule_name: ClassVar[str]  # the hook that moves the state
+    _catalogue: ClassVar[Mapping[str, type["Dynamics"]]]  # the library's flows, or its methods
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -88,6 +90,8 @@ class Dynamics:
             cls.invariant = False
         if "pure" not in vars(cls) and cls.pure is True:
             cls.pure = None
+        if cls.takes == "smooth" and "takes" not in vars(cls):
+            cls.takes = suggested_takes(*vars(cls).values())
 
     def __post_init__(self) -> None:
         for parameter in fields(self):
@@ -130,6 +134,15 @@ class Dynamics:
     def energy(self, clock: Scalar, state: HookState, problem: Objective, /) -> Scalar | None:
         return None
 
+    def _candidate(self) -> Callable[..., Any] | None:
+        """The user's energy that replaces the hook, if there is one."""
+        return None
+
+    def _candidate_arguments(
+        self, clock: Scalar, state: HookState, problem: Objective, slope: HookState
+    ) -> tuple[Any, ...]:
+        raise NotImplementedError
+
     def _variables(self, clock: Scalar, state: HookState, problem: Objective) -> list[tuple[str, Array]]:
         """The variables of the state, and those that a result keeps, each with its name."""
         raise NotImplementedError
@@ -145,23 +158,32 @@ class Dynamics:
         return f"$\\displaystyle {self.about.equation}$" if self.about.equation else None
 
 
+def checked_takes(declared: str | None, hook: object) -> str:
+    """The kind of problem that was declared, or else the kind that the hook's code suggests."""
+    if declared is None:
+        return suggested_takes(hook)
+    if declared not in _KINDS:
+        raise unknown("value of takes", declared, _KINDS)
+    return declared
+
+
 def _fits(takes: str, problem: Objective) -> bool:
     if takes == "simplex":
         return getattr(problem.penalty, "is_simplex", False)
     return takes == "composite" or problem.penalty is None
 
 
-def require_fit(dynamics: Dynamics, problem: Objective, catalogue: Mapping[str, type[Dynamics]]) -> None:
+def require_fit(dynamics: Dynamics, problem: Objective, capabilities: Capabilities) -> None:
     """Refuse a problem of the wrong kind, naming the entries that take it."""
     if _fits(dynamics.takes, problem) or dynamics.accepts(problem):
         return
-    if not (isinstance(dynamics.takes, Inferred) and dynamics.capabilities(problem).uses_penalty()):
-        raise misfit(dynamics, problem, catalogue)
+    if not (isinstance(dynamics.takes, Inferred) and capabilities.uses_penalty()):
+        raise wrong_kind_of_problem(dynamics, problem)
 
 
-def misfit(dynamics: Dynamics, problem: Objective, catalogue: Mapping[str, type[Dynamics]]) -> InputError:
+def wrong_kind_of_problem(dynamics: Dynamics, problem: Objective) -> InputError:
     name = dynamics.describe().name
-    others = ", ".join(key for key, entry in catalogue.items() if entry.accepts(problem))
+    others = ", ".join(key for key, entry in dynamics._catalogue.items() if entry.accepts(problem))
     if dynamics.takes == "simplex":
         return InputError(
             f"{name} works on the simplex: take the problem named simplex, add problems.Simplex() as a penalty, "
@@ -177,4 +199,6 @@ def collect(namespace: Mapping[str, Any], base: type[Entry]) -> dict[str, type[E
     """The catalogue, by name: exporting a flow or a method that has an `about` is what registers it."""
     exported = (namespace[name] for name in namespace["__all__"] if name in namespace)
     entries = (e for e in exported if isinstance(e, type) and issubclass(e, base) and e.about.equation)
-    return {entry.name: entry for entry in entries}
+    catalogue = {entry.name: entry for entry in entries}
+    base._catalogue = catalogue
+    return catalogue

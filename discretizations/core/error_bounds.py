@@ -1,4 +1,4 @@
-"""The numerical floor: how uncertain a position and a gap are, whatever was asked for."""
+"""Bounds on the numerical error of positions, gaps and energies. Results call that of the gap its floor."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from discretizations.core.arrays import EPS, TINY, Array, Indices, norm
 from discretizations.core.measuring import Columns
 from discretizations.core.solver_objective import SolverObjective
 
-DEPTH = 1e-22  # how far a run is followed towards x⋆, as a share of its starting distance
+DEPTH = 1e-22  # how far a run is followed towards x⋆, as a fraction of its starting distance
 _NOISE_MARGIN = 10  # a rounding error is taken as ten times its typical size
 _GAP_ROUNDING = 3e-11  # a difference of values is used while it keeps eleven digits, and integrated after that
 _ROUNDINGS_PER_STEP = 4  # of an iterate; over many steps they add up like a random walk
@@ -14,8 +14,8 @@ _ENERGY_TERMS = 3  # an energy has about so many terms, each as uncertain as the
 _ENERGY_ROUNDING = 100 * EPS
 _BLIND_ROUNDING = 1e3 * EPS  # of an energy with no gap to go by
 _WEIGHT_GROWTH = 1e3  # no weight in an energy grows by more than this factor in one step
-_SUBTRACTION = 8 * EPS  # the rounding of f − f⋆, as a share of f⋆
-_CANCELLATION = 1e-3  # in true coordinates, terms of this share of the largest energy so far may cancel
+_SUBTRACTION = 8 * EPS  # the rounding of f − f⋆, relative to f⋆
+_CANCELLATION = 1e-3  # in true coordinates, terms of this fraction of the largest energy so far may cancel
 
 
 def position_floor(problem: SolverObjective) -> float:
@@ -40,9 +40,9 @@ def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_pr
     return from_position + from_evaluation + from_coordinates
 
 
-def run_floor(problem: SolverObjective, columns: Columns) -> Array | None:
+def run_floor(problem: SolverObjective, k: Indices, columns: Columns) -> Array | None:
     """The uncertainty of each gap of a discrete method, which has rounding alone. None if there are no gaps."""
-    steps, distance = columns["k"] + 1.0, columns.get("distance", 0.0)
+    steps, distance = k + 1.0, columns.get("distance", 0.0)
     error = _ROUNDINGS_PER_STEP * EPS * np.sqrt(steps) * distance + position_floor(problem)
     if (from_error := gap_floor(problem, columns, error)) is None:
         return None

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from discretizations.core.bytecode import CodeNames, names_in
+from discretizations.core.bytecode import CodeNames, Inferred, names_in
 
 
 def _words(text: str) -> frozenset[str]:
@@ -54,10 +54,6 @@ _RELEASED_NAMES = {
 _NEW_ATTRIBUTES = frozenset({"origin_error"})
 _OUR_PACKAGES = ("discretizations", "nsa_ode")
 _MAX_DEPTH = 100  # beyond any sensible nesting, and within Python's limit on recursion
-
-
-class Inferred(str):
-    """A setting that was suggested by a function's code, and not declared by its author."""
 
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, Inferred, bytes, range, slice, type(Ellipsis)})

@@ -4,6 +4,7 @@ Nothing here imports JAX until it is called.
 """
 
 import sys
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields, is_dataclass
 from typing import Any, NamedTuple
@@ -87,15 +88,15 @@ def join(leaves: list[Any], skeleton: object) -> Any:
     return build(skeleton)
 
 
-def holds_objects(skeleton: object) -> bool:
-    """Whether a skeleton holds anything that may be large, or lead to something large, such as a function."""
-    from discretizations.core.layout import Layout
-
+def static_values(skeleton: object) -> Iterator[object]:
+    """All in a skeleton that is not traced, and so is frozen into a compiled program."""
     if isinstance(skeleton, _Node):
-        return any(map(holds_objects, skeleton.children.values()))
+        skeleton = tuple(skeleton.children.values())
     if isinstance(skeleton, tuple):
-        return any(map(holds_objects, skeleton))
-    return not (skeleton is None or skeleton is _Leaf or isinstance(skeleton, int | float | str | Layout))
+        for child in skeleton:
+            yield from static_values(child)
+    elif skeleton is not _Leaf:
+        yield skeleton
 
 
 def to_device(leaves: list[Any]) -> list[Any]:

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discretizations.core.arrays import Array, Indices, Mask, Scalar, dot, is_numpy, namespace, norm
-from discretizations.core.dynamics import Dynamics
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import tree_map
 from discretizations.core.objective import Smooth
@@ -19,12 +18,13 @@ from discretizations.core.verification import agree
 
 Columns: TypeAlias = dict[str, NDArray[Any]]  # named arrays, samples first; counts and flags stand among the floats
 Hook: TypeAlias = Callable[[Any, HookState, SolverObjective], Any]  # of (t or k, state, problem)
+EnergyOfBatch: TypeAlias = Callable[[SolverObjective], Array | None]
 
 _CACHED_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
 _LEAST_BATCH = 4
 _ENDS = (0, -1)
-# The gradient must turn back by more than this much noise, and this share of its size, for f to be called concave.
-_CONCAVE_NOISE, _CONCAVE_SHARE = 1e3, 1e-9
+# f is called nonconvex only if monotonicity fails by this many times the gradient's noise, plus this relative margin.
+_CONCAVE_NOISE, _CONCAVE_MARGIN = 1e3, 1e-9
 
 
 def batch_size(problem: SolverObjective, numbers: int = _CACHED_NUMBERS) -> int:
@@ -44,37 +44,24 @@ def in_batches(function: Callable[..., Array], size: int, *arguments: Array) -> 
     return np.concatenate(results, axis=-1)
 
 
-def measure(
-    dynamics: Dynamics, problem: SolverObjective, clock: Array | Indices, x: Array, state: HookState, batched: bool
-) -> Columns:
-    """The scalars of a batch of samples. `clock` is t or k, and `batched` says whether the energy takes a batch."""
-    if is_numpy(x) and batched:
+def measure(problem: SolverObjective, x: Array, energy: EnergyOfBatch | None = None) -> Columns:
+    """The scalars of a batch of points: the problem's quantities, and the energy if that has a minimiser to use."""
+    if is_numpy(x):
         problem, x = with_cache(problem), _read_only(x)
-    g = slope = problem.grad(x)
-    if problem.penalty is not None:
-        slope = (x - problem.forward_backward(x, 1 / problem.L)) * problem.L
-    columns: Columns = {"grad_norm": norm(slope)}
-    if problem.f_star is None:
-        columns["value"] = problem.value(x)
-    else:
-        columns["gap"] = problem.gap(x)
-        columns["value"] = problem.f_star + columns["gap"]
-    columns["distance"] = norm(x) if problem.x_star is None else problem.distance(x)
+    columns: Columns = {**problem.quantities(x)}
     if problem.convex is None:
-        columns["concave"] = _turns_back(problem, x, g, columns["distance"])
-    if problem.x_star is not None:
-        energy = vectorized(dynamics.energy, clock, state, problem, batched)
-        if energy is not None:
-            columns["energy"] = energy
+        columns["concave"] = _violates_monotonicity(problem, x, problem.grad(x), columns["distance"])
+    if energy is not None and problem.x_star is not None and (values := energy(problem)) is not None:
+        columns["energy"] = values
     return columns
 
 
-def _turns_back(problem: SolverObjective, x: Array, g: Array, distance: Array) -> Mask:
-    """Where the gradient changes against the move from the sample before, which no convex f allows."""
+def _violates_monotonicity(problem: SolverObjective, x: Array, g: Array, distance: Array) -> Mask:
+    """Where <∇f(x) − ∇f(x'), x − x'> < 0 for the sample x' before, which no convex f allows."""
     xp = namespace(x)
     move, change = x - xp.roll(x, 1, axis=1), g - xp.roll(g, 1, axis=1)
     size = norm(g) + norm(change) + problem.L * distance
-    return dot(move, change) < -(_CONCAVE_NOISE * problem.grad_noise + _CONCAVE_SHARE * size) * norm(move)
+    return dot(move, change) < -(_CONCAVE_NOISE * problem.grad_noise + _CONCAVE_MARGIN * size) * norm(move)
 
 
 def vectorized(hook: Hook, clock: Array | Indices, state: HookState, problem: SolverObjective, batched: bool) -> Any:

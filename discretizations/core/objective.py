@@ -11,10 +11,10 @@ from discretizations.core.layout import Layout
 from discretizations.core.proximal import composite_prox, smooth_prox
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_CANCELS = 1e-5  # a difference below this share of f has lost five of its sixteen digits
-_CONSISTENT = 1e3 * EPS  # the share of f within which the integral and the plain difference must agree
+_CANCELS = 1e-5  # a difference below this fraction of f has lost five of its sixteen digits
+_CONSISTENT = 1e3 * EPS  # relative to f: how closely the integral and the plain difference must agree
 
-_CLEAR_DIFFERENCE = 1e-10  # the share of f above which rounding cannot change the sign of a difference
+_CLEAR_DIFFERENCE = 1e-10  # relative to f: above this, rounding cannot change the sign of a difference
 
 
 class Smooth:
@@ -57,7 +57,7 @@ class Smooth:
 class Penalty:
     """A convex, possibly nonsmooth term φ with a cheap proximal map."""
 
-    cancels: ClassVar[bool] = True  # its share of the gap is a difference of values, and so has their rounding
+    cancels: ClassVar[bool] = True  # its part of the gap is a difference of values, and so has their rounding
 
     def value(self, x: Array) -> Array:
         raise NotImplementedError
@@ -67,7 +67,7 @@ class Penalty:
         raise NotImplementedError
 
     def _excess(self, x: Array, x_star: Array, slope: Array) -> Array:
-        """φ's share of the gap: φ(x) − φ(x⋆) + <∇f(x⋆), x − x⋆>."""
+        """φ's part of the gap: φ(x) − φ(x⋆) + <∇f(x⋆), x − x⋆>."""
         return self.value(x) - self.value(x_star) + dot(column(slope, x), x - column(x_star, x))
 
     def _flattened(self, layout: Layout) -> "Penalty":
@@ -76,7 +76,56 @@ class Penalty:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Objective:
+class Operator:
+    """A vector field T on flat vectors, with a start and perhaps a known zero x⋆. It is what hooks run on.
+
+    `grad` is T, `hvp` its Jacobian times a vector, and `smooth_prox` its resolvent (I + step·T)⁻¹.
+    """
+
+    x0: Array
+    x_star: Array | None
+    L: float
+    mu: float | None
+    layout: Layout
+
+    smooth: Smooth
+    origin: Array | None  # x⋆ in the user's coordinates, if centred
+    grad_noise: float  # the rounding in a gradient, below which a proximal step cannot be refined
+
+    symmetric: ClassVar[bool] = False  # the Jacobian, as that of a gradient is
+
+    def grad(self, x: Array) -> Array:
+        """∇f(x), of the smooth part alone."""
+        return self.smooth.grad(x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        """∇²f(x) v."""
+        return self.smooth.hvp(x, v)
+
+    def displacement(self, x: Array) -> Array:
+        """x − x⋆."""
+        if self.x_star is None:
+            raise InputError("This needs x⋆, and the problem has no known minimiser. Add l2 or pass x_star=.")
+        return x if self.origin is not None else x - column(self.x_star, x)
+
+    def distance(self, x: Array) -> Array:
+        """|x − x⋆|."""
+        return norm(self.displacement(x))
+
+    def smooth_prox(self, v: Array, step: Scalar) -> Array:
+        """The proximal point of f alone."""
+        return self.smooth.prox(v, step, self.grad_noise)
+
+    def quantities(self, x: Array) -> dict[str, Array]:
+        """What a run measures at a point, or at each of a batch. With no x⋆, the distance is from the origin."""
+        return {"grad_norm": self._residual(x), "distance": norm(x) if self.x_star is None else self.distance(x)}
+
+    def _residual(self, x: Array) -> Array:
+        return norm(self.grad(x))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Objective(Operator):
     """A problem on flat vectors: the `problem` argument of every hook of a flow or a method.
 
     A class that declares itself `invariant` under translation gets it centred on the minimiser, so that `x_star`
@@ -91,34 +140,18 @@ class Objective:
         layout: `layout.restore(x)` gives a flat point the form of the user's x0, and `layout.flatten` undoes that.
     """
 
-    x0: Array
-    x_star: Array | None
     f_star: float | None
-    L: float
-    mu: float | None
-    layout: Layout
-
-    # The parts that the functions below are made of.
-    smooth: Smooth
     penalty: Penalty | None
-    excess: Smooth | None  # e ↦ f(x⋆ + e) − f(x⋆) − <∇f(x⋆), e>, free of cancellation
+    excess: Smooth | None  # the Bregman divergence e ↦ f(x⋆ + e) − f(x⋆) − <∇f(x⋆), e>, free of cancellation
     slope: Array | None  # ∇f(x⋆), which is not zero beside a penalty
-    origin: Array | None  # x⋆ in the user's coordinates, if centred
-    grad_noise: float  # the rounding in a gradient, below which a proximal step cannot be refined
+
+    symmetric = True
 
     def value(self, x: Array) -> Array:
         """f(x) + φ(x)."""
         if self.origin is not None and self.f_star is not None:
             return self.f_star + self.gap(x)
         return self.smooth.value(x) + self.penalty_value(x)
-
-    def grad(self, x: Array) -> Array:
-        """∇f(x), of the smooth part alone."""
-        return self.smooth.grad(x)
-
-    def hvp(self, x: Array, v: Array) -> Array:
-        """∇²f(x) v."""
-        return self.smooth.hvp(x, v)
 
     def gap(self, x: Array) -> Array:
         """The value at x less the least value, accurate far below the rounding of either."""
@@ -131,25 +164,11 @@ class Objective:
             return gap
         return gap + self.penalty._excess(x, self.x_star, self.slope)
 
-    def displacement(self, x: Array) -> Array:
-        """x − x⋆."""
-        if self.x_star is None:
-            raise InputError("This needs x⋆, and the problem has no known minimiser. Add l2 or pass x_star=.")
-        return x if self.origin is not None else x - column(self.x_star, x)
-
-    def distance(self, x: Array) -> Array:
-        """|x − x⋆|."""
-        return norm(self.displacement(x))
-
     def prox(self, v: Array, step: Scalar) -> Array:
         """The proximal point of the whole objective."""
         if self.penalty is None:
             return self.smooth_prox(v, step)
         return composite_prox(self.smooth.grad, self.penalty.prox, v, step, self.L)
-
-    def smooth_prox(self, v: Array, step: Scalar) -> Array:
-        """The proximal point of f alone."""
-        return self.smooth.prox(v, step, self.grad_noise)
 
     def penalty_value(self, x: Array) -> Scalar:
         """φ(x)."""
@@ -171,3 +190,15 @@ class Objective:
         plain = self.smooth.value(u) - level + penalties
         careful = lambda: self.smooth.difference(u, v, abs(level)) + penalties
         return select(abs(plain) > _CLEAR_DIFFERENCE * abs(level), lambda: plain, careful) < 0
+
+    def quantities(self, x: Array) -> dict[str, Array]:
+        if self.f_star is None:
+            return super().quantities(x) | {"value": self.value(x)}
+        gap = self.gap(x)
+        return super().quantities(x) | {"gap": gap, "value": self.f_star + gap}
+
+    def _residual(self, x: Array) -> Array:
+        """Beside a penalty, the norm of the gradient mapping L·(x − prox(x − ∇f(x)/L))."""
+        if self.penalty is None:
+            return super()._residual(x)
+        return norm((x - self.forward_backward(x, 1 / self.L)) * self.L)

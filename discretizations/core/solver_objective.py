@@ -7,7 +7,8 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from discretizations.core.arrays import Array
-from discretizations.core.dynamics import Dynamics
+from discretizations.core.capabilities import Capabilities
+from discretizations.core.dynamics import Dynamics, require_fit
 from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import own_attributes
 from discretizations.core.jax_setup import split, to_device
@@ -29,7 +30,7 @@ class SolverObjective(Objective):
     origin_error: float = 0.0  # how far centring may have moved the path, in the user's coordinates
     is_random: bool = False  # two gradients at one point may differ
     scales: Array | None = None  # the square root of f's curvature along each axis, at x⋆
-    # The size of x0 and x⋆, with each variable weighed by the root of its share of the curvature. On unscaled data
+    # The size of x0 and x⋆, with each variable weighed by √(its curvature / the total curvature). On unscaled data
     # this is far under their length. It includes any other noise of a step, in units of the rounding. It is
     # infinite if there is no such bound, as for a function whose gaps are differences of its values.
     extent: float = math.inf
@@ -61,15 +62,67 @@ class SolverObjective(Objective):
 class Solvable(Protocol):
     """The part of `nsa_ode.Problem` that running a method takes."""
 
+    name: str
+
     def objective(self, centred: bool = False) -> SolverObjective: ...
 
     def describe(self) -> ProblemInfo: ...
+
+    def _frozen(self) -> "Solvable": ...
 
     @property
     def n(self) -> int: ...
 
     @property
     def traceable(self) -> bool: ...
+
+
+class PreparedProblem:
+    """A problem as it stands when a study begins, and what is known of the flows and methods that run on it.
+
+    A `Problem` checks at every call whether the user's functions have changed, which means hashing all that they
+    capture. A study does that once, here.
+    """
+
+    def __init__(self, problem: Solvable) -> None:
+        self._problem = problem._frozen()
+        self.name, self.n = problem.name, problem.n
+        self._capabilities: dict[int, tuple[Dynamics, Capabilities]] = {}  # each is held, so that no id is used again
+
+    def objective(self, centred: bool = False) -> SolverObjective:
+        """The problem on flat vectors. `centred` moves x⋆ to 0 where it can."""
+        return self._centred if centred else self._plain
+
+    def objective_for(self, dynamics: Dynamics, may_centre: bool = True) -> SolverObjective:
+        """The problem as these hooks will see it, centred if they allow that. A wrong kind of problem is refused."""
+        capabilities = self.capabilities(dynamics)
+        require_fit(dynamics, self._plain, capabilities)
+        return self.objective(centred=may_centre and capabilities.invariant)
+
+    def describe(self) -> ProblemInfo:
+        return self._info
+
+    def capabilities(self, dynamics: Dynamics) -> Capabilities:
+        if id(dynamics) not in self._capabilities:
+            self._capabilities[id(dynamics)] = dynamics, dynamics.capabilities(self._plain)
+        return self._capabilities[id(dynamics)][1]
+
+    @cached_property
+    def traceable(self) -> bool:
+        """Whether JAX can compile the problem."""
+        return self._problem.traceable
+
+    @cached_property
+    def _plain(self) -> SolverObjective:
+        return self._problem.objective()
+
+    @cached_property
+    def _centred(self) -> SolverObjective:
+        return self._problem.objective(centred=True)
+
+    @cached_property
+    def _info(self) -> ProblemInfo:
+        return self._problem.describe()
 
 
 def require_problem(problem: object) -> None:
@@ -80,12 +133,6 @@ def require_problem(problem: object) -> None:
         )
 
 
-def objective_to_run(dynamics: Dynamics, problem: Solvable) -> SolverObjective:
-    """The objective centred on x⋆ if the flow or the method allows that, and else in true coordinates."""
-    plain = problem.objective()
-    if plain.is_random and dynamics._rule_name != "step":
-        raise InputError(
-            "f or its gradient differs from call to call, so it has no flow. Give the loss on all the data. "
-            "For minibatches beside their SDE, use nsa_ode.ensemble(method, problem, steps, batch=...)."
-        )
-    return problem.objective(centred=True) if dynamics.capabilities(plain).invariant else plain
+def prepare(problem: Solvable) -> PreparedProblem:
+    require_problem(problem)
+    return PreparedProblem(problem)

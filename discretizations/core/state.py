@@ -1,15 +1,16 @@
 """The state of a flow or a method: its variables, their starting values, and its form as one flat vector."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from discretizations.core.arrays import Array, is_numpy, namespace
+from discretizations.core.arrays import Array, column, is_numpy, namespace
 from discretizations.core.errors import InputError
 from discretizations.core.layout import finite_array
 from discretizations.core.objective import Objective
@@ -22,26 +23,51 @@ HookState = Any
 InitialValues: TypeAlias = Mapping[str, Any]
 
 
+class Kind(Enum):
+    """How a variable behaves when the problem is translated."""
+
+    POINT = "point"  # it moves with x
+    DIRECTION = "direction"  # it stays, as a velocity, a gradient or a multiplier does
+    SCALAR = "scalar"
+
+
 class StateSpec:
-    """The shapes of a state's parts. A flat state has shape (size,), and a batch of them (size, samples).
+    """The names, shapes and kinds of a state's variables, and its form as one flat vector.
+
+    A flat state has shape (size,), and a batch of them (size, samples).
 
     A method's state is a dict. A flow's is its one part alone, or else a sequence of its parts: an array with one
     part a row if all are vectors of one length, so that arithmetic works on the whole, and otherwise a tuple.
     """
 
-    def __init__(self, example: HookState, count: int) -> None:
-        self.keys = tuple(example) if isinstance(example, Mapping) else None
-        self.count = count if self.keys is None else len(self.keys)
+    def __init__(self, example: HookState, names: Sequence[str] = (), points: Collection[str] = ("x",)) -> None:
+        """A dict has its own names. `points` are the variables that move with x."""
+        self.is_dict, self._points = isinstance(example, Mapping), points
+        self.names = tuple(example if self.is_dict else names)
+        self.count = len(self.names)
         self.shapes = tuple(np.shape(part) for part in self.parts(example))
         edges = [0, *accumulate(math.prod(shape) for shape in self.shapes)]
         self.size = edges[-1]
         self.slices = tuple(slice(start, stop) for start, stop in pairwise(edges))
         self._all_vectors = all(len(shape) == 1 for shape in self.shapes)
-        self._stacks = self.keys is None and self._all_vectors and len(set(self.shapes)) == 1
+        self._stacks = not self.is_dict and self._all_vectors and len(set(self.shapes)) == 1
+
+    def kind(self, name: str) -> Kind:
+        """The kind of a variable of the state, or of one that a flow reports."""
+        if name in self._points:
+            return Kind.POINT
+        return Kind.SCALAR if name in self.names and not self.shapes[self.names.index(name)] else Kind.DIRECTION
+
+    def translated(self, state: HookState, shift: Array | None) -> HookState:
+        """The state, or the batch of states, with each of its points moved by `shift`."""
+        if shift is None:
+            return state
+        named = zip(self.names, self.parts(state), strict=True)
+        return self._joined([part + column(shift, part) if name in self._points else part for name, part in named])
 
     def parts(self, state: HookState) -> Sequence[Any]:
-        if self.keys is not None:
-            return [state[key] for key in self.keys]
+        if self.is_dict:
+            return [state[key] for key in self.names]
         return (state,) if self.count == 1 else tuple(state)
 
     def shaped(self, y: Array) -> HookState:
@@ -49,8 +75,11 @@ class StateSpec:
         if self._stacks:
             return y if self.count == 1 else y.reshape((self.count, -1, *y.shape[1:]))
         parts = [y[at].reshape(shape + y.shape[1:])[()] for at, shape in zip(self.slices, self.shapes, strict=True)]
-        if self.keys is not None:
-            return dict(zip(self.keys, parts, strict=True))
+        return self._joined(parts)
+
+    def _joined(self, parts: list[Array]) -> HookState:
+        if self.is_dict:
+            return dict(zip(self.names, parts, strict=True))
         return parts[0] if self.count == 1 else tuple(parts)
 
     def flat(self, state: HookState, samples: tuple[int, ...] = ()) -> Array:
@@ -60,7 +89,7 @@ class StateSpec:
             flat = state
         elif self._stacks:
             flat = np.concatenate(state) if is_numpy(*state) else namespace(*state).concatenate(tuple(state))
-        elif self.keys is not None and not samples and is_numpy(*self.parts(state)):
+        elif self.is_dict and not samples and is_numpy(*self.parts(state)):
             flat = np.concatenate(self.parts(state), axis=None)
         else:
             parts = self.parts(state)

@@ -6,16 +6,29 @@ calls on states of the run, for as long as it is in use. On a mismatch the calle
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from discretizations.core.arrays import Array, norm
+from discretizations.core.bytecode import PENALTY_MEMBERS
 from discretizations.core.objective import Objective
 
 AGREEMENT = 1e-9  # relative: two ways to one result differ by rounding, and a wrong assumption by far more
 _UNDERFLOW = 1e-140  # below this a square is subnormal, which XLA flushes to zero and NumPy does not
 _PERTURBATION = 1e-11  # relative to the state: it changes a result by far more than rounding does
 _NOISE_MARGIN = 1e3
+
+
+class PenaltyObserver:
+    """A problem as a hook sees it, which records whether the hook reaches for the penalty."""
+
+    def __init__(self, problem: Objective) -> None:
+        self._problem, self.saw_penalty = problem, False
+
+    def __getattr__(self, name: str) -> Any:
+        self.saw_penalty |= name in PENALTY_MEMBERS
+        return getattr(self._problem, name)
 
 
 def agree(found: Array, expected: Array, scale: float = 0.0) -> bool:

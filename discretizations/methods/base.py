@@ -10,7 +10,6 @@ from discretizations.core.arrays import Array, Indices, Scalar
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import Positive
-from discretizations.core.penalty_use import suggested_takes
 from discretizations.core.state import StateSpec
 
 State: TypeAlias = dict[str, Array]
@@ -51,11 +50,6 @@ class Method(Dynamics):
     refinements: ClassVar[Mapping[str, Callable[[Any, float], "Method"]]] = {}
     _rule_name = "step"
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if cls.takes == "smooth" and "takes" not in vars(cls):
-            cls.takes = suggested_takes(*vars(cls).values())
-
     def initial_state(self, problem: Objective) -> State:
         """The state at k = 0."""
         return {"x": problem.x0, "y": problem.x0}
@@ -95,14 +89,17 @@ class Method(Dynamics):
 
     @classmethod
     def default_step(cls, L: float, share: float) -> float:
-        """The η to take if none is given: this `share` of the longest that is usually safe."""
+        """The η to take if none is given: the fraction `share` of the longest that is usually safe."""
         return share / L
+
+    def _candidate_arguments(self, clock: Scalar, state: State, problem: Objective, slope: object) -> tuple[Any, ...]:
+        return clock, state, problem, self.eta
 
     def _variables(self, clock: Scalar, state: State, problem: Objective) -> list[tuple[str, Array]]:
         return list(state.items())
 
     def _state_spec(self, problem: Objective) -> StateSpec:
-        return StateSpec(self.initial_state(problem), 0)
+        return StateSpec(self.initial_state(problem))
 
     def _trial_clocks(self, count: int) -> Array:
         return cast(Array, 3 ** np.arange(count))  # whole numbers, from the first steps on

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from discretizations.core.arrays import Scalar
+from discretizations.core.dynamics import checked_takes
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import require_signature
-from discretizations.core.penalty_use import checked_takes
 from discretizations.core.results import DynamicsInfo
 from discretizations.core.state import Initial, InitialValues
 from discretizations.methods.base import Method, State

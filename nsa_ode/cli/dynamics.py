@@ -17,8 +17,8 @@ from nsa_ode.cli.options import Horizon, Parameters
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies import defaults
+from nsa_ode.studies.flow_selection import FlowEntry, is_derived
 from nsa_ode.studies.iterates import steps_for
-from nsa_ode.studies.pairing.choice import FlowEntry, is_derived
 from nsa_ode.studies.rates import race_step
 
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}

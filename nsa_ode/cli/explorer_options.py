@@ -8,7 +8,7 @@ from nsa_ode.cli.options import DataOptions, Horizon, Parameters, ProblemOptions
 from nsa_ode.explorer.request import FIRST_PROBLEM, MenuItem, UserOptions, python_literal
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.studies.pairing.choice import FlowEntry
+from nsa_ode.studies.flow_selection import FlowEntry
 
 
 def user_options(

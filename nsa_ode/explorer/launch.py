@@ -18,7 +18,7 @@ from discretizations.iteration import require_method
 from nsa_ode.explorer.request import Menu, MenuItem, UserOptions, initial_request, resolve_request
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.studies.pairing.choice import FlowEntry
+from nsa_ode.studies.flow_selection import FlowEntry
 
 _LOOPBACK = "127.0.0.1"
 _LAST_PORT = 65_535

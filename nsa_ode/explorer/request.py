@@ -16,12 +16,13 @@ from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.parameters import require_at_most, whole_number
 from discretizations.core.progress import Progress
+from discretizations.core.solver_objective import prepare
 from nsa_ode import flows, problems
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.studies import defaults
 from nsa_ode.studies.compare import Comparison, compare
-from nsa_ode.studies.pairing.choice import FlowEntry, choose, is_derived
+from nsa_ode.studies.flow_selection import FlowEntry, is_derived, select_flows
 from nsa_ode.studies.pairing.names import look_up, normalised
 from nsa_ode.studies.pairing.parameters import Values, longest_step, with_twins
 
@@ -234,8 +235,8 @@ def accepts(entry: object, problem: Problem) -> bool:
 
 
 def _solved(method: dz.Method, problem: Problem, steps: int, beside: list[FlowEntry] | None) -> dict[str, Flow]:
-    choice = choose(method.planned(steps), problem.objective(), steps, beside)
-    return {label: paired.flow for label, paired in choice.paired.items()}
+    pairings, _ = select_flows(method.planned(steps), prepare(problem), steps, beside)
+    return {label: pairing.flow for label, pairing in pairings.items()}
 
 
 def _taken(values: Values, entries: Iterable[Dynamics]) -> dict[str, object]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -10,9 +11,9 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
+from discretizations.core.layout import tree_map
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import require_signature
-from discretizations.core.penalty_use import suggested_takes
 from discretizations.core.state import HookState, StateSpec
 from nsa_ode.flows.matching import FIRST_ORDER, SECOND_ORDER, Matching
 from nsa_ode.formulas.energy import FlowEnergy
@@ -66,11 +67,6 @@ class Flow(Dynamics):
     matching: ClassVar[Matching] = Matching()
     left_at_default: ClassVar[tuple[str, ...]] = ()  # parameters that are never filled in when the flow is named
     _rule_name = "vector_field"
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if cls.takes == "smooth" and "takes" not in vars(cls):
-            cls.takes = suggested_takes(*vars(cls).values())
 
     @property
     def t0(self) -> float:
@@ -166,14 +162,14 @@ class Flow(Dynamics):
         """The time in which the flow gets about as far as a method does in so many steps of size η."""
         return steps * math.pow(eta, self.clock_power)
 
-    # A switched flow runs in legs. A leg ends when its guard turns positive.
+    # A switched flow runs in segments. A segment ends when its guard turns positive.
 
     def guard(self, t: Scalar, state: State, problem: Objective) -> Scalar:
-        """A number that is negative for as long as the present leg lasts."""
+        """A number that is negative for as long as the present segment lasts."""
         raise NotImplementedError
 
     def switch(self, t: float, state: State, problem: Objective) -> tuple[str, Self, State]:
-        """The name of the event, and the flow and the state with which the next leg begins."""
+        """The name of the event, and the flow and the state with which the next segment begins."""
         raise NotImplementedError
 
     # A flow that exists only up to a final time may need its last state to measure its energy.
@@ -208,12 +204,22 @@ class Flow(Dynamics):
         """The flow to integrate through these times: itself, unless it rests on something that fails there."""
         return self
 
+    def _candidate(self) -> Candidate | None:
+        return self.candidate
+
+    def _candidate_arguments(self, clock: Scalar, state: State, problem: Objective, slope: State) -> tuple[Any, ...]:
+        if slope is None:
+            slope = self.vector_field(clock, tree_map(copy, state), problem)  # the field may overwrite its argument
+        if len(self.variables) == 1:
+            return clock, state, slope, problem
+        return clock, state[0], slope[0], problem
+
     def _variables(self, clock: Scalar, state: State, problem: Objective) -> list[tuple[str, Array]]:
         parts = [state] if len(self.variables) == 1 else state
         return [*zip(self.variables, parts, strict=True), *self.report(clock, state, problem).items()]
 
     def _state_spec(self, problem: Objective) -> StateSpec:
-        return StateSpec(self.initial_state(problem), len(self.variables))
+        return StateSpec(self.initial_state(problem), self.variables)
 
     def _trial_clocks(self, count: int) -> Array:
         """Times that avoid both ends, where a field may be singular."""

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 from discretizations.core.arrays import Array, Scalar
+from discretizations.core.dynamics import checked_takes
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE, require_signature
-from discretizations.core.penalty_use import checked_takes
 from discretizations.core.results import DynamicsInfo
 from discretizations.core.state import Initial, InitialValues
 from nsa_ode.flows.base import Flow, State, matching_of

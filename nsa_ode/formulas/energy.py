@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class _TypedEnergy:
     text: str
     parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
     number: Callable[[str], Any] = field(default=float, repr=False)
+
+    is_formula: ClassVar[bool] = True
 
     def __str__(self) -> str:
         return self.text

@@ -54,6 +54,7 @@ class Problem:
     _notes: tuple[str, ...] = ()
     _variables: tuple[str, ...] = ()
     _latex = ""
+    _is_frozen = False
 
     def __init__(
         self,
@@ -121,10 +122,19 @@ class Problem:
 
     def _current(self) -> DerivedConstants:
         """The findings, which start afresh if one of the user's functions has changed."""
+        if self._is_frozen:
+            return self._findings
         definition = self._findings.definition.refreshed()
         if definition is not self._findings.definition:
             self._define(definition)
         return self._findings
+
+    def _frozen(self) -> "Problem":
+        """A copy for one study, which does not look again at whether the user's functions have changed."""
+        self._current()
+        frozen = copy(self)
+        frozen._is_frozen = True
+        return frozen
 
     def _as_written(self) -> Definition:
         """The definition, for one evaluation. Only compiled code can be out of date for that."""

@@ -4,9 +4,7 @@ import sys
 from typing import NamedTuple
 
 from discretizations.core.errors import InputError, unknown
-from discretizations.core.solver_objective import SolverObjective
-from nsa_ode.flows.base import Flow
-from nsa_ode.problems import Problem
+from discretizations.core.solver_objective import PreparedProblem
 from nsa_ode.solvers import collocation, exact_backend, scipy_backend
 from nsa_ode.solvers.error_control import error_weights
 from nsa_ode.solvers.stepper import Stepper
@@ -46,19 +44,11 @@ class BackendChoice(NamedTuple):
 
 
 def choose_backend(
-    flow: Flow,
-    problem: Problem,
-    objective: SolverObjective,
-    span: float,
-    backend: str,
-    solver: str | None,
-    solves: int = 1,
-    system: System | None = None,
+    system: System, problem: PreparedProblem, span: float, backend: str, solver: str | None, solves: int = 1
 ) -> BackendChoice:
     """What was asked for, with "auto" and None filled in. `solves` is how many would share one compilation."""
     if backend not in ("auto", *SOLVERS):
         raise unknown("backend", backend, ("auto", *SOLVERS))
-    system = system or System(flow, objective)
     if solver is not None:
         choice = _named(backend, solver)
     elif backend == "auto":
@@ -97,7 +87,7 @@ def _default_solver(backend: str, system: System, span: float) -> str:
     return SOLVERS[backend][0]
 
 
-def _require_able(choice: BackendChoice, system: System, problem: Problem) -> None:
+def _require_able(choice: BackendChoice, system: System, problem: PreparedProblem) -> None:
     obstacles = {"exact": exact_backend.why_unsupported, "collocation": collocation.why_unsupported}
     if choice.backend in obstacles and (cause := obstacles[choice.backend](system)):
         raise InputError(f"The {choice.backend} backend cannot be used: {cause}. Leave the backend at 'auto'.")
@@ -109,7 +99,7 @@ def _require_able(choice: BackendChoice, system: System, problem: Problem) -> No
         raise InputError("LSODA would reserve a dense Jacobian, and this problem is too large. Use DOP853 or BDF.")
 
 
-def _fastest(system: System, problem: Problem, span: float, solves: int) -> str:
+def _fastest(system: System, problem: PreparedProblem, span: float, solves: int) -> str:
     if exact_backend.why_unsupported(system) is None and error_weights(system).max() < _MAX_EXACT_WEIGHT:
         constants = system.flow.constants()
         if constants is None or constants.r <= _MAX_EXACT_DAMPING:

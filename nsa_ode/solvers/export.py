@@ -8,14 +8,15 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.compiling import require_repeatable
+from discretizations.core.energy import Energy
 from discretizations.core.errors import InputError
 from discretizations.core.jax_setup import float64_if_loaded, is_traced, join, require_float64, split
-from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.solver_objective import SolverObjective, prepare
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.discontinuities import find_tstops
+from nsa_ode.solvers.flow_simulation import checked_times, require_deterministic, require_flow
 from nsa_ode.solvers.singular_start import start_offset
-from nsa_ode.solvers.solve import checked_times, objective_for
 from nsa_ode.solvers.system import System
 
 _FIRST_STEP = 1e-3  # as a fraction of 1/√L
@@ -144,13 +145,17 @@ def solve_jax(
         max_steps=max_steps,
     )
 
+    measured = Energy.of(flow)
+
     def sample(at: Any, y: Array) -> JaxPath:
         x = flow.report(at, system.shaped(y), objective)["x"]
         gap = None if objective.f_star is None else objective.gap(x)
-        energy = None if objective.x_star is None else flow.energy(at, system.shaped(y), objective)
-        if flow.candidate is not None:
-            position, plain = system.spec.slices[0], join(*problem.objective()._on_device)
-            energy = flow.candidate(at, y[position] + origin, term.vf(at, y, None)[position], plain)
+        state, energy = system.shaped(y), None
+        if measured.is_candidate:
+            plain, slope = join(*problem.objective()._on_device), system.shaped(term.vf(at, y, None))
+            energy = measured(flow, at, system.spec.translated(state, objective.origin), plain, slope)
+        elif objective.x_star is not None:
+            energy = measured(flow, at, state, objective)
         return JaxPath(at, objective.layout.restore(x + origin), objective.value(x), gap, energy)
 
     path: JaxPath = jax.vmap(sample)(times, solution.ys)
@@ -182,7 +187,9 @@ def _may_be_forced(flow: Flow, problem: Problem, t: Any, is_concrete: bool) -> b
 
 
 def _require_no_switches(flow: Flow, problem: Problem) -> SolverObjective:
-    objective = objective_for(_with_plain_numbers(flow) if isinstance(flow, Flow) else flow, problem)
+    require_flow(flow)
+    objective = prepare(problem).objective_for(_with_plain_numbers(flow))
+    require_deterministic(objective)
     if flow.switches:
         raise InputError(f"{flow.name} switches between right-hand sides, so it is no single ODE. Use nsa_ode.solve.")
     return objective

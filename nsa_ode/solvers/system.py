@@ -13,24 +13,26 @@ from discretizations.core.errors import InputError, RunError
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.measuring import vectorized
 from discretizations.core.objective import Objective, Smooth
-from discretizations.core.penalty_use import PenaltyObserver
 from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import StateSpec
-from discretizations.core.verification import matches_real_call
+from discretizations.core.verification import PenaltyObserver, matches_real_call
 from nsa_ode.flows.base import Flow, State
 
-CLOCK_ROUNDING = 1e3 * EPS  # two times that differ by less than this share are as good as one
+CLOCK_ROUNDING = 1e3 * EPS  # two times that differ by less than this fraction are as good as one
 
 
 class System:
     """`stops` are the times that no step may pass, and `max_step` is the length that none may exceed."""
 
-    event_slack = 0.0  # the share of a step by which a leg may run past its end
+    event_slack = 0.0  # the fraction of a step by which a segment may run past its end
 
-    def __init__(self, flow: Flow, problem: SolverObjective) -> None:
+    def __init__(self, flow: Flow, problem: SolverObjective, capabilities: Capabilities | None = None) -> None:
         self.flow, self.problem, self.count = flow, problem, len(flow.variables)
         self.stops: Array = np.empty(0)
         self.max_step = np.inf
+        self._points = frozenset({"x"})
+        if capabilities is not None:  # a system that JAX is tracing has none
+            self.capabilities, self._points = capabilities, capabilities.points
         self.observer: PenaltyObserver | None = None  # if the field has yet to be seen to use the penalty
 
     @cached_property
@@ -59,10 +61,10 @@ class System:
 
     @cached_property
     def spec(self) -> StateSpec:
-        return StateSpec(self._joined(self._initial_parts), self.count)
+        return StateSpec(self._joined(self._initial_parts), self.flow.variables, self._points)
 
     def with_flow(self, flow: Flow) -> Self:
-        """The system of the next leg of a switched flow, with the same limits on its steps."""
+        """The system of the next segment of a switched flow, with the same limits on its steps."""
         other = copy(self)
         other.flow = flow
         if type(flow) is not type(self.flow):  # otherwise the answers stand, and each is still held against real calls
@@ -80,7 +82,7 @@ class System:
 
     @property
     def switches(self) -> bool:
-        """Whether a leg ends when the guard turns positive."""
+        """Whether a segment ends when the guard turns positive."""
         return self.flow.switches
 
     @property
@@ -135,6 +137,14 @@ class System:
             return self.fields(t, states)
         return slopes
 
+    def slopes(self, t: Array, rows: Array) -> Array:
+        """The field at each state, one a row, with its limit at the flow's start."""
+        if t[0] > self.flow.t0:
+            return self.verified_fields(t, rows.T).T
+        count = int(t.searchsorted(self.flow.t0, side="right"))
+        at_start = [self.first_slope(self.flow.t0, y) for y in rows[:count]]
+        return np.vstack([*at_start, self.slopes(t[count:], rows[count:])] if count < len(t) else at_start)
+
     def limit(self, y: Array) -> Array | None:
         """The right-hand side at t₀, if the flow gives one apart from its field."""
         with float64_if_loaded():
@@ -142,7 +152,7 @@ class System:
         return None if slope is None else self.checked(slope, "initial slope")
 
     def first_slope(self, t: float, y: Array) -> Array:
-        """The slope at the start of a leg. It must be finite, or a solver would hang or return nonsense."""
+        """The slope at the start of a segment. It must be finite, or a solver would hang or return nonsense."""
         slope = self.limit(y) if t <= self.flow.t0 else None
         if slope is None:
             slope = self.field(t, y)

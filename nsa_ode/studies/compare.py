@@ -1,35 +1,37 @@
 """`compare`: a method's iterates beside flows, each on the clock that matches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import discretizations as dz
-from discretizations.core.arrays import Array, Indices
-from discretizations.core.errors import RunError
+from discretizations.core.arrays import Array, Indices, norm
+from discretizations.core.errors import InputError, RunError
 from discretizations.core.layout import rows
 from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.results import ProblemInfo, digits
-from discretizations.core.solver_objective import require_problem
+from discretizations.core.simulation import Recording, Samples
+from discretizations.core.solver_objective import prepare
 from discretizations.iteration import require_method
 from discretizations.oracles import Oracle
 from nsa_ode.io import Record, Result
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.error_control import RTOL, Settings
-from nsa_ode.solvers.solve import integrate
+from nsa_ode.solvers.flow_simulation import FlowSimulation
 from nsa_ode.solvers.trajectory import Trajectory
-from nsa_ode.studies.feasibility import require_sequences, require_solvable
-from nsa_ode.studies.gauge import DistanceObserver
-from nsa_ode.studies.iterates import Iterates, recorded_for, steps_for, without_vectors
-from nsa_ode.studies.pairing.choice import Choice, Paired, choose
+from nsa_ode.studies.flow_selection import select_flows
+from nsa_ode.studies.iterates import Iterates, RecordedIterates, recorded_for, steps_for, without_vectors
+from nsa_ode.studies.pairing import Pairing
 from nsa_ode.studies.pairing.notes import pairing_notes
 from nsa_ode.studies.projection import Frame, Plane, best_plane, intermediate_steps, principal_frame
 from nsa_ode.studies.recorded import check_recorded_iterates
-from nsa_ode.studies.run_energy import own_energy_bars
 from nsa_ode.studies.verdict import Verdict, judge_path, judge_run
+
+_SAME_TIME = 1 + 1e-14  # a solve may clip its last time by this much rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +141,7 @@ def compare(
         rtol: As in `solve`.
         atol: As in `solve`.
         max_step: As in `solve`.
-        progress: Called now and then with the share of the work that is done.
+        progress: Called now and then with the fraction of the work that is done.
 
     Example:
         >>> import discretizations as dz, nsa_ode
@@ -148,102 +150,164 @@ def compare(
         ['0.182', '0.015']
     """
     require_method(method)
-    require_problem(problem)
-    settings, objective = Settings(backend, solver, rtol, atol, max_step), problem.objective()
-    points = None if iterates is None else recorded_for(method, problem, iterates, steps, t_end)
+    prepared, settings = prepare(problem), Settings(backend, solver, rtol, atol, max_step)
+    points = None if iterates is None else recorded_for(method, prepared, iterates, steps, t_end)
     steps = steps_for(method, steps, t_end) if points is None else len(points) - 1
-    require_room(keep, steps // whole_number("every", every, least=1) + 1, problem.n)
+    require_room(keep, steps // whole_number("every", every, least=1) + 1, prepared.n)
     method = method.planned(steps)
-    choice = choose(method, objective, steps, flows, sequence=sequence)
-    require_solvable(choice, method, problem, steps, settings)
+    pairings, notes = select_flows(method, prepared, steps, flows, sequence=sequence)
+
+    discrete: Iterates
     if points is None:
-        require_sequences(choice, method, problem, sequence)
-        begun = part_of(progress, 0, len(choice.paired) + 1)
-        side = Iterates.made(
-            method, problem, steps, oracle=oracle, backend=backend, every=every, keep=keep, progress=begun
-        )
+        discrete = Iterates(method, prepared, steps, oracle=oracle, backend=backend, every=every, keep=keep)
     else:
-        side, sequence = Iterates.recorded(method, problem, points, every=every, keep=keep), sequence or "x"
-        choice.notes.extend(check_recorded_iterates(side.method, objective, points, sequence))
-    return comparison(side, choice, settings, sequence=sequence, keep=keep, progress=progress)
+        discrete, sequence = RecordedIterates(method, prepared, points, every=every, keep=keep), sequence or "x"
+        notes += check_recorded_iterates(method, prepared, points, sequence)
+    return compare_iterates(discrete, pairings, settings, notes, sequence=sequence, keep=keep, progress=progress)
 
 
-class _Beside(NamedTuple):
-    """One flow's share of a comparison. `curve` is its variable in the plane, at the iterates and between them."""
-
-    path: Trajectory
-    error: Array
-    verdict: Verdict
-    match: Match
-    curve: Array | None
-
-
-def comparison(
-    side: Iterates, choice: Choice, settings: Settings, *, sequence: str | None, keep: str, progress: Progress | None
+def compare_iterates(
+    iterates: Iterates,
+    pairings: Mapping[str, Pairing],
+    settings: Settings,
+    notes: list[str],
+    *,
+    sequence: str | None = None,
+    keep: str,
+    progress: Progress | None,
+    explain: bool = True,
 ) -> Comparison:
-    """Solve each flow beside a run that has been made. The run was the first stage of the `progress`."""
-    run, objective = side.run, side.problem.objective()
-    beside, notes = {}, [*run.notes, *choice.notes]
-    # With the frame known first, each flow's extra points can be cut down to two numbers as soon as it is solved.
-    points = np.asarray(side.rows(sequence or "x")) if keep == "all" else None
+    """Prepare every flow, run the method, and solve each flow beside it. `explain` adds notes on why they differ."""
+    # Whatever would stop the comparison is refused before the method takes its first step.
+    flows = {
+        label: _FlowComparison(label, pairing.for_sequence(sequence), iterates, settings, keep)
+        for label, pairing in pairings.items()
+    }
+    iterates.require_sequences([flow.pairing.sequence for flow in flows.values()])
+
+    problem, stages = iterates.simulation.problem, len(flows) + 1
+    run = iterates.take_steps(part_of(progress, 0, stages))
+    notes = [*run.notes, *notes]
+    # With the plane known first, each flow's extra points can be cut down to two numbers as soon as it is solved.
+    points = np.asarray(iterates.rows(sequence or "x")) if keep == "all" else None
     frame = None
-    if points is not None and points.shape[1] == side.problem.n > 1:
-        frame = principal_frame([points], objective.x_star)
-    for stage, (label, paired) in enumerate(choice.paired.items(), 1):
+    if points is not None and points.shape[1] == problem.n > 1:
+        frame = principal_frame([points], problem.objective().x_star)
+
+    solved = {}
+    for stage, (label, flow) in enumerate(flows.items(), 1):
         try:
-            share = part_of(progress, stage, len(choice.paired) + 1)
-            beside[label] = _beside(side, paired, sequence, settings, keep, frame, share)
+            solved[label] = flow.solve(frame, part_of(progress, stage, stages))
         except RunError as failure:
-            if label not in choice.optional:
+            if not flow.pairing.optional:
                 raise
             notes.append(f"The flow {label} is left out, since it could not be solved: {failure}")
+
     plane = None
     if points is not None and frame is not None:
-        curves = {label: one.curve for label, one in beside.items() if one.curve is not None}
-        plane = best_plane(objective, frame, points, curves)
-    notes += pairing_notes(side.method, run, {label: choice.paired[label] for label in beside}, objective.L)
-    notes += [note for one in beside.values() for note in one.path.notes]
+        curves = {label: one.curve for label, one in solved.items() if one.curve is not None}
+        plane = best_plane(problem.objective(), frame, points, curves)
+    if explain:
+        notes += pairing_notes(
+            iterates.method, run, {label: pairings[label] for label in solved}, problem.objective().L
+        )
+    notes += [note for one in solved.values() for note in one.path.notes]
     return Comparison(
         run=without_vectors(run) if keep == "scalars" else run,
-        paths={label: one.path for label, one in beside.items()},
-        error={label: one.error for label, one in beside.items()},
-        verdicts={label: one.verdict for label, one in beside.items()},
-        matches={label: one.match for label, one in beside.items()},
+        paths={label: one.path for label, one in solved.items()},
+        error={label: one.distance for label, one in solved.items()},
+        verdicts={label: one.verdict for label, one in solved.items()},
+        matches={label: flows[label].match for label in solved},
         plane=plane,
         notes=tuple(dict.fromkeys(notes)),
-        method_verdict=judge_run(run, own_energy_bars(side.method, side.problem, run)),
+        method_verdict=judge_run(run, iterates.energy_error),
     )
 
 
-def _beside(
-    side: Iterates,
-    paired: Paired,
-    sequence: str | None,
-    settings: Settings,
-    keep: str,
-    frame: Frame | None,
-    progress: Progress | None,
-) -> _Beside:
-    flow, pairing, k = paired.flow, paired.pairing.for_sequence(sequence), side.run.k
-    times = np.maximum(pairing.clock.times(side.method, k), flow.t0)  # earlier iterates meet the flow's start
-    extra = np.interp(intermediate_steps(len(k) if keep == "all" else 0), np.arange(len(k)), times)
-    gauge = DistanceObserver(pairing.variable, side.rows(pairing.sequence), times, extra)
-    path, _ = integrate(flow, side.problem, times, settings, keep, progress, gauge, extra)
-    curve, drawn = None, gauge.points
-    if frame is not None and drawn.shape[1] == side.problem.n:
-        at_iterates = rows(path.x if pairing.variable == "x" else path.state[pairing.variable])
-        curve = np.vstack([frame.project(at_iterates), frame.project(drawn)])
-    return _Beside(
-        path=path,
-        error=np.where(k < pairing.first, np.nan, gauge.distances),
-        verdict=judge_path(path, flow, side.problem, settings),
-        match=Match(
+class _SolvedFlow(NamedTuple):
+    path: Trajectory
+    distance: Array  # |x_k − X(t_k)|
+    verdict: Verdict
+    curve: Array | None  # the flow's variable in the plane, at the iterates and between them
+
+
+class _FlowComparison:
+    """One flow, ready to be solved at the times of the iterates, and between them for drawing."""
+
+    def __init__(self, label: str, pairing: Pairing, iterates: Iterates, settings: Settings, keep: str) -> None:
+        self.pairing, self._iterates = pairing, iterates
+        self._k = k = np.asarray(iterates.simulation.clock, dtype=int)
+        if pairing.first > k[-1]:
+            raise InputError(f"{label} is compared from step {pairing.first}, but there are only {k[-1]}. Take more.")
+        self._times = pairing.times(iterates.method, k)
+        self._between = np.interp(intermediate_steps(len(k) if keep == "all" else 0), np.arange(len(k)), self._times)
+        problem = iterates.simulation.problem
+        self._simulation = FlowSimulation(pairing.flow, problem, self._times, settings, keep, also=self._between)
+
+    @property
+    def match(self) -> Match:
+        pairing = self.pairing
+        return Match(
             sequence=pairing.sequence,
             variable=pairing.variable,
             clock=pairing.clock.formula,
             order=pairing.order,
             first=pairing.first,
-            t0=float(flow.t0),
-        ),
-        curve=curve,
-    )
+            t0=float(pairing.flow.t0),
+        )
+
+    def solve(self, frame: Frame | None, progress: Progress | None) -> _SolvedFlow:
+        """Each block of the flow meets its iterates as it is solved, so that neither need be held whole."""
+        variable, simulation = self.pairing.variable, self._simulation
+        next_iterates, offset = _in_pieces(self._iterates.rows(self.pairing.sequence)), simulation.offset(variable)
+        times, between_times, distances, drawn = self._times, self._between, [], []
+        with Recording(simulation, progress) as recording:
+            for samples in recording:
+                path = self._variable_in(samples)
+                at_iterates, times = _places_in(samples.clock, times)
+                in_between, between_times = _places_in(samples.clock, between_times)
+                if len(at_iterates):
+                    distances.append(self._distances(next_iterates(len(at_iterates)) - offset, path[at_iterates]))
+                drawn.append(path[in_between] + offset)
+        result, curve = recording.result(), None
+        if frame is not None and drawn[0].shape[1] == simulation.problem.n:
+            points = rows(result.x if variable == "x" else result.state[variable])
+            curve = np.vstack([frame.project(points), frame.project(np.concatenate(drawn))])
+        distance = np.where(self._k < self.pairing.first, np.nan, np.concatenate(distances))
+        return _SolvedFlow(result, distance, judge_path(result, simulation), curve)
+
+    def _variable_in(self, samples: Samples) -> Array:
+        """The flow's variable that is compared, one sample a row."""
+        variable, name = self.pairing.variable, self.pairing.flow.describe().name
+        if variable not in samples.variables:
+            raise InputError(f"{name} has no variable {variable!r}, only {', '.join(samples.variables)}.")
+        return samples.variables[variable].T.reshape(len(samples.clock), -1)
+
+    def _distances(self, iterates: Array, path: Array) -> Array:
+        if iterates.shape[1] != path.shape[1]:
+            raise InputError(
+                f"The variable {self.pairing.variable!r} of {self.pairing.flow.describe().name} has {path.shape[1]} "
+                f"numbers, and the sequence that it is compared with has {iterates.shape[1]}. Name another, as in "
+                "flow.with_matching(variable=...)."
+            )
+        return norm((iterates - path).T)
+
+
+def _places_in(block: Array | Indices, times: Array) -> tuple[Indices, Array]:
+    """The places in a block of those `times` that it reaches, and the times that are still to come."""
+    count = times.searchsorted(block[-1] * _SAME_TIME, side="right")
+    return block.searchsorted(np.minimum(times[:count], block[-1])), times[count:]
+
+
+def _in_pieces(iterates: Iterable[Array]) -> Callable[[int], Array]:
+    """A function that gives the next so many rows, of a matrix without a copy, or of a stream."""
+    stream, taken = iter(iterates), 0
+
+    def take(count: int) -> Array:
+        nonlocal taken
+        taken += count
+        if isinstance(iterates, np.ndarray):
+            return iterates[taken - count : taken]
+        return np.array(list(islice(stream, count)))
+
+    return take

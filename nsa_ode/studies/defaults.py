@@ -23,7 +23,7 @@ from discretizations.iteration import checked_steps
 from nsa_ode import flows
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
-from nsa_ode.studies.pairing.choice import FlowEntry, default_flows, is_derived
+from nsa_ode.studies.flow_selection import FlowEntry, default_flows, is_derived
 from nsa_ode.studies.pairing.names import look_up
 from nsa_ode.studies.pairing.parameters import (
     TWINS,

@@ -1,31 +1,35 @@
 """`energy_study`: the energy of a flow or a method, its budget, and a verdict on whether it rises."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from discretizations import Method, Run, iterate
+from discretizations import Method, Run
 from discretizations.core.arrays import Array
 from discretizations.core.dynamics import Dynamics
+from discretizations.core.energy import Energy
 from discretizations.core.errors import InputError, warn
+from discretizations.core.layout import Layout
 from discretizations.core.measuring import Columns
+from discretizations.core.parameters import require_signature
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.results import digits
-from discretizations.core.solver_objective import require_problem
-from discretizations.iteration import checked_steps
-from discretizations.methods.custom import StepEnergy
+from discretizations.core.sample_problem import sample_objective
+from discretizations.core.solver_objective import PreparedProblem, prepare
+from discretizations.iteration import MethodSimulation, checked_steps
+from discretizations.methods.custom import STEP_ARGUMENTS
 from nsa_ode.flows.base import Flow
+from nsa_ode.formulas.energy import MethodEnergy
 from nsa_ode.io import Result
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.error_control import RTOL, Settings
-from nsa_ode.solvers.solve import checked_times, integrate, objective_for
-from nsa_ode.solvers.system import System
-from nsa_ode.solvers.trajectory import Trajectory
-from nsa_ode.studies.energy_balance import PART, TERM, Rates, panel_edges, quadratures
-from nsa_ode.studies.iterates import loop_for, without_vectors
-from nsa_ode.studies.run_energy import as_path, method_candidate, own_energy_bars, with_candidate
+from nsa_ode.solvers.flow_simulation import FlowSimulation, checked_times
+from nsa_ode.solvers.trajectory import SolverInfo, Trajectory
+from nsa_ode.studies.energy_balance import PART, TERM, EnergyRateSimulation, panel_edges, quadratures
+from nsa_ode.studies.iterates import loop_for
 from nsa_ode.studies.verdict import Verdict, judge_path, judge_run
 
 _SAMPLES = 601  # if only a horizon is given: enough for a smooth curve in a figure
@@ -38,7 +42,7 @@ class EnergyStudy(Result):
     """The energy along `path`, with its `parts`, its derivative `rate`, and the `terms` that sum to that.
 
     `dissipation` is the integral of −dE/dt from the start. It should equal the fall of the energy; `balance` is
-    the largest mismatch, as a share of the largest energy.
+    the largest mismatch, relative to the largest energy.
 
     For a method, `run` holds the iterates and `path` lays them on its clock. `rate` is then the change of E in the
     next step over the time that the step lasts, and the budget closes by construction.
@@ -116,7 +120,7 @@ def energy_study(
         rtol: As in `solve`.
         atol: As in `solve`.
         max_step: As in `solve`.
-        progress: Called now and then with the share of the work that is done.
+        progress: Called now and then with the fraction of the work that is done.
 
     Example:
         >>> import discretizations as dz, nsa_ode
@@ -126,83 +130,93 @@ def energy_study(
         >>> nsa_ode.energy_study(dz.NesterovSpokoiny(0.01, p=3), problem, steps=100).monotone
         True
     """
-    require_problem(problem)
+    prepared = prepare(problem)
     settings, keep = Settings(backend, solver, rtol, atol, max_step), "all" if keep == "points" else keep
     if isinstance(flow, Method):
         if (t is None) == (steps is None):
             raise InputError("Give the number of steps of the method once, as in steps=100.")
-        return _of_method(flow, problem, checked_steps(t if steps is None else steps), energy, backend, keep, progress)
+        count = checked_steps(t if steps is None else steps)
+        return study_of_method(flow, prepared, count, as_energy(flow, energy), backend, keep, progress)
     if not isinstance(flow, Flow):
         raise InputError(f"Expected a flow or a method, such as flows.SuBoydCandes(), not {flow!r}.")
     if t is None or steps is not None:
         raise InputError("A flow takes no steps. Give its horizon or its times, as in t=10.")
-    return _of_flow(flow if energy is None else flow.with_energy(energy), problem, t, settings, keep, progress)
+    return _study_of_flow(flow if energy is None else flow.with_energy(energy), prepared, t, settings, keep, progress)
 
 
-def _of_flow(
-    flow: Flow, problem: Problem, t: Any, settings: Settings, keep: str, progress: Progress | None
+def as_energy(dynamics: Flow | Method, given: Callable[..., Any] | str | None) -> Energy:
+    """The `energy` argument of a study: a formula, a function, or None for that of the flow or the method."""
+    if given is None:
+        return Energy.of(dynamics)
+    if isinstance(dynamics, Flow):
+        return Energy.of(dynamics.with_energy(given))
+    if isinstance(given, str):
+        sample = sample_objective(Layout(np.zeros(2)), quadratic=False, composite=False)
+        directions = dynamics.capabilities(sample).directions
+        return Energy(MethodEnergy(given, parameters=dynamics.describe().parameters, directions=directions))
+    require_signature(given, STEP_ARGUMENTS, "A method's candidate energy")
+    if list(inspect.signature(given).parameters)[1:] == ["x", "v", "problem"]:
+        raise InputError(f"This candidate is a flow's. A method's must be a function of ({STEP_ARGUMENTS}).")
+    return Energy(given)
+
+
+def _study_of_flow(
+    flow: Flow, problem: PreparedProblem, t: Any, settings: Settings, keep: str, progress: Progress | None
 ) -> EnergyStudy:
-    system, times = System(flow, objective_for(flow, problem)), checked_times(t, flow)
+    """One solve at the times asked for, and one at the nodes of a quadrature of dE/dt, which is the one judged."""
+    times = checked_times(t, flow)
     if np.ndim(t) == 0:
         times = np.linspace(flow.t0, times[0], _SAMPLES)
-    at_start, _ = integrate(flow, problem, flow.t0, Settings(), "scalars")
-    if at_start.energy is None:
+    if FlowSimulation(flow, problem, flow.t0, Settings(), "scalars").run().energy is None:
         raise _no_energy(flow, problem)
-    probe = Rates.of(system, problem.objective())
-    path, columns = integrate(flow, problem, times, settings, keep, part_of(progress, 0, 2), probe)
+    simulation = EnergyRateSimulation(flow, problem, times, settings, keep)
+    recording = simulation.record(part_of(progress, 0, 2))
+    path, columns = recording.result(), recording.columns
 
-    edges = panel_edges(system, path)
-    for quadrature in quadratures(system, edges):
-        fine, sampled = integrate(flow, problem, quadrature.nodes, settings, "scalars", part_of(progress, 1, 2), probe)
-        budget = quadrature.budget(sampled["energy"], sampled["rate"])
-        if budget.balance < _CLOSED * settings.rtol:
+    edges = panel_edges(simulation.system, path)
+    for quadrature in quadratures(simulation.system, simulation.energy, edges):
+        at_nodes = EnergyRateSimulation(flow, problem, quadrature.nodes, settings, "scalars")
+        recording = at_nodes.record(part_of(progress, 1, 2))
+        fine, balance = recording.result(), quadrature.balance(recording.columns["energy"], recording.columns["rate"])
+        if balance.mismatch < _CLOSED * settings.rtol:
             break
     notes = _undefined(fine) if path.candidate else []
-    if not notes and budget.balance > max(_WORTH_A_WARNING, _CLOSED * settings.rtol):
+    if not notes and balance.mismatch > max(_WORTH_A_WARNING, _CLOSED * settings.rtol):
         causes = "the energy jumps or is rough, or the horizon is too long to resolve"
-        notes.append(warn(f"The energy budget closes only to {budget.balance:.0e}: {causes}."))
+        notes.append(warn(f"The energy budget closes only to {balance.mismatch:.0e}: {causes}."))
     return EnergyStudy(
         path=path,
         parts=_beginning_with(PART, columns),
         rate=columns["rate"],
         terms=_beginning_with(TERM, columns),
-        dissipation=budget.dissipation[edges.searchsorted(times)],
-        balance=budget.balance,
-        verdict=judge_path(fine, flow, problem, settings),
+        dissipation=balance.dissipation[edges.searchsorted(times)],
+        balance=balance.mismatch,
+        verdict=judge_path(fine, at_nodes),
         notes=(*path.notes, *notes),
     )
 
 
-def _of_method(
+def study_of_method(
     method: Method,
-    problem: Problem,
+    problem: PreparedProblem,
     steps: int,
-    energy: Callable[..., Any] | str | None,
-    backend: str,
-    keep: str,
-    progress: Progress | None,
+    energy: Energy,
+    backend: str = "scipy",
+    keep: str = "all",
+    progress: Progress | None = None,
+    *,
+    may_diverge: bool = False,
 ) -> EnergyStudy:
-    candidate = None if energy is None else method_candidate(energy, method)
-    if candidate is None and (problem.objective().x_star is None or type(method).energy is Method.energy):
+    """`backend` is as for a flow. If the method `may_diverge`, its iterates up to that point are judged."""
+    if not energy.is_candidate and (problem.objective().x_star is None or type(method).energy is Method.energy):
         raise _no_energy(method, problem)
-    # A candidate is evaluated afterwards, so it needs the states.
-    held = "all" if candidate is not None and keep == "scalars" else keep
-    run = iterate(method, problem, steps, backend=loop_for(backend, method, problem), keep=held, progress=progress)
-    return study_of_run(method, problem, steps, run, candidate, keep)
-
-
-def study_of_run(
-    method: Method, problem: Problem, steps: int, run: Run, candidate: StepEnergy | None, keep: str = "all"
-) -> EnergyStudy:
-    """The study of a run that was planned for so many steps. With a candidate, the run must hold its vectors."""
-    if candidate is None:
-        bars = own_energy_bars(method.planned(steps), problem, run)
-    else:
-        run, bars = with_candidate(method, problem.objective(), run, candidate)
+    loop = loop_for(backend, method, problem)
+    simulation = MethodSimulation(method, problem, steps, backend=loop, keep=keep, energy=energy)
+    recording = simulation.record(progress)
+    run, bars = recording.partial if may_diverge else recording.result(), simulation.energy_error(recording.columns)
     if run.energy is None:
         raise _no_energy(method, problem)
-    kept = without_vectors(run) if keep == "scalars" else run
-    path = as_path(kept, bars, candidate=candidate is not None)
+    path = _on_the_clock(run, bars, candidate=energy.is_candidate)
     with np.errstate(invalid="ignore"):
         rate = np.append(np.diff(run.energy) / np.diff(run.t), np.nan)
         dissipation = run.energy[np.isfinite(run.energy).argmax()] - run.energy
@@ -215,11 +229,39 @@ def study_of_run(
         balance=0.0,
         verdict=judge_run(run, bars),
         notes=(*run.notes, *(_undefined(path) if path.candidate else [])),
-        run=kept,
+        run=run,
     )
 
 
-def _no_energy(subject: Dynamics, problem: Problem) -> InputError:
+def _on_the_clock(run: Run, bars: Array | None, *, candidate: bool) -> Trajectory:
+    """The iterates in the form of `EnergyStudy.path`. No solver made them, so its tolerances are zero."""
+    steps = int(run.k[-1])
+    return Trajectory(
+        t=run.t,
+        x=run.x,
+        state=run.state,
+        value=run.value,
+        gap=run.gap,
+        grad_norm=run.grad_norm,
+        energy=run.energy,
+        bound=run.bound,
+        error=np.zeros(len(run.t)),
+        floor=run.floor,
+        energy_error=bars,
+        guaranteed=run.guaranteed,
+        valid_from=0.0,
+        events=(),
+        flow=run.method,
+        problem=run.problem,
+        solver=SolverInfo(
+            backend=run.backend, name="steps", rtol=0.0, atol=0.0, steps=steps, evaluations=steps, seconds=run.seconds
+        ),
+        notes=run.notes,
+        candidate=candidate,
+    )
+
+
+def _no_energy(subject: Dynamics, problem: PreparedProblem) -> InputError:
     remedy = "Give a candidate (energy=, --energy)."
     finding = f"{subject.describe().name} has no energy on {problem.name}"
     if problem.objective().x_star is None:

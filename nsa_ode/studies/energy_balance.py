@@ -1,17 +1,18 @@
-"""The budget of a flow's energy: dE/dt along a path, and whether its integral matches the fall of E."""
+"""The energy balance of a flow: dE/dt along a path, and whether its integral matches the fall of E."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from discretizations.core.arrays import TINY, Array, Indices, norm
+from discretizations.core.energy import Energy
 from discretizations.core.measuring import Columns, vectorized
-from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.simulation import Samples
 from nsa_ode.flows.time_derivatives import forward_derivative
-from nsa_ode.formulas.energy import FlowEnergy
-from nsa_ode.solvers.sampling import energy_of, slopes_at
+from nsa_ode.solvers.flow_simulation import FlowSamples, FlowSimulation
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 
@@ -22,51 +23,65 @@ _RADIANS = 2  # of the fastest mode in one panel, which six nodes integrate to a
 _OPENING_PANELS = 30  # that widen geometrically from the start, where a stiff flow is fast
 _FINER, _RETRIES = 4, 2  # how many times more panels a further try has, and how many such tries there are
 _MOST_PANELS = 60_000  # for an energy that takes batches, on a cheap problem: a few seconds
-_MOST_DEAR_PANELS = 2_000  # the same time, for any other
-_DEAR_GRADIENT = 10**6  # multiplications
+_MOST_EXPENSIVE_PANELS = 2_000  # the same time, for any other
+_EXPENSIVE_GRADIENT = 10**6  # multiplications
 
-_STEP_SHARE = 1e-3  # of the time in which things change: near ε^(1/5), the best step for a difference of order 4
-_LEAST_STEP_SHARE = 1e-9  # of t, so that t + step differs from t in seven digits
+_STEP_FRACTION = 1e-3  # of the time in which things change: near ε^(1/5), the best step for a difference of order 4
+_LEAST_STEP_FRACTION = 1e-9  # of t, so that t + step differs from t in seven digits
 _FIRST_TIME_SCALE = 0.1  # times 1/√L: what stands in for t at t = 0
 _AGREEMENT = 1e-6  # of a formula with a difference: far above the error of that, and far below a wrong term
 
 
-@dataclass(frozen=True)
-class Rates:
-    """A probe for `trace` that measures dE/dt, with its terms and the energy's parts if the flow has them."""
+class EnergyRateSimulation(FlowSimulation):
+    """Also measures dE/dt, with its terms and the energy's parts if the flow has formulas for them."""
 
-    plain: SolverObjective  # the problem in true coordinates, which a candidate sees
-    has_terms: bool
-    has_parts: bool
-
-    @classmethod
-    def of(cls, system: System, plain: SolverObjective) -> "Rates":
-        """A subclass may change the field or the energy and inherit the formulas, so they are tried on one state."""
-        if system.flow.candidate is not None:
-            return cls(plain, has_terms=False, has_parts=False)
-        flow, start = system.flow, system.start()
-        lapse = min(system.fastest_timescale(), (flow.t_end - flow.t0) / 2)
-        t = np.array([flow.t0 + lapse])
-        with np.errstate(all="ignore"):
-            state = (start + lapse * system.field(t[0], start))[None]
-            terms, parts = _named(system, "energy_rates", t, state), _named(system, "energy_parts", t, state)
-            return cls(
-                plain,
-                has_terms=bool(terms) and _add_up(terms, _differenced(system, plain, t, state)),
-                has_parts=bool(parts) and _add_up(parts, energy_of(system, plain, t, state)),
-            )
-
-    def __call__(self, system: System, t: Array, states: Array) -> Columns:
-        terms = _named(system, "energy_rates", t, states) if self.has_terms else {}
-        parts = _named(system, "energy_parts", t, states) if self.has_parts else {}
-        columns = {"rate": _total(terms) if terms else _differenced(system, self.plain, t, states)}
+    def measure(self, samples: Samples) -> Columns:
+        assert isinstance(samples, FlowSamples)
+        has_terms, has_parts = self._has_formulas
+        terms = _named(samples, "energy_rates") if has_terms else {}
+        parts = _named(samples, "energy_parts") if has_parts else {}
+        columns = super().measure(samples) | {"rate": _total(terms) if terms else self._differenced(samples)}
         columns |= {TERM + name: values for name, values in terms.items()}
         return columns | {PART + name: values for name, values in parts.items()}
 
+    @cached_property
+    def _has_formulas(self) -> tuple[bool, bool]:
+        """A subclass may change the field or the energy and inherit the formulas, so they are tried on one state."""
+        if self.energy.is_candidate:
+            return False, False
+        system, flow, start = self.system, self.flow, self.system.start()
+        lapse = min(system.fastest_timescale(), (flow.t_end - flow.t0) / 2)
+        t = np.array([flow.t0 + lapse])
+        samples = self.samples_at(system, t, (start + lapse * system.field(t[0], start))[None], np.zeros(1))
+        terms, parts = _named(samples, "energy_rates"), _named(samples, "energy_parts")
+        return (
+            bool(terms) and _add_up(terms, self._differenced(samples)),
+            bool(parts) and _add_up(parts, self._energies(samples)),
+        )
 
-def _named(system: System, hook: str, t: Array, states: Array) -> Columns:
-    function, batched = getattr(system.flow, hook), system.capabilities.takes_batches(hook)
-    named: Columns = vectorized(function, t, system.shaped(states.T), system.problem, batched)
+    def _energies(self, samples: Samples) -> Array:
+        if self.energy.is_candidate:
+            return self.candidate_energies(samples)
+        values = self.own_energies(samples, samples.problem)
+        assert values is not None  # a study of no energy is refused
+        return values
+
+    def _differenced(self, samples: FlowSamples) -> Array:
+        """dE/dt where no formula is known, by differencing E along the field."""
+        system, t = samples.system, np.asarray(samples.clock, dtype=float)
+        slopes = system.slopes(t, samples.rows)
+        step = _difference_step(system, t, samples.rows, slopes)
+
+        def ahead(i: int) -> Array:
+            rows = samples.rows + i * step[:, None] * slopes
+            return self._energies(replace(samples, clock=t + i * step, state=system.shaped(rows.T), rows=rows))
+
+        return forward_derivative(ahead, step)
+
+
+def _named(samples: FlowSamples, hook: str) -> Columns:
+    function, batched = getattr(samples.dynamics, hook), samples.system.capabilities.takes_batches(hook)
+    named: Columns = vectorized(function, samples.clock, samples.state, samples.problem, batched)
     return named
 
 
@@ -80,15 +95,6 @@ def _add_up(named: Columns, expected: Array) -> bool:
     return bool(np.all(abs(_total(named) - expected) <= _AGREEMENT * size))
 
 
-def _differenced(system: System, plain: SolverObjective, t: Array, states: Array) -> Array:
-    """dE/dt where no formula is known, by differencing E along the field."""
-    slopes = slopes_at(system, t, states)
-    step = _difference_step(system, t, states, slopes)
-    return forward_derivative(
-        lambda i: energy_of(system, plain, t + i * step, states + i * step[:, None] * slopes), step
-    )
-
-
 def _difference_step(system: System, t: Array, states: Array, slopes: Array) -> Array:
     """Short beside the time in which the state changes by its own size, beside t, and beside the time that is left."""
     problem, flow = system.problem, system.flow
@@ -100,16 +106,16 @@ def _difference_step(system: System, t: Array, states: Array, slopes: Array) -> 
     changing = np.where(size > 0, size / norm(slopes.T), np.inf)
     elapsed = np.where(t > 0, t, _FIRST_TIME_SCALE / problem.L**0.5)
     left = np.where(t < flow.t_end, flow.t_end - t, np.inf)
-    step = np.maximum(_STEP_SHARE * np.fmin(changing, np.fmin(elapsed, left)), _LEAST_STEP_SHARE * t)
+    step = np.maximum(_STEP_FRACTION * np.fmin(changing, np.fmin(elapsed, left)), _LEAST_STEP_FRACTION * t)
     exact: Array = (t + step) - t
     return exact
 
 
 class EnergyBalance(NamedTuple):
-    """The integral of −dE/dt up to each edge, and its largest mismatch with the fall of E, as a share of E."""
+    """The integral of −dE/dt up to each edge, and its largest mismatch with the fall of E, relative to E."""
 
     dissipation: Array
-    balance: float
+    mismatch: float
 
 
 class Quadrature(NamedTuple):
@@ -131,7 +137,7 @@ class Quadrature(NamedTuple):
             places=panels_before * (len(_NODES) + 1),
         )
 
-    def budget(self, energy: Array, rate: Array) -> EnergyBalance:
+    def balance(self, energy: Array, rate: Array) -> EnergyBalance:
         """Counted from the first edge with a finite energy."""
         at_edges = energy[self.places]
         finite = np.isfinite(at_edges)
@@ -154,18 +160,18 @@ def panel_edges(system: System, path: Trajectory) -> Array:
     return np.unique(np.append(path.t, edges).clip(None, end))
 
 
-def quadratures(system: System, edges: Array) -> Iterator[Quadrature]:
+def quadratures(system: System, energy: Energy, edges: Array) -> Iterator[Quadrature]:
     """One that resolves the fastest mode, and then finer ones, as far as the cost of the energy allows."""
     span, problem = edges[-1] - edges[0], system.problem
     if not span:
         yield Quadrature.between(edges, 1.0)
         return
-    if system.flow.candidate is None:
+    if not energy.is_candidate:
         takes_batches = system.capabilities.takes_batches("energy")
     else:
-        takes_batches = isinstance(system.flow.candidate, FlowEnergy) and system.capabilities.batches
-    is_cheap = takes_batches and problem.cost < _DEAR_GRADIENT
-    most = _MOST_PANELS if is_cheap else _MOST_DEAR_PANELS
+        takes_batches = energy.is_formula and system.capabilities.batches
+    is_cheap = takes_batches and problem.cost < _EXPENSIVE_GRADIENT
+    most = _MOST_PANELS if is_cheap else _MOST_EXPENSIVE_PANELS
     panels = min(span * problem.L**0.5 / _RADIANS, most)
     yield Quadrature.between(edges, span / panels)
     for _ in range(_RETRIES):

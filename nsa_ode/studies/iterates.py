@@ -1,27 +1,29 @@
-"""The discrete side of a study: how many steps, and iterates that are held, made again, or recorded elsewhere."""
+"""The iterates of a comparison: how many steps to take, and whether they are held, computed again, or were recorded."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from discretizations import Method, Run, iterate
-from discretizations.core.arrays import Array
-from discretizations.core.coordinates import offset
+from discretizations import Method, Run
+from discretizations.core.arrays import Array, Indices, norm
+from discretizations.core.dynamics import About
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
+from discretizations.core.measuring import Columns, batch_size
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_STEPS, NON_NEGATIVE, require_at_most, whole_number
 from discretizations.core.progress import Progress
-from discretizations.core.solver_objective import SolverObjective, objective_to_run
-from discretizations.iteration import checked_steps, replay
+from discretizations.core.solver_objective import PreparedProblem
+from discretizations.core.state import StateSpec
+from discretizations.iteration import MethodSimulation, checked_steps
 from discretizations.loops import PythonLoop
+from discretizations.methods.base import State
 from discretizations.oracles import Oracle
-from nsa_ode.problems import Problem
 from nsa_ode.studies.recorded import recorded_points
 
 _ROUNDED_UP = 1 + 1e-12  # a horizon of 0.3 holds three steps of 0.1, though 0.3/0.1 is 2.999…
+_FLOAT32_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a recorded iterate, relative to its norm
 _FEW_NUMBERS = 2**19  # a sequence of 4 MB is held even if only scalars are wanted, rather than made again
 
 
@@ -47,7 +49,7 @@ def _scheduled_steps(method: Method, horizon: float) -> int:
     return int(times.searchsorted(horizon, side="right")) - 1
 
 
-def recorded_for(method: Method, problem: Problem, source: Any, steps: object, t_end: float | None) -> Array:
+def recorded_for(method: Method, problem: PreparedProblem, source: Any, steps: object, t_end: float | None) -> Array:
     """The recorded iterates, cut to the steps or the horizon if one is given."""
     points = recorded_points(source, problem.objective(), variables=problem.describe().variables)
     if steps is None and t_end is None:
@@ -58,9 +60,9 @@ def recorded_for(method: Method, problem: Problem, source: Any, steps: object, t
     return points[: count + 1]
 
 
-def is_repeatable(method: Method, problem: SolverObjective) -> bool:
+def is_repeatable(method: Method, problem: PreparedProblem) -> bool:
     """Whether a second run would give the same iterates, and go unnoticed by the user's code."""
-    return method.capabilities(problem).pure and problem.is_pure()
+    return problem.capabilities(method).pure and problem.objective().is_pure()
 
 
 def require_room_to_hold(samples: int, n: int) -> None:
@@ -68,9 +70,9 @@ def require_room_to_hold(samples: int, n: int) -> None:
     require_at_most("The count of numbers to hold", samples * n, MAX_ARRAY_ENTRIES, remedy)
 
 
-def loop_for(backend: str, method: Method, problem: Problem) -> str:
+def loop_for(backend: str, method: Method, problem: PreparedProblem) -> str:
     """The backend of a method's loop that goes with this backend of the flows: both are compiled, or neither is."""
-    if backend == "diffrax" and problem.traceable and method.capabilities(problem.objective()).traceable:
+    if backend == "diffrax" and problem.traceable and problem.capabilities(method).traceable:
         return "jax"
     return "numpy" if backend == "scipy" else "auto"
 
@@ -80,64 +82,123 @@ def without_vectors(run: Run) -> Run:
     return replace(run, x=None, state=scalars)
 
 
-@dataclass(frozen=True, eq=False)
 class Iterates:
-    """A run that gives any of its sequences row by row, even if it holds only scalars."""
+    """A method that is ready to run. Afterwards it gives any sequence row by row, even if it holds only scalars.
 
-    method: Method
-    problem: Problem
+    `backend` is that of the flows, and the other arguments are those of `iterate`.
+    """
+
     run: Run
+    energy_error: Array | None
 
-    @classmethod
-    def made(
-        cls,
+    def __init__(
+        self,
         method: Method,
-        problem: Problem,
+        problem: PreparedProblem,
         steps: int,
         *,
-        oracle: Oracle | None,
+        oracle: Oracle | None = None,
         backend: str,
-        every: int,
+        every: int = 1,
         keep: str,
-        progress: Progress | None,
-    ) -> "Iterates":
-        """Run the method. `backend` is that of the flows."""
-        method, objective = method.planned(steps), problem.objective()
+    ) -> None:
         samples = steps // whole_number("every", every, least=1) + 1
-        if keep == "scalars":
-            if samples * problem.n <= _FEW_NUMBERS:
-                keep = "all"
-            elif oracle is not None or not is_repeatable(method, objective):
-                require_room_to_hold(samples, problem.n)
-                keep = "all"
+        if keep == "scalars" and samples * problem.n <= _FEW_NUMBERS:
+            keep = "all"
+        elif keep == "scalars" and (oracle is not None or not is_repeatable(method, problem)):
+            require_room_to_hold(samples, problem.n)
+            keep = "all"
         loop = loop_for(backend, method, problem) if oracle is None else "numpy"
-        run = partial(iterate, method, problem, steps, oracle=oracle, backend=loop, every=every, progress=progress)
-        if keep != "scalars" or method.pure:
-            return cls(method, problem, run(keep=keep))
-        with method.capabilities(objective).snapshot() as before:
-            scalars = run(keep=keep)
-        if not before.changed:
-            return cls(method, problem, scalars)
-        # The step has a memory that no trial reached. That is put back, and this time the run is held.
-        require_room_to_hold(samples, problem.n)
-        return cls(method, problem, run(keep="all"))
+        self.method = method
+        self.simulation = MethodSimulation(method, problem, steps, oracle=oracle, backend=loop, every=every, keep=keep)
 
-    @classmethod
-    def recorded(cls, method: Method, problem: Problem, points: Array, *, every: int, keep: str) -> "Iterates":
-        run = replay(method, problem, points, every, "all" if keep == "scalars" else keep)
-        return cls(method.planned(len(points) - 1), problem, run)
+    def require_sequences(self, wanted: Collection[str]) -> None:
+        if set(wanted) <= {"x"}:
+            return
+        known = self.method.initial_state(self.simulation.problem.objective())
+        if missing := sorted(set(wanted) - set(known)):
+            name = self.method.describe().name
+            raise InputError(f"{name} has no sequence {missing[0]!r}. Its sequences are {', '.join(known)}.")
+
+    def take_steps(self, progress: Progress | None) -> Run:
+        simulation = self.simulation
+        if simulation.keep != "scalars" or simulation.method.pure:
+            recording = simulation.record(progress)
+        else:
+            with simulation.capabilities.snapshot() as before:
+                recording = simulation.record(progress)
+            if before.changed:  # a memory that no trial reached; it has been put back, and this time the run is held
+                require_room_to_hold(len(simulation.clock), simulation.problem.n)
+                simulation.keep, simulation.failure = "all", None
+                recording = simulation.record(progress)
+        self.run, self.energy_error = recording.result(), simulation.energy_error(recording.columns)
+        return self.run
 
     def rows(self, sequence: str) -> Iterable[Array]:
-        """A matrix if the vectors are held, and else a stream. Recorded iterates stand for whichever is asked for."""
-        if self.run.x is None:
-            return self._made_again(sequence)
-        if self.run.backend == "recorded" or sequence == "x":
-            return rows(self.run.x)
-        return rows(self.run.state[sequence])
+        """A matrix if the vectors are held, and else a stream from a second run."""
+        if self.run.x is not None:
+            return rows(self.run.x if sequence == "x" else self.run.state[sequence])
+        blocks = (samples.variables[sequence].T for samples in self.simulation.samples(None))
+        return (row for block in blocks for row in block.reshape(len(block), -1) + self.simulation.offset(sequence))
 
-    def _made_again(self, sequence: str) -> Iterator[Array]:
-        objective = objective_to_run(self.method, self.problem)
-        loop = PythonLoop(self.method, objective, None)
-        for _, states in loop.batches(self.run.k):
-            samples = states[sequence].reshape(len(states[sequence]), -1)
-            yield from samples + offset(objective, sequence in loop.capabilities.points)
+
+class RecordedIterates(Iterates):
+    """Iterates that were recorded elsewhere, one flat point a row. They stand for whichever sequence is asked for."""
+
+    def __init__(self, method: Method, problem: PreparedProblem, points: Array, *, every: int, keep: str) -> None:
+        self.method = method
+        self.simulation = _Playback(method, problem, points, every, "all" if keep == "scalars" else keep)
+
+    def require_sequences(self, wanted: Collection[str]) -> None:
+        pass
+
+    def rows(self, sequence: str) -> Iterable[Array]:
+        return rows(self.run.x)
+
+
+@dataclass(frozen=True)
+class _Recorded(Method):
+    about = About("Recorded iterates")
+    takes = "composite"
+    stable_step = np.inf
+
+
+class _Playback(MethodSimulation):
+    """Measures recorded points as it would a method's iterates."""
+
+    def __init__(self, method: Method, problem: PreparedProblem, points: Array, every: int, keep: str) -> None:
+        super().__init__(_Recorded(1.0), problem, len(points) - 1, backend="numpy", every=every, keep=keep)
+        self._recorded_by, self._points, self._is_single = method, points, came_from_float32(points)
+
+    def _batches(self) -> Iterator[tuple[Indices, State]]:
+        kept, size = np.asarray(self.clock, dtype=int), batch_size(self.objective)
+        self._loop = PythonLoop(self.method, self.objective, self.capabilities)
+        self.spec = StateSpec({"x": self._points[0]})
+        return ((k, {"x": self._points[k]}) for k in np.split(kept, range(size, len(kept), size)))
+
+    def error_bars(self, columns: Columns) -> Columns:
+        bars = super().error_bars(columns)
+        if self._is_single and "floor" in bars:
+            rounding = _FLOAT32_ROUNDING * norm(self._points[columns["clock"]].T)
+            bars["floor"] = bars["floor"] + rounding * (columns["grad_norm"] + self.objective.L * rounding)
+        return bars
+
+    @property
+    def is_exact(self) -> bool:
+        return False
+
+    @property
+    def notes(self) -> list[str]:
+        return (
+            ["The recorded iterates have the 7 digits of float32, which sets their floor."] if self._is_single else []
+        )
+
+    def result(self, columns: Columns, fields: dict[str, Any]) -> Run:
+        run, method = super().result(columns, fields), self._recorded_by
+        return replace(run, t=method.clock(run.k), method=method.describe(), backend="recorded")
+
+
+def came_from_float32(points: Array) -> bool:
+    """Whether all numbers fit in 24 bits, and some need the last four of those, which round numbers would not."""
+    mantissas = np.frexp(points)[0] * 2.0**24
+    return bool(not np.any(mantissas % 1) and np.any(mantissas % 2**4))

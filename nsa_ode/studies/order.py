@@ -1,27 +1,34 @@
 """`order_study`: how fast the iterates approach a flow as the step shrinks on a fixed horizon."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import discretizations as dz
 from discretizations.core.arrays import EPS, Array, norm
-from discretizations.core.errors import InputError
+from discretizations.core.errors import InputError, unknown
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most, whole_number
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.results import DynamicsInfo, ProblemInfo, digits
-from discretizations.core.solver_objective import require_problem
+from discretizations.core.solver_objective import PreparedProblem, prepare
 from discretizations.iteration import checked_steps, require_method
+from nsa_ode.flows.base import Flow, matching_of
 from nsa_ode.io import Record, Result
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.error_control import RTOL, Settings
-from nsa_ode.studies.compare import comparison
-from nsa_ode.studies.feasibility import require_sequences, require_solvable
+from nsa_ode.studies.compare import compare_iterates
+from nsa_ode.studies.flow_selection import FlowEntry, is_derived, select_flows
 from nsa_ode.studies.iterates import Iterates, is_repeatable, require_room_to_hold, steps_for
+from nsa_ode.studies.pairing import Pairing
+from nsa_ode.studies.pairing.names import listed
+from nsa_ode.studies.pairing.notes import momentum_remedy
+from nsa_ode.studies.pairing.pairing import step_text
 from nsa_ode.studies.pairing.parameters import longest_step
-from nsa_ode.studies.refinement import DEFAULT_HOLD, Refinement
+
+DEFAULT_HOLD = "ratio"  # the method's own `refined`
 
 _LEVELLED_OFF = 0.25  # an error that falls more slowly than h to this power does not converge
 _ABOVE_FLOOR = 3  # times its floor: the least error whose logarithm is fitted
@@ -30,6 +37,90 @@ _LEAST_UNCERTAINTY = 0.01  # the last digit that is shown of an order
 _ROUNDING_PER_STEP = 10 * EPS  # of |x0|, added up over the steps with no cancellation
 _HELD_NUMBERS = 10**7  # of one sequence, 80 MB; a longer run is made again for each flow, and not held
 _MOST_HALVINGS = 60  # far beyond every limit, and 2 to this power is still quick to compute
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The method at its coarsest step, and the flows as they were asked for, under the labels that they have there."""
+
+    method: dz.Method
+    problem: PreparedProblem
+    steps: int
+    hold: str
+    coarsest: dict[str, Pairing]
+    coarsest_notes: list[str]
+    entries: dict[str, FlowEntry]
+
+    @classmethod
+    def of(cls, method: dz.Method, problem: PreparedProblem, steps: int, wanted: Any, hold: str) -> "Refinement":
+        _require_hold(method, hold)
+        wanted = list(wanted) if isinstance(wanted, Iterator) else wanted  # it is gone through twice
+        coarsest, notes = select_flows(method.planned(steps), problem, steps, wanted, hold=hold)
+        entries = list(coarsest) if wanted is None else [entry for _, entry in listed(wanted)]
+        refinement = cls(method, problem, steps, hold, coarsest, notes, dict(zip(coarsest, entries, strict=True)))
+        for label, one in coarsest.items():
+            if not isinstance(refinement.entries[label], str):
+                refinement._require_fixed_horizon(label, one)
+        return refinement
+
+    def method_at(self, factor: int) -> dz.Method:
+        if self.hold == DEFAULT_HOLD:
+            return self.method.refined(factor)
+        return self.method.refinements[self.hold](self.method, factor)
+
+    def pairings_at(self, factor: int) -> tuple[dict[str, Pairing], list[str]]:
+        if factor == 1:
+            return self.coarsest, self.coarsest_notes
+        steps, entries = self.steps * factor, dict(self.entries)
+        for label, entry in self.entries.items():
+            if isinstance(entry, Flow):
+                entries[label] = self._flow_at(entry, factor)
+            elif isinstance(entry, str) and is_derived(entry):  # chosen anew, it might start at another time
+                entries[label] = self.coarsest[label].flow.refined(factor)
+        method = self.method_at(factor).planned(steps)
+        optional = [label for label, pairing in self.coarsest.items() if pairing.optional]
+        return select_flows(method, self.problem, steps, entries, hold=self.hold, optional=optional)
+
+    def notes(self) -> list[str]:
+        return [
+            f"{label} has the method's η, so its η shrinks with the method's. To change its other parameters too, "
+            "give it by name, or as a function of the method."
+            for label, entry in self.entries.items()
+            if isinstance(entry, Flow) and self._takes_the_step(entry)
+        ]
+
+    def _flow_at(self, flow: Flow, factor: int) -> Flow:
+        refined, first = flow.refined(factor), matching_of(flow).first
+        if self._takes_the_step(flow):
+            changes: dict[str, Any] = {"eta": longest_step(self.method_at(factor))}
+            refined = replace(flow, **changes)
+        if first and refined.t0 == flow.t0 and matching_of(refined).first == first:
+            return refined.with_matching(first=first * factor)  # from the same time, which is now a later step
+        return refined
+
+    def _takes_the_step(self, flow: Flow) -> bool:
+        """Whether the flow has the method's η, and says nothing of how it changes."""
+        eta = flow.describe().parameters.get("eta")
+        return isinstance(eta, float) and math.isclose(eta, longest_step(self.method)) and flow.refined(2) is flow
+
+    def _require_fixed_horizon(self, label: str, pairing: Pairing) -> None:
+        """Twice the steps must end at the same time on a clock that the flow states, or no order can be read."""
+        power = matching_of(pairing.flow).clock_power
+        shrinking = longest_step(self.method) / longest_step(self.method_at(2))
+        if power is not None and not math.isclose(shrinking**power, 2):
+            raise InputError(
+                f"{label} keeps the time k{step_text(power)}, on which the method's step does not halve from one "
+                f"level to the next.{momentum_remedy(self.method, pairing.flow) or ' Take a flow that suits it.'}"
+            )
+
+
+def _require_hold(method: dz.Method, hold: str) -> None:
+    if hold == DEFAULT_HOLD or hold in method.refinements:
+        return
+    owners = [name for name, kind in dz.CATALOGUE.items() if hold in kind.refinements]
+    if owners:
+        raise InputError(f"hold={hold!r} is only for {', '.join(owners)}. Leave hold out.")
+    raise unknown("value of hold", hold, (DEFAULT_HOLD, *method.refinements))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +208,7 @@ def order_study(
         rtol: As in `solve`.
         atol: As in `solve`.
         max_step: As in `solve`.
-        progress: Called now and then with the share of the work that is done.
+        progress: Called now and then with the fraction of the work that is done.
 
     Example:
         >>> import discretizations as dz, nsa_ode
@@ -126,21 +217,18 @@ def order_study(
         2.0
     """
     require_method(method)
-    require_problem(problem)
+    prepared = prepare(problem)
     steps, levels = steps_for(method, steps, t_end), whole_number("levels", levels, least=2)
     finest = checked_steps(steps * 2 ** min(levels - 1, _MOST_HALVINGS))
     if not steps:
         raise InputError("An order study needs a horizon of at least one step. Lengthen it.")
     settings = Settings(backend, solver, rtol, atol, max_step)
-    refinement = Refinement.of(method, problem.objective(), steps, flows, hold)
-    _require_room(method, problem, finest, len(refinement.entries))
-    require_solvable(refinement.coarsest, method.planned(steps), problem, steps, settings)
-    require_sequences(refinement.coarsest, method.planned(steps), problem, None)
+    refinement = Refinement.of(method, prepared, steps, flows, hold)
+    _require_room(method, prepared, finest, len(refinement.entries))
 
     factors = [2**level for level in range(levels)]
     measured = [
-        _level(refinement, problem, factor, settings, part_of(progress, factor - 1, sum(factors), factor))
-        for factor in factors
+        _level(refinement, factor, settings, part_of(progress, factor - 1, sum(factors), factor)) for factor in factors
     ]
     coarsest, *finer = measured
     labels = [label for label in coarsest.error if all(label in level.error for level in finer)]
@@ -148,7 +236,7 @@ def order_study(
     error = {label: np.array([level.error[label] for level in measured]) for label in labels}
     floor = {label: np.array([level.floor[label] for level in measured]) for label in labels}
     notes = [*coarsest.notes, *refinement.notes()]
-    notes += [note for level in finer for note in level.notes if not _names_a_step(note)]
+    notes += [note for level in finer for note in level.notes]
     return OrderStudy(
         h=h,
         eta=np.array([level.eta for level in measured]),
@@ -159,7 +247,7 @@ def order_study(
         hold=hold,
         t_end=coarsest.t_end,
         method=method.describe(),
-        problem=problem.describe(),
+        problem=prepared.describe(),
         notes=tuple(dict.fromkeys(notes)),
     )
 
@@ -175,16 +263,13 @@ class _Level(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _level(
-    refinement: Refinement, problem: Problem, factor: int, settings: Settings, progress: Progress | None
-) -> _Level:
-    method, steps, choice = refinement.method_at(factor), refinement.steps * factor, refinement.choice_at(factor)
+def _level(refinement: Refinement, factor: int, settings: Settings, progress: Progress | None) -> _Level:
+    problem, steps = refinement.problem, refinement.steps * factor
+    method, (pairings, notes) = refinement.method_at(factor).planned(steps), refinement.pairings_at(factor)
     keep = "points" if steps * problem.n < _HELD_NUMBERS else "scalars"
-    begun = part_of(progress, 0, len(choice.paired) + 1)
-    side = Iterates.made(
-        method, problem, steps, oracle=None, backend=settings.backend, every=1, keep=keep, progress=begun
-    )
-    result = comparison(side, choice, settings, sequence=None, keep=keep, progress=progress)
+    iterates = Iterates(method, problem, steps, backend=settings.backend, keep=keep)
+    # Why a flow and the method differ is said once, in the steps of the coarsest level.
+    result = compare_iterates(iterates, pairings, settings, notes, keep=keep, progress=progress, explain=factor == 1)
     rounding = _ROUNDING_PER_STEP * steps * norm(problem.objective().x0)
     return _Level(
         eta=longest_step(method),
@@ -206,15 +291,10 @@ def fit_order(h: Array, error: Array, floor: Array) -> OrderFit:
     return OrderFit(order=order, uncertainty=spread, converges=bool(min(order, slopes[-1]) > _LEVELLED_OFF))
 
 
-def _require_room(method: dz.Method, problem: Problem, finest: int, flows: int) -> None:
+def _require_room(method: dz.Method, problem: PreparedProblem, finest: int, flows: int) -> None:
     """The finest level measures the run and every flow at each step."""
     numbers = (finest + 1) * SCALARS_PER_SAMPLE * (flows + 1)
     remedy = f"It takes {finest:,} steps. Take fewer levels, or fewer steps."
     require_at_most("The count of numbers to keep at the finest level", numbers, MAX_ARRAY_ENTRIES, remedy)
-    if not is_repeatable(method, problem.objective()):
+    if not is_repeatable(method, problem):
         require_room_to_hold(finest + 1, problem.n)
-
-
-def _names_a_step(note: str) -> bool:
-    """Such a note differs from level to level, so only the first level's is kept."""
-    return "k = " in note

@@ -8,21 +8,20 @@ import numpy as np
 
 import discretizations as dz
 from discretizations.core.arrays import Array, Indices, norm
-from discretizations.core.dynamics import require_fit
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
 from discretizations.core.measuring import batch_size
 from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.results import ProblemInfo
-from discretizations.core.solver_objective import SolverObjective, require_problem
-from discretizations.iteration import checked_steps, kept_steps
+from discretizations.core.solver_objective import PreparedProblem, SolverObjective, prepare
+from discretizations.iteration import MethodSimulation, checked_steps, kept_steps
 from discretizations.oracles import Oracle
 from nsa_ode.flows.base import Flow
 from nsa_ode.io import Record, Result
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.error_control import Settings
-from nsa_ode.solvers.solve import checked_times, objective_for, solve
+from nsa_ode.solvers.flow_simulation import FlowSimulation
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.pairing.names import labelled
 from nsa_ode.studies.pairing.parameters import longest_step
@@ -135,7 +134,7 @@ class Race(Result):
         return [str(self.problem), f"{self.k[-1]:,} steps"], table
 
 
-class _Lane(NamedTuple):
+class _Outcome(NamedTuple):
     """What one entry did. `slope` is the norm of the gradient that the theorems speak of."""
 
     result: dz.Run | Trajectory
@@ -170,7 +169,7 @@ def race(
         oracle: Replaces the methods' gradient, as in `dz.iterate`.
         every: Keep each n-th step, and the last. The least gradient and the sum are then taken from those alone.
         max_step: The longest step of a flow's solver, as in `solve`.
-        progress: Called now and then with the share of the work that is done.
+        progress: Called now and then with the fraction of the work that is done.
 
     Example:
         >>> import discretizations as dz, nsa_ode
@@ -178,72 +177,66 @@ def race(
         >>> list(result.entries)
         ['nesterov(r=3)', 'nesterov(r=4)']
     """
-    require_problem(problem)
-    steps, every, objective = checked_steps(steps), whole_number("every", every, least=1), problem.objective()
+    prepared = prepare(problem)
+    steps, every, objective = checked_steps(steps), whole_number("every", every, least=1), prepared.objective()
     named = labelled(entries, (dz.Method, Flow), "method or flow")
     methods = [entry for entry in named.values() if isinstance(entry, dz.Method)]
     require_room("all" if methods else "scalars", steps // every + 1, problem.n)
-    k, eta = kept_steps(steps, every), race_step(methods, problem)
-    times = {}
-    for label, entry in named.items():  # a misfit is refused before any work
-        if isinstance(entry, Flow):
-            objective_for(entry, problem)
-            times[label] = checked_times(entry.t0 + k * eta**entry.clock_power, entry)
-            Settings(max_step=max_step).require_reach(float(times[label][-1] - entry.t0))
-        else:
-            require_fit(entry.planned(steps), objective, dz.CATALOGUE)
+    k, eta = kept_steps(steps, every), race_step(methods, prepared)
+
+    def simulation_of(entry: dz.Method | Flow) -> MethodSimulation | FlowSimulation:
+        if isinstance(entry, dz.Method):
+            return MethodSimulation(entry, prepared, steps, oracle=oracle, backend="numpy", every=every)
+        times = entry.t0 + k * eta**entry.clock_power
+        return FlowSimulation(entry, prepared, times, Settings(max_step=max_step), "scalars")
+
+    simulations = {label: simulation_of(entry) for label, entry in named.items()}  # refusals come before any work
     objective.value(objective.x0)  # a JAX function compiles now, and not on the first entry's time
-
-    lanes = {}
-    for i, (label, entry) in enumerate(named.items()):
-        stage = part_of(progress, i, len(named))
-        if isinstance(entry, Flow):
-            path = solve(entry, problem, times[label], keep="scalars", max_step=max_step, progress=stage)
-            lanes[label] = _flow_lane(path)
-        else:
-            run = dz.iterate(entry, problem, steps, oracle=oracle, backend="numpy", every=every, progress=stage)
-            lanes[label] = _method_lane(run, objective)
-    return _race(k, lanes, problem.describe())
+    outcomes = {}
+    for i, (label, simulation) in enumerate(simulations.items()):
+        result = simulation.run(part_of(progress, i, len(named)))
+        outcomes[label] = _of_run(result, objective) if isinstance(result, dz.Run) else _of_path(result)
+    return _race(k, outcomes, prepared.describe())
 
 
-def race_step(methods: Sequence[dz.Method], problem: Problem) -> float:
+def race_step(methods: Sequence[dz.Method], problem: Problem | PreparedProblem) -> float:
     """The η that sets the clock of the flows in a race."""
     return longest_step(methods[0]) if methods else 1 / problem.objective().L
 
 
-def _flow_lane(path: Trajectory) -> _Lane:
+def _of_path(path: Trajectory) -> _Outcome:
     assert path.grad_norm is not None
-    return _Lane(path, path.grad_norm, path.solver.evaluations, path.solver.seconds)
+    return _Outcome(path, path.grad_norm, path.solver.evaluations, path.solver.seconds)
 
 
-def _method_lane(run: dz.Run, problem: SolverObjective) -> _Lane:
+def _of_run(run: dz.Run, problem: SolverObjective) -> _Outcome:
     assert run.grad_norm is not None
     slope, size = run.grad_norm, batch_size(problem)
     if "y" in run.state and problem.penalty is None:
         y = rows(run.state["y"])
         if y.shape[1:] == problem.x0.shape:  # a multiplier may be called y too
             slope = np.concatenate([norm(problem.grad(y[i : i + size].T)) for i in range(0, len(y), size)])
-    return _Lane(replace(run, x=None, state={}), slope, sum(run.calls.values()), run.seconds)
+    return _Outcome(replace(run, x=None, state={}), slope, sum(run.calls.values()), run.seconds)
 
 
-def _race(k: Indices, lanes: dict[str, _Lane], problem: ProblemInfo) -> Race:
+def _race(k: Indices, outcomes: dict[str, _Outcome], problem: ProblemInfo) -> Race:
     count, strides, steps = k.astype(float), np.diff(k, prepend=0), max(k[-1], 1)
     scaled_gap, scaled_gradient, gradient_sum = {}, {}, {}
-    for label, lane in lanes.items():
-        if lane.result.gap is not None:
-            scaled_gap[label] = lane.above_floor(count**2 * lane.result.gap)
-        scaled_gradient[label] = lane.above_floor(count**3 * np.minimum.accumulate(lane.slope) ** 2)
-        gradient_sum[label] = lane.above_floor(np.cumsum(strides * (count * lane.slope) ** 2))
+    for label, outcome in outcomes.items():
+        if outcome.result.gap is not None:
+            scaled_gap[label] = outcome.above_floor(count**2 * outcome.result.gap)
+        scaled_gradient[label] = outcome.above_floor(count**3 * np.minimum.accumulate(outcome.slope) ** 2)
+        gradient_sum[label] = outcome.above_floor(np.cumsum(strides * (count * outcome.slope) ** 2))
     return Race(
         k=k,
-        entries={label: lane.result for label, lane in lanes.items()},
-        rates={label: decay_rate(lane.result) for label, lane in lanes.items()},
-        gradient_rates={label: decay_rate(lane.result, "grad_norm") for label, lane in lanes.items()},
+        entries={label: outcome.result for label, outcome in outcomes.items()},
+        rates={label: decay_rate(outcome.result) for label, outcome in outcomes.items()},
+        gradient_rates={label: decay_rate(outcome.result, "grad_norm") for label, outcome in outcomes.items()},
         scaled_gap=scaled_gap,
         scaled_gradient=scaled_gradient,
         gradient_sum=gradient_sum,
-        calls={label: lane.calls * count / steps for label, lane in lanes.items()},
-        seconds={label: lane.seconds * count / steps for label, lane in lanes.items()},
+        calls={label: outcome.calls * count / steps for label, outcome in outcomes.items()},
+        seconds={label: outcome.seconds * count / steps for label, outcome in outcomes.items()},
         problem=problem,
-        notes=tuple(dict.fromkeys(note for lane in lanes.values() for note in lane.result.notes)),
+        notes=tuple(dict.fromkeys(note for outcome in outcomes.values() for note in outcome.result.notes)),
     )

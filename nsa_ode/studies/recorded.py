@@ -17,7 +17,7 @@ from discretizations.core.arrays import Array, Indices, norm
 from discretizations.core.errors import InputError
 from discretizations.core.layout import Layout, finite_array
 from discretizations.core.objective import Objective
-from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.solver_objective import PreparedProblem
 from discretizations.loops import PythonLoop
 
 if TYPE_CHECKING:
@@ -31,7 +31,9 @@ _SAME_DIRECTION = 1e-3  # between unit vectors: a short step between rounded poi
 # Nearly every method begins with a gradient step, and its momentum shows only in the next few. Much later, two
 # correct runs may part by rounding alone.
 _STEPS = 5
-_SHARE_OF_MOVE = 0.01  # a wrong η or damping changes a step by more, and float32's gradients by less
+_ALLOWED_FRACTION = (
+    0.01  # of the way travelled: a wrong η or damping changes a step by more, and float32's gradients by less
+)
 _WRITTEN_DIGITS = 2e-5  # of the norm of a point: what six digits in a text file may lose, with a margin
 
 
@@ -239,15 +241,16 @@ def _entry_names(layout: Layout, path: str) -> list[str]:
     return [name for key, part in layout.parts.items() for name in _entry_names(part, f"{path}.{key}")]
 
 
-def check_recorded_iterates(method: Method, problem: SolverObjective, points: Array, sequence: str) -> list[str]:
+def check_recorded_iterates(method: Method, problem: PreparedProblem, points: Array, sequence: str) -> list[str]:
     """A note if the method's `sequence` parts from the recorded `points`. A step that is not pure is not taken."""
-    if len(points) < 2 or not method.accepts(problem):
+    if len(points) < 2 or not method.accepts(problem.objective()):
         return []
-    if not method.capabilities(problem).pure:
+    if not problem.capabilities(method).pure:
         return ["The recorded iterates were not checked against the method, since its step is random or has a memory."]
     recorded = points[: _STEPS + 1]
     with np.errstate(all="ignore"):
-        batches = [states for _, states in PythonLoop(method, problem, None).batches(np.arange(len(recorded)))]
+        loop = PythonLoop(method, problem.objective(), problem.capabilities(method))
+        batches = [states for _, states in loop.batches(loop.start(), np.arange(len(recorded)))]
     joined = {name: np.concatenate([states[name] for states in batches]) for name in batches[0]}
     made = {name: samples for name, samples in joined.items() if samples.shape == recorded.shape}
     if sequence not in made:
@@ -270,7 +273,7 @@ def check_recorded_iterates(method: Method, problem: SolverObjective, points: Ar
 def _parted(made: Array, recorded: Array) -> Indices:
     """The steps at which the two differ by more than rounding explains."""
     travelled = np.cumsum(norm(np.diff(recorded, axis=0).T))
-    allowed = _SHARE_OF_MOVE * travelled + _WRITTEN_DIGITS * norm(recorded[1:].T)
+    allowed = _ALLOWED_FRACTION * travelled + _WRITTEN_DIGITS * norm(recorded[1:].T)
     with np.errstate(all="ignore"):
         agrees = norm((made - recorded)[1:].T) <= allowed
     return 1 + np.flatnonzero(~agrees)

@@ -7,15 +7,13 @@ import numpy as np
 from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.results import digits
-from nsa_ode.flows.base import Flow
 from nsa_ode.io import Record
-from nsa_ode.problems import Problem
-from nsa_ode.solvers.error_control import Settings
-from nsa_ode.solvers.solve import second_opinion, with_measured_error
+from nsa_ode.solvers.flow_simulation import FlowSimulation
+from nsa_ode.solvers.solve import independent_solve, with_measured_error
 from nsa_ode.solvers.trajectory import Trajectory
 
 # Times its error bar: a rise that needs no second solve. An inferred bar may be too small, but not by this much.
-_BEYOND_DOUBT = 1e5
+_CERTAIN_RISE = 1e5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,11 +73,11 @@ def judge_energy(t: Array, energy: Array | None, bars: Array | None, valid_from:
     )
 
 
-def judge_path(path: Trajectory, flow: Flow, problem: Problem, settings: Settings) -> Verdict:
-    """A small rise is believed only once a second solve, by another backend, has had its say on the error."""
+def judge_path(path: Trajectory, simulation: FlowSimulation) -> Verdict:
+    """A rise near its error bar counts only if it also exceeds the bar that a solve by another backend gives."""
     verdict = judge_energy(path.t, path.energy, path.energy_error, path.valid_from)
-    if verdict.rise is not None and verdict.error is not None and verdict.rise < _BEYOND_DOUBT * verdict.error:
-        again = second_opinion(path, flow, problem, settings, "scalars")
+    if verdict.rise is not None and verdict.error is not None and verdict.rise < _CERTAIN_RISE * verdict.error:
+        again = independent_solve(simulation, path, "scalars")
         bars = with_measured_error(path, again).energy_error
         verdict = judge_energy(path.t, path.energy, bars, path.valid_from)
     return verdict

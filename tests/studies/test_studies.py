@@ -245,8 +245,8 @@ def test_a_slow_rise_counts_as_much_as_a_sudden_one():
 
 @pytest.mark.parametrize(("rtol", "backends"), [(1e-5, ["collocation"]), (1e-11, [])])
 def test_only_a_rise_near_its_error_bar_gets_a_second_solve(monkeypatch, rtol, backends):
-    again, solve_again = [], verdict.second_opinion
-    monkeypatch.setattr(verdict, "second_opinion", lambda *given: again.append(solve_again(*given)) or again[-1])
+    again, solve_again = [], verdict.independent_solve
+    monkeypatch.setattr(verdict, "independent_solve", lambda *given: again.append(solve_again(*given)) or again[-1])
     flow = flows.HeavyBall(a=0.1).with_energy(lambda t, x, v, problem: problem.gap(x))
     result = nsa_ode.compare(dz.HeavyBall(0.04, a=0.1), half_square(), 20, flow, backend="scipy", rtol=rtol)
     assert result.verdicts["heavy-ball"].monotone is False

@@ -9,6 +9,7 @@ import sympy as sp
 
 from discretizations.core.arrays import Symbolic
 from discretizations.core.dynamics import Dynamics
+from discretizations.core.energy import Energy
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.parameters import NON_NEGATIVE, POSITIVE, Range, valid_range
@@ -18,7 +19,7 @@ from nsa_ode.flows.base import Flow
 from nsa_ode.formulas.energy import FlowEnergy, MethodEnergy
 from nsa_ode.studies.certify.counterexamples import CounterexampleSearch, EnergyFunction
 from nsa_ode.studies.certify.proof import Proof
-from nsa_ode.studies.run_energy import method_candidate
+from nsa_ode.studies.energy import as_energy
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.flows import flow_condition
 from nsa_ode.symbolic.lyapunov.methods import method_condition
@@ -27,7 +28,7 @@ from nsa_ode.symbolic.lyapunov.problem import FunctionClass, LyapunovProblem, co
 from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound
 from nsa_ode.symbolic.tracing import Call, exact
 from nsa_ode.symbolic.tracing.math_shims import function_with_shims
-from nsa_ode.symbolic.tracing.records import Nest, leaves
+from nsa_ode.symbolic.tracing.records import Nest
 
 _SHORT_FRACTION = 1000  # ηL within rounding of a fraction with terms up to this was meant to be that fraction
 
@@ -69,7 +70,7 @@ def certify(
     """
     require_dynamics(dynamics, "certify")
     budget = budget if budget == math.inf else NON_NEGATIVE.checked("budget", budget)
-    candidate = candidate_of(dynamics, energy)
+    candidate = as_energy(dynamics, energy).candidate
     lyapunov = lyapunov_problem(dynamics, candidate, mu, L)
     build_condition = flow_condition if isinstance(dynamics, Flow) else method_condition
     valid = None if over is None else _valid_values(dynamics, over)
@@ -167,7 +168,7 @@ def requiring_purity(dynamics: Dynamics, candidate: EnergyFunction | None = None
     hooks = "One of its hooks {}, so its rule is not known. If none does, declare pure=True."
     energy = "The candidate energy {}. Let it depend on its arguments alone."
     with (
-        _unchanged(Snapshot(dynamics, ignoring=getattr(dynamics, "candidate", None)), hooks, dynamics.pure),
+        _unchanged(Snapshot(dynamics, ignoring=dynamics._candidate()), hooks, dynamics.pure),
         _unchanged(Snapshot(candidate), energy, None),
     ):
         yield
@@ -192,15 +193,6 @@ def require_dynamics(dynamics: object, function: str) -> None:
         raise InputError(f"{function} takes a flow or a method, such as flows.NSA(beta=0) or dz.NSA(1.0), not {found}.")
 
 
-def candidate_of(dynamics: Flow | Method, energy: EnergyFunction | str | None) -> EnergyFunction | None:
-    """As a function that `energy_study` takes too."""
-    if isinstance(dynamics, Method):
-        return None if energy is None else method_candidate(energy, dynamics)
-    if energy is None:
-        return dynamics.candidate
-    return dynamics.with_energy(energy).candidate
-
-
 @contextmanager
 def explaining_refusals(action: str, dynamics: Dynamics) -> Iterator[None]:
     """Say what was asked in front of the reason for a refusal. Meanwhile, a hook in JAX computes in float64."""
@@ -217,13 +209,9 @@ def _energy_call(candidate: EnergyFunction | None) -> Call:
 
     def evaluate(dynamics: Flow | Method, time: Nest, state: Nest, problem: Nest) -> Nest:
         energy = on_symbols if isinstance(time, Symbolic) else candidate
-        if energy is None:
-            return dynamics.energy(time, state, problem)
-        energy = _with_exact_numbers(energy, dynamics, time)
-        if isinstance(dynamics, Method):
-            return energy(time, state, problem, dynamics.eta)
-        velocity = leaves(dynamics.vector_field(time, copy_state(state), problem))[0]
-        return energy(time, leaves(state)[0], velocity, problem)
+        if energy is not None:
+            energy = _with_exact_numbers(energy, dynamics, time)
+        return Energy(energy)(dynamics, time, state, problem)
 
     def call(dynamics: Flow | Method, time: Nest, state: Nest, problem: Nest) -> Nest:
         value = evaluate(dynamics, time, copy_state(state), problem)

@@ -15,14 +15,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from discretizations.core.arrays import Array
-from discretizations.core.errors import AccuracyWarning, RunError
+from discretizations.core.energy import Energy
+from discretizations.core.errors import AccuracyWarning
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.objective import Objective, Smooth
+from discretizations.core.solver_objective import prepare
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import Problem, quadratic
-from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_run
+from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_method
 from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem, copy_state
 from nsa_ode.symbolic.lyapunov.prove import ProofResult
 
@@ -270,14 +272,11 @@ class CounterexampleSearch:
         return None
 
     def _study(self, dynamics: Flow | Method, problem: Problem, horizon: float) -> EnergyStudy:
-        times = np.linspace(dynamics.t0, horizon, _SHOWN) if isinstance(dynamics, Flow) else horizon
-        try:
+        if isinstance(dynamics, Flow):
+            times = np.linspace(dynamics.t0, horizon, _SHOWN)
             return energy_study(dynamics, problem, times, energy=self._candidate, backend="scipy")
-        except RunError as error:
-            if isinstance(dynamics, Flow) or error.partial is None:
-                raise
-            # The step is so long that the method diverges. Its iterates so far are exact, and can be judged.
-            return study_of_run(dynamics, problem, int(horizon), error.partial, self._candidate)
+        # If the step is so long that the method diverges, its iterates so far are exact, and can be judged.
+        return study_of_method(dynamics, prepare(problem), int(horizon), Energy(self._candidate), may_diverge=True)
 
     @contextmanager
     def _recording_errors(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ from discretizations.core.errors import InputError, unknown
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import POSITIVE, whole_number
 from discretizations.core.snapshot import Snapshot
+from discretizations.core.solver_objective import PreparedProblem
 from discretizations.iteration import require_method
 from nsa_ode.flows.matching import Matching
 from nsa_ode.studies.derive.ode import NEIGHBOURS, DerivedClock, DerivedODE, DeriveOptions, without_hessian
@@ -20,7 +21,7 @@ from nsa_ode.studies.derive.validity import (
     instability,
     momentum_remedy,
 )
-from nsa_ode.studies.pairing import PAIRINGS, Paired, Pairing
+from nsa_ode.studies.pairing import PAIRINGS, Pairing
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.modified_equation import Derivation, H, expand
 
@@ -185,25 +186,26 @@ def _rederived(ode: DerivedODE, factor: float) -> DerivedODE:
 
 def derived_pair(
     method: Method, problem: Objective, steps: int, order: int = 2, *, sequence: str = "x", hold: str | None = None
-) -> Paired:
+) -> Pairing:
     """The flow named "derived" or "derived-N", with its pairing. Raises InputError with the reason if there is none."""
     request = _with_problem_constants(method, problem, DeriveOptions(order, sequence, hold, steps))
     derivation = _stable_derivation(method, steps, request)
     objection = _why_inaccurate(derivation, problem, steps)
     if objection and order > 2:  # its higher terms are then so stiff, or so unstable, that no solver would finish
         raise cannot_derive(method, objection)
-    flow, pairing = _paired(method, steps, request, derivation)
+    pairing = _paired(method, steps, request, derivation)
     if objection:
         note = f"The flow {request.flow_name} is of little use here: {objection}."
         pairing = replace(pairing, note=f"{note} {pairing.note}".strip())
-    return Paired(flow, pairing)
+    return pairing
 
 
 def default_pair(
-    method: Method, problem: Objective, steps: int, *, sequence: str = "x", hold: str | None = None
-) -> Paired:
+    method: Method, prepared: PreparedProblem, steps: int, *, sequence: str = "x", hold: str | None = None
+) -> Pairing:
     """The derived flow that a method gets unasked: only if running its step is harmless, and the result of use."""
-    if not method.capabilities(problem).pure:
+    problem = prepared.objective()
+    if not prepared.capabilities(method).pure:
         raise cannot_derive(
             method,
             "its step may draw random numbers or change something outside itself, so it is not run on symbols "
@@ -247,7 +249,7 @@ def _why_inaccurate(derivation: Derivation, problem: Objective, steps: int) -> s
     )
 
 
-def _paired(method: Method, steps: int, request: DeriveOptions, derivation: Derivation) -> Paired:
+def _paired(method: Method, steps: int, request: DeriveOptions, derivation: Derivation) -> Pairing:
     start_step = None
     if derivation.expansion.initial_condition is None:
         horizon = max(steps, 1) * dict(derivation.values)[H]
@@ -264,4 +266,4 @@ def _paired(method: Method, steps: int, request: DeriveOptions, derivation: Deri
                 method, f"its flow would start from iterate {start_step}, and the run is no longer than that"
             )
     flow = without_hessian(build_ode(method, request, derivation, start_step))
-    return Paired(flow, Pairing.stated_by(flow, method))
+    return Pairing.stated_by(flow)

@@ -321,7 +321,7 @@ class DerivedODE(Flow):
         return type(self), self.method, self.request, self.start_step
 
     def _state_spec(self, problem: Objective) -> StateSpec:
-        return StateSpec(problem.x0 if self.time_order == 1 else (problem.x0, problem.x0), self.time_order)
+        return StateSpec(problem.x0 if self.time_order == 1 else (problem.x0, problem.x0), self.variables)
 
 
 @lru_cache(maxsize=64)

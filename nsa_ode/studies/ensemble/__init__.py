@@ -8,15 +8,15 @@ from discretizations.core.errors import InputError, unknown, warn
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, NON_NEGATIVE, require_at_most, whole_number
 from discretizations.core.progress import Progress, part_of
-from discretizations.core.solver_objective import require_problem
+from discretizations.core.solver_objective import prepare, require_problem
 from discretizations.iteration import kept_steps, require_method
 from nsa_ode.problems import Problem
 from nsa_ode.problems.losses import SumOfTerms
 from nsa_ode.solvers.stochastic import Additive, Minibatch, Noise
 from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud, Ensemble
 from nsa_ode.studies.ensemble.simulation import EnsembleConfig, SdeSimulation, choose_flow, run_method
+from nsa_ode.studies.flow_selection import FlowEntry
 from nsa_ode.studies.iterates import steps_for
-from nsa_ode.studies.pairing.choice import FlowEntry
 
 __all__ = ["Band", "Cloud", "Ensemble", "default_noise", "ensemble"]
 
@@ -74,8 +74,8 @@ def ensemble(
     model = _noise_model(noise, batch, objective)
     method = method.planned(steps)
     design = EnsembleConfig(objective, model, kept_steps(steps, every), paths, seed, keep)
-    paired = choose_flow(method, objective, steps, flow)
-    sde = None if paired is None else SdeSimulation(paired, method, design, problem.traceable)
+    pairing = choose_flow(method, prepare(problem), steps, flow)
+    sde = None if pairing is None else SdeSimulation(pairing, method, design, problem.traceable)
 
     noiseless = iterate(method, problem, steps, every=every, keep="scalars")
     if steps and not (noiseless.calls["grad"] or noiseless.calls["prox"]):

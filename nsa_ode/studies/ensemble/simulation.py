@@ -12,7 +12,7 @@ from discretizations.core.errors import InputError, warn
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.measuring import vectorized
 from discretizations.core.progress import Progress, part_of
-from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.solver_objective import PreparedProblem, SolverObjective
 from discretizations.core.state import HookState, StateSpec
 from discretizations.core.verification import matches_real_call
 from nsa_ode import flows
@@ -20,7 +20,8 @@ from nsa_ode.solvers.stochastic import Diffusion, Disturbed, Noise, plan
 from nsa_ode.solvers.system import System
 from nsa_ode.studies.ensemble.result import Cloud
 from nsa_ode.studies.ensemble.statistics import PathStatistics
-from nsa_ode.studies.pairing import PAIRINGS, Paired, choose
+from nsa_ode.studies.flow_selection import select_flows
+from nsa_ode.studies.pairing import PAIRINGS, Pairing
 
 # Paths run in groups, which bounds the memory. A group holds about this many numbers in one evaluation of f,
 # within limits: larger groups gain no speed, and smaller ones have no quantile at 5%.
@@ -66,7 +67,7 @@ def run_method(method: Method, design: EnsembleConfig, progress: Progress | None
     problem = design.problem
     with float64_if_loaded():
         start = method.initial_state(problem)
-    spec = StateSpec(start, len(start))
+    spec = StateSpec(start)
     batches = method.capabilities(problem).takes_batches("step")
     # One f serves all the steps, since a method may compile itself for each f that it meets.
     smooth = Disturbed(problem, np.zeros(0), design.noise.by_rows)
@@ -110,10 +111,11 @@ def _has_sde(flow: flows.Flow, problem: SolverObjective) -> bool:
     return not flow.switches and flow.t_end == np.inf and flow.capabilities(problem).linear
 
 
-def choose_flow(method: Method, problem: SolverObjective, steps: int, wanted: object) -> Paired | None:
+def choose_flow(method: Method, prepared: PreparedProblem, steps: int, wanted: object) -> Pairing | None:
     """The flow whose SDE is drawn: the one asked for, or the first of the method's own that has one."""
+    problem = prepared.objective()
     if wanted is not None:
-        (asked,) = choose(method, problem, steps, [wanted]).paired.values()
+        (asked,) = select_flows(method, prepared, steps, [wanted])[0].values()
         if not (asked.flow.accepts(problem) and _has_sde(asked.flow, problem)):
             raise InputError(
                 f"{asked.flow.describe().name} has no SDE here: that takes a smooth problem, and a flow that is "
@@ -122,19 +124,19 @@ def choose_flow(method: Method, problem: SolverObjective, steps: int, wanted: ob
         return asked
     # Without Hessian damping, the noise of an accelerated flow piles up where the method's levels off.
     has_damped = any((row.method, row.flow) == (type(method), flows.NSA) and row.applies(method) for row in PAIRINGS)
-    candidates = choose(method, problem, steps, [flows.NSA.name] if has_damped else None)
-    for paired in candidates.paired.values():
-        is_plausible = paired.pairing.order is not None or method.capabilities(problem).linear
-        if is_plausible and _has_sde(paired.flow, problem):
-            return paired
+    candidates, _ = select_flows(method, prepared, steps, [flows.NSA.name] if has_damped else None)
+    for pairing in candidates.values():
+        is_plausible = pairing.order is not None or method.capabilities(problem).linear
+        if is_plausible and _has_sde(pairing.flow, problem):
+            return pairing
     return None
 
 
 class SdeSimulation:
     """A flow under the noise, at the times of the method's iterates. Making one checks the work against the limit."""
 
-    def __init__(self, paired: Paired, method: Method, design: EnsembleConfig, traceable: bool) -> None:
-        flow, clock, problem = paired.flow, paired.pairing.for_sequence("x").clock, design.problem
+    def __init__(self, pairing: Pairing, method: Method, design: EnsembleConfig, traceable: bool) -> None:
+        flow, clock, problem = pairing.flow, pairing.for_sequence("x").clock, design.problem
         times = np.maximum(clock.times(method, np.arange(design.kept[-1] + 1)), flow.t0)
         flow = flow._checked_over(np.append(flow.t0, times))
         system = System(flow, problem)
@@ -145,7 +147,7 @@ class SdeSimulation:
             x: Array = vectorized(flow.report, t, state, problem, batched)["x"]
             return x
 
-        self._design, self._t, self._paired = design, times[design.kept], paired
+        self._design, self._t, self._pairing = design, times[design.kept], pairing
         self._diffusion = Diffusion(system, traceable, design.noise, schedule)
         self._tally = PathStatistics(flow, problem, system.spec, position, self._t, design.paths, design.keep)
 
@@ -155,10 +157,10 @@ class SdeSimulation:
         return self._tally.cloud(self._t)
 
     def notes(self) -> list[str]:
-        name, found = self._paired.flow.describe().name, []
-        if not self._paired.pairing.order:
+        name, found = self._pairing.flow.describe().name, []
+        if not self._pairing.order:
             found.append(f"The method is not known to tend to {name} as η shrinks, so the two sides may part.")
-        if first := self._paired.pairing.first:
+        if first := self._pairing.first:
             found.append(f"The SDE starts from iterate {first} of the noiseless run, and lacks the noise before it.")
         if self._diffusion.roughness > _TOO_ROUGH:
             found.append(

@@ -7,14 +7,14 @@ import numpy as np
 from discretizations import Method, Run
 from nsa_ode.flows.base import Flow, matching_of
 from nsa_ode.flows.matching import FIRST_ORDER
-from nsa_ode.studies.pairing.choice import Paired, is_listed
-from nsa_ode.studies.pairing.pairing import step_text
+from nsa_ode.studies.pairing.pairing import Pairing, step_text
 from nsa_ode.studies.pairing.parameters import longest_step
+from nsa_ode.studies.pairing.table import has_known_pairing
 
 _LATE_STEP = 2  # a high-resolution flow starts before this step, which costs it no more than its order says
 
 
-def pairing_notes(method: Method, run: Run, paired: Mapping[str, Paired], L: float) -> Iterator[str]:
+def pairing_notes(method: Method, run: Run, pairings: Mapping[str, Pairing], L: float) -> Iterator[str]:
     eta = longest_step(method)
     if run.value is not None and run.value[-1] > run.value[0] and eta * L > method.stable_step:
         yield (
@@ -23,31 +23,31 @@ def pairing_notes(method: Method, run: Run, paired: Mapping[str, Paired], L: flo
         )
     if run.departure is not None:
         note = f"From k = {run.departure} the method takes its plain-gradient branch, and so leaves the smooth ODEs."
-        if any(one.pairing.order == 0 for one in paired.values()):
+        if any(pairing.order == 0 for pairing in pairings.values()):
             note += " As η shrinks it tends to nsa-sliding."
         yield note
-    for label, one in paired.items():
-        if one.pairing.note:
-            yield one.pairing.note
-        elif one.flow.t0 > 0 and not one.pairing.first:
-            yield from _late_start(label, one, method, run)
-        is_unsuited = one.flow.clock_power != method.clock_power and not callable(matching_of(one.flow).clock)
-        if one.pairing.order is None and is_unsuited:
-            yield _clock_note(label, one.flow, method)
+    for label, pairing in pairings.items():
+        if pairing.note:
+            yield pairing.note
+        elif pairing.flow.t0 > 0 and not pairing.first:
+            yield from _late_start(label, pairing, method, run)
+        is_unsuited = pairing.flow.clock_power != method.clock_power and not callable(matching_of(pairing.flow).clock)
+        if pairing.order is None and is_unsuited:
+            yield _clock_note(label, pairing.flow, method)
 
 
-def _late_start(label: str, paired: Paired, method: Method, run: Run) -> Iterator[str]:
+def _late_start(label: str, pairing: Pairing, method: Method, run: Run) -> Iterator[str]:
     """A note if the flow starts so late that several iterates have nothing to meet but its start."""
-    if run.k[-1] >= _LATE_STEP and paired.pairing.clock.times(method, np.array([_LATE_STEP]))[0] < paired.flow.t0:
+    if run.k[-1] >= _LATE_STEP and pairing.clock.times(method, np.array([_LATE_STEP]))[0] < pairing.flow.t0:
         yield (
-            f"{label} leaves x0 only at t = {paired.flow.t0:.4g}, and earlier iterates are compared with its start. "
+            f"{label} leaves x0 only at t = {pairing.flow.t0:.4g}, and earlier iterates are compared with its start. "
             "To start them together, give it a shift, as in flow.with_matching(shift=...)."
         )
 
 
 def momentum_remedy(method: Method, flow: Flow) -> str:
     """What would put the method on the flow's clock. One that has pairings is known to keep the right clock."""
-    if is_listed(type(method)):
+    if has_known_pairing(type(method)):
         return ""
     return f" If your method should follow it, set momentum={flow.clock_power != FIRST_ORDER}."
 
@@ -58,7 +58,7 @@ def _clock_note(label: str, flow: Flow, method: Method) -> str:
         return f"{label} keeps the time k{step_text(flow.clock_power)}, which is not {own}.{remedy}"
     if flow.clock_power == FIRST_ORDER:
         return f"{label} is a flow of first order, which {own} does not suit.{remedy}"
-    if is_listed(type(flow)) or flow.variables[1:] in (("v",), ("w",)):
+    if has_known_pairing(type(flow)) or flow.variables[1:] in (("v",), ("w",)):
         return f"{label} is a flow of second order, which {own} does not suit.{remedy}"
     return (
         f"{label} has several variables and states no clock, so it is compared on {own}. That suits a first-order "

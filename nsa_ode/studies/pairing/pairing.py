@@ -1,4 +1,4 @@
-"""One method beside one flow, and the clock that they share."""
+"""A flow beside a method: which of their variables are compared, and on what clock."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -35,9 +35,58 @@ def step_text(power: float) -> str:
     return {1.0: "η", 0.5: "√η"}.get(power, f"η^{power:g}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pairing:
-    """The method's `sequence` follows the flow's `variable` with error O(hᵒʳᵈᵉʳ) on a fixed horizon.
+    """A flow as it is solved, and how it is compared with a method. The fields are as in `flows.Matching`.
+
+    An `optional` flow was not asked for, so if it cannot be solved, it is left out with a note.
+    """
+
+    flow: Flow
+    clock: Clock
+    sequence: str
+    variable: str
+    order: float | None
+    first: int = 0
+    note: str = ""
+    optional: bool = False
+
+    @classmethod
+    def stated_by(cls, flow: Flow) -> "Pairing":
+        """The pairing that a flow states for itself. If it states none, x meets x on the method's plain clock."""
+        matching = matching_of(flow)
+        return cls(
+            flow=flow,
+            clock=_clock_of(matching),
+            sequence=matching.sequence,
+            variable=matching.variable,
+            order=matching.order,
+            first=matching.first,
+            note=matching.note,
+        )
+
+    def times(self, method: Method, k: Indices) -> Array:
+        """The times of these iterates. Those that fall before the flow's start meet it there."""
+        return np.maximum(self.clock.times(method, k), self.flow.t0)
+
+    def for_sequence(self, sequence: str | None) -> "Pairing":
+        """The pairing for another sequence of the method."""
+        if sequence is None or sequence == self.sequence:
+            return self
+        # A method's y is a point near x, unless the flow is a first-order system with a y of its own.
+        has_own_y = "y" in self.flow.variables and self.flow.clock_power == FIRST_ORDER
+        if {sequence, self.sequence} != {"x", "y"} or has_own_y:
+            return replace(self, sequence=sequence, variable=sequence)
+        if self.order is None or self.order < 2:
+            return replace(self, sequence=sequence)
+        # y runs one step ahead of x. That is an error of order 1, so only a higher order can see it.
+        lead = 1 if sequence == "y" else -1
+        return replace(self, sequence=sequence, clock=shifted(lead, self.clock.formula, self.clock))
+
+
+@dataclass(frozen=True)
+class KnownPairing:
+    """A row of the catalogue: on a fixed horizon, `sequence` follows `variable` with error O(hᵒʳᵈᵉʳ).
 
     Args:
         method: The class of the method.
@@ -50,9 +99,6 @@ class Pairing:
         why_not: Why the flow does not exist for an instance to which the pairing does not apply.
         shown: Whether `compare` takes the flow unasked.
         example: Parameters for which it applies, if the defaults are none. The tests use them.
-        first: The step from which they are compared, if the flow starts from an iterate.
-        note: A sentence for the notes of a comparison.
-        has_own_y: The flow is a first-order system with a variable y. Otherwise a method's y is a point near x.
     """
 
     method: type[Method]
@@ -64,38 +110,10 @@ class Pairing:
     applies: Callable[[Any], bool] = field(default=lambda method: True, repr=False)
     shown: bool = True
     example: Mapping[str, object] = field(default_factory=dict, repr=False, compare=False)
-    first: int = field(default=0, repr=False)
-    note: str = field(default="", repr=False)
-    has_own_y: bool = field(default=False, repr=False)
     why_not: str = field(default="", repr=False)
 
-    @classmethod
-    def stated_by(cls, flow: Flow, method: Method) -> "Pairing":
-        """The pairing that a flow states for itself. If it states none, x meets x on the method's plain clock."""
-        matching = matching_of(flow)
-        return cls(
-            method=type(method),
-            flow=type(flow),
-            order=matching.order,
-            clock=_clock_of(matching),
-            sequence=matching.sequence,
-            variable=matching.variable,
-            first=matching.first,
-            note=matching.note,
-            has_own_y="y" in flow.variables and flow.clock_power == FIRST_ORDER,
-        )
-
-    def for_sequence(self, sequence: str | None) -> "Pairing":
-        """The pairing for another sequence of the method."""
-        if sequence is None or sequence == self.sequence:
-            return self
-        if {sequence, self.sequence} != {"x", "y"} or self.has_own_y:
-            return replace(self, sequence=sequence, variable=sequence)
-        if self.order is None or self.order < 2:
-            return replace(self, sequence=sequence)
-        # y runs one step ahead of x. That is an error of order 1, so only a higher order can see it.
-        lead = 1 if sequence == "y" else -1
-        return replace(self, sequence=sequence, clock=shifted(lead, self.clock.formula, self.clock))
+    def with_flow(self, flow: Flow) -> Pairing:
+        return Pairing(flow=flow, clock=self.clock, sequence=self.sequence, variable=self.variable, order=self.order)
 
 
 def _clock_of(matching: Matching) -> Clock:

@@ -9,7 +9,7 @@ from discretizations.core.arrays import Array, Indices
 from discretizations.methods.coupling import gain
 from discretizations.methods.optax_adapter import counterpart
 from nsa_ode import flows
-from nsa_ode.studies.pairing.pairing import Clock, Pairing, shifted
+from nsa_ode.studies.pairing.pairing import Clock, KnownPairing, shifted
 from nsa_ode.studies.pairing.parameters import method_parameters
 
 _SHORT_PROX = 5  # the modified flow needs s = O(η), which is taken to hold up to this many times η
@@ -35,16 +35,16 @@ _NO_MEMORY = (
 )
 _WITH_MOMENTUM = {"eta": 0.0025, "momentum": 0.95}
 
-LEARNING: tuple[Pairing, ...] = (
-    Pairing(dz.SGD, flows.GradientFlow, applies=lambda method: not method.momentum and not method.weight_decay),
-    Pairing(
+LEARNING: tuple[KnownPairing, ...] = (
+    KnownPairing(dz.SGD, flows.GradientFlow, applies=lambda method: not method.momentum and not method.weight_decay),
+    KnownPairing(
         dz.SGD,
         flows.SGD,
         applies=lambda method: not method.momentum and method.weight_decay > 0,
         example={"weight_decay": 0.1},
     ),
-    Pairing(dz.SGD, flows.Momentum, 2, shifted(0.5, "(k + 1/2)h"), applies=_has_momentum, example=_WITH_MOMENTUM),
-    Pairing(
+    KnownPairing(dz.SGD, flows.Momentum, 2, shifted(0.5, "(k + 1/2)h"), applies=_has_momentum, example=_WITH_MOMENTUM),
+    KnownPairing(
         dz.SGD,
         flows.HeavyBall,
         applies=lambda method: _has_momentum(method) and not method.weight_decay,
@@ -52,15 +52,17 @@ LEARNING: tuple[Pairing, ...] = (
         example=_WITH_MOMENTUM,
     ),
     # This limit is the one at a fixed momentum, which an order study takes with hold="momentum".
-    Pairing(dz.SGD, flows.SGD, clock=_FILLING, shown=False, example={"eta": 0.01, "momentum": 0.5, "hold": "momentum"}),
-    Pairing(
+    KnownPairing(
+        dz.SGD, flows.SGD, clock=_FILLING, shown=False, example={"eta": 0.01, "momentum": 0.5, "hold": "momentum"}
+    ),
+    KnownPairing(
         dz.Adam,
         flows.Adam,
         applies=lambda method: method.beta1 * method.beta2 > 0,
         example={"eta": 0.01},
         why_not=_NO_MEMORY.format(name="beta1 or beta2"),
     ),
-    Pairing(
+    KnownPairing(
         dz.RMSProp,
         flows.RMSProp,
         0.5,
@@ -68,10 +70,10 @@ LEARNING: tuple[Pairing, ...] = (
         example={"eta": 0.01},
         why_not=_NO_MEMORY.format(name="alpha"),
     ),
-    # Within a leg, FISTA drifts from the plain clock by h·log(1/h), which measures as an order just under 1.
-    Pairing(dz.RestartedFISTA, flows.RestartedFISTA, 0.9, variable="u"),
+    # Between two restarts, FISTA drifts from the plain clock by h·log(1/h), which measures as an order just under 1.
+    KnownPairing(dz.RestartedFISTA, flows.RestartedFISTA, 0.9, variable="u"),
     # Nesterov's x is that of Nesterov and Spokoiny. Under noise, this flow's damping makes it the better model.
-    Pairing(dz.Nesterov, flows.NSA, applies=lambda method: method.r > 1, shown=False),
+    KnownPairing(dz.Nesterov, flows.NSA, applies=lambda method: method.r > 1, shown=False),
 )
 
 
@@ -101,13 +103,13 @@ _DAMPED = Clock("(k + p)h", lambda method, k: method.clock(k + method.p))
 _UNIFIED = Clock("−k·log(1 − q)/√μ", _unified_times)
 
 
-def _three_odes(method: type[dz.Method], order: float) -> list[Pairing]:
-    return [Pairing(method, flow, order) for flow in (flows.NSA, flows.NSASecondOrder, flows.SuBoydCandes)]
+def _three_odes(method: type[dz.Method], order: float) -> list[KnownPairing]:
+    return [KnownPairing(method, flow, order) for flow in (flows.NSA, flows.NSASecondOrder, flows.SuBoydCandes)]
 
 
-def _descending(method: type[dz.Method]) -> list[Pairing]:
+def _descending(method: type[dz.Method]) -> list[KnownPairing]:
     """A method that refuses to go uphill leaves the three ODEs, and slides."""
-    return [*_three_odes(method, 0), Pairing(method, flows.NSASliding)]
+    return [*_three_odes(method, 0), KnownPairing(method, flows.NSASliding)]
 
 
 def _classical(method: dz.Nesterov) -> bool:
@@ -120,55 +122,59 @@ def _has_short_prox(method: dz.ProximalNSA) -> bool:
 
 _FORWARD_BACKWARD = flows.AcceleratedForwardBackward
 
-PAIRINGS: tuple[Pairing, ...] = (
+PAIRINGS: tuple[KnownPairing, ...] = (
     *_descending(dz.NSA),
-    Pairing(dz.NSA, flows.NSASlidingDamped, 1, _DAMPED),
+    KnownPairing(dz.NSA, flows.NSASlidingDamped, 1, _DAMPED),
     *_descending(dz.InexactNSA),
     *_descending(dz.CompositeNSA),
-    Pairing(dz.CompositeNSA, flows.NSASlidingDamped, 1, _DAMPED),
+    KnownPairing(dz.CompositeNSA, flows.NSASlidingDamped, 1, _DAMPED),
     *_three_odes(dz.NesterovSpokoiny, 1),
-    Pairing(dz.NesterovSpokoiny, flows.NSAModified, 2, _MODIFIED),
+    KnownPairing(dz.NesterovSpokoiny, flows.NSAModified, 2, _MODIFIED),
     *_three_odes(dz.ProximalNSA, 1),
-    Pairing(dz.ProximalNSA, flows.NSAModified, 2, _MODIFIED, applies=_has_short_prox),
-    Pairing(dz.ProximalNSA, _FORWARD_BACKWARD, None, variable="u"),
-    Pairing(dz.CompositeNSA, _FORWARD_BACKWARD, None, variable="u"),
-    Pairing(dz.GradientDescent, flows.GradientFlow),
-    Pairing(dz.ProximalPoint, flows.GradientFlow),
-    Pairing(dz.ProximalPoint, flows.ProximalGradient, variable="u"),
-    Pairing(dz.ISTA, flows.ProximalGradient, variable="u"),
-    Pairing(dz.Nesterov, flows.SuBoydCandes),
-    Pairing(dz.Nesterov, flows.NSAModified, 2, _MODIFIED, applies=lambda m: m.r >= 2, shown=False),
-    Pairing(dz.Nesterov, flows.Subcritical, applies=lambda m: m.r <= 3, shown=False),
-    Pairing(dz.Nesterov, flows.HighResolutionNesterov, 2, shifted(1.5, "(k + 3/2)h"), "y", applies=_classical),
-    Pairing(dz.Nesterov, flows.ImplicitVelocity, 2, _AHEAD, applies=_classical),
-    Pairing(dz.Nesterov, flows.MuehlebachJordan, 1, _COUNT, applies=_classical, shown=False),
-    Pairing(dz.AFBM, _FORWARD_BACKWARD, variable="u"),
-    Pairing(dz.SpeedRestart, flows.SpeedRestart),
-    Pairing(dz.GradientRestart, flows.GradientRestart),
-    Pairing(dz.Tikhonov, flows.Tikhonov),
-    Pairing(dz.FISTA, flows.SuBoydCandes, 1, _WEIGHTS),
-    Pairing(dz.FISTA, _FORWARD_BACKWARD, 1, _WEIGHTS, variable="u"),
-    Pairing(dz.LinearCoupling, flows.SuBoydCandes, 1, _WEIGHTS),
-    Pairing(dz.AcceleratedProximalPoint, flows.SuBoydCandes, 1, _WEIGHTS),
-    Pairing(dz.AcceleratedProximalPoint, _FORWARD_BACKWARD, None, _WEIGHTS, variable="u"),
-    Pairing(dz.DualAveraging, flows.DualAveraging),
-    Pairing(dz.NesterovSC, flows.StronglyConvex),
-    Pairing(dz.NesterovSC, flows.HighResolutionNesterovSC, 2, _BEHIND, "y"),
-    Pairing(dz.NesterovSC, flows.ImplicitVelocitySC, 2, _AHEAD),
-    Pairing(dz.NesterovSC, flows.WellConditioned, 1, _COUNT, shown=False),
-    Pairing(dz.NesterovSC, flows.MuehlebachJordanSC, 1, _COUNT, shown=False),
-    Pairing(dz.HeavyBallSC, flows.StronglyConvex),
-    Pairing(dz.HeavyBallSC, flows.HighResolutionHeavyBall, 2, _BEHIND),
-    Pairing(dz.TripleMomentum, flows.TripleMomentum),
-    Pairing(dz.UnifiedNAG, flows.UnifiedNAG, 1, _UNIFIED),
-    Pairing(dz.HeavyBall, flows.HeavyBall, 2, _AHEAD),
-    Pairing(dz.DIN, flows.DIN),
-    Pairing(dz.IGAHD, flows.DINAVD),
-    Pairing(dz.SemiImplicitEuler, flows.MuehlebachJordan, applies=lambda m: m.mu == 0),
-    Pairing(dz.SemiImplicitEuler, flows.MuehlebachJordanSC, applies=lambda m: m.mu > 0),
-    Pairing(dz.OGM, flows.OGM, 1, _WEIGHTS),
-    Pairing(dz.OGMG, flows.OGMG, sequence="y"),
-    Pairing(dz.Bregman, flows.PolynomialBregman),
-    Pairing(dz.AcceleratedMirrorDescent, flows.AcceleratedMirrorDescent),
+    KnownPairing(dz.ProximalNSA, flows.NSAModified, 2, _MODIFIED, applies=_has_short_prox),
+    KnownPairing(dz.ProximalNSA, _FORWARD_BACKWARD, None, variable="u"),
+    KnownPairing(dz.CompositeNSA, _FORWARD_BACKWARD, None, variable="u"),
+    KnownPairing(dz.GradientDescent, flows.GradientFlow),
+    KnownPairing(dz.ProximalPoint, flows.GradientFlow),
+    KnownPairing(dz.ProximalPoint, flows.ProximalGradient, variable="u"),
+    KnownPairing(dz.ISTA, flows.ProximalGradient, variable="u"),
+    KnownPairing(dz.Nesterov, flows.SuBoydCandes),
+    KnownPairing(dz.Nesterov, flows.NSAModified, 2, _MODIFIED, applies=lambda m: m.r >= 2, shown=False),
+    KnownPairing(dz.Nesterov, flows.Subcritical, applies=lambda m: m.r <= 3, shown=False),
+    KnownPairing(dz.Nesterov, flows.HighResolutionNesterov, 2, shifted(1.5, "(k + 3/2)h"), "y", applies=_classical),
+    KnownPairing(dz.Nesterov, flows.ImplicitVelocity, 2, _AHEAD, applies=_classical),
+    KnownPairing(dz.Nesterov, flows.MuehlebachJordan, 1, _COUNT, applies=_classical, shown=False),
+    KnownPairing(dz.AFBM, _FORWARD_BACKWARD, variable="u"),
+    KnownPairing(dz.SpeedRestart, flows.SpeedRestart),
+    KnownPairing(dz.GradientRestart, flows.GradientRestart),
+    KnownPairing(dz.Tikhonov, flows.Tikhonov),
+    KnownPairing(dz.FISTA, flows.SuBoydCandes, 1, _WEIGHTS),
+    KnownPairing(dz.FISTA, _FORWARD_BACKWARD, 1, _WEIGHTS, variable="u"),
+    KnownPairing(dz.LinearCoupling, flows.SuBoydCandes, 1, _WEIGHTS),
+    KnownPairing(dz.AcceleratedProximalPoint, flows.SuBoydCandes, 1, _WEIGHTS),
+    KnownPairing(dz.AcceleratedProximalPoint, _FORWARD_BACKWARD, None, _WEIGHTS, variable="u"),
+    KnownPairing(dz.DualAveraging, flows.DualAveraging),
+    KnownPairing(dz.NesterovSC, flows.StronglyConvex),
+    KnownPairing(dz.NesterovSC, flows.HighResolutionNesterovSC, 2, _BEHIND, "y"),
+    KnownPairing(dz.NesterovSC, flows.ImplicitVelocitySC, 2, _AHEAD),
+    KnownPairing(dz.NesterovSC, flows.WellConditioned, 1, _COUNT, shown=False),
+    KnownPairing(dz.NesterovSC, flows.MuehlebachJordanSC, 1, _COUNT, shown=False),
+    KnownPairing(dz.HeavyBallSC, flows.StronglyConvex),
+    KnownPairing(dz.HeavyBallSC, flows.HighResolutionHeavyBall, 2, _BEHIND),
+    KnownPairing(dz.TripleMomentum, flows.TripleMomentum),
+    KnownPairing(dz.UnifiedNAG, flows.UnifiedNAG, 1, _UNIFIED),
+    KnownPairing(dz.HeavyBall, flows.HeavyBall, 2, _AHEAD),
+    KnownPairing(dz.DIN, flows.DIN),
+    KnownPairing(dz.IGAHD, flows.DINAVD),
+    KnownPairing(dz.SemiImplicitEuler, flows.MuehlebachJordan, applies=lambda m: m.mu == 0),
+    KnownPairing(dz.SemiImplicitEuler, flows.MuehlebachJordanSC, applies=lambda m: m.mu > 0),
+    KnownPairing(dz.OGM, flows.OGM, 1, _WEIGHTS),
+    KnownPairing(dz.OGMG, flows.OGMG, sequence="y"),
+    KnownPairing(dz.Bregman, flows.PolynomialBregman),
+    KnownPairing(dz.AcceleratedMirrorDescent, flows.AcceleratedMirrorDescent),
     *LEARNING,
 )
+
+
+def has_known_pairing(kind: type[dz.Method] | type[flows.Flow]) -> bool:
+    return any(kind in (row.method, row.flow) for row in PAIRINGS)

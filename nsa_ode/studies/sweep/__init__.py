@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 
 import discretizations as dz
 from discretizations.core.arrays import Array, Indices
-from discretizations.core.dynamics import require_fit
 from discretizations.core.errors import InputError, warn
 from discretizations.core.layout import Layout
 from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress
-from discretizations.core.solver_objective import objective_to_run, require_problem
-from discretizations.iteration import checked_steps, choose_loop, kept_steps
+from discretizations.core.solver_objective import prepare, require_problem
+from discretizations.iteration import MethodSimulation, checked_steps, kept_steps
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.backends import choose_backend
 from nsa_ode.solvers.error_control import RTOL, Settings
-from nsa_ode.solvers.solve import checked_times, objective_for
+from nsa_ode.solvers.flow_simulation import checked_times, require_deterministic
+from nsa_ode.solvers.system import System
 from nsa_ode.studies.sweep.executors import may_compile, require_executor, run_locally, workers_of
 from nsa_ode.studies.sweep.grid import checked_grid
 from nsa_ode.studies.sweep.job import Chunk, Job, Swept
@@ -120,16 +120,14 @@ def _checked_clock(
 
 def _backend_for(job: Job) -> str:
     """One backend for the whole sweep, since compiling may pay for many members where it would not for one."""
-    dynamics, problem, asked = job.typical(), job.problem, job.settings
+    dynamics, problem, asked = job.typical(), prepare(job.problem), job.settings
     if isinstance(dynamics, Flow):
-        objective = objective_for(dynamics, problem)
-        return choose_backend(dynamics, problem, objective, job.clock[-1], asked.backend, asked.solver, job.grid.size)[
-            0
-        ]
-    objective = objective_to_run(dynamics, problem)
-    require_fit(dynamics, objective, dz.CATALOGUE)
-    loop, steps = _LOOPS.get(asked.backend, asked.backend), job.grid.size * int(job.clock[-1])
-    return choose_loop(loop, dynamics, problem, objective, steps, None)
+        require_deterministic(problem.objective())
+        system = System(dynamics, problem.objective_for(dynamics), problem.capabilities(dynamics))
+        return choose_backend(system, problem, job.clock[-1], asked.backend, asked.solver, job.grid.size).backend
+    steps, loop = int(job.clock[-1]), _LOOPS.get(asked.backend, asked.backend)
+    simulation = MethodSimulation(dynamics, problem, steps, backend=loop, every=max(steps, 1))
+    return simulation.choose_backend(job.grid.size * steps)
 
 
 def _run(job: Job, executor: Any, folder: Path | None, progress: Progress | None) -> Sweep:

@@ -13,6 +13,7 @@ import numpy as np
 
 import discretizations as dz
 from discretizations.core.arrays import Array
+from discretizations.core.energy import Energy
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.snapshot import Snapshot
@@ -75,15 +76,13 @@ class Prober:
         return [self._field(self.dynamics), self._flat_state(self.dynamics)]
 
     def energy(self) -> Outputs:
-        dynamics, problem = self.dynamics, self.problem
+        dynamics = self.dynamics
+        clock: float
         if isinstance(dynamics, dz.Method):
-            energy = dynamics.energy(_STEP, self._start(), problem)
-        elif dynamics.candidate is None:
-            state = self._spec(dynamics).shaped(self._flat_state(dynamics))
-            energy = dynamics.energy(np.float64(dynamics.t0 + _TIME), state, problem)
+            clock, state = _STEP, self._start()
         else:
-            x, v = self._flat_state(dynamics)[: problem.x0.size], self._field(dynamics)[: problem.x0.size]
-            energy = dynamics.candidate(np.float64(dynamics.t0 + _TIME), x, v, problem)
+            clock, state = np.float64(dynamics.t0 + _TIME), self._spec(dynamics).shaped(self._flat_state(dynamics))
+        energy = Energy.of(dynamics)(dynamics, clock, state, self.problem)
         return [] if energy is None else [energy]
 
     def _start(self) -> Any:
@@ -91,7 +90,7 @@ class Prober:
         return {name: np.copy(part)[()] for name, part in self.dynamics.initial_state(self.problem).items()}
 
     def _spec(self, flow: Flow) -> StateSpec:
-        return StateSpec(flow.initial_state(self.problem), len(flow.variables))
+        return StateSpec(flow.initial_state(self.problem), flow.variables)
 
     def _flat_state(self, flow: Flow) -> Array:
         start: Array = np.asarray(self._spec(flow).flat(flow.initial_state(self.problem)), dtype=float)

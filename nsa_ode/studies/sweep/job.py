@@ -16,10 +16,11 @@ from discretizations.core.fingerprint import Inspection, inspected
 from discretizations.core.layout import rows
 from discretizations.core.parameters import SCALARS_PER_SAMPLE
 from discretizations.core.snapshot import is_pure
+from discretizations.core.solver_objective import prepare
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.error_control import Settings
-from nsa_ode.solvers.solve import integrate
+from nsa_ode.solvers.flow_simulation import FlowSimulation
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.sweep.grid import START_AXIS, Grid
 
@@ -163,7 +164,7 @@ class Job:
         # SciPy and diffrax take any flow. The others take only some, so under "auto" each member chooses again.
         takes_any = self.backend in ("scipy", *COMPILED)
         settings = replace(self.settings, backend=self.backend) if takes_any else self.settings
-        return integrate(dynamics, problem, self.clock, settings, self.keep)[0]
+        return FlowSimulation(dynamics, prepare(problem), self.clock, settings, self.keep).run()
 
     def _record(self, chunk: Chunk, row: int, result: Trajectory | dz.Run) -> None:
         notes = list(result.notes)

@@ -1,22 +1,23 @@
-"""From the flows that a user asks for, or none, to flows with their parameters and their pairings."""
+"""Which flows a method is compared with: those that a user names or gives, or else those that it is known to follow."""
 
 import re
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 from discretizations import Method
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import require_signature
+from discretizations.core.solver_objective import PreparedProblem
 from discretizations.methods.optax_adapter import counterpart
 from nsa_ode import flows
 from nsa_ode.flows.base import Flow
 from nsa_ode.flows.matching import FIRST_ORDER
 from nsa_ode.studies.pairing.names import labels, listed, look_up, normalised
-from nsa_ode.studies.pairing.pairing import Pairing
+from nsa_ode.studies.pairing.pairing import KnownPairing, Pairing
 from nsa_ode.studies.pairing.parameters import Values, build, matching_parameters
-from nsa_ode.studies.pairing.table import PAIRINGS
+from nsa_ode.studies.pairing.table import PAIRINGS, has_known_pairing
 
 FlowEntry: TypeAlias = str | Flow | Callable[[Method], Flow]
 
@@ -25,57 +26,43 @@ _DERIVED_NAME = re.compile(DERIVED + r"(-[0-9]{1,3})?")
 _DEFAULT_ORDER = 2
 
 
-class Paired(NamedTuple):
-    """A flow as it is solved, and how it is laid beside the method."""
-
-    flow: Flow
-    pairing: Pairing
-
-
-class Choice(NamedTuple):
-    """Flows by label. An `optional` one was not asked for, so if it fails, it is left out with a note."""
-
-    paired: dict[str, Paired]
-    optional: Collection[str]
-    notes: list[str]
-
-
-def choose(
+def select_flows(
     method: Method,
-    problem: Objective,
+    problem: PreparedProblem,
     steps: int,
     wanted: Any,
     *,
     sequence: str | None = None,
     hold: str | None = None,
     optional: Collection[str] = (),
-) -> Choice:
-    """The flows to compare with. One given by name is matched; an instance is taken as it states itself.
+) -> tuple[dict[str, Pairing], list[str]]:
+    """The pairings by label, and notes on the flows that had to be left out.
 
-    A derived flow is that of the method's `sequence`, as η shrinks with `hold` fixed.
+    A flow that is given by name gets the method's parameters, and an instance is taken as it states itself. A derived
+    flow is that of the method's `sequence`, as η shrinks with `hold` fixed.
     """
-    method, notes = counterpart(method), []
+    method, objective, notes = counterpart(method), problem.objective(), []
     if wanted is None:
-        wanted = default_flows(method, problem)
+        wanted = default_flows(method, objective)
         notes += [row.why_not for row in PAIRINGS if _lacks_flow(row, method)]
-        if not is_listed(type(method)):
+        if not has_known_pairing(type(method)):
             wanted, optional = [DERIVED, *wanted], (DERIVED,)
-    available = matching_parameters(method, problem, steps)
-    pairs = [(label, _made(entry, method)) for label, entry in listed(wanted)]
-    paired = {}
-    for label, (_, entry) in zip(labels(pairs, (str, Flow), "flow"), pairs, strict=True):
+    available = matching_parameters(method, objective, steps)
+    entries = [(label, _made(entry, method)) for label, entry in listed(wanted)]
+    pairings = {}
+    for label, (_, entry) in zip(labels(entries, (str, Flow), "flow"), entries, strict=True):
         if isinstance(entry, Flow):
-            paired[label] = Paired(entry, Pairing.stated_by(entry, method))
+            pairings[label] = Pairing.stated_by(entry)
         elif not is_derived(entry):
-            paired[label] = _matched(look_up(flows.CATALOGUE, entry, "flow"), method, available)
+            pairings[label] = _matched(look_up(flows.CATALOGUE, entry, "flow"), method, available)
         elif label not in optional:
-            paired[label] = _derived(method, problem, steps, _order_in(entry), sequence or "x", hold)
+            pairings[label] = _derived(method, problem, steps, _order_in(entry), sequence or "x", hold)
         else:
             try:
-                paired[label] = _derived(method, problem, steps, None, sequence or "x", hold)
+                pairings[label] = _derived(method, problem, steps, None, sequence or "x", hold)
             except InputError as refusal:
                 notes.append(str(refusal))
-    return Choice(paired, optional, notes)
+    return {label: replace(pairing, optional=label in optional) for label, pairing in pairings.items()}, notes
 
 
 def is_derived(name: str) -> bool:
@@ -88,19 +75,14 @@ def _order_in(name: str) -> int:
 
 
 def _derived(
-    method: Method, problem: Objective, steps: int, order: int | None, sequence: str, hold: str | None
-) -> Paired:
+    method: Method, problem: PreparedProblem, steps: int, order: int | None, sequence: str, hold: str | None
+) -> Pairing:
     """The derived flow of this order. With None it was not asked for, and is refused in more cases."""
     from nsa_ode.studies.derive.building import default_pair, derived_pair  # it loads SymPy
 
     if order is None:
         return default_pair(method, problem, steps, sequence=sequence, hold=hold)
-    return derived_pair(method, problem, steps, order, sequence=sequence, hold=hold)
-
-
-def is_listed(kind: type[Method] | type[Flow]) -> bool:
-    """Whether any pairing is known of this class."""
-    return any(kind in (pairing.method, pairing.flow) for pairing in PAIRINGS)
+    return derived_pair(method, problem.objective(), steps, order, sequence=sequence, hold=hold)
 
 
 def _made(entry: object, method: Method) -> Any:
@@ -114,26 +96,26 @@ def _made(entry: object, method: Method) -> Any:
     return flow
 
 
-def _lacks_flow(row: Pairing, method: Method) -> bool:
+def _lacks_flow(row: KnownPairing, method: Method) -> bool:
     return bool(row.why_not) and row.method is type(method) and not row.applies(method)
 
 
-def _matched(kind: type[Flow], method: Method, available: Values) -> Paired:
+def _matched(kind: type[Flow], method: Method, available: Values) -> Pairing:
     rows = [row for row in PAIRINGS if row.method is type(method) and row.flow is kind]
     if missing := next((row for row in rows if _lacks_flow(row, method)), None):
         raise InputError(missing.why_not)
     flow = build(kind, available)
     for row in rows:
         if row.applies(method):
-            return Paired(flow, row)
-    return Paired(flow, replace(rows[0], order=None) if rows else Pairing.stated_by(flow, method))
+            return row.with_flow(flow)
+    return replace(rows[0].with_flow(flow), order=None) if rows else Pairing.stated_by(flow)
 
 
 def default_flows(method: Method, problem: Objective) -> list[str]:
     """The flows that the method is paired with, or else a guess from its clock; smooth ones if the problem is."""
     method = counterpart(method)
     kinds: list[type[Flow]]
-    if is_listed(type(method)):
+    if has_known_pairing(type(method)):
         kinds = [row.flow for row in PAIRINGS if row.method is type(method) and row.shown and row.applies(method)]
     elif method.clock_power >= FIRST_ORDER:
         kinds = [flows.GradientFlow, flows.ProximalGradient]

@@ -1,0 +1,255 @@
+"""One model of running a flow or a method on a problem.
+
+A `Simulation` is prepared once, and refuses there whatever cannot be done. It yields blocks of `Samples`. A `Recording`
+measures each block as it comes, so that memory holds only what is to be kept, and makes the result.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from discretizations.core.arrays import Array, Indices, Scalar
+from discretizations.core.dynamics import Dynamics, wrong_kind_of_problem
+from discretizations.core.energy import Energy
+from discretizations.core.errors import InputError, RunError, warn
+from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.layout import real_array
+from discretizations.core.measuring import ColumnBuffer, Columns, measure, vectorized
+from discretizations.core.objective import Objective
+from discretizations.core.progress import Progress
+from discretizations.core.solver_objective import PreparedProblem, SolverObjective
+from discretizations.core.state import HookState, Kind, StateSpec
+from discretizations.core.verification import PenaltyObserver
+
+Outcome = TypeVar("Outcome")
+
+_SURELY_NEGATIVE = 10  # a gap must lie this many error bars below zero before f⋆ is blamed
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Consecutive samples of a run, in the solver's coordinates. Every array has the samples on its last axis."""
+
+    dynamics: Dynamics  # a switched flow changes from one segment to the next
+    problem: SolverObjective  # a solver may supply an f that answers from the work that it has done
+    clock: Array | Indices  # the times t, or the step counts k
+    state: HookState
+    variables: Columns  # what a result keeps; "x" is the point at which f is measured
+
+
+class Simulation(Generic[Outcome]):
+    """A flow or a method, ready to run on a problem and to be sampled at the times or the steps `clock`.
+
+    Of those, the result keeps the `wanted` ones. `keep` is "all", "scalars" or "points".
+    """
+
+    spec: StateSpec
+    failure: str | None = None  # why the last run ended early
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        problem: PreparedProblem,
+        clock: Array | Indices,
+        wanted: Array | Indices,
+        keep: str,
+        energy: Energy,
+        *,
+        may_centre: bool = True,
+    ) -> None:
+        self.problem, self.clock, self.wanted, self.keep, self.energy = problem, clock, wanted, keep, energy
+        self.dynamics, self.capabilities = dynamics, problem.capabilities(dynamics)
+        self.objective = problem.objective_for(dynamics, may_centre)
+        self.observer: PenaltyObserver | None = None  # set by a subclass if the rule may ignore the penalty
+
+    def run(self, progress: Progress | None = None) -> Outcome:
+        """The result. Raises `RunError`, which holds the part before it, on a failure."""
+        return self.record(progress).result()
+
+    def record(self, progress: Progress | None = None) -> "Recording[Outcome]":
+        """A finished recording, which also has the columns that the result leaves out."""
+        with Recording(self, progress) as recording:
+            for _ in recording:
+                pass
+        return recording
+
+    def measure(self, samples: Samples) -> Columns:
+        """The scalars of a block: the problem's own quantities, and the energy."""
+        if self.keep == "points":
+            return {}
+        if self.energy.is_candidate:
+            return measure(samples.problem, samples.variables["x"]) | {"energy": self.candidate_energies(samples)}
+        return measure(samples.problem, samples.variables["x"], partial(self.own_energies, samples))
+
+    def own_energies(self, samples: Samples, problem: SolverObjective) -> Array | None:
+        batched = self.capabilities.takes_batches("energy")
+        values: Array | None = vectorized(samples.dynamics.energy, samples.clock, samples.state, problem, batched)
+        return values
+
+    def candidate_energies(self, samples: Samples) -> Array:
+        def energy(clock: Scalar, arguments: tuple[HookState, HookState], problem: Objective) -> Array:
+            state, slope = arguments
+            value = self.energy(samples.dynamics, clock, state, problem, slope)
+            return _one_number_each(real_array(value, "A candidate energy"), np.shape(clock))
+
+        arguments = self.spec.translated(samples.state, self.objective.origin), self.slopes(samples)
+        values: Array = vectorized(energy, samples.clock, arguments, self.problem.objective(), self.energy.is_formula)
+        return values
+
+    def offset(self, name: str) -> Scalar:
+        """What takes a variable to the user's coordinates: x⋆ for a point of a centred problem, and else 0."""
+        origin = self.objective.origin
+        return origin if origin is not None and self.spec.kind(name) is Kind.POINT else 0.0
+
+    # What differs between flows and methods.
+
+    def samples(self, progress: Progress | None) -> Iterator[Samples]:
+        """Run from the start. If that ends early, `failure` says why."""
+        raise NotImplementedError
+
+    def context(self) -> AbstractContextManager[object]:
+        """What must hold while the run lasts."""
+        return nullcontext()
+
+    def slopes(self, samples: Samples) -> HookState:
+        """The derivative of the state, where there is one."""
+        return ()
+
+    def kept_variables(self, samples: Samples) -> Columns:
+        return {} if self.keep == "scalars" else samples.variables
+
+    def error_bars(self, columns: Columns) -> Columns:
+        """Columns for the numerical uncertainty of the others. That of the gap is "floor"."""
+        raise NotImplementedError
+
+    def bound(self, columns: Columns) -> Array | None:
+        """The ceiling that the theorem puts on the gap, where its conditions are met."""
+        raise NotImplementedError
+
+    def result(self, columns: Columns, fields: dict[str, Any]) -> Outcome:
+        """The result, from the `fields` that a run and a trajectory share."""
+        raise NotImplementedError
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the dynamics ran as its theorem assumes, with true gradients."""
+        return True
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+
+class Recording(Generic[Outcome]):
+    """Runs a simulation inside `with`, and hands on each block once it has measured it.
+
+    Afterwards `columns` holds every scalar at the wanted samples, and `partial` the result as far as it got.
+    """
+
+    columns: Columns
+    partial: Outcome
+
+    def __init__(self, simulation: Simulation[Outcome], progress: Progress | None = None) -> None:
+        self.simulation, self._progress, self._contexts = simulation, progress, ExitStack()
+        self._scalars, self._vectors = ColumnBuffer(len(simulation.clock)), ColumnBuffer(len(simulation.wanted))
+        self._places = simulation.clock.searchsorted(simulation.wanted)
+
+    def __enter__(self) -> Self:
+        for context in (np.errstate(all="ignore"), float64_if_loaded(), self.simulation.context()):
+            self._contexts.enter_context(context)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._contexts.close()
+
+    def __iter__(self) -> Iterator[Samples]:
+        simulation = self.simulation
+        for samples in simulation.samples(self._progress):
+            first = self._scalars.filled
+            self._scalars.add({"clock": samples.clock} | simulation.measure(samples))
+            wanted, variables = self._wanted_among(first, self._scalars.filled), simulation.kept_variables(samples)
+            self._vectors.add({name: np.moveaxis(values, -1, 0)[wanted] for name, values in variables.items()})
+            yield samples
+        self._finish()
+
+    def result(self) -> Outcome:
+        if self.simulation.failure is not None:
+            raise RunError(self.simulation.failure, self.partial)
+        return self.partial
+
+    def _wanted_among(self, first: int, end: int) -> Indices | slice:
+        """Which of the samples from `first` to `end` are wanted. A slice, which copies nothing, if all are."""
+        low, high = self._places.searchsorted([first, end])
+        places = self._places[low:high] - first
+        return slice(None) if np.array_equal(places, np.arange(end - first)) else places
+
+    def _finish(self) -> None:
+        simulation, columns = self.simulation, self._scalars.take()
+        observer, has_moved = simulation.observer, len(columns["clock"]) > 1
+        if observer is not None and has_moved and not observer.saw_penalty:
+            raise wrong_kind_of_problem(simulation.dynamics, simulation.objective)
+        columns |= simulation.error_bars(columns)
+        conditions_hold, findings = _check_conditions(simulation, columns)
+        applies = conditions_hold and simulation.is_exact and not simulation.energy.is_candidate
+        if applies and (bound := simulation.bound(columns)) is not None:
+            columns["bound"] = np.where(np.isnan(bound), np.inf, bound)
+
+        about, wanted = simulation.dynamics.about, self._wanted_among(0, len(columns["clock"]))
+        has_theorem = "energy" not in columns or bool(about.energy or about.bound)
+        self.columns = {name: values[wanted] for name, values in columns.items()}
+        state = {name: self._in_user_coordinates(name, values) for name, values in self._vectors.take().items()}
+        info = simulation.problem.describe()
+        fields: dict[str, Any] = {
+            **{name: self.columns.get(name) for name in ("value", "gap", "floor", "grad_norm", "energy", "bound")},
+            "x": state.pop("x", None),
+            "state": state,
+            "guaranteed": applies and has_theorem,
+            "problem": info,
+            "notes": (*info.notes, *simulation.notes, *findings),
+        }
+        self.partial = simulation.result(self.columns, fields)
+
+    def _in_user_coordinates(self, name: str, values: Array) -> Any:
+        """Samples of a variable, time first, moved in place to the position and the shape of the user's x."""
+        objective = self.simulation.objective
+        if values.shape[1:] != objective.x0.shape:
+            return values
+        if np.ndim(offset := self.simulation.offset(name)):
+            begins_at_start = len(values) > 0 and np.array_equal(values[0], objective.x0)
+            values += offset
+            if begins_at_start:
+                values[0] = objective.start  # (x0 − x⋆) + x⋆ is not quite x0
+        return objective.layout.restore(values)
+
+
+def _one_number_each(value: Array, samples: tuple[int, ...]) -> Array:
+    if value.size == 1:
+        return np.full(samples, value.item())
+    if value.shape != samples:
+        raise InputError(f"A candidate energy must be one number, but it has shape {value.shape}. Sum it.")
+    return value
+
+
+def _check_conditions(simulation: Simulation[Any], columns: Columns) -> tuple[bool, list[str]]:
+    """Whether the hypotheses of the theorem hold, in the light of what the run revealed about f, and if not, why."""
+    dynamics, problem, notes = simulation.dynamics, simulation.objective, []
+    is_undercut = "floor" in columns and bool(np.any(columns["gap"] < -_SURELY_NEGATIVE * columns["floor"]))
+    is_nonconvex = problem.convex is False or bool(np.any(columns.get("concave", False)))
+    unmet = dynamics.unmet(problem)
+    if is_undercut:
+        depth = -np.nanmin(columns["gap"])
+        fall = f"{depth:.3g}" if depth < np.inf else "without limit"
+        message = (
+            f"f fell {fall} below f⋆, so that f⋆ is wrong or only a local minimum. Gaps are left negative. "
+            "Pass the right x_star or f_star."
+        )
+        notes.append(warn(message))
+    if is_nonconvex:
+        notes.append("f is not convex, so the guarantees do not apply, and any x⋆ may be only local.")
+    if unmet:
+        notes.append(f"The guarantee of {dynamics.describe().name} is off: it needs {' and '.join(unmet)}.")
+    return problem.x_star is not None and not (is_undercut or is_nonconvex or unmet), notes
