@@ -28,6 +28,10 @@ publications. What stands behind each entry is the test of its energy, its bound
 
 An energy marked **proved** has passed the exact check of [`certify`](certify.md), for every f of its class. One
 marked **measured** is only seen not to rise on the problems of the tests."""
+_NOT_CALLED = {  # public names that have no signature to show
+    "methods": "Every name of [`discretizations`](#discretizations), as in `nsa_ode.methods.Nesterov`.",
+    "Positive": "The annotation of a parameter that must be a number above zero, as in `a: flows.Positive = 1.0`.",
+}
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Examples?):\n((?:(?: .*)?(?:\n|$))+)", re.MULTILINE)
 
 
@@ -104,6 +108,9 @@ def _section(found: re.Match[str]) -> str:
 
 def _described(module: Any, name: str) -> Iterator[str]:
     thing = getattr(module, name)
+    if name in _NOT_CALLED:
+        yield from (f"### `{name}`", _NOT_CALLED[name])
+        return
     if not callable(thing) or is_entry(thing) or (module is not nsa_ode and name in nsa_ode.__all__):
         return
     is_result = _is_result(thing)
@@ -150,7 +157,7 @@ def public_api() -> Iterator[str]:
     for module in MODULES:
         for name in module.__all__:
             thing = getattr(module, name)
-            is_built = callable(thing) and not _is_result(thing) and thing is not discretizations.Objective
+            is_built = callable(thing) and not _is_result(thing) and name not in (*_NOT_CALLED, "Objective")
             yield f"{module.__name__}.{name}{signature(thing) if is_built else ''}"
             if inspect.isclass(thing) and not is_entry(thing):
                 for key, member in public_members(thing).items():

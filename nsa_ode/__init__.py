@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from discretizations import AccuracyWarning, Error, InputError, RunError
-    from nsa_ode import flows, plot, problems
+    from discretizations import AccuracyWarning, Error, InputError, RunError, from_step, iterate
+    from nsa_ode import flows, methods, plot, problems
     from nsa_ode.explorer import explore
     from nsa_ode.problems import Problem
     from nsa_ode.solvers.export import solve_jax, to_diffrax, to_scipy
@@ -26,11 +26,14 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "flows",
+    "methods",
     "problems",
     "plot",
     "Problem",
     "PAIRINGS",
     "solve",
+    "iterate",
+    "from_step",
     "compare",
     "derive",
     "certify",
@@ -65,7 +68,7 @@ __all__ = [  # noqa: RUF022 (the reference lists them in this order)
 
 # Each name is imported on first use, so that the command line answers --help at once.
 _HOMES = {
-    "discretizations": ("AccuracyWarning", "Error", "InputError", "RunError"),
+    "discretizations": ("AccuracyWarning", "Error", "InputError", "RunError", "from_step", "iterate"),
     "nsa_ode.explorer": ("explore",),
     "nsa_ode.problems": ("Problem",),
     "nsa_ode.solvers.export": ("solve_jax", "to_diffrax", "to_scipy"),
@@ -85,7 +88,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("flows", "problems", "plot"):
+    if name in ("flows", "methods", "problems", "plot"):
         return import_module(f"nsa_ode.{name}")
     for home, names in _HOMES.items():
         if name in names:

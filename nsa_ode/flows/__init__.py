@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from discretizations.core.dynamics import About, collect
-from nsa_ode.flows.base import Flow
+from discretizations.core.parameters import Positive
+from nsa_ode.flows.base import Constants, Flow
 from nsa_ode.flows.bregman import AcceleratedMirrorDescent, ExponentialBregman, PolynomialBregman
 from nsa_ode.flows.coefficients import from_coefficients
 from nsa_ode.flows.composite import AcceleratedForwardBackward, DualAveraging, ProximalGradient
@@ -19,6 +20,7 @@ from nsa_ode.flows.high_resolution import (
     MuehlebachJordan,
     MuehlebachJordanSC,
 )
+from nsa_ode.flows.inertial import Inertial
 from nsa_ode.flows.machine_learning import SGD, Adam, Momentum, RMSProp
 from nsa_ode.flows.matching import Matching
 from nsa_ode.flows.nsa import NSA, NSAModified, NSASecondOrder, NSASliding, NSASlidingDamped
@@ -68,6 +70,9 @@ __all__ = [  # noqa: RUF022 (the flows stand in the order of the catalogue)
     "RMSProp",
     "CATALOGUE",
     "Flow",
+    "Inertial",
+    "Constants",
+    "Positive",
     "About",
     "Matching",
     "from_rhs",

@@ -21,7 +21,19 @@ class SecondOrder(Flow):
 
 @dataclass(frozen=True, kw_only=True)
 class Inertial(Flow):
-    """A flow that is given by its `constants` alone. Its state is X and W, which is X' itself if β = 0."""
+    """The base of a flow X'' + (a + r/t)X' + β∇²f X' + (b + c/t)∇f = 0. A subclass needs only `constants`.
+
+    Its state is X and W = X' + β∇f(X), in which the equation has no Hessian. If β = 0, W is X'.
+
+    Example:
+        >>> import nsa_ode
+        >>> from nsa_ode import flows, problems
+        >>> class Undamped(flows.Inertial):
+        ...     def constants(self):
+        ...         return flows.Constants(a=0.0)
+        >>> nsa_ode.solve(Undamped(), problems.quadratic([[1.0]]), 1).x.round(6)  # cos 1
+        array([[0.540302]])
+    """
 
     variables = ("x", "w")
 
