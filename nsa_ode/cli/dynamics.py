@@ -201,9 +201,10 @@ def method_entry(name: str | None) -> str | type[Method] | Method | None:
     if name is None or not user_code.is_reference(name):
         return name
     found = user_code.load(name)
-    if isinstance(found, Method) or (isinstance(found, type) and issubclass(found, Method)):
-        return found
-    if _is_flow(found):
+    if _is_class_or_instance(found, Method):
+        entry: type[Method] | Method = found
+        return entry
+    if _is_class_or_instance(found, Flow):
         raise InputError(f"{name} is a flow, not a method. Give it with --flow.")
     raise InputError(
         f"{name} must be a subclass or an instance of discretizations.Method. A step function does not say its state "
@@ -216,7 +217,7 @@ def flow_entry(name: str) -> FlowEntry | type[Flow]:
     if not user_code.is_reference(name):
         return name
     found = user_code.load(name)
-    if _is_flow(found) or len(_required_arguments(found)) == 1:
+    if _is_class_or_instance(found, Flow) or len(_required_arguments(found)) == 1:
         entry: FlowEntry | type[Flow] = found
         return entry
     if order := order_of_rhs(found):
@@ -242,8 +243,8 @@ def _lone_flow_entry(name: str | None) -> str | type[Flow] | Flow | None:
     raise InputError(f"The flow {name} is made from a method, so it serves only in `compare` and `order`.")
 
 
-def _is_flow(found: object) -> bool:
-    return isinstance(found, Flow) or (isinstance(found, type) and issubclass(found, Flow))
+def _is_class_or_instance(found: object, base: type) -> bool:
+    return issubclass(found if isinstance(found, type) else type(found), base)
 
 
 def _required_arguments(found: object) -> list[str]:

@@ -1,4 +1,4 @@
-"""Results as one strict JSON document, in which whatever is unknown is null."""
+"""The document that --json prints for each kind of result. It is strict JSON: NaN and infinity become null."""
 
 import json
 import math
@@ -6,16 +6,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields, is_dataclass
 from functools import singledispatch
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.results import ProblemInfo
-from nsa_ode import Comparison, EnergyStudy, OrderStudy, Race, Sweep, Trajectory
+from nsa_ode import Comparison, EnergyStudy, Ensemble, OrderStudy, Race, Sweep, Trajectory
 from nsa_ode.io import Result
+from nsa_ode.studies.ensemble.result import Band, Cloud
 from nsa_ode.studies.verdict import Verdict
+
+if TYPE_CHECKING:  # these import SymPy, which the numerical commands do not need
+    from nsa_ode import DerivedODE, FoundEnergy, Proof
 
 Document: TypeAlias = dict[str, Any]
 
@@ -34,19 +38,19 @@ def of_results(results: Sequence[Result]) -> Document:
 
 
 def dumps(document: Mapping[str, Any]) -> str:
-    return json.dumps(_strict(document), indent=2, allow_nan=False)
+    return json.dumps(_to_json_types(document), indent=2, allow_nan=False)
 
 
-def _strict(node: object) -> object:
+def _to_json_types(node: object) -> object:
     """The node in JSON's own types, which have neither NaN nor infinity."""
     if isinstance(node, np.ndarray | np.generic):
         node = node.tolist()
     if is_dataclass(node):
         node = {field.name: getattr(node, field.name) for field in fields(node)}
     if isinstance(node, Mapping):
-        return {key: _strict(value) for key, value in node.items()}
+        return {key: _to_json_types(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
-        return [_strict(value) for value in node]
+        return [_to_json_types(value) for value in node]
     if isinstance(node, float) and not math.isfinite(node):
         return None
     return str(node) if isinstance(node, Path) else node
@@ -56,7 +60,7 @@ def _last(values: Array | None) -> Array | None:
     return None if values is None else values[..., -1]
 
 
-def _ending(series: Run | Trajectory) -> Document:
+def _final_values(series: Run | Trajectory) -> Document:
     return {
         "final_value": _last(series.value),
         "final_gap": _last(series.gap),
@@ -67,43 +71,51 @@ def _ending(series: Run | Trajectory) -> Document:
     }
 
 
-def _path(path: Trajectory) -> Document:
-    return {"parameters": path.flow.parameters, **_ending(path), "events": path.events, "solver": path.solver}
+def _trajectory_fields(path: Trajectory) -> Document:
+    return {"parameters": path.flow.parameters, **_final_values(path), "events": path.events, "solver": path.solver}
 
 
-def _run(run: Run) -> Document:
-    return {**asdict(run.method), **_ending(run), "steps": run.k[-1], "departure": run.departure, "calls": run.calls}
+def _run_fields(run: Run) -> Document:
+    return {
+        **asdict(run.method),
+        **_final_values(run),
+        "steps": run.k[-1],
+        "departure": run.departure,
+        "calls": run.calls,
+    }
 
 
-def _judged(verdict: Verdict | None) -> Document:
+def _verdict_fields(verdict: Verdict | None) -> Document:
     return {"energy_monotone": None if verdict is None else verdict.monotone, "verdict": verdict}
 
 
 @singledispatch
 def _of_result(result: Any) -> Document:
-    """A result with no entry below gives its own account."""
-    document: Document = result._document()
-    return document
+    raise NotImplementedError(f"No JSON document is defined for {type(result).__name__}.")
 
 
 @_of_result.register
 def _of_comparison(result: Comparison) -> Document:
     flows = {
-        label: {"max_error": np.nanmax(result.error[label]), **_judged(result.verdicts[label]), **_path(path)}
+        label: {
+            "max_error": np.nanmax(result.error[label]),
+            **_verdict_fields(result.verdicts[label]),
+            **_trajectory_fields(path),
+        }
         for label, path in result.paths.items()
     }
-    return {"method": _run(result.run) | _judged(result.method_verdict), "flows": flows}
+    return {"method": _run_fields(result.run) | _verdict_fields(result.method_verdict), "flows": flows}
 
 
 @_of_result.register
 def _of_trajectory(result: Trajectory) -> Document:
-    return {"flows": {result.flow.name: _path(result)}}
+    return {"flows": {result.flow.name: _trajectory_fields(result)}}
 
 
 @_of_result.register
 def _of_energy_study(result: EnergyStudy) -> Document:
-    account = {**_judged(result.verdict), "balance": result.balance, **_path(result.path)}
-    return {"flows": {result.path.flow.name: account}}
+    entry = {**_verdict_fields(result.verdict), "balance": result.balance, **_trajectory_fields(result.path)}
+    return {"flows": {result.path.flow.name: entry}}
 
 
 @_of_result.register
@@ -115,7 +127,7 @@ def _of_order_study(result: OrderStudy) -> Document:
 @_of_result.register
 def _of_race(result: Race) -> Document:
     entries = {
-        label: {**_ending(entry), **asdict(result.rates[label]), "calls": result.calls[label][-1]}
+        label: {**_final_values(entry), **asdict(result.rates[label]), "calls": result.calls[label][-1]}
         for label, entry in result.entries.items()
     }
     return {"steps": result.k[-1], "entries": entries}
@@ -130,4 +142,85 @@ def _of_sweep(result: Sweep) -> Document:
         "final_value": _last(result.value),
         "final_gap": _last(result.gap),
         "failures": result.failures,
+    }
+
+
+@_of_result.register
+def _of_ensemble(result: Ensemble) -> Document:
+    return {
+        "steps": result.k[-1],
+        "noise": result.noise,
+        "batch": result.batch,
+        "paths": result.paths,
+        "seed": result.seed,
+        "sde": None if result.sde is None else _final_sample(result.sde),
+        "iterates": _final_sample(result.iterates),
+    }
+
+
+def _final_sample(cloud: Cloud) -> Document:
+    return {
+        "dynamics": cloud.dynamics,
+        "t": cloud.t[-1],
+        "value": _final_statistics(cloud.value),
+        "gap": _final_statistics(cloud.gap),
+        "energy": _final_statistics(cloud.energy),
+    }
+
+
+def _final_statistics(band: Band | None) -> Document | None:
+    if band is None:
+        return None
+    quantiles = {str(level): values[-1] for level, values in band.quantiles.items()}
+    return {"mean": band.mean[-1], "standard_error": band.standard_error[-1], "quantiles": quantiles}
+
+
+def of_derived_ode(ode: "DerivedODE", sequence: str) -> Document:
+    return {
+        "method": ode.method.describe(),
+        "sequence": sequence,
+        "order": ode.order,
+        "time_order": ode.time_order,
+        "h": ode.h,
+        "equation": ode.equation,
+        "coefficients": {term: str(coefficient) for term, coefficient in ode.coefficients.items()},
+        "values": ode.values,
+        "clock": ode.clock,
+        "start": ode.start,
+        "start_step": ode.start_step,
+        "catalogue_name": ode.catalogue_name,
+        "limit_name": ode.limit_name,
+        "latex": ode.latex(),
+    }
+
+
+def of_proof(proof: "Proof") -> Document:
+    counterexample = None
+    if proof.counterexample is not None and proof.study is not None:
+        counterexample = {"formula": proof.formula, "x0": proof.counterexample.x0, "verdict": proof.study.verdict}
+    return {
+        "status": proof.status,
+        "subject": proof.subject,
+        "mu": proof.mu,
+        "L": proof.L,
+        "rate": None if proof.rate is None else str(proof.rate),
+        "range": None if proof.range is None else proof.range.document(),
+        "counterexample": counterexample,
+        "text": proof.text(),
+        "latex": proof.latex(),
+    }
+
+
+def of_found_energy(found: "FoundEnergy", mu: float, L: float) -> Document:
+    return {
+        "kind": found.kind,
+        "subject": found.subject,
+        "mu": mu,
+        "L": L,
+        "rate": found.rate,
+        "exact_rate": None if found.exact_rate is None else str(found.exact_rate),
+        "estimate": found.estimate,
+        "energy": None if found.energy is None else str(found.energy),
+        "text": found.text(),
+        "latex": found.latex(),
     }

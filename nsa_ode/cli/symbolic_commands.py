@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import nsa_ode
 from nsa_ode.cli import options
@@ -43,26 +43,11 @@ def derive(
         nsa-ode derive --method nesterov
         nsa-ode derive --method heavy-ball --order 4 --latex
     """
-    from nsa_ode.cli import dynamics, output
+    from nsa_ode.cli import dynamics, json_output, output
 
     with output.progress():
         ode = nsa_ode.derive(dynamics.method(method, parameters), order, sequence=sequence, hold=hold)
-    document = {
-        "method": ode.method.describe(),
-        "sequence": sequence,
-        "order": ode.order,
-        "time_order": ode.time_order,
-        "h": ode.h,
-        "equation": ode.equation,
-        "coefficients": {term: str(coefficient) for term, coefficient in ode.coefficients.items()},
-        "values": ode.values,
-        "clock": ode.clock,
-        "start": ode.start,
-        "start_step": ode.start_step,
-        "catalogue_name": ode.catalogue_name,
-        "limit_name": ode.limit_name,
-        "latex": ode.latex(),
-    }
+    document = json_output.of_derived_ode(ode, sequence)
     output.show(ode.latex() if latex else ode.summary(), document, as_json=json, notes=ode.notes)
 
 
@@ -104,7 +89,7 @@ def certify(
         nsa-ode certify --flow su-boyd-candes --energy "t^2 F + VV/2"
         nsa-ode certify --method nesterov-sc --mu 1 --L 25 --eta 0.04 --find
     """
-    from nsa_ode.cli import dynamics, inputs, output
+    from nsa_ode.cli import dynamics, inputs, json_output, output
     from nsa_ode.studies.certify.certify import checked_class
 
     if find and (energy is not None or over is not None):
@@ -132,5 +117,11 @@ def certify(
             output.save_figure(partial(nsa_ode.plot.summary, study), destination, f"rise-{result.subject.name}")
         )
         text += f"\n\n{'% ' if latex else ''}wrote {files[0]}"
-    document: dict[str, Any] = {**result._document(), "notes": [], "files": files} if destination.json else {}
+    document = {}
+    if destination.json:
+        if isinstance(result, nsa_ode.FoundEnergy):
+            document = json_output.of_found_energy(result, mu, L)
+        else:
+            document = json_output.of_proof(result)
+        document |= {"notes": [], "files": files}
     output.show(text, document, as_json=destination.json, notes=[*notes, *result.notes])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import sympy as sp
 
@@ -63,20 +63,6 @@ class FoundEnergy(Printable):
 
     def __bool__(self) -> bool:
         return self.kind is not None
-
-    def _document(self) -> dict[str, Any]:
-        return {
-            "kind": self.kind,
-            "subject": self.subject,
-            "mu": float(self._functions.mu),
-            "L": float(self._functions.L),
-            "rate": self.rate,
-            "exact_rate": None if self.exact_rate is None else str(self.exact_rate),
-            "estimate": self.estimate,
-            "energy": None if self.energy is None else str(self.energy),
-            "text": self.text(),
-            "latex": self.latex(),
-        }
 
     def _paragraphs(self, notation: Notation) -> Iterator[str]:
         subject, rate = notation.prose(str(self.subject)), self.exact_rate

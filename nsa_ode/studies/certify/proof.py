@@ -88,21 +88,6 @@ class Proof(Printable):
     def __bool__(self) -> bool:
         return self.status == "proved"
 
-    def _document(self) -> dict[str, Any]:
-        document = {
-            "status": self.status,
-            "subject": self.subject,
-            "mu": self.mu,
-            "L": self.L,
-            "rate": None if self.rate is None else str(self.rate),
-            "range": None if self.range is None else self.range.document(),
-            "counterexample": None,
-        }
-        if self.counterexample is not None and self.study is not None:
-            x0 = self.counterexample.x0
-            document["counterexample"] = {"formula": self.formula, "x0": x0, "verdict": self.study.verdict}
-        return document | {"text": self.text(), "latex": self.latex()}
-
     def _paragraphs(self, notation: Notation) -> Iterator[str]:
         energy = notation.prose(f"the {'candidate ' if self._lyapunov.is_candidate else ''}energy of {self.subject}")
         functions = class_in_words(self._lyapunov.functions, notation)

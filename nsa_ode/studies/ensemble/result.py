@@ -103,12 +103,6 @@ class Ensemble(Result):
         run = f"{self.iterates.dynamics}: {self.k[-1]:,} steps, to t = {self.iterates.t[-1]:.4g}"
         return [str(self.problem), f"{run}; {self.setting}, seed {self.seed}"], table
 
-    def _document(self) -> dict[str, object]:
-        """The last sample, for the command line's JSON."""
-        settings = {name: getattr(self, name) for name in ("noise", "batch", "paths", "seed")}
-        clouds = {"sde": None} | {label: _final_sample(cloud) for label, cloud in self._clouds().items()}
-        return {"problem": self.problem, "steps": self.k[-1], **settings, **clouds}
-
 
 def _final_mean(band: Band | None) -> str:
     """The mean, down to the second digit of its standard error."""
@@ -119,13 +113,3 @@ def _final_mean(band: Band | None) -> str:
         known = np.floor(np.log10(abs(mean))) - np.floor(np.log10(error)) + 2
     shown = int(np.clip(np.nan_to_num(known), 1, _MOST_DIGITS))
     return f"{mean:.{shown - 1}e} ± {error:.1e}"
-
-
-def _final_sample(cloud: Cloud) -> dict[str, object]:
-    sample: dict[str, object] = {"dynamics": cloud.dynamics, "t": cloud.t[-1]}
-    for name, band in (("value", cloud.value), ("gap", cloud.gap), ("energy", cloud.energy)):
-        sample[name] = None
-        if band is not None:
-            quantiles = {str(level): values[-1] for level, values in band.quantiles.items()}
-            sample[name] = {"mean": band.mean[-1], "standard_error": band.standard_error[-1], "quantiles": quantiles}
-    return sample
