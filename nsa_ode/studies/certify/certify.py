@@ -24,11 +24,11 @@ from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.flows import flow_condition
 from nsa_ode.symbolic.lyapunov.methods import method_condition
 from nsa_ode.symbolic.lyapunov.parameter_range import proved_range
-from nsa_ode.symbolic.lyapunov.problem import FunctionClass, LyapunovProblem, copy_state
+from nsa_ode.symbolic.lyapunov.problem import FunctionClass, LyapunovProblem
 from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound
 from nsa_ode.symbolic.tracing import Call, exact
 from nsa_ode.symbolic.tracing.math_shims import function_with_shims
-from nsa_ode.symbolic.tracing.records import Nest
+from nsa_ode.symbolic.tracing.records import Nest, copy_state
 
 _SHORT_FRACTION = 1000  # ηL within rounding of a fraction with terms up to this was meant to be that fraction
 

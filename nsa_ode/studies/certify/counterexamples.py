@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from decimal import ROUND_DOWN, Context
-from functools import cache
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -18,15 +17,18 @@ from discretizations.core.arrays import Array
 from discretizations.core.energy import Energy
 from discretizations.core.errors import AccuracyWarning
 from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.layout import Layout
 from discretizations.core.objective import Objective, Smooth
+from discretizations.core.sample_problem import sample_objective
 from discretizations.core.solver_objective import prepare
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas import parse_formula
-from nsa_ode.problems import Problem, quadratic
+from nsa_ode.problems import Problem
 from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_method
-from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem, copy_state
+from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem
 from nsa_ode.symbolic.lyapunov.prove import ProofResult
+from nsa_ode.symbolic.tracing.records import copy_state
 
 # A ramp's slope climbs by `height` within about `width` of ±`shift`. Narrow ones come near |x|, on which an energy
 # that is only just false rises.
@@ -90,8 +92,17 @@ class TrialFunction(Smooth):
     def objective(self, L: float) -> Objective:
         """Quick to make and to call, for screening."""
         x0, x_star, excess = np.array([self._x0]), np.array([self.x_star]), replace(self, x_star=0.0, f_star=0.0)
-        ends = replace(_half_square(), x0=x0, x_star=x_star, f_star=self.f_star)
-        return replace(ends, smooth=self, excess=excess, L=self._reported_L(L), mu=self.mu)
+        sample = sample_objective(Layout(x0), quadratic=False, composite=False)
+        return replace(
+            sample,
+            x0=x0,
+            x_star=x_star,
+            f_star=self.f_star,
+            smooth=self,
+            excess=excess,
+            L=self._reported_L(L),
+            mu=self.mu,
+        )
 
     def problem(self, L: float) -> Problem:
         """From the formula, so that what is confirmed is what a user would type."""
@@ -216,11 +227,6 @@ def _round_down(value: float) -> float:
 
 def _times(value: float) -> str:
     return "" if value == 1 else f"{repr(float(value)).removesuffix('.0')}*"
-
-
-@cache
-def _half_square() -> Objective:
-    return quadratic([[1.0]]).objective()
 
 
 @dataclass(frozen=True)

@@ -234,7 +234,7 @@ def common_factor(coefficients: list[sp.Expr], time: sp.Symbol) -> tuple[sp.Expr
     nodes = {node for coefficient in coefficients for node in coefficient.atoms(sp.exp, sp.Pow) if is_factor(node)}
     if not nodes or any(coefficient.has(*_HYPERBOLIC) for coefficient in coefficients):
         return sp.S.One, coefficients
-    rules = {node: split(node) for node in nodes}
+    rules = {node: split(node) for node in sorted(nodes, key=sp.default_sort_key)}
     named_coefficients = [sp.cancel(coefficient.xreplace(rules)) for coefficient in coefficients]
     lead = next((coefficient for coefficient in named_coefficients if coefficient != 0), sp.S.One)
     numerator, denominator = sp.fraction(lead)

@@ -16,7 +16,6 @@ from nsa_ode.symbolic.lyapunov.problem import (
     Form,
     LyapunovProblem,
     branch_of,
-    copy_state,
     free_state,
     inner_form,
     on_initial_state,
@@ -43,7 +42,7 @@ from nsa_ode.symbolic.tracing import (
     trace_symbolic,
     vector,
 )
-from nsa_ode.symbolic.tracing.records import Nest, leaves
+from nsa_ode.symbolic.tracing.records import Nest, copy_state, leaves
 from nsa_ode.symbolic.tracing.verify_trace import verification_problem, verify_along_run
 
 

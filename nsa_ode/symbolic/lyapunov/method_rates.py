@@ -24,7 +24,6 @@ from nsa_ode.symbolic.lyapunov.problem import (
     Form,
     LyapunovProblem,
     branch_of,
-    copy_state,
     inner_form,
     positions_in,
     scalar_parameters,
@@ -32,7 +31,7 @@ from nsa_ode.symbolic.lyapunov.problem import (
 from nsa_ode.symbolic.lyapunov.report import BranchPrinter, ProofPrinter, span_in_words
 from nsa_ode.symbolic.lyapunov.sdp import PolynomialMultipliers
 from nsa_ode.symbolic.tracing import Gap, Gradient, Vector, exact, vector
-from nsa_ode.symbolic.tracing.records import Nest, checked_step
+from nsa_ode.symbolic.tracing.records import Nest, checked_step, copy_state
 
 _MAX_COEFFICIENT = 1e6  # beside |state|²'s 1. A tight rate needs large ones
 _WORST_RATE = 1.5  # a rate of 1 or more proves nothing, but says how far a tuning is from having a proof

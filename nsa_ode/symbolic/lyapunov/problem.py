@@ -1,6 +1,5 @@
 """What is asked, and what is read from the hooks to answer it."""
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
@@ -25,7 +24,6 @@ from nsa_ode.symbolic.tracing import (
     Vector,
     vector,
 )
-from nsa_ode.symbolic.tracing.records import Nest, map_leaves
 
 Form: TypeAlias = dict[Quantity, sp.Expr]  # a linear combination of gaps and inner products
 
@@ -155,11 +153,6 @@ def branch_of(form: Form, trace: Trace, span: TimeSpan) -> Branch:
 def free_state(start: Mapping[str, Vector]) -> dict[str, Vector]:
     """An atom for each variable. One that starts at x0 is measured from x⋆, so that x⋆ cancels where it can."""
     return {name: vector(name) + vector(X_STAR) * value[X_STAR] for name, value in start.items()}
-
-
-def copy_state(state: Nest) -> Nest:
-    """For a hook, which may change its arguments in place."""
-    return map_leaves(copy.copy, state)
 
 
 def positions_in(state: Mapping[str, Vector]) -> list[str]:

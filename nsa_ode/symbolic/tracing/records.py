@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import sympy as sp
 
+from discretizations.core.layout import tree_leaves, tree_map
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.tracing.algebra import Vector
 
@@ -103,17 +104,23 @@ class Trace:
 
 
 def map_leaves(function: Callable[[Any], Any], nest: Nest) -> Nest:
-    """The same nest, with `function` applied to each scalar and each vector."""
-    if isinstance(nest, Mapping):
-        return {name: map_leaves(function, item) for name, item in nest.items()}
-    if isinstance(nest, (tuple, list)):
-        return tuple(map_leaves(function, item) for item in nest)
-    return None if nest is None else function(nest)
+    """`tree_map` that leaves None alone, since a hook returns None for an energy that it lacks."""
+    return tree_map(lambda leaf: None if leaf is None else function(leaf), nest)
+
+
+def leaves(nest: Nest) -> list[Any]:
+    """`tree_leaves` without the Nones."""
+    return [leaf for leaf in tree_leaves(nest) if leaf is not None]
+
+
+def copy_state(state: Nest) -> Nest:
+    """A copy to pass to a hook, which may modify its arguments in place."""
+    return tree_map(copy.copy, state)
 
 
 def checked_step(method: Any, k: Any, state: Nest, problem: Any) -> Nest:
     """A method's step on a copy of the state. A variable that it added would be missing from every reading."""
-    after = method.step(k, map_leaves(copy.copy, state), problem)
+    after = method.step(k, copy_state(state), problem)
     if not isinstance(after, Mapping) or _vectors(after) != _vectors(state):
         raise Refused(f"its step does not return a state with the same vectors and scalars ({', '.join(state)})")
     return after
@@ -121,9 +128,3 @@ def checked_step(method: Any, k: Any, state: Nest, problem: Any) -> Nest:
 
 def _vectors(state: Mapping[str, Any]) -> dict[str, bool]:
     return {name: getattr(value, "ndim", 0) > 0 for name, value in state.items()}
-
-
-def leaves(nest: Nest) -> list[Any]:
-    found: list[Any] = []
-    map_leaves(found.append, nest)
-    return found

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from discretizations.core.arrays import Array
+from discretizations.core.arrays import EPS, Array, Scalar
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import Error
-from discretizations.core.objective import Objective
+from discretizations.core.layout import Layout
+from discretizations.core.objective import Objective, Penalty, Smooth
+from discretizations.core.sample_problem import sample_objective
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
-from nsa_ode.problems import CustomPenalty, Problem
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.tracing.algebra import (
     SLOPE,
@@ -45,6 +46,7 @@ from nsa_ode.symbolic.tracing.records import (
     Trace,
     TraceConfig,
     checked_step,
+    copy_state,
     leaves,
     map_leaves,
 )
@@ -70,59 +72,86 @@ _EULER_STEP = 0.125  # of a flow's run. It need not be accurate: it only supplie
 _SMALLEST, _LARGEST = 1e-3, 1e3
 
 
+@dataclass(frozen=True, eq=False)
+class _ShiftedFunction(Smooth):
+    """level + scale·base(e) + <slope, e>, with e = x − centre."""
+
+    batched = False
+
+    base: Smooth
+    scale: float
+    centre: Array
+    slope: Array
+    level: float
+
+    def value(self, x: Array) -> Array:
+        e = x - self.centre
+        total: Array = self.level + self.scale * self.base.value(e) + self.slope @ e
+        return total
+
+    def grad(self, x: Array) -> Array:
+        return self.scale * self.base.grad(x - self.centre) + self.slope
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return self.scale * self.base.hvp(x - self.centre, v)
+
+
+@dataclass(frozen=True, eq=False)
+class _QuadraticPenalty(Penalty):
+    """Σ wᵢeᵢ²/2 − <slope, e>, with e = x − centre. It is smooth, so each subgradient is known."""
+
+    weights: Array
+    centre: Array
+    slope: Array
+
+    def value(self, x: Array) -> Array:
+        e = x - self.centre
+        total: Array = self.weights @ e**2 / 2 - self.slope @ e
+        return total
+
+    def prox(self, v: Array, step: Scalar) -> Array:
+        return self.centre + (v - self.centre + step * self.slope) / (1 + step * self.weights)
+
+
 class VerificationProblem:
-    """An L-smooth f that is not quadratic, perhaps with a smooth penalty. Each is known here in its tilted form."""
+    """The sample objective, scaled to be L-smooth and given a random x⋆, f⋆ and ∇f(x⋆), so that none of them is special.
+
+    The minimiser is known by construction. `gap` and `gradient` are those of the tilted functions: see `QueryPoint`.
+    """
 
     def __init__(self, L: float, centred: bool, composite: bool) -> None:
-        random = np.random.default_rng(0)
-        mixing = random.normal(size=(DIMENSION, DIMENSION))
-        self._mixing = mixing / np.linalg.norm(mixing, 2)
-        self._penalty_weights = L * random.uniform(0.5, 1.5, DIMENSION)
-        self._scale = L / 2  # each of f's two terms has a curvature of at most 1
-        self.x_star = np.zeros(DIMENSION) if centred else random.normal(size=DIMENSION)
-        self.slope = L * random.normal(size=DIMENSION) if composite else np.zeros(DIMENSION)
+        random, zero = np.random.default_rng(0), np.zeros(DIMENSION)
+        sample = sample_objective(Layout(zero), quadratic=False, composite=False)
+        self.x_star = zero if centred else random.normal(size=DIMENSION)
+        self.slope = L * random.normal(size=DIMENSION) if composite else zero
         self.f_star = L * random.normal()
         self.x0 = self.x_star + random.normal(size=DIMENSION)
-        self._objective = Problem(
-            lambda x: self.f_star + self.gap("f", x) + self._tilt(x),
-            self.x0,
-            grad=lambda x: self.gradient("f", x) + self.slope,
-            hvp=self.hvp,
-            penalty=self._penalty() if composite else None,
-            x_star=self.x_star,
+        self._penalty_weights = L * random.uniform(0.5, 1.5, DIMENSION)
+        self._bregman = _ShiftedFunction(sample.smooth, L / sample.L, centre=zero, slope=zero, level=0.0)
+        self._objective = replace(
+            sample,
+            f_star=self.f_star,
             L=L,
-        ).objective()
+            smooth=replace(self._bregman, centre=self.x_star, slope=self.slope, level=self.f_star),
+            penalty=_QuadraticPenalty(self._penalty_weights, self.x_star, self.slope) if composite else None,
+            excess=self._bregman,
+            grad_noise=DIMENSION * EPS * L,
+        )
 
     def objective(self, mu: float) -> Objective:
-        """With arrays of its own, since a hook may change them in place and the specimen is kept."""
-        return replace(self._objective, mu=mu, x0=self.x0.copy(), x_star=self.x_star.copy())
+        """The problem as a hook sees it. The arrays are copies, because a hook may modify them and this is cached."""
+        return replace(self._objective, mu=mu, x0=self.x0.copy(), x_star=self.x_star.copy(), slope=self.slope.copy())
 
     def gap(self, function: Function, x: Array) -> float:
         e = x - self.x_star
-        if function == "penalty":
-            return float(self._penalty_weights @ e**2 / 2)
-        return float(self._scale * (np.sum(np.hypot(1, self._mixing @ e) - 1) + e @ e / 2))
+        return float(self._penalty_weights @ e**2 / 2 if function == "penalty" else self._bregman.value(e))
 
     def gradient(self, function: Function, x: Array) -> Array:
         e = x - self.x_star
-        if function == "penalty":
-            return self._penalty_weights * e
-        mixed = self._mixing @ e
-        return self._scale * (self._mixing.T @ (mixed / np.hypot(1, mixed)) + e)
+        return self._penalty_weights * e if function == "penalty" else self._bregman.grad(e)
 
     def hvp(self, x: Array, v: Array) -> Array:
-        mixed = self._mixing @ (x - self.x_star)
-        product: Array = self._scale * (self._mixing.T @ (self._mixing @ v / np.hypot(1, mixed) ** 3) + v)
-        return product
-
-    def _tilt(self, x: Array) -> float:
-        return float(self.slope @ (x - self.x_star))
-
-    def _penalty(self) -> CustomPenalty:
-        def prox(v: Array, step: float) -> Array:
-            return self.x_star + (v - self.x_star + step * self.slope) / (1 + step * self._penalty_weights)
-
-        return CustomPenalty(lambda x: self.gap("penalty", x) - self._tilt(x), prox)
+        return self._bregman.hvp(x - self.x_star, v)
 
 
 verification_problem = lru_cache(maxsize=8)(VerificationProblem)
@@ -411,7 +440,7 @@ class _RealCall:
 
 
 def _euler_step(flow: Flow, t: float, state: Nest, problem: Nest) -> Nest:
-    slopes = leaves(flow.vector_field(t, map_leaves(copy.copy, state), problem))
+    slopes = leaves(flow.vector_field(t, copy_state(state), problem))
     moved = [value + _EULER_STEP * slope for value, slope in zip(leaves(state), slopes, strict=True)]
     return dict(zip(state, moved, strict=True)) if isinstance(state, Mapping) else moved
 

@@ -1,6 +1,9 @@
 """The four answers, ranges, refusals, and what must never be proved."""
 
 import math
+import os
+import subprocess
+import sys
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -417,3 +420,24 @@ def test_a_constant_that_was_computed_from_a_parameter_gives_no_false_range():
 def test_what_cannot_be_treated_is_refused_with_the_reason(subject, options, reason):
     with pytest.raises(InputError, match=reason):
         certify(subject, **options, budget=0)
+
+
+@pytest.mark.parametrize("method", [dz.GradientDescent, dz.ISTA])
+def test_a_proof_builds_no_numerical_problem(method, monkeypatch):
+    """A `Problem` would run the minimiser. No other test has this L, so nothing is cached for it."""
+    monkeypatch.setattr("nsa_ode.Problem.__init__", lambda *_, **__: pytest.fail("A Problem was built."))
+    assert certify(method(1 / 37), L=37)
+
+
+@pytest.mark.slow
+def test_a_printed_proof_depends_on_neither_the_hash_seed_nor_earlier_proofs():
+    calls = ["certify(methods.NesterovSC(0.04, mu=1), mu=1, L=25)", "find_energy(flows.HeavyBall(a=2), mu=1)"]
+    header = "import discretizations as methods; from nsa_ode import certify, find_energy, flows"
+
+    def printed(seed, order):
+        texts = ", ".join(f"{call}.text()" for call in order)
+        script = f"{header}; print(ascii(sorted([{texts}])))"
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        return subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True).stdout
+
+    assert printed("1", calls) == printed("2", calls[::-1])
