@@ -1,6 +1,7 @@
-"""Which energies of the catalogue `certify` proves. The tests prove each, and see each of the others refused.
+"""The entries of the catalogue whose energies `certify` proves.
 
-It is a plain list so that asking costs nothing: a proof loads SymPy.
+This is a fixed list, so that listing the catalogue need not load SymPy. The tests check that each of these energies is
+proved, and that each of the others is refused.
 """
 
 from typing import Literal

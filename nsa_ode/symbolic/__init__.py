@@ -1,4 +1,8 @@
-"""Work on symbols alone: reading a hook, expanding a method in its time step, and checking a proof."""
+"""Exact, symbolic work on flows and methods.
+
+`tracing` turns a hook into exact algebra. From that, `modified_equation` derives the ODE of a method, and `lyapunov`
+proves that an energy never rises.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +14,7 @@ _RECORDED: ContextVar[list["Refused"]] = ContextVar("recorded_refusals")
 
 
 class Refused(InputError):
-    """The mathematics is outside what can be treated exactly. The message is the reason."""
+    """The code or the mathematics cannot be treated exactly. The message gives the reason."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
@@ -19,9 +23,9 @@ class Refused(InputError):
 
 @contextmanager
 def recorded_refusals() -> Iterator[list[Refused]]:
-    """Collect every refusal that is made within the block, whether or not some code catches it.
+    """Collect every `Refused` that is created inside the block, even one that a user's hook catches.
 
-    Blocks nest, and a refusal is recorded by the innermost alone.
+    Blocks can be nested. Only the innermost one records a refusal.
     """
     refusals: list[Refused] = []
     token = _RECORDED.set(refusals)

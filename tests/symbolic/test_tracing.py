@@ -1,4 +1,4 @@
-"""The reader of hooks: what it reads, what it refuses, and what only the replay can catch."""
+"""Symbolic tracing: what it records, what it refuses, and what only the numerical verification can catch."""
 
 import math
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ def steps(method, state, **config):
     ("number", "meant"),
     [(0.1, "1/10"), (1 - 0.99, "1/100"), (2 / 3, "2/3"), (-(0.1**0.5), "-sqrt(10)/10"), (1e-100, "10**-100")],
 )
-def test_a_float_is_read_as_what_was_meant(number, meant):
+def test_a_float_is_converted_to_what_was_meant(number, meant):
     assert exact(number) == sp.sympify(meant)
 
 
@@ -66,7 +66,7 @@ def test_weights_that_were_computed_in_floats_still_sum_to_one():
     assert of_time(lambda t, x, problem: (1 + beta) * x - beta * x) == X
 
 
-def test_a_step_is_read_as_a_linear_map():
+def test_a_step_is_traced_as_a_linear_map():
     (trace,) = steps(dz.Nesterov(0.01), {"x": X, "y": Y}, parameters={"eta": ETA}, values={ETA: 0.01})
     moved = Y - vector(Gradient(0)) * ETA
     assert [point.at for point in trace.points] == [Y]
@@ -133,7 +133,7 @@ def swallowing(t):
         (swallowing, 700),
     ],
 )
-def test_a_cap_far_beyond_the_replay_is_not_dropped(capped, after):
+def test_a_cap_far_beyond_the_verified_times_is_not_dropped(capped, after):
     with pytest.raises(TimeDependentBranch) as caught:
         of_time(lambda t, x, problem: capped(t))
     assert caught.value.after == after
@@ -158,7 +158,7 @@ def test_a_test_on_a_parameter_is_kept_as_a_condition():
     assert condition.subs(ETA, 0.5) and not condition.subs(ETA, 2)
 
 
-def test_the_guards_of_floating_point_are_read_as_exact():
+def test_the_guards_of_floating_point_are_traced_exactly():
     def guarded(t, x, problem):
         m = off_zero(0 * t)
         return growth(t), finite_sinh(m * t) / m, weighted(1 / t, problem.gap(x))
@@ -208,7 +208,7 @@ def in_place(t, x, problem):
         (in_place, "disagrees"),
     ],
 )
-def test_the_replay_catches_what_symbols_cannot_see(function, reason):
+def test_verification_catches_what_symbols_cannot_see(function, reason):
     with pytest.raises(Refused, match=reason):
         of_time(function)
 
@@ -249,7 +249,7 @@ def test_the_same_prox_asked_twice_is_one_point():
     assert of_time(lambda t, x, problem: problem.prox(2 * x, t) - problem.prox(x + x, t)) == 0 * X
 
 
-def test_a_hook_that_overwrites_x0_spoils_no_later_reading():
+def test_a_hook_that_overwrites_x0_spoils_no_later_trace():
     def overwriting(t, x, problem):
         start = problem.x0
         start *= 2

@@ -1,4 +1,4 @@
-"""`certify`."""
+"""`certify`, and the conversion of its arguments to a `LyapunovProblem`, which `find_energy` uses too."""
 
 import math
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ from nsa_ode.symbolic.tracing import Call, exact
 from nsa_ode.symbolic.tracing.math_shims import function_with_shims
 from nsa_ode.symbolic.tracing.records import Nest, copy_state
 
-_SHORT_FRACTION = 1000  # ηL within rounding of a fraction with terms up to this was meant to be that fraction
+_SHORT_FRACTION = 1000  # if ηL is within rounding of p/q with p and q up to this, it is taken to be p/q
 
 
 def certify(
@@ -44,7 +44,7 @@ def certify(
 ) -> Proof:
     """Prove that an energy never rises, for every convex f of a class, or find a function on which it does.
 
-    The hooks are read on symbols, and dE/dt, or E(k + 1) − E(k), is written as minus a sum of squares and of
+    The hooks are traced on symbols, and dE/dt, or E(k + 1) − E(k), is written as minus a sum of squares and of
     inequalities that hold for every f of the class. That identity and its signs are checked in exact arithmetic.
     A proof holds in every dimension, for the values of the parameters that were given.
 
@@ -106,7 +106,7 @@ def certify(
 
 
 def _valid_values(dynamics: Flow | Method, name: str) -> sp.Interval:
-    """A number whose class states no range for it may be any real."""
+    """The declared range of a parameter, or all real numbers if it declares none."""
     ranges = {}
     for each in fields(dynamics):
         if each.repr and (valid_range(each) is not None or type(getattr(dynamics, each.name)) in (int, float)):
@@ -125,7 +125,7 @@ def _zero_mu_note(result: ProofResult) -> Iterator[str]:
 
 
 def _advice(lyapunov: LyapunovProblem, result: ProofResult) -> Iterator[str]:
-    """What was asked is often not quite what was meant."""
+    """Notes on the likely mistakes in a request that could not be proved."""
     parameters, functions = lyapunov.dynamics.describe().parameters, lyapunov.functions
     if functions.mu == 0 and parameters.get("mu"):
         yield f"Strong convexity was not assumed. To assume it, give mu={parameters['mu']:g} (--mu)."
@@ -140,6 +140,7 @@ def _advice(lyapunov: LyapunovProblem, result: ProofResult) -> Iterator[str]:
 
 
 def checked_class(mu: float, L: float) -> FunctionClass:
+    """The class of functions with this μ and L, as exact numbers."""
     mu = NON_NEGATIVE.checked("mu", mu)
     if L != math.inf:  # noqa: SIM300
         L = POSITIVE.checked("L", L)
@@ -161,9 +162,9 @@ def lyapunov_problem(dynamics: Flow | Method, candidate: EnergyFunction | None, 
 
 @contextmanager
 def requiring_purity(dynamics: Dynamics, candidate: EnergyFunction | None = None) -> Iterator[None]:
-    """Refuse hooks that change anything while they are read, and put it back.
+    """Refuse hooks that have side effects inside the block, and undo those effects.
 
-    A counter in a closure could change the rule at a step that no reading sees.
+    A counter in a closure, for example, could change the rule at a step that no trace sees.
     """
     hooks = "One of its hooks {}, so its rule is not known. If none does, declare pure=True."
     energy = "The candidate energy {}. Let it depend on its arguments alone."
@@ -182,7 +183,7 @@ def _unchanged(before: Snapshot, message: str, declared_pure: bool | None) -> It
     try:
         with before:
             yield
-    finally:  # a memory is also the true cause of any other refusal
+    finally:  # a side effect is reported in place of any other refusal, being its likely cause
         if before.changed and not declared_pure:
             raise Refused(refusal) from None
 
@@ -195,7 +196,7 @@ def require_dynamics(dynamics: object, function: str) -> None:
 
 @contextmanager
 def explaining_refusals(action: str, dynamics: Dynamics) -> Iterator[None]:
-    """Say what was asked in front of the reason for a refusal. Meanwhile, a hook in JAX computes in float64."""
+    """Prefix a refusal with "Cannot <action> <dynamics>". Inside the block, JAX computes in float64."""
     try:
         with float64_if_loaded():
             yield
@@ -205,6 +206,7 @@ def explaining_refusals(action: str, dynamics: Dynamics) -> Iterator[None]:
 
 
 def _energy_call(candidate: EnergyFunction | None) -> Call:
+    """The candidate, or else the energy hook, as one call that runs on tracers and on numbers."""
     on_symbols = None if candidate is None else function_with_shims(candidate)
 
     def evaluate(dynamics: Flow | Method, time: Nest, state: Nest, problem: Nest) -> Nest:
@@ -223,9 +225,9 @@ def _energy_call(candidate: EnergyFunction | None) -> Call:
 
 
 def _with_exact_numbers(energy: EnergyFunction, dynamics: Dynamics, time: Nest) -> EnergyFunction:
-    """A formula takes the parameters of the dynamics as they are read, and its literals become the time's type.
+    """Give a typed formula the traced parameters, and convert its literals to tracers if the time is one.
 
-    So sqrt(10)/7 + 1/3 stays exact, where floats would be added first.
+    So sqrt(10)/7 + 1/3 stays exact, and is not first summed in floating point.
     """
     if not isinstance(energy, (FlowEnergy, MethodEnergy)):
         return energy
@@ -234,7 +236,10 @@ def _with_exact_numbers(energy: EnergyFunction, dynamics: Dynamics, time: Nest) 
 
 
 def _parameters_tied_to_class(dynamics: Dynamics, functions: FunctionClass) -> dict[str, sp.Expr]:
-    """Exact values for parameters such as η = 1/L. Read apart from L, it could give ηL = 1 + 1e-17 and lose a proof."""
+    """Exact values for parameters that are simple multiples of 1/L, L, μ or 1/(L + μ).
+
+    If η = 1/L and L were converted separately, ηL could become 1 + 1e-17, and a tight proof would fail.
+    """
     mu, L = functions.mu, functions.L
     units = [unit for unit in (1 / L, L, mu, 1 / (L + mu)) if unit.is_finite and unit != 0]
     tied = {}

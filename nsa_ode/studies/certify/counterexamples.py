@@ -1,4 +1,8 @@
-"""The functions of one variable on which an energy is tried. Each can be typed as a formula."""
+"""The search for a counterexample: a function on which the energy rises, in a run from the true start.
+
+The trial functions have one variable, and each can be typed as a formula. A cheap run screens each of them. If it shows
+a rise, `energy_study` must confirm that with its error bars.
+"""
 
 import math
 import re
@@ -30,36 +34,40 @@ from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem
 from nsa_ode.symbolic.lyapunov.prove import ProofResult
 from nsa_ode.symbolic.tracing.records import copy_state
 
-# A ramp's slope climbs by `height` within about `width` of ±`shift`. Narrow ones come near |x|, on which an energy
-# that is only just false rises.
+# The slope of a log cosh trial rises by `height` within about `width` of ±`shift`. Narrow ones approach |x|,
+# which is where an energy that is only just false tends to rise.
 _WIDTHS = (10.0, 0.3, 0.05, 3e-3, 1e-4)
 _SHIFTS = (0.0, 0.5, 0.9)
-_HEIGHTS = (1.0, 0.03, 30.0)  # with no L, and for a width above 1 times that width
-_FRACTIONS_OF_L = (1.0, 0.03, 0.3)  # the largest curvature, as a share of what the class allows
-_STEPS_WITHOUT_L = (4.0, 1.0)  # ηL, if the class has no L: too long a step, and a usual one
-_STARTS = 150  # on a Huber function, spread evenly in their logarithm
-_FARTHEST_START = 4500.0  # from which 300 accelerated steps of length 1/L just arrive
+_HEIGHTS = (1.0, 0.03, 30.0)  # used if L is infinite, and multiplied by the width if that exceeds 1
+_FRACTIONS_OF_L = (1.0, 0.03, 0.3)  # used if L is finite: the largest added curvature, as a fraction of L − μ
+_STEPS_WITHOUT_L = (4.0, 1.0)  # η times the curvature, if L is infinite: a step that is too long, and a usual one
+_STARTS = 150  # starting points on a Huber function, spaced geometrically
+_FARTHEST_START = 4500.0  # about the distance that 300 accelerated steps with η = 1/L cover
 _COARSE_STRIDE = 10  # every tenth start is tried first
-_OFFSETS = (0.0, 10.0, -10.0)  # of x⋆ or f⋆: large beside a start at the distance 1
-_DIGITS = Context(prec=4, rounding=ROUND_DOWN)  # of a typed coefficient; rounded down, it stays within L
+_OFFSETS = (0.0, 10.0, -10.0)  # shifts of x⋆ or f⋆, which are large compared with a start at distance 1
+_DIGITS = Context(prec=4, rounding=ROUND_DOWN)  # for typed coefficients; rounding down keeps the curvature ≤ L
 
 EnergyFunction: TypeAlias = Callable[..., Any]  # a user's candidate, which runs on numbers and on tracers
 
-_HORIZON = 10.0  # some oscillations, at a curvature of 1
-_LONG_HORIZON = 100.0  # at least, for a second pass
-_PAST_THE_WITNESS = 3.0  # times the time at which some state is known to make the energy rise
-_PAST_THE_PEAK = 1.5  # the figure goes on this much longer than the rise
-_SAMPLES = 300  # of a flow's energy, or steps of a method
-_SHOWN = 121  # times in the study of a flow: enough for a smooth figure of one rise, and each costs 40 energies
+_HORIZON = 10.0  # the length of a screening run: a few oscillations at curvature 1
+_LONG_HORIZON = 100.0  # the least length of the second pass
+_PAST_THE_WITNESS = 3.0  # the second pass also lasts at least this multiple of the time of the witness
+_PAST_THE_PEAK = 1.5  # the confirming run lasts this multiple of the time of the rise
+_SAMPLES = 300  # energies in a screening run: times of a flow, or steps of a method
+# Times in the confirming run of a flow: enough for a smooth figure. Each costs 40 evaluations of the energy.
+_SHOWN = 121
 _AFTER_THE_START = 1e-6  # where a screening run begins, since a field may be singular at t₀
 _RTOL, _ATOL = 1e-7, 1e-10
-_FLOW_RISE = 1e-5  # of the largest energy; a hundred times the tolerance of the screening run
-_METHOD_RISE = 1e-9  # iterates have no error but rounding
+_FLOW_RISE = 1e-5  # the least rise that counts, relative to the energy: a hundred times _RTOL
+_METHOD_RISE = 1e-9  # the same for a method, whose iterates have rounding error only
 
 
 @dataclass(frozen=True)
 class TrialFunction(Smooth):
-    """μe²/2 + weight·bend(e) + f⋆ with e = x − x⋆, from e = `distance`. Here the bend is e²/2."""
+    """f(x) = μe²/2 + weight·h(e) + f⋆ with e = x − x⋆, and a start at e = `distance`.
+
+    Here h(e) = e²/2. Subclasses override h (`_nonlinearity`), h′ (`_slope`) and h″ (`_curvature`).
+    """
 
     mu: float
     weight: float
@@ -90,7 +98,7 @@ class TrialFunction(Smooth):
         return f"{text} {_signed(self.f_star)}" if self.f_star else text
 
     def objective(self, L: float) -> Objective:
-        """Quick to make and to call, for screening."""
+        """A cheap objective for the screening run."""
         x0, x_star, excess = np.array([self._x0]), np.array([self.x_star]), replace(self, x_star=0.0, f_star=0.0)
         sample = sample_objective(Layout(x0), quadratic=False, composite=False)
         return replace(
@@ -105,7 +113,7 @@ class TrialFunction(Smooth):
         )
 
     def problem(self, L: float) -> Problem:
-        """From the formula, so that what is confirmed is what a user would type."""
+        """The problem for the confirming run. It is parsed from the formula that the user is shown."""
         typed = parse_formula(self.formula)
         x0, x_star, L = [self._x0], [self.x_star], self._reported_L(L)
         return Problem(
@@ -117,10 +125,11 @@ class TrialFunction(Smooth):
         return round(self.x_star + self.distance, _DIGITS.prec)
 
     def _reported_L(self, L: float) -> float:
-        """A hook sees the L of the class, if it has one."""
+        """The L that a hook sees: that of the class if it is finite."""
         return L if math.isfinite(L) else self.largest_curvature
 
     def _at_origin(self) -> str:
+        """The formula for x⋆ = 0 and f⋆ = 0."""
         return f"{_times(self.mu + self.weight)}x^2/2"
 
     def _nonlinearity(self, x: Array) -> Array:
@@ -138,7 +147,7 @@ class TrialFunction(Smooth):
 
 @dataclass(frozen=True)
 class _HuberTrial(TrialFunction):
-    """The bend is x²/2 up to |x| = 1, and straight beyond."""
+    """h is the Huber function: e²/2 for |e| ≤ 1, and |e| − 1/2 beyond."""
 
     def _at_origin(self) -> str:
         return self._plus_mu_term(f"{_times(self.weight)}huber(x, 1)")
@@ -155,7 +164,7 @@ class _HuberTrial(TrialFunction):
 
 @dataclass(frozen=True, kw_only=True)
 class _LogCoshTrial(TrialFunction):
-    """The bend is the mean of log cosh((x − shift)/width) and log cosh((x + shift)/width), less its value at 0."""
+    """h(e) is the mean of log cosh((e − shift)/width) and log cosh((e + shift)/width), minus its value at 0."""
 
     width: float
     shift: float
@@ -191,7 +200,7 @@ class _LogCoshTrial(TrialFunction):
 
 
 def _flow_trials(mu: float, L: float) -> Iterator[TrialFunction]:
-    """Quadratics come first, being the simplest to explain."""
+    """Quadratics, which are the simplest to explain, and then log cosh functions."""
     if mu:
         yield TrialFunction(mu, 0.0)
     yield TrialFunction(mu, L - mu if math.isfinite(L) else 1.0)
@@ -201,17 +210,18 @@ def _flow_trials(mu: float, L: float) -> Iterator[TrialFunction]:
 
 
 def _method_trials(mu: float, L: float, eta: float) -> Iterator[TrialFunction]:
+    """Quadratics, and then Huber functions from many starting points."""
     weights = [_round_down(L - mu)] if math.isfinite(L) else [_round_down(step / eta) for step in _STEPS_WITHOUT_L]
     yield TrialFunction(mu, L - mu if math.isfinite(L) else weights[0])
     if mu:
         yield TrialFunction(mu, 0.0)
-    starts = np.geomspace(1, _FARTHEST_START, _STARTS)[1:]  # from 1, on its joint, it would be the quadratic again
+    starts = np.geomspace(1, _FARTHEST_START, _STARTS)[1:]  # a start at 1 is in the quadratic part
     for offset, weight in product(range(_COARSE_STRIDE), weights):
         yield from (_HuberTrial(mu, weight, _round_down(start)) for start in starts[offset::_COARSE_STRIDE])
 
 
 def _shifted_trials(trials: Iterable[TrialFunction], *, along_x: bool, along_f: bool) -> Iterator[TrialFunction]:
-    """Each also away from the origin, for an energy that depends on where x⋆ or f⋆ lies."""
+    """Each trial, also with x⋆ or f⋆ shifted, for an energy that depends on those."""
     for trial in trials:
         for x_star, f_star in product(_OFFSETS if along_x else (0.0,), _OFFSETS if along_f else (0.0,)):
             yield replace(trial, x_star=x_star, f_star=f_star)
@@ -237,13 +247,16 @@ class Counterexample:
 
 
 class _OutOfTime(Exception):
-    """Ends a run of SciPy's solver from within."""
+    """The time budget is spent. Raised inside the vector field, it also stops SciPy's solver."""
 
 
 class CounterexampleSearch:
-    """`tried` counts the functions so far, and `is_cut_short` says whether the time ran out before the last.
+    """Tries the trial functions in turn, for at most `seconds`.
 
-    A run that raises an error refutes nothing, and the search goes on. `failure` describes the first such error.
+    Attributes:
+        tried: The number of functions that were screened.
+        timed_out: Whether the time ran out before the last one.
+        failure: The first error that a run raised. Such a run refutes nothing, and the search continues.
     """
 
     def __init__(
@@ -259,7 +272,7 @@ class CounterexampleSearch:
         dynamics = self._lyapunov.dynamics
         assert isinstance(dynamics, (Flow, Method))
         screened = self._screen_flow(dynamics) if isinstance(dynamics, Flow) else self._screen_method(dynamics)
-        # A trial may well overflow or stall. What bears on the one that is kept stays in the notes of its study.
+        # Trials often overflow or stall. The warnings of a confirmed one are kept in the notes of its study.
         quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)
         with float64_if_loaded(), np.errstate(all="ignore"), quiet:
             try:
@@ -281,7 +294,7 @@ class CounterexampleSearch:
         if isinstance(dynamics, Flow):
             times = np.linspace(dynamics.t0, horizon, _SHOWN)
             return energy_study(dynamics, problem, times, energy=self._candidate, backend="scipy")
-        # If the step is so long that the method diverges, its iterates so far are exact, and can be judged.
+        # If the method diverges, its iterates up to there are still valid, and can show a rise.
         return study_of_method(dynamics, prepare(problem), int(horizon), Energy(self._candidate), may_diverge=True)
 
     @contextmanager
@@ -303,7 +316,7 @@ class CounterexampleSearch:
             raise _OutOfTime
 
     def _screen_flow(self, flow: Flow) -> Iterator[tuple[TrialFunction, float]]:
-        """Each function on which a quick run rises, with a time by which it has."""
+        """Each trial function on which a cheap run shows a rise, with a horizon that includes it."""
         span, witness = self._result.decrease.branches[0].span, self._result.witness
         start = float(span.start)
         known = float(witness.time) if witness is not None and witness.time is not None else 0.0
@@ -361,7 +374,7 @@ class CounterexampleSearch:
 
 
 def _peak(energies: Array, threshold: float) -> int | None:
-    """Where the largest rise ends, if it exceeds this share of the energy so far."""
+    """The index at which the largest rise ends, if that exceeds `threshold` times the largest |E| so far."""
     finite = np.where(np.isfinite(energies), energies, np.nan)
     rises = finite - np.fmin.accumulate(finite)
     clear = np.where(rises > threshold * np.fmax.accumulate(abs(finite)), rises, 0.0)
@@ -369,6 +382,6 @@ def _peak(energies: Array, threshold: float) -> int | None:
 
 
 def _rounded_up(value: float) -> float:
-    """To two digits, so that the horizon can be typed."""
+    """Round up to two significant digits, so that the horizon is easy to type."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return float(f"{math.ceil(value / unit) * unit:.2g}")

@@ -1,4 +1,4 @@
-"""`find_energy`."""
+"""`find_energy`: search for the energy with the best rate, and prove it."""
 
 import math
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ from nsa_ode.symbolic.lyapunov.problem import FunctionClass
 from nsa_ode.symbolic.lyapunov.report import class_in_words
 from nsa_ode.symbolic.tracing import T, exact
 
-_LONGEST_DECIMAL = 10  # digits, up to which a rate reads better as 0.84963 than as 84963/100000
+_LONGEST_DECIMAL = 10  # up to this many places, a rate is printed as 0.84963 rather than 84963/100000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,7 +40,7 @@ class FoundEnergy(Printable):
         kind: "exponential" for F = O(exp(−rate·t)), "power" for F = O(1/t^rate), or for a method "geometric", for a
             distance from x⋆ of O(rateᵏ). None if no rate was proved.
         rate: The rate that passed the exact check. `exact_rate` is the same as a SymPy number.
-        estimate: The best rate by the numerical solver, which is no proof. For a method it may be 1 or more.
+        estimate: The best rate by the numerical solver, which is not a proof. For a method it may be 1 or more.
         energy: For a flow, the energy, as a candidate for `energy_study` and `certify`. Its `str` is its formula.
         proof: For a flow, what `certify` says of that energy.
     """
@@ -94,7 +94,7 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
         dynamics: A flow or a method.
         mu: The class holds the μ-strongly convex functions. A method needs μ > 0.
         L: Their gradients are L-Lipschitz. A method needs a finite L.
-        share: An exponential energy must be at least this share of exp(rate·t)·F. A smaller share allows a better
+        share: An exponential energy must be at least this fraction of exp(rate·t)·F. A smaller one allows a better
             rate, and gives a larger constant in the bound.
 
     Raises:

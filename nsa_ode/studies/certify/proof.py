@@ -1,4 +1,4 @@
-"""What `certify` returns, and how it reads as text and as LaTeX."""
+"""`Proof`, the result of `certify`, and its printing as text and as LaTeX."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -19,10 +19,10 @@ Status: TypeAlias = Literal["proved", "refuted", "fails-pointwise", "undecided"]
 
 
 class Printable:
-    """A result that prints as an argument, in a terminal, in a notebook and for a paper."""
+    """A result that prints as a mathematical argument: as text, as LaTeX, and in a notebook."""
 
     notes: tuple[str, ...]
-    _unpicklable: ClassVar[tuple[str, ...]]  # the attributes that hold hooks or SymPy's fields
+    _unpicklable: ClassVar[tuple[str, ...]]  # attributes that contain hooks or SymPy's fields
 
     def _paragraphs(self, notation: Notation) -> Iterator[str]:
         raise NotImplementedError
@@ -32,7 +32,7 @@ class Printable:
         return stored.get(type(notation)) or "\n\n".join(self._paragraphs(notation))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the argument in writing, in place of what it is written from."""
+        """Pickle the printed argument, since the objects that it is printed from cannot be pickled."""
         stored = {type(notation): self._written(notation) for notation in (TEXT, LATEX)}
         return vars(self) | dict.fromkeys(self._unpicklable) | {"_stored": stored}
 
@@ -114,7 +114,7 @@ class Proof(Printable):
             )
 
     def _constants(self, notation: Notation) -> str:
-        """A proof may hold for a wider class than was asked for, but only with these numbers in the hooks."""
+        """A clause with the μ and L that the hooks used. A proof for a wider class still depends on those."""
         symbols = {"mu": notation.mu, "L": "L"}
         given = sorted(self._result.decrease.constants.items(), reverse=True)
         values = [notation.inline(f"{symbols[name]} = {notation.scalar(value)}") for name, value in given]

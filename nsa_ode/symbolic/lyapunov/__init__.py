@@ -1,7 +1,20 @@
-"""Proofs that an energy never rises, in exact arithmetic.
+"""Proofs, in exact arithmetic, that an energy (a Lyapunov function) never rises.
 
-The path of a proof: `flows` or `methods` reads the change of the energy as a `Case`. `inequalities` lists what is true
-of every f of the class. `claims` writes both over exact numbers. `search` suggests multipliers, with floating point
-and a solver, and is not trusted. `certificate.check` alone accepts them. `argument` prints the result, once `plain`
-has put it as a person would.
+Let Δ be dE/dt or E(k + 1) − E(k). It is linear in gaps and inner products, and so are the inequalities Iᵢ ≥ 0 that hold
+for every f of the class. A proof is an identity
+
+    Δ = −Σ λᵢ·Iᵢ − (a sum of squares),    with every multiplier λᵢ ≥ 0,
+
+as in performance estimation (Drori and Teboulle, 2014; Taylor, Hendrickx and Glineur, 2017). Here the multipliers are
+functions of the time. The steps are:
+
+1. `flows` or `methods` traces a `LyapunovProblem`, and gives Δ as a `DecreaseCondition`. Both types are in `problem`.
+2. `inequalities` lists the Iᵢ. It writes them and Δ over one field of rational functions, by `coefficients` and
+   `exact_arithmetic`.
+3. `prove` searches for multipliers, in floating point and with `sdp`. It is not trusted.
+4. `certificate.check` verifies the identity and its signs exactly. Nothing else can accept a proof.
+5. `report` prints the proof.
+
+`parameter_range` repeats this with one parameter as a symbol. `flow_energies` and `method_rates` search for the energy
+itself, through `ansatz`.
 """

@@ -1,4 +1,8 @@
-"""An energy with unknown coefficients and an unknown rate, as a semidefinite program."""
+"""The search for an energy with unknown coefficients and an unknown rate.
+
+For a fixed rate the conditions are a semidefinite program. So the best rate is estimated by bisection, and then simple
+exact rates near that estimate are tried.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,17 +19,18 @@ from nsa_ode.symbolic.lyapunov.problem import Form, inner_form
 from nsa_ode.symbolic.lyapunov.sdp import ExactSDP, PolynomialMultipliers, box, require_nonpositive
 from nsa_ode.symbolic.tracing import Gap, Gradient, Inner, Quantity, Vector
 
-_BISECTIONS = 24  # seven digits, which is about what the solver's tolerance supports
+_BISECTIONS = 24  # gives seven digits, about as many as the solver's tolerance supports
 _SIMPLE_DENOMINATOR = 30
-_MAX_SCALED_ERROR = 0.01  # any number is within 1/q² of some p/q, and few are within a hundredth of that
-_RATE_RTOL = 2e-4  # relative; the solver accepts rates that are up to half of this too good (1.6668 for 5/3)
+# Bounds q²·|x − p/q|. Every x has fractions for which that is below 1, so a match must be much closer.
+_MAX_SCALED_ERROR = 0.01
+_RATE_RTOL = 2e-4  # the solver's estimate can be too good by up to half of this (1.6668 for 5/3)
 
 
 class Ansatz:
-    """The energy is `fixed` + Σ x[i]·basis[i], and each requirement may also hold rate·x[i].
+    """The SDP for an energy `fixed` + Σ x[i]·basis[i], whose constraints may also contain rate·x[i].
 
-    Those products are unknowns of their own, tied to x by equations, so that one program serves every rate.
-    Gradients and gaps are counted in multiples of `unit`, a curvature, so that the program is well scaled.
+    Each product rate·x[i] is an unknown of its own, tied to x[i] by an equation, so that one program serves every rate.
+    Gradients and gaps are divided by `unit`, a typical curvature, to keep the program well scaled.
     """
 
     def __init__(self, claim: ExactInequality, count: int, unit: sp.Expr) -> None:
@@ -36,7 +41,10 @@ class Ansatz:
         self.times_rate = {unknown: self.program.unknown() for unknown in (ONE, *self.coefficients)}
 
     def require_nonpositive(self, parts: dict[int, Form], points: set[int]) -> PolynomialMultipliers:
-        """Σ x[unknown]·parts[unknown] ≤ 0, by the inequalities among these points. A part that holds H is left out."""
+        """Require Σ x[n]·parts[n] ≤ 0, by the interpolation conditions among these points and x⋆.
+
+        If parts[n] contains a Hessian, x[n] is set to 0.
+        """
         plain = {}
         for unknown, form in parts.items():
             exact = self.claim.exact(form)
@@ -59,7 +67,7 @@ class Ansatz:
         return {quantity: weight * self._unit ** degree(quantity) / self._unit for quantity, weight in form.items()}
 
     def best_rate(self, good: float, bad: float, bound: float | None) -> float:
-        """By bisection in floating point, with coefficients up to `bound`. This is the solver's opinion, no proof."""
+        """Estimate the best feasible rate between `good` and `bad` by bisection, with |x[i]| ≤ `bound`."""
         floats, count = self.program.floats(), self.program.count
         limits = np.zeros((count + 1, 0)) if bound is None else box(count, len(self.coefficients), bound)
         for _ in range(_BISECTIONS):
@@ -75,7 +83,7 @@ class Ansatz:
         return good
 
     def solve(self, rate: sp.Expr, bound: float, cost: Affine | None = None) -> list[Constant] | None:
-        """Exact values of all the unknowns at this rate."""
+        """Exact values of all the unknowns at this rate, or None if none are found."""
         one, exact = self.field.constants.one, self.field.number(rate)
         ties = [{product: one, unknown: -exact} for unknown, product in self.times_rate.items()]
         return self.program.solve(bound, cost, ties)
@@ -95,7 +103,7 @@ def scaled(form: Form, factor: sp.Expr) -> Form:
 
 
 def simple_multiples(estimate: float, units: Sequence[sp.Expr]) -> Iterator[sp.Expr]:
-    """Those that the estimate is nearer to than chance would have it, such as 4√μ/3."""
+    """The simple rational multiples of the `units`, such as 4√μ/3, that match the estimate unusually well."""
     for unit in units:
         ratio = estimate / float(unit)
         fraction = Fraction(ratio).limit_denominator(_SIMPLE_DENOMINATOR)
@@ -104,9 +112,10 @@ def simple_multiples(estimate: float, units: Sequence[sp.Expr]) -> Iterator[sp.E
 
 
 def rates_to_try(estimate: float, simple: Iterable[sp.Expr], digits: int, safe_side: int) -> list[sp.Expr]:
-    """The simple rates that are near the estimate, and then ever shorter decimals above it (+1) or below it (−1).
+    """Exact rates to try, best first: the `simple` ones near the estimate, and then ever shorter decimals.
 
-    Each step back leaves the exact solution more room.
+    The decimals are rounded up if `safe_side` is 1, and down if it is −1. A weaker rate leaves more slack for rounding
+    the solution.
     """
     rates = [rate for rate in simple if abs(float(rate) / estimate - 1) < _RATE_RTOL]
     leading = sp.Integer(10) ** math.floor(math.log10(estimate))

@@ -18,11 +18,11 @@ from nsa_ode.symbolic.tracing import CONSTANT
 
 @dataclass(frozen=True)
 class ProofIdentity:
-    """target = −Σ multiplier·inequality − Σ squares − constant. It proves the claim if each of the `weights` is ≥ 0."""
+    """target = −Σ multiplier·inequality − Σ squares − constant. It is a proof if all `weights` are ≥ 0."""
 
     claim: ExactInequality
-    multipliers: Mapping[int, FracElement]  # by the place of the inequality
-    left: ExactForm  # the squares and the constant together
+    multipliers: Mapping[int, FracElement]  # by the index of the inequality
+    left: ExactForm  # the remainder: the squares plus the constant
     squares: Sequence[Square]  # in the atoms of the claim
     constant: FracElement
 
@@ -46,7 +46,10 @@ class Certificate:
 
 
 def complete_squares(claim: ExactInequality, multipliers: Mapping[int, FracElement]) -> ProofIdentity | None:
-    """The identity with these multipliers, whatever its signs. None if what is left is no weighted sum of squares."""
+    """The identity for these multipliers, with its signs unchecked.
+
+    Returns None if the values of f do not cancel, or if the remainder has no LDLᵀ factorisation.
+    """
     field = claim.field
     used = {index: multiplier for index, multiplier in sorted(multipliers.items()) if multiplier}
     left = linear_combination(
@@ -65,7 +68,8 @@ def check(claim: ExactInequality, multipliers: Mapping[int, FracElement]) -> Cer
     identity = complete_squares(claim, multipliers)
     if identity is None:
         return None
-    # A square may have a pole where an earlier one vanishes. Their sum has none, and stays ≥ 0 there by continuity.
+    # A square may have a pole where an earlier pivot vanishes. The sum of the squares has none, so it is ≥ 0 there by
+    # continuity.
     closed = claim.branch.span.discrete
     finite = (*identity.multipliers.values(), *claim.target.values())
     if not all(is_finite(claim.field, element, closed=closed) for element in finite):

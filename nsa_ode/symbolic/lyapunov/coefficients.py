@@ -1,6 +1,8 @@
-"""SymPy's `cancel` and `factor`, kept away from exponentials and roots of the time.
+"""Coefficients that depend on the time: their simplification, their conversion to rational functions, and their poles.
 
-SymPy reads exp(0.123456789t) as the 123,456,789th power of exp(t/10⁹), and never returns.
+`Substitution` changes the variable twice. First w is t, (t + c)^(1/n) or exp(ct), whichever makes every coefficient
+rational in w. Then the range a < w < b is mapped to u > 0, by w = a + u if b is infinite and by w = (a + bu)/(1 + u)
+otherwise. A sign for all times is then the sign of a rational function for all u > 0.
 """
 
 import math
@@ -19,18 +21,21 @@ from nsa_ode.symbolic.tracing import quantity_of
 
 _W = sp.Symbol("w", positive=True)  # t itself, a root of t + c, or exp(ct)
 _HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh)
-_MAX_DEGREE = 60  # in w; beyond it, exact arithmetic takes minutes
-_ENDPOINT_DENOMINATOR = 10**6  # an end of the range that is not algebraic is moved outwards to a multiple of 1/this
+_MAX_DEGREE = 60  # the degree in w; above it, exact arithmetic takes minutes
+# A transcendental end of the range is rounded outwards to a fraction with this denominator.
+_ENDPOINT_DENOMINATOR = 10**6
 
 _SMOOTH_EVERYWHERE = (sp.Add, sp.Mul, sp.exp, sp.sinh, sp.cosh, sp.tanh)
 
 
-@lru_cache(maxsize=4096)  # the branches of a method share most of their coefficients
+@lru_cache(maxsize=4096)  # the branches of a method have most of their coefficients in common
 def cancelled(expression: sp.Expr) -> sp.Expr:
+    """`sympy.cancel`, with exponentials and roots treated as opaque symbols."""
     return _with_powers_hidden(sp.cancel, expression)
 
 
 def factored(expression: sp.Expr) -> sp.Expr:
+    """`sympy.factor`, with exponentials and roots treated as opaque symbols, and √(1 + sinh²) written as cosh."""
     for sinh in expression.atoms(sp.sinh):
         expression = expression.xreplace({sp.sqrt(sinh**2 + 1): sp.cosh(*sinh.args)})
         expression = expression.xreplace({1 / sp.sqrt(sinh**2 + 1): 1 / sp.cosh(*sinh.args)})
@@ -38,7 +43,7 @@ def factored(expression: sp.Expr) -> sp.Expr:
 
 
 def with_positive_factors(product: sp.Expr, at: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-    """With each factor that is a sum turned so that it is positive `at` this time: 4/(10 − t)³, not −4/(t − 10)³."""
+    """Negate each factor that is a negative sum `at` this time: 4/(10 − t)³ rather than −4/(t − 10)³."""
     factors = []
     for factor in sp.Mul.make_args(product):
         base, exponent = factor.as_base_exp()
@@ -54,6 +59,10 @@ def is_root(expression: sp.Basic) -> bool:
 
 
 def _with_powers_hidden(operation: Callable[[sp.Expr], sp.Expr], expression: sp.Expr) -> sp.Expr:
+    """Apply a polynomial operation with each exponential and root replaced by a symbol.
+
+    Otherwise SymPy takes exp(0.123456789t) as the 123,456,789th power of exp(t/10⁹), and never returns.
+    """
     nodes = sorted(expression.atoms(sp.exp, sp.Pow), key=sp.default_sort_key)
     hidden = {node: sp.Dummy() for node in nodes if node.free_symbols and (isinstance(node, sp.exp) or is_root(node))}
     return operation(expression.xreplace(hidden)).xreplace({name: node for node, name in hidden.items()})
@@ -61,9 +70,9 @@ def _with_powers_hidden(operation: Callable[[sp.Expr], sp.Expr], expression: sp.
 
 @dataclass(frozen=True)
 class TimeSpan:
-    """The times that a claim covers: start < t < end, or whole numbers k from `start` to `end`.
+    """The times that a proof covers: start < t < end, or the integers k from `start` to `end`.
 
-    `sample` holds the value at which to decide, for each parameter that is kept as a symbol.
+    `sample` gives the value at which signs are decided, for each symbolic parameter.
     """
 
     time: sp.Symbol
@@ -77,7 +86,7 @@ class TimeSpan:
 
 
 class Substitution:
-    """Writes the given expressions of the time, and others like them, as elements of one `field`."""
+    """The change of variable from the time to u that makes the given expressions elements of one `field`."""
 
     def __init__(self, span: TimeSpan, expressions: Iterable[sp.Expr]) -> None:
         self.span = span
@@ -94,10 +103,11 @@ class Substitution:
 
     @property
     def is_shift(self) -> bool:
-        """Whether u is simply the time since the start."""
+        """Whether u is the time minus its start."""
         return self._variable == self.span.time and self.span.end is sp.oo
 
     def element(self, expression: sp.Expr) -> FracElement:
+        """A function of the time as a rational function of u."""
         if expression not in self._rewritten:
             self._rewritten[expression] = self._in_w(_plain(expression, self.span.time))
         try:
@@ -106,10 +116,10 @@ class Substitution:
             raise _not_rational(expression, self.span.time) from None
 
     def expression(self, element: FracElement) -> sp.Expr:
-        """The way back, in factors."""
+        """The inverse of `element`: a rational function of u as a factored function of the time."""
         if not element:
             return sp.S.Zero
-        # A leading number with surds is kept as one sum, out of the denominator.
+        # The leading coefficient is split off, so that no surd is printed in a denominator.
         lead = self.field.constants.to_sympy(element.numer.LC / element.denom.LC)
         in_u = element.numer.monic().as_expr() / element.denom.monic().as_expr()
         in_w = sp.cancel(in_u.xreplace({U: self._u_of_w}))
@@ -120,7 +130,7 @@ class Substitution:
         return factored(lead * in_time) if lead.is_Rational else lead * factored(in_time)
 
     def _in_exponentials(self, in_w: sp.Expr) -> sp.Expr:
-        """Or in sinh and cosh, if that is how the hooks were written, and if no sum stands in the denominator."""
+        """Substitute w = exp(ct). Use sinh and cosh if the hooks did and the denominator is a monomial."""
         if not self._is_hyperbolic or sp.denom(in_w).is_Add:
             return sp.factor(in_w).xreplace({_W: self._variable})
         terms = (term.as_coeff_exponent(_W) for term in sp.Add.make_args(sp.expand(in_w)))
@@ -128,7 +138,7 @@ class Substitution:
         return sp.factor(sum(weight * (sp.cosh(angle) + sp.sinh(angle)) for weight, angle in angles))
 
     def _in_roots(self, polynomial: sp.Expr) -> sp.Expr:
-        """With the lowest power of w apart, so that the rest is a polynomial in the time if it can be."""
+        """Substitute for w, with its lowest power factored out so that the rest may be a polynomial in t."""
         (lowest,), rest = sp.Poly(polynomial, _W).terms_gcd()
         return self._variable**lowest * sp.expand(rest.as_expr().xreplace({_W: self._variable}))
 
@@ -138,6 +148,7 @@ class Substitution:
         return self._time.xreplace({_W: self._w_of_u.xreplace({U: sp.Rational(u)})}).xreplace(dict(self.span.sample))
 
     def _range(self) -> tuple[sp.Expr, sp.Expr]:
+        """The range of w."""
         low, high = (self._variable.subs(self.span.time, end) for end in (self.span.start, self.span.end))
         if low.is_number and not low.is_algebraic:
             low = sp.floor(low * _ENDPOINT_DENOMINATOR) / _ENDPOINT_DENOMINATOR
@@ -154,12 +165,12 @@ class Substitution:
             if self._time.has(sp.log):
                 raise _not_rational(expression, time)
             rewritten = rewritten.xreplace({time: self._time})
-        # A root of a perfect square goes only once the square is in factors: √(1 + sinh²) is cosh.
+        # SymPy simplifies the root of a perfect square only if that is factored, as in √(1 + sinh²) = cosh.
         return rewritten.replace(lambda e: is_root(e) and e.has(_W), lambda e: sp.factor(e.base) ** e.exp)
 
 
 def _plain(expression: sp.Expr, time: sp.Symbol) -> sp.Expr:
-    """With hyperbolic functions as exponentials, and without the logarithms that cancel."""
+    """Rewrite hyperbolic functions as exponentials, and remove the logarithms that cancel."""
     if expression.has(*_HYPERBOLIC):
         expression = expression.replace(lambda e: isinstance(e, _HYPERBOLIC), lambda e: e.rewrite(sp.exp, deep=False))
     if any(logarithm.has(time) for logarithm in expression.atoms(sp.log)):
@@ -168,7 +179,7 @@ def _plain(expression: sp.Expr, time: sp.Symbol) -> sp.Expr:
 
 
 def _choose_variable(time: sp.Symbol, expressions: list[sp.Expr]) -> tuple[sp.Expr, sp.Expr, dict[sp.Expr, sp.Expr]]:
-    """w as a function of the time, the time as a function of w, and what becomes of each exponential or root."""
+    """Return w as a function of the time, the time as a function of w, and each exponential in terms of w."""
     nodes = {node for expression in expressions for node in expression.atoms(sp.exp, sp.Pow) if node.has(time)}
     exponentials = sorted((node for node in nodes if isinstance(node, sp.exp)), key=str)
     roots = sorted((node for node in nodes if is_root(node) and node.base.diff(time).is_number), key=str)
@@ -209,9 +220,9 @@ def _not_rational(expression: sp.Expr, time: sp.Symbol) -> NotRational:
 
 
 def common_factor(coefficients: list[sp.Expr], time: sp.Symbol) -> tuple[sp.Expr, list[sp.Expr]]:
-    """A factor such as exp(ct), t^q or c^k that all the coefficients share, and what is left of each without it.
+    """Split off a common factor such as exp(ct), t^q or c^k, and return it with the remaining coefficients.
 
-    The factor is 1 unless taking it out leaves only rational functions. It is positive wherever it is real.
+    The factor is 1 unless removing it leaves only rational functions. It is positive wherever it is real.
     """
     names: dict[sp.Expr, sp.Dummy] = {}
 
@@ -246,14 +257,17 @@ def common_factor(coefficients: list[sp.Expr], time: sp.Symbol) -> tuple[sp.Expr
 
 
 class _DomainCondition(NamedTuple):
-    """An expression that must not be 0 anywhere on the range, and perhaps must be positive."""
+    """A denominator that must not vanish, or a radicand or argument of a logarithm that must be `positive`."""
 
     expression: sp.Expr
     positive: bool
 
 
 def require_smooth(expressions: Iterable[sp.Expr], span: TimeSpan, what: str) -> list[sp.Expr]:
-    """Refuse unless each is smooth on the span. Returns the denominators and radicands on which that rests."""
+    """Refuse unless each expression is smooth on the span: across a pole, E can jump up although dE/dt ≤ 0.
+
+    Returns the denominators and radicands whose signs were checked. `what` is the subject of the error message.
+    """
     expressions = list(expressions)
     if any(map(quantity_of, {symbol for expression in expressions for symbol in expression.free_symbols})):
         raise Refused(f"{what} has a coefficient that depends on the state, such as a norm, so it is not linear.")
@@ -285,7 +299,7 @@ def _domain_conditions(expression: sp.Expr, span: TimeSpan, what: str) -> Iterat
         elif expression.exp < 0:
             yield _DomainCondition(expression.base, positive=False)
     elif not isinstance(expression, _SMOOTH_EVERYWHERE):
-        raise Refused(f"{what} holds {expression}, which is not known to be smooth. Use powers, exp and log alone.")
+        raise Refused(f"{what} contains {expression}, which is not known to be smooth. Use powers, exp and log alone.")
     for argument in expression.args:
         yield from _domain_conditions(argument, span, what)
 

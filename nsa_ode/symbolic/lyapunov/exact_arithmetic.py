@@ -1,4 +1,8 @@
-"""Exact numbers: rational functions of one variable u > 0, whose coefficients may hold surds such as √10."""
+"""The exact arithmetic that a proof rests on: rational functions of u > 0, their signs, and linear algebra over them.
+
+The coefficients of the rational functions are algebraic numbers, such as 1 + √10. Signs are decided by Descartes' rule
+and Sturm's theorem, and semidefiniteness by an LDLᵀ factorisation.
+"""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -14,28 +18,29 @@ from sympy.polys.rings import PolyElement, PolyRing
 
 from nsa_ode.symbolic import Refused
 
-Constant: TypeAlias = Any  # an element of SymPy's QQ or of an algebraic field, which share no class
+Constant: TypeAlias = Any  # an element of SymPy's QQ or of an algebraic field, which have no common base class
 
 U = sp.Symbol("u", positive=True)
 
-_MAX_SURD_DEGREE = 16  # of the field that the surds of one proof span; beyond it, arithmetic takes minutes
-_FIRST_DIGITS = 40  # of a surd, when its sign is asked for; doubled until the sign is sure
+_MAX_SURD_DEGREE = 16  # the degree of the number field of one proof; above it, arithmetic takes minutes
+_FIRST_DIGITS = 40  # the initial precision for the sign of an algebraic number; doubled until that is certain
 
 Exact: TypeAlias = Any  # an element of any of SymPy's fields
-Affine: TypeAlias = dict[int, Exact]  # the coefficient of each unknown, and under ONE the constant; no zeros
+# The nonzero coefficients of the unknowns by index, and the constant term under ONE.
+Affine: TypeAlias = dict[int, Exact]
 Key = TypeVar("Key", bound=Hashable)
 
 ONE = -1
 
 
 class NotRational(Refused):
-    """An expression that no field of this module holds."""
+    """An expression is not a rational function of u with algebraic coefficients."""
 
 
 class RationalFunctionField:
-    """The rational functions in which all the given expressions can be written.
+    """The field K(u, parameters), where K is ℚ extended by the surds in the given expressions.
 
-    `sample` gives a value to each parameter that is kept as a symbol. Signs and floats are taken at that value.
+    `sample` gives a value to each symbolic parameter. Signs and floats are evaluated at those values.
     """
 
     def __init__(self, expressions: Iterable[sp.Expr], sample: Mapping[sp.Symbol, sp.Expr] | None = None) -> None:
@@ -58,10 +63,11 @@ class RationalFunctionField:
         return self.constants.convert(sp.QQ(int(value.numerator), int(value.denominator)), sp.QQ)
 
     def number(self, expression: sp.Expr) -> Constant:
+        """A SymPy number as an element of K."""
         return self.at(self.convert(expression), Fraction(1))
 
     def define(self, symbol: sp.Symbol, element: FracElement) -> None:
-        """Read `symbol` as `element` in what is converted from here on."""
+        """Substitute `element` for `symbol` in all later conversions."""
         self._known[symbol] = element
 
     def convert(self, expression: sp.Expr) -> FracElement:
@@ -86,7 +92,7 @@ class RationalFunctionField:
         raise NotRational(f"The coefficient {expression} is neither a rational number nor a root of one.")
 
     def sampled(self, polynomial: PolyElement) -> PolyElement:
-        """A numerator or a denominator as a polynomial in u alone."""
+        """A polynomial in u alone, with each symbolic parameter replaced by its sample value."""
         values = [self.rational(value) for value in self.sample.values()]
         total = self.polynomials.zero
         for (power, *others), coefficient in polynomial.items():
@@ -96,7 +102,7 @@ class RationalFunctionField:
         return total
 
     def at(self, element: FracElement, u: Fraction) -> Constant:
-        """The exact value at a rational u, which must be no pole."""
+        """The exact value at a rational u, which must not be a pole."""
         point = self.rational(u)
         return self._value(element.numer, point) / self._value(element.denom, point)
 
@@ -113,7 +119,7 @@ class RationalFunctionField:
         return 1 if self._approximate(value) > 0 else -1
 
     def length(self, value: Constant) -> int:
-        """The bits that it takes to write a constant."""
+        """The number of bits in the numerators and denominators of a constant."""
         rationals = map(_fraction, value.to_list() if self.constants.is_AlgebraicField else [value])
         return sum(each.numerator.bit_length() + each.denominator.bit_length() for each in rationals)
 
@@ -121,7 +127,7 @@ class RationalFunctionField:
         return float(self._approximate(value)) if value else 0.0
 
     def _approximate(self, value: Constant) -> Fraction:
-        """A value that is not zero, to 17 digits, by interval arithmetic on the field's generator."""
+        """A nonzero constant to 17 digits, by Horner's rule in interval arithmetic."""
         if not self.constants.is_AlgebraicField:
             return _fraction(value)
         digits = _FIRST_DIGITS
@@ -136,7 +142,7 @@ class RationalFunctionField:
             digits *= 2
 
     def _generator(self, digits: int) -> tuple[Fraction, Fraction]:
-        """The generator to so many digits, and a bound on the error of that."""
+        """The primitive element of K to this many digits, and a bound on its error."""
         if digits not in self._enclosures:
             close = sp.Rational(self.constants.ext.as_expr().evalf(digits + 10, strict=True))
             centre = Fraction(close.p, close.q)
@@ -145,18 +151,18 @@ class RationalFunctionField:
 
 
 def common_denominator(field: RationalFunctionField, elements: Iterable[FracElement]) -> FracElement:
-    """The least one, monic. It is positive for u > 0 if the elements have no pole there."""
+    """The monic least common denominator. It is positive for u > 0 if no element has a pole there."""
     common = reduce(PolyElement.lcm, {element.denom for element in elements}, field.functions.ring.one)
     return field.functions.new(common.monic())
 
 
 def _fraction(value: Constant) -> Fraction:
-    """SymPy's rationals are those of python-flint or gmpy2 if either is installed, and then their terms are no ints."""
+    """Convert a SymPy rational, whose numerator and denominator are not ints if python-flint or gmpy2 is in use."""
     return Fraction(int(value.numerator), int(value.denominator))
 
 
 def _independent(surds: set[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, tuple[sp.Expr, tuple[sp.Expr, ...]]]]:
-    """Some of the surds, and each other one as a rational multiple of a product of those: √30 is √3·√10."""
+    """Split surds into a basis and the rest, each a rational multiple of a product of the basis: √30 = √3·√10."""
     basis: list[sp.Expr] = []
     products = {}
     for surd in sorted(surds, key=sp.default_sort_key):
@@ -168,7 +174,7 @@ def _independent(surds: set[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, tupl
         basis.append(surd)
         if math.prod(each.exp.q for each in basis) > _MAX_SURD_DEGREE:
             listed = ", ".join(map(str, basis))
-            raise Refused(f"The roots {listed} are too much for exact arithmetic. Choose simpler parameters.")
+            raise Refused(f"The roots {listed} are too many for exact arithmetic. Choose simpler parameters.")
     return basis, products
 
 
@@ -186,7 +192,7 @@ def _surds(expression: sp.Expr) -> set[sp.Expr]:
 
 
 def is_nonnegative(field: RationalFunctionField, element: FracElement) -> bool:
-    """Whether it is ≥ 0 at every u > 0 that is no pole."""
+    """Whether a rational function is ≥ 0 at every u > 0 other than its poles."""
     numerator, denominator = field.sampled(element.numer), field.sampled(element.denom)
     if not denominator:
         return False
@@ -203,11 +209,12 @@ def is_nonnegative(field: RationalFunctionField, element: FracElement) -> bool:
 
 
 def is_finite(field: RationalFunctionField, element: FracElement, *, closed: bool) -> bool:
-    """Whether it has no pole at any u > 0, nor at u = 0 if the range is `closed`."""
+    """Whether a rational function has no pole at any u > 0, nor at u = 0 if the range is `closed`."""
     return _has_no_root(field, field.sampled(element.denom), closed)
 
 
 def is_nonzero(field: RationalFunctionField, element: FracElement, *, closed: bool) -> bool:
+    """Whether a rational function has no zero at any u > 0, nor at u = 0 if the range is `closed`."""
     return _has_no_root(field, field.sampled(element.numer), closed)
 
 
@@ -218,6 +225,7 @@ def _has_no_root(field: RationalFunctionField, polynomial: PolyElement, closed: 
 
 
 def _has_positive_root(field: RationalFunctionField, polynomial: PolyElement) -> bool:
+    """By Sturm's theorem, unless Descartes' rule of signs already excludes a positive root."""
     if not _sign_changes(field, polynomial.coeffs()):
         return False
     (u,) = field.polynomials.gens
@@ -233,7 +241,7 @@ def _sign_changes(field: RationalFunctionField, values: Iterable[Constant]) -> i
 
 
 def linear_combination(parts: Iterable[tuple[Exact, Mapping[Key, Exact]]]) -> dict[Key, Exact]:
-    """Σ weight·part, where each part maps keys to coefficients. What cancels is left out."""
+    """Σ weight·part, where each part is a sparse vector stored as a dict. Zero entries are dropped."""
     total: dict[Key, Exact] = {}
     for weight, part in parts:
         if not weight:
@@ -244,16 +252,17 @@ def linear_combination(parts: Iterable[tuple[Exact, Mapping[Key, Exact]]]) -> di
 
 
 class Square(NamedTuple):
-    """weight·(Σ row[i]·vᵢ)²."""
+    """The weighted square weight·(Σ row[i]·vᵢ)²."""
 
     weight: Exact
     row: tuple[Exact, ...]
 
 
 def ldl_squares(matrix: Sequence[Sequence[Exact]]) -> list[Square] | None:
-    """A symmetric matrix as a weighted sum of squares. It is ≥ 0 if and only if each weight is.
+    """Write vᵀMv as a weighted sum of squares, by the factorisation M = LDLᵀ without pivoting.
 
-    None if a zero on the diagonal has something left in its row, which makes the matrix indefinite.
+    M is positive semidefinite if and only if every weight is ≥ 0. Returns None if a zero pivot has a nonzero entry in
+    its row, in which case M is indefinite.
     """
     rest = [list(row) for row in matrix]
     found = []
@@ -272,7 +281,7 @@ def ldl_squares(matrix: Sequence[Sequence[Exact]]) -> list[Square] | None:
 
 
 class LinearEquations:
-    """Linear equations, solved as they come: each expresses one more unknown by those that are still free."""
+    """Incremental Gauss-Jordan elimination. `solved` gives each eliminated unknown in terms of the free ones."""
 
     def __init__(self, one: Exact) -> None:
         self._one = one
@@ -285,9 +294,9 @@ class LinearEquations:
         )
 
     def add(self, affine: Affine) -> bool:
-        """Require that `affine` is 0. False if that contradicts the equations so far.
+        """Add the equation `affine` = 0, and return False if it contradicts the earlier ones.
 
-        It is solved for its last unknown, so that the first ones stay free.
+        The unknown of highest index is eliminated, so that those of low index stay free.
         """
         rest = self.reduced(affine)
         if not rest:
@@ -303,7 +312,10 @@ class LinearEquations:
         return True
 
     def add_forced(self, blocks: Sequence[Sequence[Sequence[Affine]]]) -> bool:
-        """Add what follows if each block is semidefinite: a zero on its diagonal forces that row to be zero."""
+        """Add the equations that semidefiniteness implies: a zero diagonal entry makes its row zero.
+
+        Returns False on a contradiction.
+        """
         rows = [(row[i], row) for block in blocks for i, row in enumerate(block)]
         while True:
             vanishes = [not self.reduced(diagonal) for diagonal, _ in rows]

@@ -1,4 +1,4 @@
-"""Energies for a flow, of the best exponential rate or the best power of t that a quadratic in the state can show."""
+"""Search for a flow's energy with the best exponential or power rate, among F plus quadratic forms in the state."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,11 +34,12 @@ from nsa_ode.symbolic.tracing.records import leaves
 
 RateKind: TypeAlias = Literal["exponential", "power"]
 
-_MAX_COEFFICIENT = 1e3  # beside F's 1. With no limit, the solver accepts 1/t² for gradient flow
+_MAX_COEFFICIENT = 1e3  # relative to that of F. Without a bound, the solver accepts 1/t² for gradient flow
 _HIGHEST_POWER = 16.0
-_BISECTION_MARGIN = 1.5  # times the rate on μx²/2, which no energy can beat: the top of the bisection
-_SLOWEST = 1e-4  # of that limit; the solver's tolerance lets about so slow a rate pass where there is none
-_DIGITS = 4  # of a rate that is no simple number. With more, the energy has no room for short fractions
+_BISECTION_MARGIN = 1.5  # the bisection starts at this multiple of the rate on μx²/2, which no energy can beat
+_SLOWEST = 1e-4  # a rate below this fraction of the bisection's upper end may be due to the solver's tolerance alone
+_DIGITS = 4  # of a rate that is not a simple number. More digits leave no slack for short coefficients
+# The cost of each squared term, added to E(0), to remove terms that the proof does not need.
 _SQUARE_PENALTY = sp.Rational(
     1, 1000
 )  # the cost of each square, beside E(0): it drops terms that the proof can do without
@@ -46,7 +47,7 @@ _SQUARE_PENALTY = sp.Rational(
 
 @dataclass(frozen=True)
 class EnergyCandidate:
-    """A `formula` in t, F, EE, EV and the like. It has yet to be certified."""
+    """An energy that the search suggests, as a `formula` in t, F, EE, EV and so on. It is not yet certified."""
 
     kind: RateKind
     rate: sp.Expr
@@ -55,7 +56,11 @@ class EnergyCandidate:
 
 
 class FlowEnergySearch:
-    """With s for the state, E is exp(ρt)·(F + Q(s)), or t^q·(F + cF/t + Q₁(s)/t + Q₂(s, s/t)) with c, Q₁, Q₂ ≥ 0."""
+    """Searches two families of energies, where s is the state and each Q is a quadratic form.
+
+    exponential:  E = exp(ρt)·(F + Q(s)),  with F + Q(s) ≥ fraction·F
+    power:        E = t^q·(F + cF/t + Q₁(s)/t + Q₂(s, s/t)),  with c, Q₁, Q₂ ≥ 0
+    """
 
     def __init__(self, lyapunov: LyapunovProblem, fraction: sp.Expr) -> None:
         self._functions, self._fraction = lyapunov.functions, fraction
@@ -76,7 +81,7 @@ class FlowEnergySearch:
             raise Refused("Its coefficients are neither constant nor rational in t, as those of r/t damping are.")
 
     def suggestions(self) -> Iterator[EnergyCandidate]:
-        """The best rate first."""
+        """Candidate energies, that of the best rate first."""
         is_constant = not any(each.has(T) for each in (*self._coefficients, *self._branch.coefficients()))
         if is_constant and self._functions.mu > 0:
             yield from self._exponential()
@@ -100,7 +105,7 @@ class FlowEnergySearch:
             yield EnergyCandidate("exponential", rate * rate_unit, estimate * float(rate_unit), formula)
 
     def _on_quadratic(self) -> Array:
-        """The matrix of the flow for f = μx²/2, less any constant term."""
+        """The matrix A of the flow s′ = As on f = μx²/2, ignoring any constant term."""
         mu, velocities = self._functions.mu, self._derivative.velocities
 
         def linear(value: Vector) -> Vector:
@@ -114,10 +119,11 @@ class FlowEnergySearch:
         return np.array([[float(linear(row)[atom]) for atom in velocities] for row in velocities.values()])
 
     def _rate_on_quadratic(self) -> float:
+        """The decay rate of F on f = μx²/2, which is −2·max Re λ(A)."""
         return -2 * float(np.linalg.eigvals(self._on_quadratic()).real.max())
 
     def _sizes(self) -> list[sp.Expr]:
-        """A power of ten for each variable, by which its square becomes about as large as F."""
+        """For each variable, a power of ten that scales its square to about the size of F."""
         matrix, sizes = abs(self._on_quadratic()), [math.sqrt(self._functions.mu)]
         if len(matrix) == 2:
             sizes.append(sizes[0] * math.sqrt(matrix[0, 1] / matrix[1, 0]) if matrix[1, 0] else sizes[0])
@@ -136,7 +142,10 @@ class FlowEnergySearch:
             yield EnergyCandidate("power", rate, estimate, self._formula(form, T**rate, bracketed=False))
 
     def _decrease(self, basis: Sequence[Form], growth: sp.Expr, unit: sp.Expr, rate_unit: sp.Expr = sp.S.One) -> Ansatz:
-        """With dE/dt ≤ 0, where the weight of E grows at `growth` times the rate. That is counted in `pace`."""
+        """The ansatz with the constraint dE/dt ≤ 0.
+
+        For E = w(t)·G with w′/w = rate·`growth`, that is G′ + rate·growth·G ≤ 0. The rate is in units of `rate_unit`.
+        """
         forms = [self._gap, *basis]
         changes = [scaled(self._derivative.of_form(form), 1 / rate_unit) for form in forms]
         everything = [weight for form in (*forms, *changes) for weight in form.values()]
@@ -150,21 +159,21 @@ class FlowEnergySearch:
         return ansatz
 
     def _require_square(self, ansatz: Ansatz, size: int, unknowns: Iterator[int]) -> None:
-        """That the next unknowns, the weights of the products of `size` vectors, make a sum of squares."""
+        """Require the next unknowns to form a positive semidefinite form in `size` vectors."""
         block: list[list[Affine]] = [[{}] * size for _ in range(size)]
         for i, j in combinations_with_replacement(range(size), 2):
             block[i][j] = block[j][i] = {next(unknowns): ansatz.field.rational(2 if i == j else 1)}
         ansatz.program.blocks.append(block)
 
     def _costs(self, at_start: Sequence[sp.Expr | int]) -> list[sp.Expr]:
-        """What each product of vectors adds to E(0), where the vectors are these multiples of x0 − x⋆."""
+        """The cost of each inner product: its value at the start, where vector i is at_start[i]·(x0 − x⋆)."""
         pairs = combinations_with_replacement(enumerate(at_start), 2)
         return [first * second + (_SQUARE_PENALTY if i == j else sp.S.Zero) for (i, first), (j, second) in pairs]
 
     def _solutions(
         self, ansatz: Ansatz, basis: list[Form], costs: list[sp.Expr], top: float, units: list[sp.Expr]
     ) -> Iterator[tuple[sp.Expr, float, Form]]:
-        """Each rate that has an exact solution, the solver's best rate, and the energy without its weight."""
+        """For each rate with an exact solution: that rate, the estimate, and E without its factor w(t)."""
         estimate = ansatz.best_rate(0.0, top, _MAX_COEFFICIENT)
         if estimate < _SLOWEST * top:
             return
@@ -174,7 +183,7 @@ class FlowEnergySearch:
                 yield rate, estimate, ansatz.energy(self._gap, basis, x)
 
     def _without_hessian(self, variable: Vector) -> Vector:
-        """The variable less the multiple of ∇f(X) that takes the Hessian out of its derivative, as in X' + β∇f."""
+        """The variable plus the multiple of ∇f(X) that makes its derivative Hessian-free: X' + β∇f."""
         slope = self._derivative.of_vector(vector(Gradient(0)))
         for atom, weight in self._derivative.of_vector(variable).terms.items():
             if isinstance(atom, HessianTimes) and slope[atom] != 0:
@@ -182,7 +191,7 @@ class FlowEnergySearch:
         return variable
 
     def _formula(self, form: Form, factor: sp.Expr, *, bracketed: bool) -> str:
-        """factor·form, as it would be typed."""
+        """factor·form, in the syntax of a typed energy."""
         typed = linear_combination((weight, self._in_letters(quantity)) for quantity, weight in form.items())
         weights = {name: sp.powsimp(factored(sp.expand(cancelled(each))) * factor) for name, each in typed.items()}
         terms = [_times(weight, name) for name, weight in weights.items() if weight != 0]
@@ -202,7 +211,7 @@ def _power_of_ten(size: float) -> sp.Expr:
 
 
 def _times(weight: sp.Expr, letters: str) -> str:
-    """Such as 4*t*EV/3."""
+    """A term of a typed formula, such as 4*t*EV/3."""
     numerator, denominator = sp.fraction(weight)
     if abs(numerator) == 1:
         text = letters if numerator == 1 else f"-{letters}"
@@ -214,13 +223,13 @@ def _times(weight: sp.Expr, letters: str) -> str:
 
 
 def _in_typed_vectors(velocities: Mapping[Atom, Vector]) -> dict[Atom, Vector]:
-    """Each atom of an energy in terms of E = X − x⋆, V = X' and G = ∇f(X), which are all that a candidate is given."""
+    """Each atom in terms of E = X − x⋆, V = X' and G = ∇f(X), the vectors that a typed energy can use."""
     position, *others = velocities
     typed = {position: vector("E"), Gradient(0): vector("G")}
     if not others:
         return typed
     velocity, second = velocities[position], others[0]
     if len(others) > 1 or velocity[second] == 0 or not velocity.terms.keys() <= {*typed, second}:
-        raise Refused("Its state cannot be had from X, X' and ∇f(X), which are all that a candidate energy is given.")
+        raise Refused("Its state cannot be recovered from X, X' and ∇f(X), which are all that a candidate can use.")
     known = sum((value * velocity[atom] for atom, value in typed.items()), Vector())
     return typed | {second: (vector(Free("V")) - known) / velocity[second]}

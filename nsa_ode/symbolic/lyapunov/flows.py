@@ -1,4 +1,4 @@
-"""dE/dt along a flow, read from its field and its energy."""
+"""The decrease condition of a flow: dE/dt, by the chain rule on its traced vector field and energy."""
 
 import math
 from collections.abc import Mapping
@@ -48,7 +48,10 @@ from nsa_ode.symbolic.tracing.verify_trace import verification_problem, verify_a
 
 @dataclass(frozen=True)
 class TimeDerivative:
-    """The velocity of each atom of the state, from which follows that of every vector and form."""
+    """Differentiates vectors and forms along a flow, given the velocity of each variable of the state.
+
+    At a query point p it uses d∇f(p)/dt = ∇²f(p)·p′ and dF(p)/dt = <∇f(p), p′>.
+    """
 
     velocities: Mapping[Atom, Vector]
     points: Mapping[int, QueryPoint]
@@ -59,7 +62,7 @@ class TimeDerivative:
 
     def of_atom(self, atom: Atom) -> Vector:
         if isinstance(atom, HessianTimes):
-            raise Refused("The energy holds the Hessian, so dE/dt holds third derivatives, which no class bounds.")
+            raise Refused("The energy contains the Hessian, so dE/dt has third derivatives, which no class bounds.")
         if isinstance(atom, Gradient):
             velocity = self.of_vector(self.points[atom.point].at)
             return Vector({HessianTimes(atom.point, inner): weight for inner, weight in velocity.terms.items()})
@@ -80,7 +83,7 @@ class TimeDerivative:
 
 
 class SymbolicFlow:
-    """Reads a flow on a free state, over the times at which its energy is meant to fall."""
+    """A flow on an arbitrary state, over the times at which its energy should not rise."""
 
     def __init__(self, lyapunov: LyapunovProblem) -> None:
         flow = lyapunov.dynamics
@@ -96,7 +99,7 @@ class SymbolicFlow:
         (self._initial_trace,) = trace_symbolic(flow, initial_data, None, replace(self._config, time=sp.S.One))
         self.t0, valid_from, self._t_end, self.start = self._initial_trace.result
         if not all(isinstance(value, Vector) for value in leaves(self.start)):
-            raise Refused("Its state holds a scalar that moves, so the coefficients are not known functions of t.")
+            raise Refused("Its state has a scalar variable, so the coefficients are not known functions of t.")
         self.state = free_state(dict(zip(flow.variables, leaves(self.start), strict=True)))
         self.span = TimeSpan(T, self.t0 if lyapunov.is_candidate else valid_from, self._t_end, lyapunov.sample)
         if self.span.start.xreplace(dict(lyapunov.sample)) < 0:
@@ -106,7 +109,10 @@ class SymbolicFlow:
         self._config = self._with_final_state(self._config)
 
     def trace(self, call: Call) -> Trace:
-        """On the free state. A flow with a final time is read up to its first change of rule."""
+        """Trace a call on the arbitrary state.
+
+        If the flow has a final time and the call changes its rule before then, `span` is shortened to end there.
+        """
         state = self._packed(self.state)
         while True:
             config = self._config_over_span()
@@ -165,6 +171,8 @@ class SymbolicFlow:
         return not any(value.has(sp.nan, sp.zoo, sp.oo) for value in values)
 
     def _initial_energy(self) -> Branch:
+        """The energy of the initial state at t₀."""
+
         def at_start(coefficient: sp.Expr) -> sp.Expr:
             return cancelled(coefficient).subs(T, self.t0)
 
@@ -175,7 +183,10 @@ class SymbolicFlow:
         return replace(branch, all_points=points).with_form(form)
 
     def _require_no_energy_later(self) -> None:
-        """The range may stop short of the final time only where the energy does, for a cap is never dropped."""
+        """Refuse a shortened span unless the energy is NaN beyond it.
+
+        Otherwise the proof would silently ignore a cap or a change of rule.
+        """
         problem = verification_problem(1.0, False, False).objective(0.0)
         state = self._flow.initial_state(problem)
         later = float(self.span.end + self._t_end) / 2
@@ -183,13 +194,14 @@ class SymbolicFlow:
             raise Refused(f"It changes its rule at t = {float(self.span.end):g}, where the energy could jump.")
 
     def _with_final_state(self, config: TraceConfig) -> TraceConfig:
-        """An energy that refers to the last state gets a free vector for it."""
+        """Add free vectors for the state at the final time, to which an energy may refer, as OGM-G's does."""
         final = {name: vector(f"{name}_T") + value - vector(name) for name, value in self.state.items()}
         ended = vars(self._flow.ending_at(self._packed(final)))
         kept = {name: value for name, value in ended.items() if isinstance(value, Vector)}
         return replace(config, parameters={**config.parameters, **kept})
 
     def _packed(self, state: Mapping[str, Vector]) -> Nest:
+        """The variables in the structure that the hooks take: one vector, a dict or a tuple."""
         if isinstance(self.start, Vector):
             return next(iter(state.values()))
         return dict(state) if isinstance(self.start, Mapping) else tuple(state.values())

@@ -1,7 +1,8 @@
-"""What is true of every function of a class, at the points that a case refers to.
+"""The inequalities that a proof may use, and the inequality that it must prove, over one exact field.
 
-These are the interpolation conditions of Taylor, Hendrickx and Glineur. They are also sufficient: values and gradients
-that obey them all belong to some function of the class.
+The known inequalities are the interpolation conditions of Taylor, Hendrickx and Glineur (2017), for each ordered pair
+of query points, x⋆ included. They are necessary and sufficient: any values and gradients that satisfy them all come
+from some function of the class.
 """
 
 import copy
@@ -31,7 +32,7 @@ from nsa_ode.symbolic.tracing import (
 )
 from nsa_ode.symbolic.tracing.records import Function
 
-# With a finite L, the tightest inequality between two points implies both convexity and the descent lemma.
+# With a finite L, the interpolation inequality implies both convexity and the descent lemma.
 InequalityKind: TypeAlias = Literal["interpolation", "convexity", "descent"]
 TEXTBOOK_KINDS: tuple[InequalityKind, ...] = ("convexity", "descent")
 
@@ -47,7 +48,7 @@ class Product(NamedTuple):
 
 
 class InterpolationCondition(NamedTuple):
-    """A lower bound on the value at the point `above`, less that at the point `touching`. None stands for x⋆."""
+    """Identifies a lower bound on f(pᵢ) − f(pⱼ), by the indices of its points. None stands for x⋆."""
 
     function: Function
     i: int | None
@@ -57,7 +58,7 @@ class InterpolationCondition(NamedTuple):
 
 @dataclass(frozen=True)
 class KnownInequality:
-    """Σ values + Σ products ≥ 0. Without a `tangent`, it is the outcome of a test that the method made."""
+    """Σ values + Σ products ≥ 0: an `interpolation` condition, or if that is None a constraint of the branch."""
 
     values: Mapping[Quantity, sp.Expr]
     products: tuple[Product, ...]
@@ -65,7 +66,7 @@ class KnownInequality:
 
 
 def known_inequalities(branch: Branch, functions: FunctionClass) -> list[KnownInequality]:
-    """Those of f, of the penalty, and of the branch."""
+    """The interpolation conditions of f and of the penalty, followed by the constraints of the branch."""
     found = []
     both: tuple[Function, ...] = ("f", "penalty")
     for function in both:
@@ -80,11 +81,13 @@ def known_inequalities(branch: Branch, functions: FunctionClass) -> list[KnownIn
 def interpolation_inequality(
     branch: Branch, functions: FunctionClass, interpolation: InterpolationCondition
 ) -> KnownInequality:
-    """With i above, j touching and d = pᵢ − pⱼ, one of these is ≥ 0. A penalty is only convex.
+    """The inequality between the points pᵢ and pⱼ. With d = pᵢ − pⱼ, each of these is ≥ 0:
 
-    convexity: Fᵢ − Fⱼ − <gⱼ, d> − (μ/2)|d|²
-    tightest:  the same, less |gᵢ − gⱼ − μd|²/(2(L − μ))
-    descent:   Fᵢ − Fⱼ + <gᵢ, −d> + (L/2)|d|²
+        convexity:      Fᵢ − Fⱼ − <gⱼ, d> − (μ/2)|d|²
+        interpolation:  Fᵢ − Fⱼ − <gⱼ, d> − (μ/2)|d|² − |gᵢ − gⱼ − μd|²/(2(L − μ))
+        descent:        Fᵢ − Fⱼ − <gᵢ, d> + (L/2)|d|²
+
+    The penalty is only assumed to be convex.
     """
     its_class = functions if interpolation.function == "f" else FunctionClass()
     mu, L = its_class.mu, its_class.L
@@ -119,9 +122,10 @@ def as_inequality(form: Form) -> KnownInequality:
 
 @dataclass(frozen=True)
 class HessianBound:
-    """The terms in the Hessian H at one point, after μ has been put for H, or L if the bound is `upper`.
+    """The bound μ ≤ H, or H ≤ L if `upper`, by which the Hessian H at one point was eliminated from dE/dt.
 
-    That raised the form by Σ weight·<row, (H − μ) row>, or Σ weight·<row, (L − H) row>, over the `ldl_squares`.
+    Replacing H by its bound adds Σ weight·<row, (H − μ) row>, or Σ weight·<row, (L − H) row>, over the `squares`. That
+    gives an upper bound on dE/dt if every weight is ≥ 0.
     """
 
     point: int
@@ -131,13 +135,19 @@ class HessianBound:
 
 
 class ExactInequality:
-    """That the form of a case is ≤ 0 over its span, for each function of the class.
+    """The claim that the form of a branch is ≤ 0 over its span, for every function of the class.
 
-    The form is `scale` times `target`, less what the `curvatures` took. Each of `forms` is the inequality at the same
-    place in `known_inequalities`. `others` are further expressions for which the field must have room.
+    Attributes:
+        target: The form over the exact `field`, divided by `scale`, with each Hessian replaced by its bound.
+        scale: A positive common factor of the coefficients, such as exp(ct).
+        hessian_bounds: The bounds that replaced the Hessians.
+        inequalities: The known inequalities. `forms` holds them over the exact field, in the same order.
+        atoms: The vectors of the Gram matrix.
+        values: The quantities that are not inner products. They must cancel in a proof.
     """
 
     def __init__(self, branch: Branch, functions: FunctionClass, others: Iterable[sp.Expr] = ()) -> None:
+        """`others` are further expressions that the field must be able to represent."""
         self.branch, self.functions = branch, functions
         self.inequalities = known_inequalities(branch, functions)
         self.scale, coefficients = common_factor(list(branch.form.values()), branch.span.time)
@@ -155,7 +165,7 @@ class ExactInequality:
         return {quantity: element for quantity, element in elements.items() if element}
 
     def with_interpolation(self, index: int, interpolation: InterpolationCondition) -> "ExactInequality":
-        """The same claim, with another inequality of the class at this place."""
+        """The same claim, with the known inequality at this index replaced."""
         other = copy.copy(self)
         other.inequalities, other.forms = list(self.inequalities), list(self.forms)
         other.inequalities[index] = interpolation_inequality(self.branch, self.functions, interpolation)
@@ -213,25 +223,25 @@ class ExactInequality:
 
 
 def split_hessian(quantity: Quantity) -> tuple[int | None, Quantity]:
-    """For <a, H b>, the point of H and <a, b>. For any other quantity, None and itself."""
+    """For <a, H b>, the index of H's point and <a, b>. For any other quantity, None and the quantity."""
     if not isinstance(quantity, Inner):
         return None, quantity
     for one, other in ((quantity.left, quantity.right), (quantity.right, quantity.left)):
         if isinstance(one, HessianTimes):
             if isinstance(other, HessianTimes) or isinstance(one.atom, HessianTimes):
-                raise Refused("A term holds the Hessian twice, and only terms that are linear in it are bounded.")
+                raise Refused("A term contains the Hessian twice, and only terms that are linear in it are bounded.")
             return one.point, Inner(one.atom, other)
     return None, quantity
 
 
 def atoms_of(forms: Iterable[Mapping[Quantity, Exact]]) -> list[Atom]:
-    """Gradients come last, so that squares are completed in the variables first."""
+    """The atoms of some forms, sorted. Gradients come last, so that squares are completed in the variables first."""
     atoms = {atom for form in forms for q in form if isinstance(q, Inner) for atom in (q.left, q.right)}
     return sorted(atoms, key=lambda atom: (isinstance(atom, Gradient), str(atom)))
 
 
 def values_of(forms: Iterable[Mapping[Quantity, Exact]]) -> list[Quantity]:
-    """The gaps, and f⋆."""
+    """The quantities of some forms that are values of f: the gaps, and f⋆."""
     return sorted({q for form in forms for q in form if not isinstance(q, Inner) and q != CONSTANT}, key=str)
 
 

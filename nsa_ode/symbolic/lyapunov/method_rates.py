@@ -1,7 +1,7 @@
-"""The best rate of a method with fixed coefficients that a quadratic Lyapunov function shows.
+"""The best geometric rate that a quadratic Lyapunov function proves, for a method with constant coefficients.
 
-V is a quadratic in the state and two successive gradients, plus multiples of their two gaps. This form is that of
-Taylor, Van Scoy and Lessard.
+Following Taylor, Van Scoy and Lessard (2018), V is a quadratic form in the state and two successive gradients, plus
+multiples of the two gaps. The rate ρ is proved by V ≥ |state|² and V⁺ ≤ ρ²·V.
 """
 
 import math
@@ -33,17 +33,18 @@ from nsa_ode.symbolic.lyapunov.sdp import PolynomialMultipliers
 from nsa_ode.symbolic.tracing import Gap, Gradient, Vector, exact, vector
 from nsa_ode.symbolic.tracing.records import Nest, checked_step, copy_state
 
-_MAX_COEFFICIENT = 1e6  # beside |state|²'s 1. A tight rate needs large ones
-_WORST_RATE = 1.5  # a rate of 1 or more proves nothing, but says how far a tuning is from having a proof
-_FASTEST_RATE = 1e-3  # below the square root of the solver's tolerance, a rate cannot be told from 0
-_DIGITS = 5  # of a rate, at most. The solver gives six
-_SHORT_DECIMAL, _SOLVER_ERROR = 3, 1e-6  # an estimate this near to so few places is likely to be just that
-_STEPS = 3  # V holds two gradients, and V⁺ one more
+_MAX_COEFFICIENT = 1e6  # relative to that of |state|². A tight rate needs large coefficients
+_WORST_RATE = 1.5  # a rate of 1 or more proves nothing, but shows how far a tuning is from having a proof
+_FASTEST_RATE = 1e-3  # a rate near the square root of the solver's tolerance cannot be distinguished from 0
+_DIGITS = 5  # the most digits of a rate; the solver gives six
+# An estimate within 1e-6 of a decimal with three places is probably that decimal.
+_SHORT_DECIMAL, _SOLVER_ERROR = 3, 1e-6
+_STEPS = 3  # V contains two gradients, and V⁺ one more
 
 
 @dataclass(frozen=True)
 class Contraction:
-    """V ≥ |state|² by the certificate `positive`, and V⁺ ≤ rate²·V by `falling`."""
+    """A proved rate: the certificate `positive` shows V ≥ |state|², and `decrease` shows V⁺ ≤ rate²·V."""
 
     rate: sp.Expr
     function: Branch
@@ -62,7 +63,7 @@ class Contraction:
         printer = BranchPrinter(branch, notation)
         yield from argument.rule("The step is", printer)
         yield f"Take\n{notation.display([Line('V', printer.expanded(branch.form)), *printer.definitions()])}"
-        # These squares have fractions of some fifty digits, so each sum of them gets a name.
+        # These squares have fractions of about fifty digits, so each sum is printed by a name.
         first, second = (notation.numbered("Q", number) for number in (1, 2))
         excess = f"V {notation.minus} {size.replace('+', notation.minus)}"
         yield from argument.identity(self.positive, excess, printer, sign=1, rest=first)
@@ -76,6 +77,8 @@ class Contraction:
 
 
 class MethodRateSearch:
+    """Poses the SDP for V. `estimate` is the best rate by bisection, which is not a proof."""
+
     def __init__(self, lyapunov: LyapunovProblem) -> None:
         self._functions = lyapunov.functions
         if self._functions.mu == 0 or self._functions.L is sp.oo:
@@ -105,7 +108,7 @@ class MethodRateSearch:
             branch, self._functions, [*_weights(after), sp.sqrt(self._functions.mu / self._functions.L)]
         )
         self._ansatz = ansatz = Ansatz(claim, len(self._now), self._functions.L)
-        # V is counted in the units of a gap, as each requirement is.
+        # V has the units of |x|², so it is multiplied by L to match the gaps in the inequalities.
         L, unknowns = self._functions.L, ansatz.coefficients
         less = {unknown: scaled(form, -L) for unknown, form in zip(unknowns, self._now, strict=True)}
         more = {unknown: scaled(form, L) for unknown, form in zip(unknowns, self._later, strict=True)}
@@ -115,7 +118,7 @@ class MethodRateSearch:
         self.estimate = math.sqrt(ansatz.best_rate(_WORST_RATE**2, 0.0, bound=None))
 
     def contraction(self) -> Contraction | None:
-        """At the best simple rate below 1 that passes the exact check."""
+        """The proof of the best simple rate below 1 that passes the exact check, if there is one."""
         ratio = self._functions.mu / self._functions.L
         simple = [1 - ratio, 1 - sp.sqrt(ratio), (1 - ratio) / (1 + ratio)]
         if abs(round(self.estimate, _SHORT_DECIMAL) - self.estimate) < _SOLVER_ERROR:
@@ -142,6 +145,7 @@ class MethodRateSearch:
         return None
 
     def _basis(self, state: Mapping[str, Vector], step: int) -> list[Form]:
+        """The terms of V at this step: inner products of the variables and ∇f/L, and the gaps over L."""
         L, points = self._functions.L, (step, step + 1)
         vectors = [*(state[name] for name in self._variables), *(vector(Gradient(point)) / L for point in points)]
         gaps: list[Form] = [{Gap(point): 1 / L} for point in points]
@@ -155,7 +159,7 @@ class MethodRateSearch:
 
 
 def _steps(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
-    """The state after one step. Two more are taken, for the points at which they ask for gradients."""
+    """The state after one step. Two more steps are taken, to record their query points."""
     states = [state]
     for ahead in range(_STEPS):
         states.append(method.step(k + ahead, copy_state(states[-1]), problem))

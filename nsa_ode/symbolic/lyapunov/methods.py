@@ -1,4 +1,8 @@
-"""E(k + 1) − E(k) for a method, read from its step and its energy, on each branch and each range of k."""
+"""The decrease condition of a method: E(k + 1) − E(k), on each branch of its step and each range of k.
+
+The first steps may follow rules of their own, as with `if k == 0`. Each gets a branch for that one k, and a general
+branch covers all later k.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -40,13 +44,19 @@ from nsa_ode.symbolic.tracing import (
 from nsa_ode.symbolic.tracing.records import Nest, checked_step
 from nsa_ode.symbolic.tracing.verify_trace import verify_along_run
 
-_MAX_SINGLE_STEPS = 12  # each of the steps before a method's rule settles takes a proof of its own
+_MAX_SINGLE_STEPS = 12  # the limit on first steps with rules of their own, each of which needs a proof
 
 
 class SymbolicMethod:
-    """Reads a method on the most general state that its steps can produce."""
+    """A method on the most general state that its steps can produce.
+
+    Attributes:
+        start: The initial state.
+        free: An arbitrary state, with an independent atom for each vector.
+    """
 
     def __init__(self, lyapunov: LyapunovProblem, *, smooth: bool = False) -> None:
+        """With `smooth`, a composite method is traced without a penalty."""
         method = lyapunov.dynamics
         assert isinstance(method, Method)
         if method.takes == "simplex":
@@ -64,7 +74,10 @@ class SymbolicMethod:
         return TimeSpan(K, sp.Integer(first), sp.Integer(first) if single else sp.oo, self._lyapunov.sample)
 
     def trace(self, call: Call, state: Mapping[str, Vector] | None, span: TimeSpan, lag: int = 0) -> list[Trace]:
-        """From the true start if `state` is None. Of the scalars of any other state, nothing is assumed."""
+        """Trace a call at the time k − `lag`, on `state` or, if that is None, on the initial state.
+
+        The scalar variables of any state but the initial one are arbitrary symbols.
+        """
         time = (span.start if span.start == span.end else K) - lag
         config = replace(self._config, time=time, start=span.start)
         if state is None:
@@ -77,18 +90,19 @@ class SymbolicMethod:
         return traces
 
     def verify_along_run(self, call: Call, first: int, traces: Sequence[Trace]) -> None:
-        """Hold the readings of a call on the free state, from k = `first` on, against a real run."""
+        """Compare the traces of a call on the free state with a real run, from k = `first` on."""
         config = replace(self._config, time=K, start=sp.Integer(first))
         verify_along_run(self._method, call, {**self.free, **self._scalars}, config, traces)
 
     def relative_to_minimiser(self, state: Mapping[str, Vector]) -> dict[str, Vector]:
-        """With positions measured from x⋆."""
+        """The state with x⋆ subtracted from each position."""
         return {name: (state[name] - value + vector(name)).map(cancelled) for name, value in self.free.items()}
 
     def general_state(self, span: TimeSpan, kept_first: Sequence[str]) -> dict[str, Vector]:
-        """The state at step k ≥ 1, less the linear relations, such as y = x + α(z − x), that every step leaves.
+        """An arbitrary state at k ≥ 1, subject to the linear relations that the previous step implies.
 
-        The variables that stay free are taken from the front of `kept_first`.
+        An example is y = x + α(z − x). The relations come from the reduced row echelon form of the step's matrix. The
+        independent variables are chosen in the order of `kept_first`.
         """
         names = list(dict.fromkeys([*kept_first, *self.free]))
 
@@ -117,7 +131,7 @@ class SymbolicMethod:
         return {name: state[name] for name in self.free}
 
     def trace_from_stable_k(self, call: Call, first: int = 0, lag: int = 0) -> tuple[int, list[Trace]]:
-        """The least k ≥ `first` from which the tests on k in a call fall one way, and its readings on a free state."""
+        """The least k ≥ `first` after which a call keeps one rule, and its traces from there on."""
         while first <= _MAX_SINGLE_STEPS:
             try:
                 return first, self.trace(call, self.free, self.span(first), lag)
@@ -134,7 +148,7 @@ class SymbolicMethod:
             raise Refused("Its rule depends on the number of steps that are planned.")
         settled, traces = self.trace_from_stable_k(self._change)
         first, _ = self.trace_from_stable_k(_step, max(settled, 1), lag=1)
-        # Variables at which f is asked stay free, so that the points do not move with k.
+        # Keep the variables at which f is evaluated independent, so that the query points do not depend on k.
         query_variables = [
             name for name, value in self.free.items() if any(p.at.equals(value) for p in traces[0].points)
         ]
@@ -166,6 +180,7 @@ class SymbolicMethod:
         )
 
     def _change(self, method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
+        """The energy before and after one step, and the vectors of the new state."""
         energy = self._lyapunov.energy
         before = energy(method, k, state, problem)
         moved = checked_step(method, k, state, problem)
@@ -178,7 +193,7 @@ class SymbolicMethod:
             self._require_explicit_in_k([*before.values(), *after.values()], span, "The energy")
             branch = branch_of(linear_combination([(sp.S.One, after), (sp.S.NegativeOne, before)]), trace, span)
             branch = replace(branch, state=self.relative_to_minimiser(state) if state else {})
-            # A test of a scalar of the state says nothing that a proof could use.
+            # A constraint on a scalar variable is of no use to a proof, and dropping it is safe.
             constraints = tuple(
                 linear_form(constraint)
                 for constraint in trace.constraints
@@ -192,16 +207,17 @@ class SymbolicMethod:
         return [branch.with_form(branch.form) for branch in _merged(branches)]
 
     def _extend_to_earlier_k(self, state: Mapping[str, Vector], first: int, early: Sequence[Nest]) -> list[Branch]:
-        """The general cases from k = `first` on, if the early states obey the relations of every later one."""
+        """The general branches from k = `first` on, if the early states obey the general relations."""
         try:
             require_smooth((c for value in state.values() for c in value.terms.values()), self.span(first), "The step")
             if all(self._obeys(early[k], state, k) for k in range(first, len(early))):
                 return self._branches(state, self.span(first))
-        except Refused:  # a pole at an early k, which then keeps its own case
+        except Refused:  # a pole at an early k, which therefore keeps its own branch
             pass
         return []
 
     def _obeys(self, early: Mapping[str, Vector], general: Mapping[str, Vector], k: int) -> bool:
+        """Whether the state at an early k satisfies the linear relations of the general state."""
         atoms: dict[Atom, Vector] = {Free(name): value for name, value in self.relative_to_minimiser(early).items()}
         atoms[X_STAR] = vector(X_STAR)
         for name, value in general.items():
@@ -211,6 +227,7 @@ class SymbolicMethod:
         return True
 
     def _require_explicit_in_k(self, coefficients: list[sp.Expr], span: TimeSpan, what: str) -> None:
+        """Refuse coefficients that depend on a scalar variable, or that have a pole in the span."""
         moving = [name for name, symbol in self._scalars.items() if any(c.has(symbol) for c in coefficients)]
         if moving:
             raise Refused(
@@ -228,7 +245,7 @@ class SymbolicMethod:
         self._scalars = {name: sp.Dummy(name, real=True) for name in self.start if name not in self.free}
 
     def _takes_proximal_steps(self) -> bool:
-        """At any k, and on any branch."""
+        """Whether the step calls a proximal map at any k, on any branch."""
         if _has_prox(self.trace(_step, None, self.span(0, single=True))):
             return True
         settled, traces = self.trace_from_stable_k(_step, 1)
@@ -249,7 +266,7 @@ def _has_prox(traces: Iterable[Trace]) -> bool:
 
 
 def _merged(branches: list[Branch]) -> list[Branch]:
-    """Two branches that come to the same are one, if their shared facts describe just the states of the two."""
+    """Merge pairs of branches with the same form and points, if their common constraints describe their union."""
     for first, second in combinations(branches, 2):
         if first.form != second.form or not _same_points(first, second):
             continue

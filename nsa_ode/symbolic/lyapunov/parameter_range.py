@@ -1,7 +1,9 @@
-"""The values of one parameter for which a statement is proved.
+"""The values of one parameter for which an energy is proved.
 
-The parameter stays a symbol, so one identity serves a whole interval. Its weights can change their signs only at
-finitely many cuts. Between two cuts, the exact check at one value therefore settles all. Each cut is tested by itself.
+The parameter is kept as a symbol, so that one identity serves a whole interval. The signs of its weights, as functions
+of u > 0, can change only at finitely many breakpoints of the parameter. These are the roots of leading coefficients,
+constant terms, discriminants and resultants, as in cylindrical algebraic decomposition. Between two breakpoints, the
+exact check at one sample value therefore decides every value. Each breakpoint is tested separately.
 """
 
 import math
@@ -26,17 +28,18 @@ from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, Lyapuno
 from nsa_ode.symbolic.lyapunov.prove import forced_multipliers, prove, prove_all
 from nsa_ode.symbolic.tracing import exact
 
-_MAX_SAMPLES = 40  # each is a proof. Ever new sets of inequalities could otherwise creep towards an end for ever
-_TRIAL_SIZES = (1e-12, 1e-3, 0.1, 0.7, 1.0, 2.5, 4.0, 30.0, 1e3, 1e12)  # of a parameter, to see what follows it
+_MAX_SAMPLES = 40  # each costs a proof. Without a limit, ever smaller intervals could approach an end for ever
+# Magnitudes of the parameter that are tried, to find the attributes that the constructor derives from it.
+_TRIAL_SIZES = (1e-12, 1e-3, 0.1, 0.7, 1.0, 2.5, 4.0, 30.0, 1e3, 1e12)
 # A fraction of an interval's width. Close to an end, other inequalities may extend a neighbouring proof.
 _NEAR_THE_END = Fraction(1, 20)
 
 
 @dataclass(frozen=True)
 class ParameterRange:
-    """The values of the parameter `name` for which the energy is proved. Ask it with `in`.
+    """The values of the parameter `name` for which the energy is proved. Test a value with `in`.
 
-    `values` is a SymPy set. If `complete`, the multipliers are forced, so no proof of this kind exists outside it.
+    `values` is a SymPy set. If `complete`, the multipliers are unique, so no proof of this kind exists outside it.
     """
 
     name: str
@@ -52,7 +55,7 @@ class ParameterRange:
     __repr__ = __str__
 
     def document(self) -> dict[str, object]:
-        """For JSON: each piece by its ends, and by whether it holds them."""
+        """The range for JSON: the ends of each interval, and whether they are included."""
         pieces = []
         for piece in self.values.args if isinstance(self.values, sp.Union) else (self.values,):
             for part in [piece] if isinstance(piece, sp.Interval) else map(sp.FiniteSet, piece):
@@ -80,14 +83,14 @@ class ParameterRange:
 
 @dataclass(frozen=True)
 class _SampleOutcome:
-    """The outcome at one value, which is the same as far as the nearest of the `cuts` on either side."""
+    """The outcome at one sample value. It holds up to the nearest of the `breakpoints` on either side."""
 
     proved: bool
     breakpoints: frozenset[sp.Expr]
 
 
 class _SymbolicParameter:
-    """The parameter is the `power`-th power of a symbol. With 2, a square root of the parameter is rational."""
+    """Attempts proofs with one parameter replaced by symbol**power. A power of 2 makes its root rational."""
 
     def __init__(
         self,
@@ -101,7 +104,7 @@ class _SymbolicParameter:
         self.power = 1
 
     def holds_at(self, value: sp.Expr) -> bool:
-        """On a new instance, whose constructor may compute constants from the parameter."""
+        """Whether a plain proof succeeds at this value, on a newly constructed flow or method."""
         try:
             dynamics = replace(self._lyapunov.dynamics, **{self._name: float(value)})
             lyapunov = replace(self._lyapunov, dynamics=dynamics, parameters=self._parameters(value))
@@ -113,7 +116,10 @@ class _SymbolicParameter:
         return {**self._lyapunov.parameters, self._name: value}
 
     def outcome_at(self, sample: sp.Expr) -> _SampleOutcome | None:
-        """None if no proof is found and the multipliers are not forced, so that nothing follows for other values."""
+        """The outcome at a sample value of the symbol.
+
+        Returns None if there is no proof and the multipliers are not unique, so that nothing follows for other values.
+        """
         parameters = self._parameters(self._symbol**self.power)
         decrease = self._build_condition(replace(self._lyapunov, parameters=parameters, sample={self._symbol: sample}))
         span = decrease.branches[-1].span
@@ -150,7 +156,7 @@ class _SymbolicParameter:
         return self._breakpoints([*identity.weights, *poles])
 
     def _breakpoints(self, elements: Iterable[FracElement]) -> set[sp.Expr]:
-        """Where a root in u > 0 of one of the elements can appear: at 0, at infinity, or by meeting another."""
+        """The values at which a zero or pole in u > 0 can appear: at 0, at ∞, or as a multiple root."""
         breakpoints = set()
         for element in filter(None, elements):
             product = element.numer * element.denom
@@ -174,7 +180,7 @@ def proved_range(
     name: str,
     valid: sp.Interval,
 ) -> ParameterRange:
-    """Over the `valid` values of the parameter. The search begins at its own value."""
+    """The subset of the `valid` values of a parameter for which the energy is proved."""
     own = getattr(lyapunov.dynamics, name) or 1.0
     parameter = _SymbolicParameter(build_condition, lyapunov, name, valid)
     derived = _derived_attributes(lyapunov.dynamics, name, valid)
@@ -194,7 +200,7 @@ def proved_range(
 
 
 def _derived_attributes(dynamics: Dynamics, name: str, valid: sp.Interval) -> set[str]:
-    """Those that change when the constructor is given another value of the parameter."""
+    """The attributes that change when the constructor is given another value of the parameter."""
     given = own_attributes(dynamics)
     derived: set[str] = set()
     for value in (sign * size for size in _TRIAL_SIZES for sign in (1, -1) if valid.start < sign * size < valid.end):
@@ -214,7 +220,7 @@ def _derived_attributes(dynamics: Dynamics, name: str, valid: sp.Interval) -> se
 def _uses(
     build_condition: Callable[[LyapunovProblem], DecreaseCondition], lyapunov: LyapunovProblem, attributes: set[str]
 ) -> bool:
-    """Whether the hooks compute with any of these. NaN in their place is refused wherever it ends up."""
+    """Whether the hooks use any of these attributes. They are set to NaN, which makes any trace that uses them fail."""
     try:
         build_condition(replace(lyapunov, parameters={**lyapunov.parameters, **dict.fromkeys(attributes, sp.nan)}))
     except InputError:
@@ -223,6 +229,7 @@ def _uses(
 
 
 def _cover(parameter: _SymbolicParameter, name: str, valid: sp.Interval, own: float) -> ParameterRange:
+    """Decide the valid interval piece by piece, starting at the parameter's `own` value."""
     root = sp.Rational(1, parameter.power)
     pending = [(valid.start**root, valid.end**root)]
     proved, breakpoints, is_complete = [], {valid.start**root, valid.end**root}, True
@@ -234,7 +241,7 @@ def _cover(parameter: _SymbolicParameter, name: str, valid: sp.Interval, own: fl
         if outcome is None:
             is_complete = False
             continue
-        # Only the nearest cuts count. Farther off, another identity may take over, with cuts of its own.
+        # Only the nearest breakpoints count. Beyond them another identity may apply, with breakpoints of its own.
         left = max(point for point in (low, *outcome.breakpoints) if point <= sample)
         right = min(point for point in (high, *outcome.breakpoints) if point >= sample)
         breakpoints.update((left, right))
@@ -242,7 +249,7 @@ def _cover(parameter: _SymbolicParameter, name: str, valid: sp.Interval, own: fl
         if outcome.proved and left != right:
             proved.append(sp.Interval.open(left**parameter.power, right**parameter.power))
     for value in (point**parameter.power for point in breakpoints if point.is_finite):
-        if value.has(sp.CRootOf):  # too slow to test, and no float is one
+        if value.has(sp.CRootOf):  # a root without a closed form is too slow to test, and equals no float
             is_complete = False
         elif value in valid and parameter.holds_at(value):
             proved.append(sp.FiniteSet(value))
@@ -257,7 +264,7 @@ def _first_outcome(
             outcome = parameter.outcome_at(sample)
         except NotRational:
             raise
-        except Refused:  # at this value the energy has a pole, or the hook takes a branch that cannot be read
+        except Refused:  # at this value the energy has a pole, or the hook cannot be traced
             continue
         if outcome is not None:
             return sample, outcome

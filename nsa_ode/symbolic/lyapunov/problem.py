@@ -1,4 +1,4 @@
-"""What is asked, and what is read from the hooks to answer it."""
+"""The problem to be decided, `LyapunovProblem`, and the inequalities that it reduces to, `DecreaseCondition`."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,22 +30,28 @@ Form: TypeAlias = dict[Quantity, sp.Expr]  # a linear combination of gaps and in
 
 @dataclass(frozen=True)
 class FunctionClass:
-    """The convex functions whose curvature lies between `mu` and `L`."""
+    """The μ-strongly convex, L-smooth functions. The defaults μ = 0 and L = ∞ give all convex functions."""
 
     mu: sp.Expr = sp.S.Zero
     L: sp.Expr = sp.oo
 
     def widest_first(self) -> list["FunctionClass"]:
-        """This class and those around it. A proof for a wider one is shorter, and says more."""
+        """This class and those that drop μ or L. A proof for a wider class is shorter and stronger."""
         around = [FunctionClass(), FunctionClass(mu=self.mu), FunctionClass(L=self.L), self]
         return list(dict.fromkeys(around))
 
 
 @dataclass(frozen=True)
 class LyapunovProblem:
-    """Does `energy(dynamics, time, state, problem)` ever rise, for a function of the class?
+    """Does `energy(dynamics, time, state, problem)` ever rise, for some function of the class?
 
-    `parameters` replace those of the dynamics by exact values, or by a symbol whose value is in `sample`.
+    Attributes:
+        dynamics: The flow or the method.
+        energy: The energy, which runs on tracers and on numbers.
+        is_candidate: Whether the user gave the energy, in place of that of the dynamics.
+        functions: The class of functions f.
+        parameters: Exact values or symbols that replace parameters of the dynamics.
+        sample: The value at which signs are decided, for each of those symbols.
     """
 
     dynamics: Dynamics
@@ -63,16 +69,16 @@ class LyapunovProblem:
 
 @dataclass(frozen=True)
 class Branch:
-    """A form over a span of times, with the points to which it refers, and what is known on this branch.
+    """A linear form in gaps and inner products, on one branch of the code and over one span of times.
 
     Attributes:
-        form: What is to be shown ≤ 0, or for an energy the energy itself.
+        form: The change of the energy, which must be shown ≤ 0, or else the energy itself.
         span: The times.
-        asked: Each point at which the hooks asked for f, by its number. Positions are measured from x⋆.
-        points: Those on which the form depends.
-        facts: Forms that are ≥ 0 on this branch.
-        state: Each variable in terms of those that are free. It is kept for printing, as is the `rule`.
-        rule: The derivative of each variable, or its value after the step.
+        all_points: Every query point of the trace, by its index. Positions are relative to x⋆.
+        points: Those on which the form depends. Only these give inequalities.
+        constraints: Forms that are ≥ 0 on this branch.
+        state: Each variable in terms of the independent ones, for printing.
+        rule: The derivative of each variable, or its value after the step, for printing.
     """
 
     form: Form
@@ -84,7 +90,7 @@ class Branch:
     rule: Mapping[str, Vector] = field(default_factory=dict)
 
     def with_form(self, form: Form, also: Sequence[Form] = ()) -> "Branch":
-        """The case of another form. Points on which neither it nor `also` depends add nothing, and are dropped."""
+        """The same branch with another form, and only the points on which it, `also` or a constraint depends."""
         kept = {
             point for each in (form, *also, *self.constraints) for quantity in each for point in points_in(quantity)
         }
@@ -99,26 +105,27 @@ class Branch:
         return any(X_STAR in (q.left, q.right) and cancelled(weight) != 0 for q, weight in products)
 
     def coefficients(self) -> list[sp.Expr]:
-        """Of the points and the facts."""
+        """The coefficients of the query points and of the constraints."""
         of_points = [value for point in self.points.values() for value in point.at.terms.values()]
         return of_points + [value for constraint in self.constraints for value in constraint.values()]
 
 
 @dataclass(frozen=True, kw_only=True)
 class DecreaseCondition:
-    """All that is read of a flow or a method with its energy.
+    """The conditions under which an energy never rises, and what is needed to print their proof.
 
     Attributes:
-        cases: dE/dt, or E(k + 1) − E(k) on each branch and range of k. The energy never rises if each is ≤ 0.
-        shortcut: Fewer cases that say more, which are tried first.
-        energy: The energy itself, unless it branches.
+        branches: dE/dt, or E(k + 1) − E(k) on each branch and range of k. The energy never rises if each is ≤ 0.
+        merged_branches: A shorter list that implies the same, in which the general step also covers early values of k.
+            It is tried first.
+        energy: The energy itself, or None if it has branches of its own.
         gap: F, in terms of the points of `energy`.
         first: The energy at the start, if it has a value there.
-        is_finite_at_start: Whether the energy has a value at the first time of its span.
-        positions: The variables that are measured from x⋆.
-        parameters: The exact value that was read for each.
-        constants: Those of `problem.mu` and `problem.L` that the hooks asked for, with the values that they got.
-        watched: Expressions in a symbolic parameter whose signs the reading relied on.
+        is_finite_at_start: Whether the energy is finite at the start of its span.
+        positions: The variables that are relative to x⋆.
+        parameters: The exact value that was used for each parameter.
+        constants: The values of `problem.mu` and `problem.L`, if the hooks used them.
+        sign_assumptions: Expressions in a symbolic parameter whose signs the trace relied on.
     """
 
     branches: Sequence[Branch]
@@ -139,29 +146,29 @@ class DecreaseCondition:
 
     @property
     def depends_on_x_star(self) -> bool:
-        """Whether it depends on where x⋆ lies, and not only on distances from there."""
+        """Whether the change of the energy depends on x⋆ itself, and not only on x − x⋆."""
         return any(branch.depends_on_x_star for branch in self.branches)
 
 
 def branch_of(form: Form, trace: Trace, span: TimeSpan) -> Branch:
-    """With all the points of the reading."""
+    """A branch with all the query points of a trace, made relative to x⋆."""
     from_minimiser = lambda point: replace(point, at=(point.at - vector(X_STAR)).map(cancelled))
     points = dict(enumerate(map(from_minimiser, trace.points)))
     return Branch(form, span, points, points)
 
 
 def free_state(start: Mapping[str, Vector]) -> dict[str, Vector]:
-    """An atom for each variable. One that starts at x0 is measured from x⋆, so that x⋆ cancels where it can."""
+    """An arbitrary state, with a free atom for each variable. One that starts at x0 is x⋆ plus its atom."""
     return {name: vector(name) + vector(X_STAR) * value[X_STAR] for name, value in start.items()}
 
 
 def positions_in(state: Mapping[str, Vector]) -> list[str]:
-    """The variables of a free state that are measured from x⋆."""
+    """The variables of a free state that are relative to x⋆."""
     return [name for name, value in state.items() if value[X_STAR] != 0]
 
 
 def on_initial_state(call: Call) -> Call:
-    """The same call on the first state, which is made within it so that its gradients are points of the reading."""
+    """The call, applied to the initial state. That is built inside the trace, to record its query points."""
     return lambda dynamics, time, _, problem: call(dynamics, time, dynamics.initial_state(problem), problem)
 
 
@@ -175,6 +182,7 @@ def scalar_parameters(trace: Trace) -> dict[str, sp.Expr]:
 
 
 def points_in(thing: Quantity | Atom) -> set[int]:
+    """The indices of the query points that a quantity or an atom refers to."""
     if isinstance(thing, Inner):
         return points_in(thing.left) | points_in(thing.right)
     if isinstance(thing, HessianTimes):
@@ -185,6 +193,7 @@ def points_in(thing: Quantity | Atom) -> set[int]:
 
 
 def inner_form(left: Vector, right: Vector) -> Form:
+    """<left, right> as a linear form in the inner products of atoms."""
     form: Form = {}
     for a, first in left.terms.items():
         for b, second in right.terms.items():

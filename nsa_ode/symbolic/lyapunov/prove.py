@@ -1,4 +1,7 @@
-"""A claim at one time, in floating point and well scaled: what the searches look at."""
+"""Decide a decrease condition: search for a certificate, or else for a state in which the energy rises.
+
+The search is heuristic and may miss a proof. Whatever it suggests in floating point is then checked exactly.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,33 +22,38 @@ from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, Functio
 from nsa_ode.symbolic.lyapunov.sdp import ExactSDP, box, require_nonpositive, solve_sdp
 from nsa_ode.symbolic.tracing import CONSTANT, HessianTimes, Inner, Quantity
 
-# Early and late, and no round numbers, at which a coefficient might happen to vanish.
+# Values of u, both early and late. They are not round numbers, at which a coefficient might happen to vanish.
 _SAMPLE_TIMES = (Fraction(137, 100), Fraction(13, 1000), Fraction(113, 10), Fraction(307))
-_FEW_INEQUALITIES = 6  # inequalities, those of two points: trying each subset is quicker than loading a solver
-_MAX_SUBSETS = 4096  # about a fifth of a second
-_MAX_EXACT_TRIES = 5  # of subsets that passed in floating point
-_ROUNDING = 1e-9  # of a few small least-squares problems, on data of size 1
-_SOLVER_SLACK = 1e-7  # granted to the solver, since a tight proof has no interior; ten times its tolerance
-_SUPPORT_RTOL = 1e-4  # of the largest multiplier; below this, one is the solver's noise
-_MAX_SCALED = 1e3  # an unbounded multiplier lets a solver call a false claim solved
+# As many as two points and x⋆ give. Up to here, trying every subset is faster than loading a solver.
+_FEW_INEQUALITIES = 6
+_MAX_SUBSETS = 4096  # this many take about 0.2 s
+_MAX_EXACT_TRIES = 5  # subsets that are tried exactly, of those that pass in floating point
+_ROUNDING = 1e-9  # the rounding error of a small least-squares problem with data of size 1
+_SOLVER_SLACK = 1e-7  # added to the diagonal, since a tight proof has no interior; ten times the solver's tolerance
+_SUPPORT_RTOL = 1e-4  # a multiplier below this fraction of the largest counts as zero
+_MAX_SCALED = 1e3  # bounds the scaled multipliers; without a bound the solver can accept a false claim
 _MAX_UNSCALED = 1e6
-_LIFTS = (0, 1)  # extra degrees for polynomial multipliers
+_LIFTS = (0, 1)  # the powers of 1 + u that are tried in `require_nonpositive`
 
-_DECADES = (0, -1, 1, -2, 2, -3, 3, 4, -5, 6)  # of the time since the start, in the order in which they are tried
-_SLACK = 0.01  # of the rise, by which each inequality must hold, so that rounding the state breaks none
-_MAX_GAP = 100.0  # beside vectors of length 1; with no L, nothing else bounds a gap
-_LEAST_RISE = 1e-9  # below the solver's tolerance, so not worth an exact test
+_DECADES = (0, -1, 1, -2, 2, -3, 3, 4, -5, 6)  # a witness is sought at u = 10ⁿ for these n, in this order
+_SLACK = 0.01  # each inequality must hold by this fraction of the rise, so that rounding the state violates none
+_MAX_GAP = 100.0  # bounds the gaps, for vectors of length 1. With L = ∞ nothing else does
+_LEAST_RISE = 1e-9  # a smaller rise is below the solver's tolerance, and not worth an exact test
 
-# An energy whose other terms can be negative may still hold a share of its term in F.
+# If E = w·F + …, then E ≥ c·w·F is tried for these c. A c < 1 is needed if the other terms can be negative.
 _WEIGHT_FRACTIONS = (sp.S.One, sp.Rational(1, 2), sp.Rational(1, 10), sp.Rational(1, 100))
-_MAX_INITIAL_ZEROS = 4  # steps are passed over, at which the weight of F may vanish, as k(k − 1) does
+_MAX_INITIAL_ZEROS = 4  # the weight of F may vanish at the first few k, as k(k − 1) does
 
 
 @dataclass(frozen=True)
 class ScaledSDP:
-    """The inequalities, and last the target: `values[i]` holds the weights of the gaps, and `grams[i]` the matrix.
+    """A claim at one time, in floating point. Index i runs over the known inequalities and then the target.
 
-    Each gap is counted in its `value_units`, each atom in its `atom_units`, and each form is scaled too.
+    Attributes:
+        values: `values[i]` holds the coefficients of the gaps.
+        grams: `grams[i]` is the symmetric matrix of the inner products.
+        value_units: The factor by which each gap was scaled.
+        atom_units: The factor by which each atom was scaled.
     """
 
     values: Array
@@ -55,7 +63,7 @@ class ScaledSDP:
 
 
 def scaled_sdp(claim: ExactInequality, u: Fraction) -> ScaledSDP:
-    """Scaled so that the entries are as near to 1 as can be, whatever the units of x, f and the time."""
+    """Evaluate a claim at u, and equilibrate it so that the search does not depend on the units of x, f and t."""
     forms, field = [*claim.forms, claim.target], claim.field
     values = np.zeros((len(forms), len(claim.values)))
     grams = np.zeros((len(forms), len(claim.atoms), len(claim.atoms)))
@@ -75,7 +83,7 @@ def scaled_sdp(claim: ExactInequality, u: Fraction) -> ScaledSDP:
 
 
 def _units(values: Array, grams: Array) -> tuple[Array, Array]:
-    """Powers of two, by least squares on the logarithms of the entries that are not 0."""
+    """Scale factors that bring the nonzero entries close to 1: least squares on their logarithms, in powers of two."""
     forms, gaps = values.shape
     unit = np.eye(forms + gaps + grams.shape[1])
     of_form, of_gap, of_atom = np.split(unit, [forms, forms + gaps])
@@ -88,6 +96,7 @@ def _units(values: Array, grams: Array) -> tuple[Array, Array]:
 
 
 def find_certificate(claim: ExactInequality) -> Certificate | None:
+    """The certificate of the first suggested multipliers that pass the exact check."""
     if claim.is_unbounded:
         return None
     checked = (check(claim, multipliers) for multipliers in _suggestions(claim))
@@ -95,9 +104,9 @@ def find_certificate(claim: ExactInequality) -> Certificate | None:
 
 
 def forced_multipliers(claim: ExactInequality, support: Sequence[int]) -> dict[int, FracElement] | None:
-    """The multipliers of these inequalities, if linear equations leave no choice.
+    """The multipliers of the inequalities in `support`, if linear equations determine them uniquely.
 
-    The gaps must cancel, and a zero on the diagonal of what is left forces its row to be zero.
+    The equations say that the gaps cancel, and that a row of the remainder is zero if its diagonal entry is.
     """
     equations = _forced_equations(claim, support)
     if equations is None or len(equations.solved) < len(support):
@@ -106,7 +115,7 @@ def forced_multipliers(claim: ExactInequality, support: Sequence[int]) -> dict[i
 
 
 def is_contradictory(claim: ExactInequality) -> bool:
-    """Whether those equations have no solution, with all the inequalities in play."""
+    """Whether the equations of `forced_multipliers` have no solution even with all the inequalities."""
     return _forced_equations(claim, range(len(claim.forms))) is None
 
 
@@ -124,6 +133,12 @@ def _forced_equations(claim: ExactInequality, support: Sequence[int]) -> LinearE
 
 
 def _suggestions(claim: ExactInequality) -> Iterator[dict[int, FracElement]]:
+    """Candidate multipliers, the cheapest to find and the simplest to read first.
+
+    1. Those that linear equations determine, for all the inequalities together.
+    2. The same for subsets of the inequalities, which are screened in floating point at a few times.
+    3. Polynomial multipliers from an SDP.
+    """
     every = list(range(len(claim.forms)))
     if len(every) <= _FEW_INEQUALITIES:
         if (multipliers := forced_multipliers(claim, every)) is not None:
@@ -159,7 +174,7 @@ def _from_subsets(
 
 
 def _passes(subset: Sequence[int], data: ScaledSDP) -> bool:
-    """Whether these inequalities force multipliers that prove the claim at one time, in floating point."""
+    """Whether a subset determines multipliers that prove the claim at one time, in floating point."""
     values, grams = data.values[[*subset, -1]], data.grams[[*subset, -1]]
     if (values[-1].astype(bool) & ~values[:-1].any(axis=0)).any():
         return False
@@ -173,7 +188,7 @@ def _passes(subset: Sequence[int], data: ScaledSDP) -> bool:
 
 
 def _used_by_solver(scaled_sdps: list[ScaledSDP]) -> list[int] | None:
-    """The inequalities in the proofs of least total weight, or None if at some time the solver finds no proof."""
+    """The inequalities used by the proofs of least Σ λᵢ at each time, or None if one time has no proof."""
     used: set[int] = set()
     for data in scaled_sdps:
         multipliers = _least_multipliers(data)
@@ -196,21 +211,28 @@ def _least_multipliers(data: ScaledSDP) -> Array | None:
 
 @dataclass(frozen=True)
 class Witness:
-    """The energy rises at `time`. That is None if it takes a large curvature, at a time that was not sought."""
+    """Evidence that the energy rises at `time` in some state, for some f of the class. No run need reach that state.
+
+    `time` is None if the cause is a Hessian term that the class does not bound.
+    """
 
     time: sp.Expr | None
 
 
 def find_witness(claim: ExactInequality) -> Witness | None:
-    """Each is checked exactly: rational vectors and gaps obey every inequality, and make the target positive."""
+    """Search for rational vectors and gaps that satisfy every known inequality and make the target positive.
+
+    An SDP suggests them, and the signs are checked exactly.
+    """
     if claim.is_unbounded:
         return Witness(None)
-    if any(isinstance(atom, HessianTimes) for atom in claim.atoms):  # no inequality ties it down, as f does
+    # No inequality constrains it, so the state may be impossible.
+    if any(isinstance(atom, HessianTimes) for atom in claim.atoms):
         return None
     field = claim.field
     for u in _witness_times(claim):
         constant = claim.target.get(CONSTANT)
-        if constant is not None and field.sign(field.at(constant, u)) > 0:  # the state that rests at x⋆ will do
+        if constant is not None and field.sign(field.at(constant, u)) > 0:  # the state at rest at x⋆ is a witness
             return Witness(claim.substitution.time_at(u))
         state = _worst_state(claim, scaled_sdp(claim, u))
         if state is not None and all(_sign(claim, form, state, u) > 0 for form in (claim.target, *claim.forms)):
@@ -229,7 +251,7 @@ def _witness_times(claim: ExactInequality) -> list[Fraction]:
 
 
 def _worst_state(claim: ExactInequality, data: ScaledSDP) -> dict[Quantity, Fraction] | None:
-    """The gaps and inner products that make the target largest, among Gram matrices of trace 1."""
+    """The gaps and inner products that maximise the target, over Gram matrices of trace 1."""
     size, gaps = len(claim.atoms), len(claim.values)
     if not size:
         return None
@@ -253,7 +275,7 @@ def _worst_state(claim: ExactInequality, data: ScaledSDP) -> dict[Quantity, Frac
 
 
 def _exact_state(claim: ExactInequality, gaps: Array, vectors: Array) -> dict[Quantity, Fraction]:
-    """Floats are rational numbers already, so these are real vectors and their true inner products."""
+    """The exact gaps and inner products of these floats, each of which is a rational number."""
     state: dict[Quantity, Fraction] = dict(zip(claim.values, map(Fraction, gaps), strict=True))
     exact = {atom: list(map(Fraction, row)) for atom, row in zip(claim.atoms, vectors, strict=True)}
     for a, first in exact.items():
@@ -263,7 +285,7 @@ def _exact_state(claim: ExactInequality, gaps: Array, vectors: Array) -> dict[Qu
 
 
 def _sign(claim: ExactInequality, form: ExactForm, state: dict[Quantity, Fraction], u: Fraction) -> int:
-    """Without its constant, which a large enough multiple of the state outweighs."""
+    """The sign of a form at a state. Its constant is ignored, since a large multiple of the state outweighs it."""
     field = claim.field
     terms = (field.at(element, u) * field.rational(state[q]) for q, element in form.items() if q != CONSTANT)
     return field.sign(sum(terms, field.constants.zero))
@@ -271,7 +293,7 @@ def _sign(claim: ExactInequality, form: ExactForm, state: dict[Quantity, Fractio
 
 @dataclass(frozen=True)
 class ProofResult:
-    """A certificate for each case if the statement is proved. If not, perhaps a witness against one."""
+    """A certificate for each branch if the condition is proved. Otherwise none, and perhaps a witness."""
 
     decrease: DecreaseCondition
     certificates: Sequence[Certificate] = ()
@@ -284,7 +306,10 @@ class ProofResult:
 
 @dataclass(frozen=True)
 class EnergyLowerBound:
-    """E ≥ weight·F, by the certificate. So if E never rises, F ≤ E(first)/weight; from `start` on, weight > 0."""
+    """A certificate of E ≥ weight·F, with weight > 0 from the time `start` on.
+
+    If E never rises, this gives the rate F ≤ E(0)/weight.
+    """
 
     weight: sp.Expr
     start: sp.Expr
@@ -292,7 +317,7 @@ class EnergyLowerBound:
 
 
 def prove(branch: Branch, functions: FunctionClass) -> Certificate | None:
-    """For the widest class in which a proof is found."""
+    """A certificate for the widest class of functions in which one is found."""
     for wider in functions.widest_first():
         if (certificate := find_certificate(ExactInequality(branch, wider))) is not None:
             return certificate
@@ -300,7 +325,7 @@ def prove(branch: Branch, functions: FunctionClass) -> Certificate | None:
 
 
 def prove_all(branches: Sequence[Branch], functions: FunctionClass) -> list[Certificate]:
-    """One for each case, or none at all. The last case is the most general, and the likeliest to fail."""
+    """A certificate for every branch, or an empty list. The last is tried first, being the likeliest to fail."""
     certificates: list[Certificate] = []
     for branch in reversed(branches):
         if (certificate := prove(branch, functions)) is None:
@@ -310,6 +335,7 @@ def prove_all(branches: Sequence[Branch], functions: FunctionClass) -> list[Cert
 
 
 def decide(decrease: DecreaseCondition, functions: FunctionClass) -> ProofResult:
+    """Prove that the energy never rises or, failing that, search for a witness."""
     for branches in (decrease.merged_branches, decrease.branches):
         if certificates := prove_all(branches, functions):
             return ProofResult(decrease, certificates)
@@ -318,6 +344,7 @@ def decide(decrease: DecreaseCondition, functions: FunctionClass) -> ProofResult
 
 
 def find_lower_bound(decrease: DecreaseCondition, functions: FunctionClass) -> EnergyLowerBound | None:
+    """Prove E ≥ c·w·F, where w is the coefficient of F in E, for as large a fraction c as possible."""
     energy = decrease.energy
     if energy is None:
         return None
@@ -336,7 +363,7 @@ def find_lower_bound(decrease: DecreaseCondition, functions: FunctionClass) -> E
             shortfall = linear_combination([(fraction * weight, decrease.gap), (sp.S.NegativeOne, energy.form)])
             if (certificate := prove(energy.with_form(shortfall), functions)) is not None:
                 return EnergyLowerBound(fraction * weight, sp.sympify(start), certificate)
-    except Refused:  # E itself may hold what its derivative does not, such as a logarithm
+    except Refused:  # E may contain terms that its derivative does not, such as a logarithm
         return None
     return None
 

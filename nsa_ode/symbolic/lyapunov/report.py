@@ -1,4 +1,8 @@
-"""A certificate as a person would have written it: with textbook inequalities, and with short squares."""
+"""Print a proof as a short argument that a person can check: the inequalities, the identity and the rate.
+
+The certificate is first simplified, to textbook inequalities and short squares. `BranchPrinter` then writes the
+formulas of one branch, and `ProofPrinter` the paragraphs around them, as text or as LaTeX.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -43,16 +47,16 @@ from nsa_ode.symbolic.tracing import (
     vector,
 )
 
-_TERM_BITS = 10  # a term takes some room in print, however short its coefficient
-_MAX_ORDERED = 4  # atoms, of which every order is tried: 24 factorisations
+_TERM_BITS = 10  # the cost of printing one term, in addition to the bits of its coefficient
+_MAX_ORDERED = 4  # up to this many atoms every elimination order is tried, which takes 24 factorisations
 
-_POINT_LETTERS = "uqbcoj"  # for points that are no variable; the first that no variable has is taken
+_POINT_LETTERS = "uqbcoj"  # names for query points that are not variables; the first unused one is taken
 _SMALL_DENOMINATOR = 12  # up to this, |3v + 2x|²/9 reads better than |v + 2x/3|²
 
 
 @lru_cache(maxsize=16)  # a proof is often written twice, as text and as LaTeX
 def with_textbook_inequalities(certificate: Certificate) -> Certificate:
-    """The same multipliers, on convexity or the descent lemma wherever the exact check passes with that alone."""
+    """Replace interpolation inequalities by convexity or the descent lemma, where the check still passes."""
     identity = certificate.identity
     if identity.claim.functions.L is sp.oo:
         return certificate
@@ -69,9 +73,10 @@ def with_textbook_inequalities(certificate: Certificate) -> Certificate:
 def shortest_squares(
     claim: ExactInequality, form: Mapping[Quantity, FracElement]
 ) -> tuple[list[Atom], list[Square]] | None:
-    """The inner products of a form as squares, in the order of atoms that gives the shortest.
+    """The inner products of a form as a sum of squares, in the elimination order that prints shortest.
 
-    If the weights are ≥ 0 in one order they are in all, since either says that the matrix is semidefinite.
+    Ties go to the first order in the sorting of `atoms_of`, so the result depends on the form alone. The weights are ≥
+    0 in every order or in none, since either says that the matrix is positive semidefinite.
     """
     atoms = atoms_of([form])
     orders: Iterable[Sequence[Atom]] = permutations(atoms) if len(atoms) <= _MAX_ORDERED else (atoms, atoms[::-1])
@@ -83,42 +88,45 @@ def shortest_squares(
 
 
 def clear_denominators(claim: ExactInequality, square: Square) -> Square:
-    """With the denominators that hold the time taken out of its vector."""
-    if claim.branch.span.end is not sp.oo:  # then u is no polynomial in t, and its denominators mean nothing
+    """The same square, with denominators that depend on the time moved from its vector to its weight."""
+    if claim.branch.span.end is not sp.oo:  # u is then a fraction in t, so its denominators are not those of t
         return square
     moving = common_denominator(claim.field, square.row)
     return Square(square.weight / moving**2, tuple(entry * moving for entry in square.row))
 
 
 def has_pole(claim: ExactInequality, found: Sequence[Square]) -> bool:
-    """Whether a weight has one in the range of times, as 1/k has."""
+    """Whether the weight of a square has a pole in the range of times, as 1/k has at k = 0."""
     return not all(is_finite(claim.field, square.weight, closed=claim.branch.span.discrete) for square in found)
 
 
 def _print_cost(claim: ExactInequality, found: Sequence[Square]) -> tuple[bool, int]:
-    """A pole is worst. After that comes the length of it all in print."""
+    """A sort key for sums of squares: those without a pole first, and then the shortest."""
     polynomials = (part for each in found for entry in (each.weight, *each.row) for part in (entry.numer, entry.denom))
     length = sum(_TERM_BITS + claim.field.length(value) for polynomial in polynomials for value in polynomial.values())
     return has_pole(claim, found), length
 
 
 class BranchPrinter:
+    """Writes the vectors, forms and identities of one branch, and names its query points."""
+
     def __init__(self, branch: Branch, notation: Notation) -> None:
         self.branch, self.notation = branch, notation
         self._is_composite = any(point.function == "penalty" for point in branch.all_points.values())
-        self._labels: dict[Atom, str] = {}  # of points, when they stand in an inequality as vectors
-        self._unnamed: list[int] = []  # points that are no variable, and so need a definition
+        self._labels: dict[Atom, str] = {}  # the names of the query points, for use as vectors in an inequality
+        self._unnamed: list[int] = []  # query points that are not variables, and so need a definition
         self._defined = 0
         self._letter = next(letter for letter in _POINT_LETTERS if letter not in branch.rule)
 
     def tidy(self, coefficient: sp.Expr) -> sp.Expr:
-        """Before a final time T, its factors are turned to be positive, as T − t is."""
+        """Write factors so that they are positive before a final time T: T − t rather than t − T."""
         span = self.branch.span
         if span.end is sp.oo or span.discrete:
             return coefficient
         return with_positive_factors(coefficient, {span.time: (span.start + span.end) / 2})
 
     def point(self, number: int | None) -> str:
+        """The name of a query point: the variable that it equals, or else a new numbered letter."""
         notation = self.notation
         if number is None:
             return notation.minimiser
@@ -131,14 +139,14 @@ class BranchPrinter:
         for label, value in known:
             if value.equals(at):
                 return label
-        # f and the penalty may be asked at one place, which then has one name.
+        # If f and the penalty are evaluated at the same point, it gets one name.
         first = next(other for other, point in self.branch.all_points.items() if point.at.equals(at))
         if first not in self._unnamed:
             self._unnamed.append(first)
         return notation.numbered(self._letter, self._unnamed.index(first) + 1)
 
     def definitions(self) -> list[Line]:
-        """Of the points that have been written since the last call. Writing one may name another."""
+        """The definitions of the points that were named since the last call, and of those that they use."""
         lines = []
         while self._defined < len(self._unnamed):
             number = self._unnamed[self._defined]
@@ -180,7 +188,7 @@ class BranchPrinter:
         return [self.notation.term(weights[q], self.quantity(q)) for q in order if weights[q] != 0]
 
     def with_squares(self, name: str, form: Form) -> Line:
-        """Its gaps, and its inner products as squares where they can be completed."""
+        """The line `name` = `form`, with its inner products completed to squares if possible."""
         scale, rest = common_factor(list(form.values()), self.branch.span.time)
         outside = self._outside(scale)
         if outside != 1:
@@ -197,7 +205,7 @@ class BranchPrinter:
         return Line("", terms, factor=self._outside(claim.scale))
 
     def inequalities(self, identity: ProofIdentity, first: int) -> list[Line]:
-        """Those that the identity uses, numbered from `first`, with each point under its name."""
+        """The inequalities that an identity uses, numbered from `first`."""
         claim, notation = identity.claim, self.notation
         used = [claim.inequalities[index] for index in identity.multipliers]
         interpolations = [inequality.interpolation for inequality in used if inequality.interpolation is not None]
@@ -217,7 +225,10 @@ class BranchPrinter:
         return lines
 
     def identity(self, identity: ProofIdentity, first: int, sign: int, rest: str | None = None) -> Line:
-        """The terms that are each ≥ 0, all with this sign in front. `rest` is a name to put in place of the squares."""
+        """The right side of an identity: nonnegative terms, each with this `sign`.
+
+        If `rest` is given, that name is printed in place of the squares.
+        """
         claim, notation = identity.claim, self.notation
         multipliers = enumerate(identity.multipliers.values(), first)
         parts = [(self._weight(claim, each), notation.numbered("I", number)) for number, each in multipliers]
@@ -236,14 +247,14 @@ class BranchPrinter:
         return Line("", terms, ending, factor=self._outside(claim.scale))
 
     def condition(self, constraint: Form) -> str:
-        """The outcome of a test, with the negative terms on the right."""
+        """A constraint of the branch as an inequality, with its negative terms moved to the right."""
         negative = {quantity: -weight for quantity, weight in constraint.items() if weight.could_extract_minus_sign()}
         positive = {quantity: weight for quantity, weight in constraint.items() if quantity not in negative}
         left, right = (self.notation.sum(self.expanded(side)) for side in (positive, negative))
         return self.notation.inline(f"{left} {self.notation.at_least} {right}")
 
     def _outside(self, scale: sp.Expr) -> sp.Expr:
-        """An exponential factor stands once, before a bracket. A power of the time reads better in each term."""
+        """The factor to print before a bracket: an exponential, but not a power of the time."""
         is_exponential = any(factor.as_base_exp()[1].has(self.branch.span.time) for factor in sp.Mul.make_args(scale))
         return scale if is_exponential else sp.S.One
 
@@ -256,7 +267,7 @@ class BranchPrinter:
             if any(split_hessian(quantity)[0] is not None for quantity in products):
                 return None
             claim = ExactInequality(self.branch.with_form(products), FunctionClass())
-        except Refused:  # an energy may hold what its derivative does not, such as a logarithm
+        except Refused:  # an energy may contain terms that its derivative does not, such as a logarithm
             return None
         if (found := shortest_squares(claim, claim.target)) is None:
             return None
@@ -281,7 +292,7 @@ class BranchPrinter:
             yield weight, notation.inner(inside, f"{operator}{notation.times}{applied}")
 
     def _square(self, claim: ExactInequality, square: Square, atoms: Sequence[Atom]) -> tuple[sp.Expr, str]:
-        """Its weight and its vector, with small denominators taken out of the vector."""
+        """The weight and the vector of a square, with small denominators moved from the vector to the weight."""
         row = [claim.substitution.expression(entry) for entry in square.row]
         whole = math.lcm(*(entry.as_coeff_Mul(rational=True)[0].q for entry in row))
         scale = whole if whole <= _SMALL_DENOMINATOR else 1
@@ -315,7 +326,7 @@ def _gaps_first(quantity: Quantity) -> tuple[bool, str]:
 
 
 def class_in_words(functions: FunctionClass, notation: Notation) -> str:
-    """Such as "convex f that is L-smooth, with L = 2"."""
+    """A class of functions in words, such as "convex f that is L-smooth, with L = 2"."""
     inline = notation.inline
     properties, values = [], []
     if functions.mu != 0:
@@ -339,7 +350,7 @@ def span_in_words(span: TimeSpan, notation: Notation) -> str:
 
 
 def class_used(certificates: Iterable[Certificate]) -> FunctionClass:
-    """The widest class for which all of them hold."""
+    """The widest class of functions for which all the certificates hold."""
     classes = [certificate.identity.claim.functions for certificate in certificates]
     return FunctionClass(max(each.mu for each in classes), min(each.L for each in classes))
 
@@ -420,7 +431,7 @@ class ProofPrinter:
     def identity(
         self, certificate: Certificate, left: str, printer: BranchPrinter, *, sign: int, rest: str | None = None
     ) -> Iterator[str]:
-        """`left` is the form of the case times −sign, so that it is a sum of terms of that sign."""
+        """The inequalities used, and then `left` = −sign·(the branch's form) as a sum of terms of that sign."""
         notation, identity = self.notation, certificate.identity
         constraints = printer.inequalities(identity, self._count + 1)
         lines = [printer.identity(identity, self._count + 1, sign, rest)]

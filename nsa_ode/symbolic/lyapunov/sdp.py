@@ -1,4 +1,9 @@
-"""Semidefinite programs in floating point, by Clarabel. What comes from here is a suggestion, never a proof."""
+"""Semidefinite programs (SDPs) that suggest multipliers. No result of this module counts as a proof.
+
+`solve_sdp` calls Clarabel in floating point. `ExactSDP` rounds its solution to exact numbers, and uses facial reduction
+where the feasible set has no interior, as it has none for a tight proof. `require_nonpositive` poses the search for
+multipliers that are polynomials in u as such a program.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,30 +31,32 @@ from nsa_ode.symbolic.tracing import Atom, Inner, Quantity
 
 Block: TypeAlias = list[list[Affine]]
 
-_MAX_FACIAL_REDUCTIONS = (
+_MAX_FACIAL_REDUCTIONS = (  # each removes at least one dimension; the catalogue needs at most four
     12  # of finding a face; each removes at least one dimension, and the catalogue needs at most four
 )
-_MAX_MARGIN = 0.01  # more room than this buys nothing, and drives the unknowns to their bounds
-_INFEASIBLE = -1e-6  # a margin below this is no error of the solver, whose tolerance is 1e-8
-_NULL_EIGENVALUE = 1e-5  # an eigenvalue below this is taken as 0. Without an interior, a solver gets half of its digits
-_NULL_DENOMINATOR = 50  # so a null vector, good to about four digits, can name only so simple a fraction
-_SIMPLE_DENOMINATORS = (1, 2, 4, 12, 20, 100, 10**3)  # a lower cost is not worth longer fractions than these
+_MAX_MARGIN = 0.01  # a larger least eigenvalue does not help rounding, and drives the unknowns to their bounds
+_INFEASIBLE = -1e-6  # a least eigenvalue below this means infeasible; the solver's tolerance is 1e-8
+# Smaller eigenvalues count as 0. Without an interior point, the solver attains only half of its digits.
+_NULL_EIGENVALUE = 1e-5
+_NULL_DENOMINATOR = 50  # a null vector has about four correct digits, which identify no larger denominator
+# For rounding the point of least cost, which is not worth longer fractions.
+_SIMPLE_DENOMINATORS = (1, 2, 4, 12, 20, 100, 10**3)
 _DENOMINATORS = (*_SIMPLE_DENOMINATORS, 10**4, 10**6, 10**8)
-_RANK_RTOL = 1e-10  # relative size of a column that depends on others, in data that are exact to rounding
+_RANK_RTOL = 1e-10  # for numerical rank and semidefiniteness, on data that are exact up to rounding
 
 
 class SDPSolution(NamedTuple):
     x: Array
     solved: bool  # to the solver's full tolerance
-    usable: bool  # to a looser one, which is enough for a guess
+    usable: bool  # not found infeasible, and finite, which is enough for a guess
 
 
 def solve_sdp(
     cost: Array, *, zero: Sequence[Array] = (), nonnegative: Sequence[Array] = (), semidefinite: Sequence[Array] = ()
 ) -> SDPSolution:
-    """Minimise cost·x. In each constraint, slice i of the array multiplies x[i], and the last slice is the constant.
+    """Minimise cost·x subject to constraints Σ x[i]·A[i] + A[-1] in a cone, where each A is one of the given arrays.
 
-    The slices are vectors in `zero` and `nonnegative`, and symmetric matrices in `semidefinite`.
+    The A[i] are vectors for the cones `zero` and `nonnegative`, and symmetric matrices for `semidefinite`.
     """
     import clarabel
     from scipy import sparse
@@ -73,20 +80,20 @@ def solve_sdp(
 
 
 def _triangle(matrices: Array) -> Array:
-    """Each matrix as the vector that Clarabel takes, whose length is the matrix's Frobenius norm."""
+    """Clarabel's vectorisation of symmetric matrices: one triangle, with off-diagonal entries times √2."""
     rows, columns = np.tril_indices(matrices.shape[1])
     return matrices[:, rows, columns] * np.where(rows == columns, 1.0, 2**0.5)
 
 
 @dataclass(frozen=True)
 class FloatSDP:
-    """A program in floating point, laid out as `minimise` takes it."""
+    """An SDP in floating point, with arrays laid out as for `solve_sdp`."""
 
     equations: Array
     blocks: list[Array]
 
     def minimise(self, cost: Array, limits: Array) -> SDPSolution:
-        """Subject to the program, and to `limits` ≥ 0."""
+        """Minimise cost·x subject to the program and to the further linear constraints `limits` ≥ 0."""
         scalars = [block[:, 0] for block in self.blocks if block.shape[1] == 1]
         matrices = [block for block in self.blocks if block.shape[1] > 1]
         zero = [self.equations] if self.equations.size else []
@@ -94,13 +101,13 @@ class FloatSDP:
 
 
 def box(count: int, bounded: int, bound: float) -> Array:
-    """The limits |x[i]| ≤ bound on the first `bounded` of `count` unknowns."""
+    """The linear constraints |x[i]| ≤ bound on the first `bounded` of `count` unknowns."""
     chosen = np.eye(count, bounded)
     return np.vstack([np.hstack([chosen, -chosen]), np.full(2 * bounded, bound)])
 
 
 class ExactSDP:
-    """Unknown numbers, for which each of the `equations` must be 0 and each of the `blocks` semidefinite."""
+    """A feasibility SDP with exact data: each of `equations` must be 0, and each of `blocks` positive semidefinite."""
 
     def __init__(self, field: RationalFunctionField) -> None:
         self.field = field
@@ -109,6 +116,7 @@ class ExactSDP:
         self.blocks: list[Block] = []
 
     def unknown(self, *, nonnegative: bool = False) -> int:
+        """Add an unknown, and return its index."""
         self.count += 1
         if nonnegative:
             self.blocks.append([[{self.count - 1: self.field.constants.one}]])
@@ -120,7 +128,12 @@ class ExactSDP:
         return FloatSDP(self._array([self.equations], unknowns)[:, 0], blocks)
 
     def solve(self, bound: float, cost: Affine | None = None, also: Sequence[Affine] = ()) -> list[Constant] | None:
-        """An exact solution that `also` obeys these equations, with a low `cost`, among unknowns up to `bound`."""
+        """An exact feasible point with a low `cost`, or None if none is found.
+
+        The equations, with those in `also`, are eliminated exactly. The free unknowns, bounded by `bound`, are found
+        numerically and rounded to fractions. If no rounding is feasible, the numerical null vectors of the blocks are
+        rounded and imposed as further equations (facial reduction), and the search is repeated.
+        """
         equations = LinearEquations(self.field.constants.one)
         pending = [*also, *self.equations]
         for _ in range(_MAX_FACIAL_REDUCTIONS):
@@ -161,7 +174,7 @@ class ExactSDP:
         return array
 
     def _independent_part(self, block: Block, free: Sequence[int]) -> Block:
-        """Without the rows that are sums of others for all values of the unknowns: they would allow no margin."""
+        """The block without its linearly dependent rows and columns, which would make it always singular."""
         columns = self._array(block, free).reshape(-1, len(block))
         kept: list[int] = []
         for i in range(len(block)):
@@ -179,6 +192,7 @@ class ExactSDP:
         return sum((weight * known[unknown] for unknown, weight in affine.items()), self.field.constants.zero)
 
     def _holds(self, values: list[Constant]) -> bool:
+        """Whether every block is positive semidefinite at these values, exactly."""
         known = dict(enumerate(values)) | {ONE: self.field.constants.one}
         for block in sorted(self.blocks, key=len):
             found = ldl_squares([[self._value(entry, known) for entry in row] for row in block])
@@ -187,7 +201,7 @@ class ExactSDP:
         return True
 
     def _face_equations(self, block: Block, matrix: Array) -> Iterator[Affine]:
-        """Equations which say that the numerical null vectors of a block, rounded, are exact ones."""
+        """The equations block·v = 0, for each numerical null vector v rounded to simple numbers."""
         from scipy.linalg import qr
 
         eigenvalues, vectors = np.linalg.eigh(matrix)
@@ -216,9 +230,9 @@ def _at(array: Array, x: Array) -> Array:
 
 
 def _max_margin_point(floats: FloatSDP, bound: float) -> tuple[Array, float]:
-    """The x at which the least eigenvalue of all the blocks is largest, and that eigenvalue."""
+    """The x that maximises the least eigenvalue over all blocks, and that eigenvalue (the margin)."""
     count = len(floats.equations) - 1
-    # The margin is one more unknown, which is taken off every diagonal.
+    # The margin is one more unknown, which is subtracted from every diagonal.
     blocks = [np.insert(block, count, -np.eye(block.shape[1]), axis=0) for block in floats.blocks]
     cap = np.zeros((count + 2, 1))
     cap[count:, 0] = -1.0, _MAX_MARGIN
@@ -228,7 +242,7 @@ def _max_margin_point(floats: FloatSDP, bound: float) -> tuple[Array, float]:
 
 
 def _roundings(x: Array, floats: FloatSDP, denominators: Sequence[int]) -> Iterator[list[Fraction]]:
-    """Rational points near x, simplest first, less those that fail in floating point already."""
+    """Rational points near x, simplest first, without those that are already infeasible in floating point."""
     if not np.isfinite(x).all():
         return
     for denominator in denominators:
@@ -240,7 +254,7 @@ def _roundings(x: Array, floats: FloatSDP, denominators: Sequence[int]) -> Itera
 
 @dataclass(frozen=True)
 class PolynomialMultipliers:
-    """The multiplier of the inequality at each place is `factors[place]`·Σⱼ x[unknowns[place][j]]·uʲ."""
+    """Multipliers with unknown coefficients: λᵢ(u) = factors[i]·Σⱼ x[unknowns[i][j]]·uʲ."""
 
     field: RationalFunctionField
     unknowns: Mapping[int, Sequence[int]]
@@ -257,9 +271,10 @@ class PolynomialMultipliers:
 def require_nonpositive(
     program: ExactSDP, parts: Mapping[int, ExactForm], inequalities: Mapping[int, ExactForm], lift: int = 0
 ) -> PolynomialMultipliers:
-    """Add to the program that Σ x[unknown]·parts[unknown] ≤ 0, by the inequalities with new multipliers.
+    """Add to the program the constraint Σ x[n]·parts[n] + Σ λᵢ(u)·inequalities[i] ≤ 0, for new λᵢ ≥ 0.
 
-    The sum is first multiplied by (1 + u)^lift, which allows multipliers of a higher degree.
+    Denominators are cleared, and the constraint is imposed on the coefficient of each power of u, which is sufficient
+    for all u > 0. Multiplying by (1 + u)^lift first, as in Pólya's theorem, makes that less conservative.
     """
     field = program.field
     factor = (
@@ -290,7 +305,7 @@ def require_nonpositive(
 
 
 def _negated_entry(field: RationalFunctionField, form: Mapping[Quantity, Affine], a: Atom, b: Atom) -> Affine:
-    """Of the symmetric matrix of a form."""
+    """Minus the entry (a, b) of the symmetric matrix of a form."""
     return linear_combination([(field.rational(Fraction(-1, 1 if a == b else 2)), form.get(Inner(a, b), {}))])
 
 

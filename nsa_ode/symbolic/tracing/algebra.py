@@ -1,7 +1,8 @@
-"""Exact algebra in any dimension.
+"""Exact numbers, vectors and inner products, valid in every dimension.
 
-A vector is a combination of atoms. A scalar is a SymPy expression, in which each gap and each inner product of two
-atoms is a symbol.
+A `Vector` is a linear combination of atoms: free vectors, gradients and Hessian-vector products. A scalar is a SymPy
+expression in which each quantity (a gap f(p) − f⋆, an inner product of two atoms, or f⋆) is a symbol. `exact` converts
+a float to the number that its author meant: 0.1 to 1/10, and 0.1 ** 0.5 to a square root.
 """
 
 import math
@@ -18,10 +19,10 @@ import sympy as sp
 from discretizations.core.arrays import EPS
 from nsa_ode.symbolic import Refused
 
-_LONGEST_TERM = 10**6  # a fraction with a larger numerator or denominator was not typed as one
-_TYPED_DIGITS = 12  # a decimal with more significant digits came out of a computation
-_ROUNDING = 2 * EPS  # of a few operations on numbers near 1, such as 1 − 0.99
-_MAX_CHANGE = 1e-12  # relative; however small a number is, it is never moved by more
+_LONGEST_TERM = 10**6  # a fraction with a larger numerator or denominator is unlikely to have been typed
+_TYPED_DIGITS = 12  # a decimal with more significant digits is taken to be the result of a computation
+_ROUNDING = 2 * EPS  # the rounding error of a few operations on numbers near 1, such as 1 − 0.99
+_MAX_CHANGE = 1e-12  # the largest relative change that `exact` makes to a number
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Free:
 
 @dataclass(frozen=True)
 class Gradient:
-    """The gradient, or for a penalty a subgradient, at the point with this number."""
+    """The gradient of f, or a subgradient of the penalty, at the query point with this index."""
 
     point: int
 
@@ -46,7 +47,7 @@ class Gradient:
 
 @dataclass(frozen=True)
 class HessianTimes:
-    """The Hessian of f at the point with this number, times an atom."""
+    """The Hessian of f at the query point with this index, applied to an atom."""
 
     point: int
     atom: "Atom"
@@ -59,7 +60,7 @@ Atom: TypeAlias = Free | Gradient | HessianTimes
 
 X0 = Free("x0 − x⋆")
 X_STAR = Free("x⋆")
-SLOPE = Free("∇f(x⋆)")  # not zero beside a penalty
+SLOPE = Free("∇f(x⋆)")  # zero unless the problem has a penalty
 
 
 class Vector:
@@ -88,10 +89,10 @@ class Vector:
     def __getitem__(self, atom: Atom) -> sp.Expr:
         return self.terms.get(atom, sp.S.Zero)
 
-    __iter__ = None  # or Python would iterate by calling __getitem__ for ever
+    __iter__ = None  # otherwise Python would iterate by calling __getitem__ for ever
 
     def __eq__(self, other: object) -> bool:
-        """Whether the two are written alike. `equals` looks harder."""
+        """Structural equality of the coefficients. Use `equals` for mathematical equality."""
         return isinstance(other, Vector) and self.terms == other.terms
 
     def __hash__(self) -> int:
@@ -105,18 +106,18 @@ class Vector:
         return Vector({atom: function(coefficient) for atom, coefficient in self.terms.items()})
 
     def equals(self, other: "Vector") -> bool:
-        """Whether the two agree once each coefficient is put over one denominator."""
+        """Whether the two vectors are equal, with coefficients compared as rational functions."""
         return all(sp.expand(sp.numer(sp.together(c))) == 0 for c in (self - other).terms.values())
 
 
 def vector(atom: Atom | str) -> Vector:
-    """One atom as a vector. A string names a free one."""
+    """The vector that consists of one atom. A string is the name of a `Free` atom."""
     return Vector({Free(atom) if isinstance(atom, str) else atom: sp.S.One})
 
 
 @dataclass(frozen=True)
 class Gap:
-    """The height above x⋆ of the function that was asked at the point with this number."""
+    """f(p) − f(x⋆), or the same for the penalty, at the query point p with this index."""
 
     point: int
 
@@ -142,7 +143,7 @@ class Inner:
 
 @dataclass(frozen=True)
 class Named:
-    """A scalar that belongs to no point."""
+    """A scalar quantity that belongs to no query point, such as f⋆."""
 
     name: str
 
@@ -153,7 +154,7 @@ class Named:
 Quantity: TypeAlias = Gap | Inner | Named
 
 F_STAR = Named("f⋆")
-CONSTANT = Named("1")  # the key of the part of a linear form that holds no quantity
+CONSTANT = Named("1")  # the key of the constant term of a linear form
 
 _QUANTITIES: dict[sp.Symbol, Quantity] = {}
 
@@ -174,17 +175,18 @@ def quantity_of(symbol: sp.Symbol) -> Quantity | None:
 
 
 def inner(u: Vector, v: Vector) -> sp.Expr:
+    """<u, v>, expanded into the inner products of atoms."""
     return sp.Add(*(c * d * symbol_of(Inner(a, b)) for a, c in u.terms.items() for b, d in v.terms.items()))
 
 
 def require_finite(scalar: sp.Expr) -> None:
-    """The derivative of NaN is 0, so a coefficient that is not finite could pass for a proof."""
+    """Refuse NaN and infinity. SymPy differentiates them to 0, which could make a false proof pass."""
     if scalar.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         raise Refused("one of its coefficients is not finite")
 
 
 def linear_form(scalar: sp.Expr) -> dict[Quantity, sp.Expr]:
-    """The coefficient of each quantity in a scalar that is linear in them. The rest is under CONSTANT."""
+    """Split a scalar that is linear in the quantities into their coefficients, and a CONSTANT term."""
     require_finite(scalar)
     symbols = sorted((s for s in scalar.free_symbols if s in _QUANTITIES), key=str)
     form: dict[Quantity, sp.Expr] = {}
@@ -202,7 +204,11 @@ def linear_form(scalar: sp.Expr) -> dict[Quantity, sp.Expr]:
 
 
 def exact(value: object) -> sp.Expr:
-    """A real number as a fraction or the square root of one, where it is within rounding of a simple one."""
+    """A real number as an exact SymPy number.
+
+    A float within rounding of a simple fraction, or of the square root of one, becomes that number. Any other float
+    becomes the fraction that its shortest decimal form denotes.
+    """
     if isinstance(value, sp.Expr):
         return value
     if isinstance(value, Fraction):
@@ -215,7 +221,11 @@ def exact(value: object) -> sp.Expr:
 
 
 class LiteralConverter:
-    """`exact` with a memory, so that β and 1 + β differ by exactly 1 even when β is no simple number."""
+    """`exact`, made consistent across the floats of one trace.
+
+    If a float is n ± β to within rounding, for an integer n and an earlier float β, it is converted as n ± exact(β). So
+    β and 1 + β differ by exactly 1, even if β has no simple form.
+    """
 
     def __init__(self) -> None:
         self._long: dict[float, sp.Expr] = {}
@@ -240,11 +250,12 @@ def _as_float(value: object) -> float:
         value = np.asarray(value).item()
     if not isinstance(value, numbers.Real):
         kind = "an array of its own" if hasattr(value, "shape") else f"a {type(value).__name__}"
-        raise Refused(f"it uses {kind} where only a real number can be read")
+        raise Refused(f"it uses {kind} where only a real number can be traced")
     return float(value)
 
 
 def _simple_form(number: float) -> sp.Expr | None:
+    """The short decimal, the simple fraction or the square root of one that a float stands for, if any."""
     if float(f"{number:.{_TYPED_DIGITS}g}") == number:
         return sp.Rational(repr(number))
     if not 1 / _LONGEST_TERM <= abs(number) <= _LONGEST_TERM:

@@ -1,7 +1,8 @@
-"""Lets a hook that calls `math.sqrt`, `jax.numpy`, `numpy.asarray` or `len` run on stand-ins.
+"""Shims that let a hook call `math.sqrt`, `jax.numpy`, `numpy.asarray` or `len` on tracers.
 
-Those functions cannot be taught a new type. So the hook's code is run, unchanged, among a copy of its names, in
-which each of them stands for its exact meaning. Neither the user's module nor the library is touched.
+Those functions have no dispatch protocol for a new type. So the hook's unchanged code is run with a copy of its globals
+and closure, in which each is replaced by a version that accepts tracers. The user's module and the library are not
+modified. For the hooks of a flow or a method this is a fallback, used only after a plain trace has failed.
 """
 
 import builtins
@@ -23,11 +24,11 @@ from nsa_ode.symbolic.tracing.tracers import SymbolicDimension, Tracer, VectorTr
 AnyDynamics = TypeVar("AnyDynamics", bound=Dynamics)
 
 _LIBRARIES = ("math", "numpy", "jax")
-_DECLARED = ("name", "about", "takes", "invariant", "pure")  # what a subclass would not inherit
+_DECLARED = ("name", "about", "takes", "invariant", "pure")  # class attributes that a subclass does not inherit
 
 
 def with_shims(clone: AnyDynamics) -> AnyDynamics:
-    """A copy of a flow or a method whose hooks, and their helpers in the same module, take stand-ins."""
+    """A copy of a flow or a method whose hooks, and their helpers in the same module, use the shims."""
     shimmer, kind = _Shimmer(), type(clone)
     members = {name: member for base in reversed(kind.__mro__) for name, member in vars(base).items()}
     hooks = {
@@ -42,17 +43,19 @@ def with_shims(clone: AnyDynamics) -> AnyDynamics:
 
 
 def function_with_shims(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Likewise for a function that belongs to no flow or method, such as a candidate energy."""
+    """A copy of a plain function, such as a candidate energy, that uses the shims."""
     shimmed: Callable[..., Any] = _Shimmer().shim(function)
     return shimmed
 
 
 class _Shimmer:
+    """Copies functions, and the functions that they refer to, with shims in place of library functions."""
+
     def __init__(self) -> None:
-        self._copies: dict[int, object] = {}  # by the id of the original, since a helper may call itself
+        self._copies: dict[int, object] = {}  # keyed by the id of the original, since a helper may be recursive
 
     def shim(self, value: Any, module_globals: dict[str, object] | None = None) -> Any:
-        """`home` holds the global names of the function that names the value."""
+        """The shimmed version of a value. `module_globals` are those of the function that refers to it."""
         if id(value) in self._copies:
             return self._copies[id(value)]
         if isinstance(value, ModuleType) or _is_library_function(value):
@@ -108,7 +111,7 @@ def _is_library_function(value: object) -> bool:
 
 
 def _shim_library(value: Any, name: str) -> Any:
-    """A module or a function that takes stand-ins too, if it has an exact meaning."""
+    """A library module or function that also accepts tracers, or the original if it has no exact version."""
     if isinstance(value, ModuleType):
         return _ShimmedModule(value) if value.__name__.partition(".")[0] in _LIBRARIES else value
     symbolic = _SYMBOLIC_VERSIONS.get(name) or getattr(np, name, None)
@@ -161,7 +164,7 @@ def _mean(values: Any, axis: int | None = None) -> Any:
     return _total(values, axis) / len(values)
 
 
-# Any other function means what NumPy's of the same name does.
+# Any other function is replaced by the NumPy function of the same name.
 _SYMBOLIC_VERSIONS: dict[str, Callable[..., Any]] = {
     "array": _as_array,
     "asarray": _as_array,

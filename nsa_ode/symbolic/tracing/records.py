@@ -1,4 +1,4 @@
-"""What the reader is told, and what it hands back."""
+"""The input and the output of a trace, and helpers for the nested states that hooks take and return."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -14,29 +14,29 @@ from nsa_ode.symbolic.tracing.algebra import Vector
 T = sp.Symbol("t", positive=True)
 K = sp.Symbol("k", integer=True, nonnegative=True)
 
-# Dicts, tuples and lists of scalars, vectors and None. Its shape is the hook's own business.
+# Nested dicts, tuples and lists of scalars, vectors and None, in whatever structure the hook uses.
 Nest: TypeAlias = Any
-# call(dynamics, time, state, problem) calls the hooks to be read. It runs on stand-ins, and again on numbers.
+# Call(dynamics, time, state, problem) runs the hooks to be traced: once on tracers, and again on numbers.
 Call: TypeAlias = Callable[[Any, Any, Nest, Any], Nest]
 Function: TypeAlias = Literal["f", "penalty"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class TraceConfig:
-    """The times, the parameters and the class of problems for which a hook is read.
+    """The times, the parameters and the class of problems for which a hook is traced.
 
     Attributes:
-        time: What the hook gets as the time: T, an expression in K, or a number.
-        start: The least value of T or of K. K takes whole values only.
-        end: The value below which T or K stays.
-        parameters: Exact values or symbols, in place of the parameters of these names.
-        values: A number for each symbol among the parameters. Tests on parameters are decided there.
-        mu: What `problem.mu` is.
-        L: What `problem.L` is. If it is infinite, a hook that asks for it is refused.
+        time: The time that the hook receives: T, an expression in K, or a number.
+        start: The lower end of the range of T or K, inclusive. K takes integer values.
+        end: The upper end, exclusive.
+        parameters: Exact values or symbols that replace the parameters of these names.
+        values: A number for each symbol in `parameters`. Comparisons of parameters are decided at these numbers.
+        mu: The value of `problem.mu`.
+        L: The value of `problem.L`. If it is infinite, a hook that uses it is refused.
         centred: Whether x⋆ is 0. If not, it is the atom X_STAR.
         composite: Whether the problem has a penalty.
-        fork: Whether a test on the state is followed both ways. If not, it is refused.
-        may_print: Whether the hook may write the time as text. If not, that is refused, for it could key a table.
+        fork: Whether both outcomes of a comparison of the state are explored. If not, such a comparison is refused.
+        may_print: Whether the hook may convert the time to a string, which it could use as the key of a table.
     """
 
     time: sp.Expr = T
@@ -54,7 +54,7 @@ class TraceConfig:
 
 @dataclass(frozen=True)
 class ProxCall:
-    """The call `problem.<name>(centre, step)` that gave a point."""
+    """The call `problem.<name>(centre, step)` that produced a query point."""
 
     name: str
     centre: Vector
@@ -66,10 +66,11 @@ class ProxCall:
 
 @dataclass(frozen=True)
 class QueryPoint:
-    """A point at which f or the penalty was asked. The point with number i has Gap(i) and Gradient(i).
+    """A point at which the hook evaluated f or the penalty φ. That of index i has Gap(i) and Gradient(i).
 
-    Beside a penalty, both functions are tilted by ∇f(x⋆) so that each is least at x⋆, and the gap and the
-    gradient are those of the tilted function. A penalty has a `gradient` only where its prox supplies one.
+    In a composite problem both functions are tilted, to f − <∇f(x⋆), ·> and φ + <∇f(x⋆), ·>, so that x⋆ minimises each.
+    Gaps and gradients are those of the tilted functions. The penalty has a `gradient` only at the result of a proximal
+    step, whose optimality condition supplies a subgradient.
     """
 
     function: Function
@@ -84,15 +85,15 @@ class QueryPoint:
 
 @dataclass(frozen=True, kw_only=True)
 class Trace:
-    """What a call does on one of its branches.
+    """What a call computes on one of its branches.
 
     Attributes:
-        result: What it returned, with SymPy expressions for scalars and a `Vector` for each vector.
-        points: Where it asked for f or the penalty.
-        facts: Expressions in the state that are ≥ 0 on this branch.
-        conditions: Relations among the parameters' symbols, and perhaps the time, on which the reading rests.
-        parameters: The exact value or the symbol that was read for each parameter.
-        constants: Those of `problem.mu` and `problem.L` that it asked for, with the values that it got.
+        result: Its return value, with a SymPy expression for each scalar and a `Vector` for each vector.
+        points: The points at which it evaluated f or the penalty.
+        constraints: Expressions in the state that are ≥ 0 on this branch.
+        conditions: Relations among the symbolic parameters, and perhaps the time, that the trace assumes.
+        parameters: The exact value or the symbol that was used for each parameter.
+        constants: The values of `problem.mu` and `problem.L`, if the call used them.
     """
 
     result: Nest
@@ -119,7 +120,7 @@ def copy_state(state: Nest) -> Nest:
 
 
 def checked_step(method: Any, k: Any, state: Nest, problem: Any) -> Nest:
-    """A method's step on a copy of the state. A variable that it added would be missing from every reading."""
+    """Run a method's step on a copy of the state, and refuse it if it adds, drops or reshapes a variable."""
     after = method.step(k, copy_state(state), problem)
     if not isinstance(after, Mapping) or _vectors(after) != _vectors(state):
         raise Refused(f"its step does not return a state with the same vectors and scalars ({', '.join(state)})")

@@ -1,4 +1,4 @@
-"""`trace_symbolic`: run a call on stand-ins, once for each of its branches, and replay the outcome."""
+"""`trace_symbolic`, which runs a call on tracers once for each branch, and the symbolic problem that it queries."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -35,16 +35,16 @@ AnyDynamics = TypeVar("AnyDynamics", bound=Dynamics)
 
 
 def trace_symbolic(dynamics: Dynamics, call: Call, state: Nest, config: TraceConfig) -> list[Trace]:
-    """What `call(dynamics, time, state, problem)` computes, exactly, on each of its branches.
+    """Trace `call(dynamics, time, state, problem)` exactly, and return one `Trace` for each of its branches.
 
     Args:
-        dynamics: A flow or a method. The call gets a copy whose parameters are exact.
-        call: Calls the hooks to be read, and returns scalars and vectors in dicts and tuples.
-        state: What the call gets as the state: `Vector`s, symbols and numbers, nested likewise.
-        setting: The times, the parameters and the class of problems.
+        dynamics: A flow or a method. The call receives a copy whose parameters are exact.
+        call: Runs the hooks to be traced, and returns scalars and vectors in dicts and tuples.
+        state: The state that the call receives: `Vector`s, symbols and numbers, nested in the same way.
+        config: The times, the parameters and the class of problems.
 
     Raises:
-        Refused: If the call has no exact meaning, or if a real call disagrees with what was read.
+        Refused: If the call has no exact meaning, or if a real call disagrees with the trace.
 
     Example:
         >>> import discretizations as dz
@@ -84,10 +84,10 @@ def _run(
             returned = call(clone, context.wrap(config.time), map_leaves(context.wrap, state), problem)
     except Error:
         raise
-    except Exception as error:  # a user's hook may raise anything at the sight of a stand-in
+    except Exception as error:  # a user's hook may raise anything when it is given a tracer
         cause = str(error).partition("\n")[0].rstrip(".")
         raise NeedsPlainValue(f"it cannot run on symbols ({type(error).__name__}: {cause})") from error
-    if refusals:  # the hook caught it, and went on along a path that it does not take on numbers
+    if refusals:  # the hook caught a refusal, and then took a path that it does not take on numbers
         raise refusals[0]
     return Trace(
         result=map_leaves(lambda leaf: _finished(context.unwrap(leaf)), returned),
@@ -100,7 +100,7 @@ def _run(
 
 
 def _with_parameters(dynamics: AnyDynamics, parameters: Mapping[str, object]) -> AnyDynamics:
-    """A copy made past the constructor, which would turn each parameter back into a float."""
+    """A copy with other parameters. It bypasses the constructor, which would convert them to floats."""
     clone = copy.copy(dynamics)
     for name in list(vars(clone)):
         if isinstance(getattr(type(clone), name, None), cached_property):
@@ -116,9 +116,10 @@ def _finite(scalar: sp.Expr) -> sp.Expr:
 
 
 def _finished(value: sp.Expr | Vector) -> sp.Expr | Vector:
+    """A result with the limit GUARD → 0 taken, and its coefficients checked to be finite."""
     if isinstance(value, Vector):
         return value.map(_finite)
-    if value in (sp.oo, -sp.oo):  # a marker, such as "never", and no coefficient
+    if value in (sp.oo, -sp.oo):  # a sentinel, such as t_end = ∞, rather than a coefficient
         return value
     return _finite(value)
 
@@ -131,7 +132,11 @@ def _finished_point(point: QueryPoint) -> QueryPoint:
 
 
 class SymbolicObjective:
-    """Has the methods of `Objective`, for any f, and for any penalty if the setting has one."""
+    """The `problem` that a traced hook sees: an `Objective` for an arbitrary f and penalty.
+
+    Each new point at which f or the penalty is evaluated is appended to `points`, and gets symbols for its gap and its
+    gradient.
+    """
 
     def __init__(self, context: TraceContext, config: TraceConfig) -> None:
         self.points: list[QueryPoint] = []
@@ -218,9 +223,12 @@ class SymbolicObjective:
     def _implicit(
         self, name: str, v: object, step: object, functions: tuple[Function, ...], tilt: Vector
     ) -> VectorTracer:
-        """The point u = v − step·(the gradients of `functions` at u), each a new atom."""
+        """A proximal point, by its optimality condition u = v − step·Σ ∇h(u) over the `functions` h.
+
+        Each gradient at u is a new atom. `tilt` converts the gradients of the tilted functions to the true ones.
+        """
         prox = ProxCall(name, self._context.vector(v), self._context.scalar(step))
-        for point in self.points:  # a prox has one value, so the same call gives the same point
+        for point in self.points:  # a proximal map is single-valued, so the same call gives the same point
             if point.prox is not None and point.prox.equals(prox):
                 return self._vector(point.at)
         gradients = [vector(Gradient(len(self.points) + i)) for i in range(len(functions))]
@@ -230,7 +238,7 @@ class SymbolicObjective:
         return self._vector(at)
 
     def _point_index(self, function: Function, x: object) -> int:
-        """The number of the point x, which is recorded if it is asked for the first time."""
+        """The index of the query point x, which is recorded on its first use."""
         at = self._context.vector(x)
         for index, point in enumerate(self.points):
             if point.function == function and point.at.equals(at):
@@ -254,7 +262,7 @@ class SymbolicObjective:
 
 @dataclass(frozen=True)
 class _SymbolicBregman:
-    """The tilted f as a function of x − x⋆, which a hook finds under `problem.excess`."""
+    """`problem.excess`: the Bregman divergence D_f(x⋆ + e, x⋆) as a function of e, and its gradient."""
 
     value: Callable[[object], ScalarTracer]
     grad: Callable[[object], VectorTracer]

@@ -1,4 +1,8 @@
-"""The tests that a hook makes. Each is settled for the whole range, followed both ways, or refused."""
+"""Tracers: the objects that a hook computes with in place of floats and arrays.
+
+Arithmetic on tracers builds exact algebra, and an operation with no exact meaning is refused by name. A comparison must
+return a bool, so `BranchResolver` decides it for the whole range of times, or explores both of its outcomes.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -15,16 +19,17 @@ from nsa_ode.symbolic.tracing.records import K, T, TraceConfig
 
 Relation: TypeAlias = Literal["<", "<=", ">", ">=", "==", "!="]
 
-GUARD = sp.Dummy("guard", positive=True)  # what `off_zero` makes of zero; it tends to 0 once the hook has run
-_MAX_FORKS = 6  # tests on the state in one call: 64 branches
-_DIGITS = 15  # that a number must be known to before its sign is believed
+# Replaces an exact 0 in `off_zero`; the limit GUARD → 0 is taken after the call.
+GUARD = sp.Dummy("guard", positive=True)
+_MAX_FORKS = 6  # comparisons of the state in one call, which give up to 64 branches
+_DIGITS = 15  # the digits to which a number is evaluated before its sign is trusted
 
 _NOT_LINEAR = "it is not linear in the state and the gradients"
 _TABLE = "it looks up a table by the time, or its rule is periodic"
 
 
 class TimeDependentBranch(Refused):
-    """A test on the time falls both ways within the range. From `after` on, it falls one way."""
+    """The outcome of a comparison changes within the range of times. From `after` on it is constant."""
 
     def __init__(self, test: sp.Basic, variable: sp.Symbol, after: sp.Expr) -> None:
         super().__init__(f"it tests whether {test}, and so changes its rule at {variable} = {float(after):g}")
@@ -32,7 +37,12 @@ class TimeDependentBranch(Refused):
 
 
 class BranchResolver:
-    """Answers the tests of one run of a hook. Those on the state are answered by `choices`, and then by False."""
+    """Decides the comparisons that one run of a hook makes.
+
+    - A comparison of the time must have the same outcome over the whole range.
+    - A comparison of a symbolic parameter is decided at its sample value, and recorded in `conditions`.
+    - A comparison of the state takes the next of `choices`, or False after the last, and is recorded in `constraints`.
+    """
 
     def __init__(self, config: TraceConfig, choices: Sequence[bool]) -> None:
         self.config = config
@@ -43,7 +53,7 @@ class BranchResolver:
         self._outcomes: dict[sp.Basic, bool] = {}
 
     def decide(self, difference: sp.Expr, relation: Relation) -> bool:
-        """Whether `difference` stands in this relation to 0."""
+        """The outcome of the comparison `difference <relation> 0`."""
         if difference.has(GUARD):
             difference = unguarded(difference)
         if difference.has(sp.nan, sp.zoo):
@@ -80,6 +90,7 @@ class BranchResolver:
         return outcome
 
     def _on_time(self, difference: sp.Expr, relation: Relation) -> bool:
+        """The outcome can change only at a zero or a pole, so it is sampled around those."""
         if difference.is_number:
             return _holds(difference, relation)
         (time,) = difference.free_symbols
@@ -104,13 +115,13 @@ class BranchResolver:
 
 
 def unguarded(scalar: sp.Expr) -> sp.Expr:
-    """The limit as the guard tends to zero. Putting 0 in its place could give 0/0."""
+    """The limit as GUARD tends to 0 from above. Substituting 0 could give 0/0."""
     if not scalar.has(GUARD):
         return scalar
     plain = scalar.xreplace({GUARD: sp.S.Zero})
     if not plain.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         return plain
-    if scalar.is_Add or scalar.is_Mul:  # a limit of the parts is far quicker than one of the whole
+    if scalar.is_Add or scalar.is_Mul:  # limits of the terms are much faster than that of the whole
         by_parts = _limit_by_parts(scalar)
         if by_parts is not None:
             return by_parts
@@ -133,7 +144,7 @@ def _holds(number: sp.Expr, relation: Relation) -> bool:
 
 
 def _sign(number: sp.Expr) -> sp.Expr:
-    """SymPy's own comparison works at a low precision, and can miss that a sum of roots is zero."""
+    """The exact sign. SymPy's own comparison uses low precision, and can miss that a sum of roots is zero."""
     try:
         sign = sp.sign(number.evalf(_DIGITS, strict=True))
     except sp.PrecisionExhausted:
@@ -144,7 +155,7 @@ def _sign(number: sp.Expr) -> sp.Expr:
 
 
 def _holds_at(difference: sp.Expr, relation: Relation, time: sp.Symbol, at: sp.Expr) -> bool | None:
-    """None at a pole."""
+    """The outcome of a comparison at one time, or None at a pole."""
     number = difference.subs(time, at)
     return _holds(number, relation) if number.is_finite else None
 
@@ -157,7 +168,10 @@ def _infinite_part(difference: sp.Expr) -> sp.Expr:
 
 
 def _sign_changes(difference: sp.Expr, time: sp.Symbol, start: sp.Expr) -> list[sp.Expr]:
-    """The real zeros and poles of a function of the time; or none, if it plainly keeps its sign after `start`."""
+    """The times at which an expression can change its sign: its real zeros and poles.
+
+    If SymPy can tell that the sign is constant after `start`, only `start` is returned.
+    """
     later = difference.subs(time, start + sp.Dummy(positive=True))
     if later.is_positive or later.is_negative:
         return [start]
@@ -180,11 +194,11 @@ def _sign_changes(difference: sp.Expr, time: sp.Symbol, start: sp.Expr) -> list[
 
 
 class NeedsPlainValue(Refused):
-    """The hook handed a stand-in to a function that takes only numbers and arrays."""
+    """A tracer reached a function that takes only numbers and arrays. The trace is retried with shims."""
 
 
 class TraceContext:
-    """One run of a hook: converts between stand-ins and exact algebra, and answers the hook's tests."""
+    """The state of one run of a hook. It converts between tracers and exact algebra."""
 
     def __init__(self, config: TraceConfig, choices: Sequence[bool]) -> None:
         self.branches = BranchResolver(config, choices)
@@ -211,7 +225,7 @@ class TraceContext:
         return self.literal(value)
 
     def vector(self, value: object) -> Vector:
-        """A vector from a stand-in, or from a zero of any shape."""
+        """The `Vector` of a tracer. Of plain numbers and arrays, only zeros are accepted."""
         if isinstance(value, Vector):
             return value
         if isinstance(value, VectorTracer):
@@ -230,6 +244,8 @@ def _is_array(value: object) -> bool:
 
 
 def _refusing(reason: str, kind: type[Refused] = Refused) -> Callable[..., NoReturn]:
+    """A method that raises a refusal with this reason."""
+
     def refuse(*arguments: object, **options: object) -> NoReturn:
         raise kind(reason)
 
@@ -237,7 +253,7 @@ def _refusing(reason: str, kind: type[Refused] = Refused) -> Callable[..., NoRet
 
 
 class Tracer:
-    """Takes part in NumPy's dispatch, so that `np.sqrt(eta)` and `np.where(k > 0, u, v)` work."""
+    """Implements NumPy's dispatch protocols, so that `np.sqrt(eta)` and `np.where(k > 0, u, v)` work."""
 
     def __init__(self, context: TraceContext) -> None:
         self.context = context
@@ -247,7 +263,7 @@ class Tracer:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: object, **options: object) -> object:
         name = ufunc.__name__
-        if arguments and _is_array(arguments[0]):  # `total += v`, on zeros, binds total to what is returned here
+        if arguments and _is_array(arguments[0]):  # `total += v` on an array of zeros rebinds total to the result
             options.pop("out", None)
         if method != "__call__" or options or name not in _UFUNCS | _ANALYTIC:
             raise Refused(_NOT_LINEAR if isinstance(self, VectorTracer) else f"it calls numpy.{name}")
@@ -263,7 +279,7 @@ class Tracer:
         return _FUNCTIONS[function](*map(self.context.wrap, arguments))
 
     def __getattr__(self, name: str) -> NoReturn:
-        """What a real number or array has is refused: a hook could catch an AttributeError, and leave no trace."""
+        """Refuse the attributes of numbers and arrays. A hook could catch an AttributeError unnoticed."""
         if not name.startswith("_") and any(hasattr(kind, name) for kind in (int, float, np.ndarray)):
             raise NeedsPlainValue(f"it cannot run on symbols, which have no attribute {name!r}")
         raise AttributeError(name)
@@ -274,7 +290,7 @@ class Tracer:
     def __deepcopy__(self, memo: object) -> "Tracer":
         return self
 
-    # Likewise for the operators, which would raise a TypeError.
+    # These operators are refused too, because a hook could catch their TypeError.
     __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _refusing(_TABLE)
     __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = __invert__ = _refusing(_TABLE)
     __lshift__ = __rlshift__ = __rshift__ = __rrshift__ = _refusing(_TABLE)
@@ -284,7 +300,7 @@ def _arithmetic(operation: Callable[[sp.Expr, sp.Expr], sp.Expr]) -> Callable[["
     def apply(self: "ScalarTracer", other: object) -> object:
         if isinstance(other, Tracer) and not isinstance(other, ScalarTracer):
             return NotImplemented
-        if _is_array(other):  # only zeros pass, and only a product of them means anything
+        if _is_array(other):  # only an array of zeros is accepted, and only in a product
             return self.context.wrap(self.context.vector(other)) if operation is operator.mul else NotImplemented
         return ScalarTracer(self.context, operation(self.expr, self.context.scalar(other)))
 
@@ -304,6 +320,8 @@ def _comparison(relation: Relation) -> Callable[["ScalarTracer", object], bool]:
 
 
 class ScalarTracer(Tracer, Symbolic):
+    """A scalar: the time, a parameter, a gap, an inner product, or an expression in those."""
+
     ndim, shape = 0, ()
 
     def __init__(self, context: TraceContext, expr: sp.Expr) -> None:
@@ -336,7 +354,7 @@ class ScalarTracer(Tracer, Symbolic):
         return self != 0
 
     def __format__(self, specification: str) -> str:
-        """A hook may put a parameter into the message of an error."""
+        """Formatting a parameter is allowed, since a hook may put one into an error message."""
         config = self.context.branches.config
         value = self.expr.subs(config.values)
         if not value.is_number and not config.may_print:
@@ -351,17 +369,19 @@ class ScalarTracer(Tracer, Symbolic):
 
 
 class SymbolicDimension:
-    """The length of a vector: good for making zeros, and for nothing that would depend on it."""
+    """The length of a traced vector. It can be used to create zeros, and for nothing else."""
 
     def __init__(self, context: TraceContext) -> None:
         self.context = context
 
-    # No number will do for it: a hook could branch on that, and the other branch would never be read.
+    # It has no value, because a hook could branch on that, and the other branch would never be traced.
     __index__ = _refusing("it depends on the dimension. For a vector of zeros, write 0 * x", NeedsPlainValue)
     __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __hash__ = _refusing("it depends on the dimension")
 
 
 class VectorTracer(Tracer):
+    """A vector of unknown dimension. It supports linear combinations and inner products."""
+
     ndim, dtype = 1, np.dtype(float)
 
     def __init__(self, context: TraceContext, vector: Vector) -> None:
@@ -419,7 +439,7 @@ class VectorTracer(Tracer):
 
 
 class _Entrywise(Tracer):
-    """The product of two vectors, entry by entry. It can be scaled and summed, which makes an inner product."""
+    """The elementwise product of two vectors. It can only be scaled and summed, which gives an inner product."""
 
     def __init__(self, total: ScalarTracer) -> None:
         super().__init__(total.context)

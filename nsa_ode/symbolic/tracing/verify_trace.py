@@ -1,7 +1,8 @@
-"""A small convex problem with no symmetry, on which a reading is replayed.
+"""Verification of a trace: the real hooks, on real numbers, must compute what the trace says.
 
-Stand-ins cannot see a random draw, a test of a type, an update in place, or a constant that was computed from a
-parameter beforehand. A replay does.
+Tracers cannot detect a random draw, a type check, an in-place update, or a constant that was computed from a parameter
+beforehand. So each trace is evaluated numerically (`TraceEvaluator`) on a small convex problem (`VerificationProblem`),
+and compared with real calls (`_RealCall`).
 """
 
 import copy
@@ -55,20 +56,23 @@ DIMENSION = 5
 
 _float = lru_cache(maxsize=1024)(float)  # SymPy converts even a fraction through mpmath
 
-_RTOL = 1e-9  # relative to the terms of a sum; a prox is solved to about 1e-12
-# Moving the inputs by so small a share redraws the real call's rounding, and leaves a true disagreement as it is.
+_RTOL = 1e-9  # relative to the sum of the magnitudes of the terms; a proximal map is accurate to about 1e-12
+# Relative perturbations of the inputs. They change the rounding error of a real call completely, but a true
+# disagreement hardly at all.
 _JITTERS = (1e-5, -2e-5)
-_JITTER_MARGIN = 100  # a miss is rounding unless it is this many times larger than its change under jitter
-_TIE_RTOL = 1e-12  # relative to its terms, a tested quantity this near to zero has no sure sign
-_STEPS_AHEAD = (0, 1, 6)  # the values of k that are replayed, from the start
-_TIMES_AHEAD = (0.37, 0.81, 0.0013)  # likewise for t, as shares of the first unit of time; the last for fast growth
-_PARAMETER_FACTOR = 0.9  # a parameter that is a symbol is also replayed at this multiple of its value
-_MAX_ROUNDS = 8  # of draws, to meet each branch. One that is never met may well be impossible
-_OVERFLOW_LIMIT = 1e250  # beyond it a guard against overflow may be at work
-_RUN_STEPS = 24  # consecutive steps of a run, which cover a warm-up and any short cycle
-_LATE_TIMES = (50, 100, 1000, 10**4, 10**6)  # after the start; the run then jumps to each of these
-_EULER_STEP = 0.125  # of a flow's run. It need not be accurate: it only supplies states
-# A vector of a run is drawn anew once its distance from 0 or x⋆ leaves this range, where rounding could hide a miss.
+_JITTER_MARGIN = 100  # a residual counts as rounding error if it is at most this many times its change under jitter
+_TIE_RTOL = 1e-12  # a compared quantity this close to zero, relative to its terms, may have either sign
+_STEPS_AHEAD = (0, 1, 6)  # the values of k − start at which a trace is verified
+# The values of t − start, as fractions of min(1, end − start). The last is small in case of fast growth.
+_TIMES_AHEAD = (0.37, 0.81, 0.0013)
+_PARAMETER_FACTOR = 0.9  # a symbolic parameter is also verified at this multiple of its value
+_MAX_ROUNDS = 8  # of random states, to reach every branch. A branch that is never reached may be infeasible
+_OVERFLOW_LIMIT = 1e250  # larger values are not compared, since the hook may guard against overflow
+_RUN_STEPS = 24  # consecutive steps of a run, enough for a warm-up phase or a short cycle
+_LATE_TIMES = (50, 100, 1000, 10**4, 10**6)  # after those steps, the run jumps to each of these times since the start
+_EULER_STEP = 0.125  # for the run of a flow, which only supplies states and so need not be accurate
+# A vector of a run is replaced by a random one once its distance from 0 or x⋆ leaves this range, because rounding could
+# then hide a disagreement.
 _SMALLEST, _LARGEST = 1e-3, 1e3
 
 
@@ -114,7 +118,7 @@ class _QuadraticPenalty(Penalty):
 
 
 class VerificationProblem:
-    """The sample objective, scaled to be L-smooth and given a random x⋆, f⋆ and ∇f(x⋆), so that none of them is special.
+    """The sample objective, scaled to be L-smooth, with a random x⋆, f⋆ and ∇f(x⋆) so that none is special.
 
     The minimiser is known by construction. `gap` and `gradient` are those of the tilted functions: see `QueryPoint`.
     """
@@ -158,14 +162,14 @@ verification_problem = lru_cache(maxsize=8)(VerificationProblem)
 
 
 class ValueWithScale(NamedTuple):
-    """A value, and the sum of the sizes of its terms, which sets the scale of its rounding."""
+    """A value, and the sum of the magnitudes of its terms, which is the scale of its rounding error."""
 
     value: Array
     size: float
 
 
 class TraceEvaluator:
-    """Numbers for everything in a reading, at one time and one state."""
+    """Evaluates the symbols and the atoms of a trace numerically, at one time and one state."""
 
     def __init__(
         self,
@@ -175,12 +179,12 @@ class TraceEvaluator:
         seed: int,
         jitter: float = 0.0,
     ) -> None:
-        """Whatever is not among the given `symbols` and `atoms` is drawn at random."""
+        """Scalars and vectors that are not in `symbols` or `atoms` are drawn at random."""
         self._given = atoms
         self.symbols = dict(symbols)
         self._random = np.random.default_rng(seed)
         self._jitter = jitter
-        self._scalars: dict[sp.Expr, ValueWithScale] = {}  # the terms of a reading share most of their factors
+        self._scalars: dict[sp.Expr, ValueWithScale] = {}  # a cache: the terms of a trace have many common factors
         L = 1.0 if exact(config.L) is sp.oo else self.number(exact(config.L))
         self._problem = verification_problem(L, config.centred, config.composite)
         self.objective = self._problem.objective(self.number(exact(config.mu)))
@@ -193,6 +197,7 @@ class TraceEvaluator:
         self._locations: dict[int, Array] = {}
 
     def use_trace(self, trace: Trace) -> None:
+        """Evaluate gaps and gradients at the query points of this trace from now on."""
         if trace.points is not self._points:
             self._points, self._locations, self._scalars = trace.points, {}, {}
 
@@ -200,7 +205,7 @@ class TraceEvaluator:
         return float(self._scalar(scalar).value)
 
     def real(self, value: object) -> Array | float:
-        """What the real call gets in place of a vector, an expression or a number."""
+        """The array or float that a real call receives for a vector, an expression or a number."""
         return self._vector(value).value if isinstance(value, Vector) else self.number(exact(value))
 
     def with_scale(self, value: sp.Expr | Vector) -> ValueWithScale:
@@ -272,7 +277,7 @@ class TraceEvaluator:
 
 
 def verify_trace(dynamics: Dynamics, call: Call, state: Nest, config: TraceConfig, traces: Sequence[Trace]) -> None:
-    """Refuse the readings unless real calls at several times and random states agree with them."""
+    """Refuse the traces unless real calls agree with them, at several times and on random states."""
     met: set[int] = set()
     seed = 0
     for _ in range(_MAX_ROUNDS):
@@ -285,11 +290,11 @@ def verify_trace(dynamics: Dynamics, call: Call, state: Nest, config: TraceConfi
         if len(met) == len(traces):
             return
     if not met:
-        raise Refused("it gives no finite numbers against which to check what was read")
+        raise Refused("it gives no finite numbers against which to check its symbolic trace")
 
 
 def verify_along_run(dynamics: Dynamics, call: Call, state: Nest, config: TraceConfig, traces: Sequence[Trace]) -> None:
-    """Refuse the readings unless real calls agree with them throughout a run, and at late times.
+    """Refuse the traces unless real calls agree with them on the states of a run, and at late times.
 
     Each vector of `state` must be one free atom, perhaps plus a multiple of x⋆, and each scalar a symbol.
     """
@@ -308,7 +313,7 @@ def verify_along_run(dynamics: Dynamics, call: Call, state: Nest, config: TraceC
                     real_call.agreeing_branch(traces)
                 real_call = real_call.at(real_call.next_state())
             except Refused as refusal:
-                # A pole, or a weight 2ᵏ that overflows, leaves nothing to compare. No real run gets past it either.
+                # After a pole or an overflow there is nothing to compare, and a real run would stop there too.
                 if not isinstance(refusal.__cause__, ArithmeticError):
                     raise Refused(f"at {time} = {now:g}, {refusal}") from refusal.__cause__
 
@@ -316,7 +321,7 @@ def verify_along_run(dynamics: Dynamics, call: Call, state: Nest, config: TraceC
 def _test_points(
     dynamics: Dynamics, config: TraceConfig, traces: Sequence[Trace]
 ) -> Iterator[tuple[Dynamics, dict[sp.Symbol, float]]]:
-    """The real flow or method for each trial, with the values of the time and of the parameters' symbols."""
+    """Pairs of a real flow or method and of values for the time and the symbolic parameters."""
     start, end = float(config.start), float(config.end)
     time = exact(config.time)
     if time.has(K):
@@ -341,7 +346,7 @@ def _test_points(
 
 @dataclass(frozen=True)
 class _RealCall:
-    """One real call, at one time and one state, which is random but for the given `symbols` and `atoms`."""
+    """One call on numbers. Its state is random, except for the given `symbols` and `atoms`."""
 
     dynamics: Dynamics
     call: Call
@@ -355,7 +360,7 @@ class _RealCall:
         return TraceEvaluator(self.config, self.symbols, self.atoms, self.seed, jitter)
 
     def at(self, real_state: Nest) -> "_RealCall":
-        """The trial at this state of a run."""
+        """The same call at this state of a run."""
         if isinstance(self.state, Mapping):
             real_state = [real_state[name] for name in self.state]
         evaluator, symbols, atoms = self.evaluator(), dict(self.config.values), {}
@@ -371,12 +376,12 @@ class _RealCall:
         return replace(self, symbols=symbols, atoms=atoms)
 
     def next_state(self) -> Nest:
-        """After one step of a method, or one Euler step of a flow."""
+        """The state after one step of a method, or one Euler step of a flow."""
         call = checked_step if isinstance(self.dynamics, Method) else _euler_step
         return self._called(call, self.evaluator())
 
     def agreeing_branch(self, traces: Sequence[Trace]) -> int | None:
-        """The number of the branch that the call took, or None if it gave nothing to compare."""
+        """The index of the trace that the call agrees with, or None if nothing can be compared."""
         evaluator = self.evaluator()
         real, again = self._real(evaluator), self._real(evaluator)
         if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(real, again, strict=False)):
@@ -391,7 +396,7 @@ class _RealCall:
                 return branch
         if possible:
             raise Refused(
-                "a real call disagrees with what was read from it. It may test a type, change an array in place, or "
+                "a real call disagrees with its symbolic trace. It may test a type, change an array in place, or "
                 "use a constant that was computed from a parameter beforehand"
             )
         return None
@@ -409,7 +414,7 @@ class _RealCall:
         return True
 
     def _is_rounding(self, trace: Trace, leaf: int, residual: Array, size: float) -> bool:
-        """Whether rounding explains a miss. Terms that cancel exactly in the reading still round in the real call."""
+        """Whether a residual is rounding error. Terms that cancel in the trace still round in a real call."""
         if np.abs(residual).max() <= _RTOL * size:
             return True
         for jitter in _JITTERS:
@@ -446,7 +451,7 @@ def _euler_step(flow: Flow, t: float, state: Nest, problem: Nest) -> Nest:
 
 
 def _is_possible(trace: Trace, evaluator: TraceEvaluator) -> bool:
-    """Whether the real call may have taken this branch. At a tie, rounding decides, so either may be taken."""
+    """Whether the state satisfies the constraints of this branch. At a tie, either branch is possible."""
     evaluator.use_trace(trace)
     return all(
         constraint.value >= -_TIE_RTOL * constraint.size for constraint in map(evaluator.with_scale, trace.constraints)
@@ -454,5 +459,5 @@ def _is_possible(trace: Trace, evaluator: TraceEvaluator) -> bool:
 
 
 def _expected(trace: Trace, evaluator: TraceEvaluator) -> list[ValueWithScale | None]:
-    """The reading's numbers, with None for an infinite marker."""
+    """The numerical values of a trace's result, with None for an infinite sentinel."""
     return [None if leaf in (sp.oo, -sp.oo) else evaluator.with_scale(leaf) for leaf in leaves(trace.result)]

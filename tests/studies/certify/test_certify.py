@@ -398,7 +398,7 @@ def test_a_constant_that_was_computed_from_a_parameter_gives_no_false_range():
 @pytest.mark.parametrize(
     ("subject", "options", "reason"),
     [
-        (flows.GradientFlow(), {"energy": lambda t, x, v, f: x @ f.hvp(x, x)}, "holds the Hessian"),
+        (flows.GradientFlow(), {"energy": lambda t, x, v, f: x @ f.hvp(x, x)}, "contains the Hessian"),
         (flows.DIN(beta=1), {"energy": "GV", "L": 1}, "no fixed sign"),
         (flows.from_rhs(lambda t, x, f: -f.hvp(x, f.hvp(x, x))), {"energy": "EE"}, "Hessian twice"),
         (flows.from_rhs(lambda t, x, f: -x / np.linalg.norm(x)), {"energy": "F"}, "depends on the state"),

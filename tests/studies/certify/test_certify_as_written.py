@@ -1,4 +1,4 @@
-"""A proof is of the code that was given: nothing that the reader dropped, froze or swallowed is proved."""
+"""A proof is of the code that was given: nothing that the tracer dropped, froze or swallowed is proved."""
 
 import math
 import pickle
@@ -203,6 +203,7 @@ def test_an_error_in_the_search_becomes_a_note():
     assert "NotImplementedError: one variable" in proof.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_proof_with_very_long_numbers_prints():
     q = math.sqrt(0.1)
