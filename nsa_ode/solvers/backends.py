@@ -1,4 +1,4 @@
-"""Which backend and which solver take a job. docs/performance.md says where the choice is measured to turn."""
+"""The choice of a backend and a solver, from a model of their costs. docs/performance.md has the measurements."""
 
 import sys
 from typing import NamedTuple
@@ -18,22 +18,22 @@ SOLVERS = {
 }
 
 _MAX_EXACT_DAMPING = 100  # for a larger r, the closed forms take more terms than a solver takes steps
-_MAX_EXACT_WEIGHT = 1e5  # on data so unscaled, their error bar, which is alike along all axes, would swamp the gap
+_MAX_EXACT_WEIGHT = 1e5  # on data so badly scaled, their isotropic error bar would swamp the gap
 
 # The work of an explicit solver, in gradients.
 _GRADIENTS_TO_START = 400
 _GRADIENTS_PER_RADIAN = 8  # of the fastest oscillation
-_GRADIENTS_PER_DECAY = 2  # for each e-folding of the fastest decay, which stability makes it follow
-# What else it pays, in multiplications of a matrix product.
-_SLOWDOWN = 2  # of one gradient against its share of a batch
+_GRADIENTS_PER_DECAY = 2  # for each e-folding of the fastest decay, since stability limits the step
+# Its cost, in multiplications of a matrix product.
+_SLOWDOWN = 2  # the cost of a single gradient, relative to one in a batch
 _STAGE_OVERHEAD = 5 * 10**5
-_HESSIANS, _HESSIANS_IF_NOT_CONVEX = 8, 25  # that collocation forms in a solve; the latter is one for each window
+_HESSIANS, _HESSIANS_IF_NOT_CONVEX = 8, 25  # formed by collocation in a solve; the latter is one for each window
 _GRADIENTS_PER_WINDOW = 30  # what the shortest window costs, as when one must end on each sample
 
 # Compiling saves Python's overhead, and costs this much.
 _SECONDS_PER_GRADIENT = 4e-5
 _SECONDS_TO_IMPORT, _SECONDS_TO_COMPILE = 1.5, 2.0
-_MAX_COMPILED_COST = 10**6  # beside a dearer gradient, the overhead is nothing
+_MAX_COMPILED_COST = 10**6  # beside a more expensive gradient, Python's overhead is negligible
 # The e-foldings of the fastest decay from which an implicit step pays: with a Jacobian, and with GMRES in its place.
 _STIFF_IF_DENSE, _STIFF_IF_LARGE = 3e3, 1e5
 
@@ -46,7 +46,7 @@ class BackendChoice(NamedTuple):
 def choose_backend(
     system: System, problem: PreparedProblem, span: float, backend: str, solver: str | None, solves: int = 1
 ) -> BackendChoice:
-    """What was asked for, with "auto" and None filled in. `solves` is how many would share one compilation."""
+    """Resolve "auto" and None, or refuse a choice that cannot work. One compilation would serve so many `solves`."""
     if backend not in ("auto", *SOLVERS):
         raise unknown("backend", backend, ("auto", *SOLVERS))
     if solver is not None:
@@ -56,7 +56,7 @@ def choose_backend(
         return BackendChoice(backend, _default_solver(backend, system, span))
     else:
         choice = BackendChoice(backend, _default_solver(backend, system, span))
-    _require_able(choice, system, problem)
+    _require_supported(choice, system, problem)
     return choice
 
 
@@ -87,9 +87,9 @@ def _default_solver(backend: str, system: System, span: float) -> str:
     return SOLVERS[backend][0]
 
 
-def _require_able(choice: BackendChoice, system: System, problem: PreparedProblem) -> None:
-    obstacles = {"exact": exact_backend.why_unsupported, "collocation": collocation.why_unsupported}
-    if choice.backend in obstacles and (cause := obstacles[choice.backend](system)):
+def _require_supported(choice: BackendChoice, system: System, problem: PreparedProblem) -> None:
+    checks = {"exact": exact_backend.why_unsupported, "collocation": collocation.why_unsupported}
+    if choice.backend in checks and (cause := checks[choice.backend](system)):
         raise InputError(f"The {choice.backend} backend cannot be used: {cause}. Leave the backend at 'auto'.")
     if choice.backend == "diffrax" and not problem.traceable:
         raise InputError(
@@ -135,8 +135,8 @@ def _compiling_pays(system: System, span: float, solves: int) -> bool:
         return False
     if type(system.flow) in problem._compiled_for:
         return True
-    price = _SECONDS_TO_COMPILE if "diffrax" in sys.modules else _SECONDS_TO_COMPILE + _SECONDS_TO_IMPORT
-    return solves * _explicit_gradients(system, span) * _SECONDS_PER_GRADIENT > price
+    compile_seconds = _SECONDS_TO_COMPILE if "diffrax" in sys.modules else _SECONDS_TO_COMPILE + _SECONDS_TO_IMPORT
+    return solves * _explicit_gradients(system, span) * _SECONDS_PER_GRADIENT > compile_seconds
 
 
 def _explicit_gradients(system: System, span: float) -> float:

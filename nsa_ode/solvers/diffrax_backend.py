@@ -23,12 +23,12 @@ from nsa_ode.solvers.system import CLOCK_ROUNDING, System
 _STAGES = {"Dopri8": 13, "Tsit5": 6, "Kvaerno5": 7}
 _PAUSE = {"Dopri8": 2000, "Tsit5": 4000, "Kvaerno5": 200}  # steps between chances to report progress or be interrupted
 _BLOCK = 256  # samples in one call: a fixed number, so that new times compile nothing
-_NEWTON_RTOL, _GMRES_RTOL, _GMRES_ATOL = 1e-7, 1e-6, 1e-9  # on a stage's slope; the last as a share of the speed
-# Bisection needs only a guard's sign, and stops only once its value is under atol too.
+_NEWTON_RTOL, _GMRES_RTOL, _GMRES_ATOL = 1e-7, 1e-6, 1e-9  # on a stage's slope; the last is relative to the speed
+# Bisection needs only the guard's sign, but does not stop until the value is under atol too. So the value is ±_SIGN.
 _SIGN, _BISECTION_ATOL = 1e-250, 1e-200
 
 
-class _Request(NamedTuple):
+class _StepRequest(NamedTuple):
     t: float
     y: Array
     step_size: float  # the length of the first step
@@ -37,7 +37,7 @@ class _Request(NamedTuple):
     max_step: float
 
 
-class _Outcome(NamedTuple):
+class _StepOutcome(NamedTuple):
     """JAX arrays. The `rows` after the time t that was reached are infinite."""
 
     rows: Any
@@ -53,14 +53,18 @@ class DiffraxStepper(Stepper):
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
         self.block = min(self.block, _BLOCK)
-        lands = system.is_forced or name == "Kvaerno5"  # its interpolant is only cubic
-        self._advance = compiled(_advance, replace(system.flow, candidate=None), system.problem, name=name, lands=lands)
+        steps_on_samples = system.is_forced or name == "Kvaerno5"  # its interpolant is only cubic
+        self._advance = compiled(
+            _advance, replace(system.flow, candidate=None), system.problem, name=name, steps_on_samples=steps_on_samples
+        )
 
     def advance(self, times: Array) -> Array:
         padded = times[np.minimum(np.arange(self.block), len(times) - 1)]
         step_size = min(self.step_size, self.system.max_step)
         with float64():
-            outcome = self._advance(_Request(self.t, self.y, step_size, padded, self.tolerance, self.system.max_step))
+            outcome = self._advance(
+                _StepRequest(self.t, self.y, step_size, padded, self.tolerance, self.system.max_step)
+            )
         t, y, steps = float(outcome.t), np.asarray(outcome.y), int(outcome.steps)
         has_moved = norm(y) < MAX_NORM and t > self.t
         if has_moved and not self._is_real_field(t, y, np.asarray(outcome.slopes)):
@@ -84,15 +88,15 @@ class DiffraxStepper(Stepper):
         return self.system.is_field(t, y, slopes[1])
 
 
-class _Normwise(diffrax.PIDController):
-    """The usual controller, with the error measured against the `Tolerance` that it gets as `args`."""
+class _NormwiseController(diffrax.PIDController):
+    """diffrax's PID controller, with the error measured against the `Tolerance` that it gets as `args`."""
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, y_error: Any, *rest: Any) -> Any:
         scaled = y_error * args.weights * y0.size**0.5 / args.at(y0)
         return super().adapt_step_size(t0, t1, y0, y1, args, jnp.where(jnp.isnan(scaled), jnp.inf, scaled), *rest)
 
 
-def _solver(name: str, system: System, request: _Request) -> Any:
+def _solver(name: str, system: System, request: _StepRequest) -> Any:
     if name != "Kvaerno5":
         return getattr(diffrax, name)()
     y, tolerance = request.y, request.tolerance
@@ -105,8 +109,8 @@ def _solver(name: str, system: System, request: _Request) -> Any:
     return diffrax.Kvaerno5(root_finder=newton)
 
 
-def _event(system: System, request: _Request) -> diffrax.Event:
-    """The end of a leg: a guard that turns positive or, if the flow has none, arrival at x⋆."""
+def _event(system: System, request: _StepRequest) -> diffrax.Event:
+    """The end of a segment: a guard that turns positive or, if the flow has none, arrival at x⋆."""
     if not system.flow.switches:
         return diffrax.Event(lambda t, y, args, **_: norm(y) < request.tolerance.arrival)
 
@@ -117,11 +121,13 @@ def _event(system: System, request: _Request) -> diffrax.Event:
     return diffrax.Event(side, bisection, direction=True)
 
 
-def _advance(flow: Flow, problem: SolverObjective, request: _Request, name: str, lands: bool) -> _Outcome:
-    """With `lands`, a step ends on each of the times."""
+def _advance(
+    flow: Flow, problem: SolverObjective, request: _StepRequest, name: str, steps_on_samples: bool
+) -> _StepOutcome:
+    """With `steps_on_samples`, a step ends on each of the times."""
     system, shortest = System(flow, problem), 4 * EPS * request.t + TINY
-    controller: Any = _Normwise(rtol=0.0, atol=1.0, dtmin=shortest, dtmax=request.max_step, force_dtmin=False)
-    if lands:
+    controller: Any = _NormwiseController(rtol=0.0, atol=1.0, dtmin=shortest, dtmax=request.max_step, force_dtmin=False)
+    if steps_on_samples:
         controller = diffrax.ClipStepSizeController(controller, step_ts=request.times)
     # Without its own `jit`, whose cache would hold the user's function and its data for good.
     solution = diffrax.diffeqsolve.__wrapped__(  # type: ignore[attr-defined]
@@ -140,7 +146,7 @@ def _advance(flow: Flow, problem: SolverObjective, request: _Request, name: str,
         adjoint=diffrax.ForwardMode(),
     )
     ends = jnp.append(request.t, solution.ts[1]), jnp.vstack([request.y, solution.ys[1]])
-    return _Outcome(
+    return _StepOutcome(
         rows=solution.ys[0],
         t=solution.ts[1][0],
         y=solution.ys[1][0],

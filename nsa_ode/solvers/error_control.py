@@ -1,4 +1,4 @@
-"""The accuracy that is asked of a solve, and the error that one step may make."""
+"""The accuracy that is asked of a solve, the error that one step may make, and how those errors add up."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -13,19 +13,21 @@ from nsa_ode.solvers.system import System
 
 RTOL = 1e-11
 FINEST_RTOL = 1e-14
-_TIGHTER, _LOOSER = 1 / 50, 10.0  # the tolerance of a second opinion, as a multiple of the first
+_TIGHTER, _LOOSER = 1 / 50, 10.0  # the tolerance of the solve that measures the error, relative to the first
 _ROOM_TO_TIGHTEN = 1e-12  # the finest rtol that can be made so much tighter
 
-_DEEP_RTOL = 1e-8  # what rtol is eased to, far down
-_ABSURD_REACH = 1e50  # a distance beyond this comes from dividing by an L that stands for zero
-_COARSEST_NOISE = 1e-3  # the share of the reach beyond which noise does not loosen the tolerance
+_MAX_EASED_RTOL = 1e-8  # the loosest that rtol becomes as the state approaches x⋆
+_MAX_REACH = 1e50  # a distance beyond this comes from dividing by an L that stands for zero
+_COARSEST_NOISE = 1e-3  # noise raises atol to at most this fraction of the starting distance
 _MIN_ATOL = 1e-140  # its square is still a normal number
-_UNSCALED = 1e3  # a weight below this is not worth having: without it a gap loses three digits at most
+_UNSCALED = 1e3  # smaller weights are ignored, since a gap then loses at most three digits
 _ARRIVED = 3  # a state within this many atol of x⋆ is mostly error
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The solver's options, as `solve` takes them."""
+
     backend: str = "auto"
     solver: str | None = None
     rtol: float = RTOL
@@ -70,10 +72,13 @@ def error_model(name: str, rtol: float) -> ErrorModel:
 class Tolerance(NamedTuple):
     """The error allowed in one step, on the norm of the whole state, so that it does not depend on the axes.
 
-    Centred on x⋆ it shrinks with the solution, though more slowly: far down, where eleven digits would cost
-    most of the work, rtol is eased. Otherwise it follows the distance travelled, not the origin.
+        allowed = rtol·easing·size + atol,   size = |y − anchor| + reach,
+        easing = √(eased_below/size), clipped to [1, max_easing].
 
-    On unscaled data, an error that is nothing beside the state may be everything to f. So each entry of an error is
+    In a centred solve the size is the distance from x⋆. The easing saves most of the work of following a decay over
+    many orders of magnitude. Otherwise the size is the distance from the start, plus |x0 − x⋆|, with no easing.
+
+    On badly scaled data, an error that is tiny beside the state may still change f a lot. So each entry of an error is
     first multiplied by its `weights`, which are 1 on ordinary data and never less.
     """
 
@@ -91,7 +96,7 @@ class Tolerance(NamedTuple):
         problem = system.problem
         x0, L = problem.x0, problem.L
         reach = float(norm(problem.grad(x0)) / L if problem.x_star is None else problem.distance(x0))
-        if not 0 < reach < _ABSURD_REACH:
+        if not 0 < reach < _MAX_REACH:
             reach = 1.0
         noise = min(_noise_in_state(system, span), _COARSEST_NOISE * reach)  # a finer tolerance buys only steps
         atol = max(DEPTH * reach if atol is None else atol, noise, _MIN_ATOL)
@@ -100,10 +105,9 @@ class Tolerance(NamedTuple):
             return cls(
                 rtol, atol, anchor=y0, reach=reach, eased_below=0.0, max_easing=1.0, arrival=0.0, weights=weights
             )
-        arrival = (
-            _ARRIVED * atol * min(1.0, L**0.5) if system.capabilities.pure else 0.0
-        )  # a velocity is √L times a distance
-        most = max(_DEEP_RTOL / rtol, 1.0)
+        velocity_scale = min(1.0, L**0.5)  # a velocity is √L times a distance
+        arrival = _ARRIVED * atol * velocity_scale if system.capabilities.pure else 0.0
+        most = max(_MAX_EASED_RTOL / rtol, 1.0)
         return cls(
             rtol, atol, anchor=0 * y0, reach=0.0, eased_below=reach, max_easing=most, arrival=arrival, weights=weights
         )
@@ -116,20 +120,21 @@ class Tolerance(NamedTuple):
         """The error allowed at a state, or at each of a batch."""
         size = norm(y - column(self.anchor, y)) + self.reach
         easing = (self.eased_below / (size + TINY)) ** 0.5
-        easing = (
-            min(max(easing, 1.0), self.max_easing) if isinstance(easing, float) else easing.clip(1.0, self.max_easing)
-        )
+        if isinstance(easing, float):
+            easing = min(max(easing, 1.0), self.max_easing)
+        else:
+            easing = easing.clip(1.0, self.max_easing)
         allowed: Array = self.rtol * easing * size + self.atol
         return allowed
 
 
 def error_weights(system: System) -> Array:
-    """They raise the steep axes until the start's distance along them is as large as its whole distance."""
+    """Weights in proportion to the scales of the data's columns, normalised so that x0 − x⋆ keeps its norm."""
     problem, weights = system.problem, np.ones(system.spec.size)
     if problem.scales is None or problem.origin is None or problem.grad_noise or problem.convex is not True:
         return weights
     factor = norm(problem.x0) / (norm(problem.scales * problem.x0) + TINY)
-    if not _UNSCALED < factor * problem.scales.max() < _ABSURD_REACH:
+    if not _UNSCALED < factor * problem.scales.max() < _MAX_REACH:
         return weights
     spec = system.spec
     for name, part, shape in zip(system.flow.variables, spec.slices, spec.shapes, strict=True):

@@ -1,7 +1,12 @@
-"""The exact backend: on a quadratic, each eigenvector moves by a scalar function of time.
+"""The exact backend: on a quadratic, the flow decouples into one scalar equation for each eigenvector.
 
-With constant coefficients it has a closed form. Otherwise it is Kummer's equation: a mode takes Taylor steps
-until the two asymptotic series, exp(ρt)·t^σ·Σ cₖ/tᵏ, have become exact, and is their sum from then on.
+Under gradient flow a mode is exp(−λt). Under a flow with `constants` it solves
+
+    φ'' + (A + r/t)·φ' + (B + C/t)·φ = 0,   φ(t0) = 1.
+
+For r = C = 0 that is a sum of two exponentials. Otherwise it is a form of Kummer's confluent hypergeometric equation.
+A mode then takes Taylor steps until the two asymptotic series exp(ρt)·t^σ·Σ cₖ/tᵏ are accurate to rounding, and is
+a combination of those from then on.
 """
 
 from collections.abc import Callable
@@ -23,28 +28,30 @@ from nsa_ode.solvers.linear_structure import DiagonalQuadratic, has_linear_struc
 from nsa_ode.solvers.stepper import Stepper, Stop
 from nsa_ode.solvers.system import System
 
-_TERMS = 28  # with the steps below, the next term is under the rounding
+_TERMS = 28  # of each series; with the step sizes below, the next term is under the rounding
 _MAX_STEPS = 20_000
-_RADIANS, _FIRST_RADIANS = 2.5, 1.5  # how far a step may turn a mode; longer ones lose digits to cancellation
-_SHARE_OF_AGE = 1 / 3  # the series converges only as far as the pole at t = 0
+_RADIANS, _FIRST_RADIANS = 2.5, 1.5  # the largest phase of a step; longer ones lose digits to cancellation
+_MAX_STEP_FRACTION = 1 / 3  # of t, since the pole at t = 0 limits the radius of convergence
 
 Complex: TypeAlias = NDArray[np.complex128]
 
-# A series is ready once no term exceeds e², the last is under e⁻³⁸ < ε, and the two roots have had time to part.
-_LOG_LARGEST_TERM, _LOG_LAST_TERM, _PARTING = 2, -38, 3
+# An asymptotic series is used once no term exceeds e², the last is under e⁻³⁸ < ε, and t·|ρ₁ − ρ₂| ≥ 3.
+_LOG_LARGEST_TERM, _LOG_LAST_TERM, _MIN_SEPARATION = 2, -38, 3
 _WIDEST_BLOCK = 1e6  # the ratio of its last time to its first, whose powers must not overflow
-_CACHED_NUMBERS = 2**14
+_CACHED_NUMBERS = 2**14  # arrays of this size stay in the processor's cache
 _LARGEST_EXPONENT = 700  # just short of overflow
 
 _BLOCK_NUMBERS = 2**16  # larger blocks lose more to page faults than they save
 _MODE_ROUNDINGS, _DRIFT_ROUNDINGS = 300, 3  # of a mode's value and of its eigenvalue, as measured against mpmath
 _COMPLEX_STEP = 1e-100
-_TRIAL_AGES = np.geomspace(1e-3, 1e6, 19)  # at which a flow's field is held against its constants
+_TRIAL_TIMES = np.geomspace(
+    1e-3, 1e6, 19
+)  # times after the start at which the field is checked against the `constants`
 _AGREEMENT = 1e-11
 
 
 class ModeEquation(NamedTuple):
-    """The coefficients, with one entry for each mode."""
+    """The coefficients of φ'' + (A + r/t)·φ' + (B + C/t)·φ = 0, with one entry for each mode."""
 
     A: Array
     r: float
@@ -56,9 +63,9 @@ class ModeEquation(NamedTuple):
 
 
 class TaylorPath:
-    """Each mode from φ = 1 and φ' = `rate` at t0, to just past its `goal` or until it has died out.
+    """Taylor steps for each mode, from φ = 1 and φ' = `rate` at t0 to just past its `goal`, or until it underflows.
 
-    `speed` is the modulus of its faster root. Afterwards the modes stand at the times `t`, with `phi` and `rate`.
+    `speed` is the modulus of each mode's faster root. Afterwards `t`, `phi` and `rate` hold where each one ended.
     """
 
     def __init__(self, equation: ModeEquation, speed: Array, rate: Array, t0: float, goal: Array) -> None:
@@ -70,8 +77,8 @@ class TaylorPath:
                 raise InputError("The exact backend needs too many Taylor steps at this damping. Use 'scipy'.")
             at, own = t[active], equation.of(active)
             if steps or t0:
-                turning = speed[active] + np.sqrt(abs(own.C) / at) + _SHARE_OF_AGE * own.r / at
-                h = np.minimum(_SHARE_OF_AGE * at, _RADIANS / turning)
+                frequency = speed[active] + np.sqrt(abs(own.C) / at) + _MAX_STEP_FRACTION * own.r / at
+                h = np.minimum(_MAX_STEP_FRACTION * at, _RADIANS / frequency)
             else:
                 h = _FIRST_RADIANS / (speed + abs(own.C))
             terms = _taylor_terms(own, at, h, phi[active], rate[active])
@@ -96,12 +103,12 @@ class TaylorPath:
         # One entry for each pair of a step and a sample inside it.
         step = np.repeat(np.arange(counts.size), counts)
         sample = np.arange(step.size) - np.repeat(np.cumsum(counts) - last, counts)
-        share = (t[sample] - self._start[step]) / self._length[step]
+        fraction = (t[sample] - self._start[step]) / self._length[step]
         value, slope = np.zeros((2, step.size))
         for terms in self._taylor_terms[::-1]:  # Horner's rule, in place
-            slope *= share
+            slope *= fraction
             slope += value
-            value *= share
+            value *= fraction
             value += terms.repeat(counts)
         phi[self._mode[step], sample] = value
         rate[self._mode[step], sample] = slope / self._length[step]
@@ -170,14 +177,14 @@ class KummerModes:
         k, log_sizes = np.arange(1, _TERMS + 1)[:, None], np.cumsum(np.log(abs(ratios)), axis=0)  # of |cₖ|
         no_large_term = ((log_sizes - _LOG_LARGEST_TERM) / k).max(axis=0)
         small_last_term = (log_sizes[-1] - _LOG_LAST_TERM) / _TERMS
-        ready = np.maximum(np.exp(np.maximum(no_large_term, small_last_term)), _PARTING / abs(gap))
+        ready = np.maximum(np.exp(np.maximum(no_large_term, small_last_term)), _MIN_SEPARATION / abs(gap))
         ready = np.nan_to_num(ready, nan=np.inf, posinf=np.inf)
         both: Array = ready[: self.count]
         both[self.overdamped] = np.maximum(both[self.overdamped], ready[self.count :])
         return both
 
     def _match(self, phi: Array, rate: Array) -> None:
-        """Weigh the series so that they go on from the last Taylor step."""
+        """Scale the series to match φ and φ' at the end of the last Taylor step, by Cramer's rule."""
         count, k = self.count, np.arange(_TERMS + 1)
         u = self.series.sum(axis=0)
         du = self.rho * u + (self.sigma * u - k @ self.series) / self.handover[self.mode]
@@ -202,7 +209,7 @@ class KummerModes:
                 value, slope = self._asymptotic(series, t, powers)
                 phi[self.mode[series]] += value
                 rate[self.mode[series]] += slope
-        self.taylor.fill(t, phi, rate)  # over what the series gave before their time
+        self.taylor.fill(t, phi, rate)  # overwrites the samples before each handover
         return phi, rate
 
     def _asymptotic(self, series: Indices, t: Array, powers: Array) -> tuple[Array, Array]:
@@ -225,11 +232,16 @@ class KummerModes:
 
 def why_unsupported(system: System) -> str | None:
     """Why the exact backend cannot take this flow on this problem, if it cannot."""
-    flow, problem, can = system.flow, system.problem, system.capabilities
+    flow, problem, capabilities = system.flow, system.problem, system.capabilities
     is_quadratic = problem.origin is not None and getattr(problem.smooth, "spectrum", None) is not None
-    if not is_quadratic and can.invariant:
+    if not is_quadratic and capabilities.invariant:
         return "the problem is not a built-in quadratic with a minimiser, small enough to diagonalise"
-    if flow.switches or system.is_forced or not has_linear_structure(system) or not can.passes(_has_closed_form):
+    if (
+        flow.switches
+        or system.is_forced
+        or not has_linear_structure(system)
+        or not capabilities.passes(_has_closed_form)
+    ):
         return f"{flow.describe().name} has no closed form"
     if not is_quadratic:
         return f"{flow.describe().name} does not declare `invariant = True`"
@@ -240,7 +252,7 @@ def _has_closed_form(flow: Any) -> bool:
     """Whether the field and the start are those that the flow's `constants` say, or else those of gradient flow."""
     problem = sample_objective(Layout(np.zeros(2)), quadratic=True, composite=False)
     constants, start = flow.constants(), flow.initial_state(problem)
-    t = flow.t0 + _TRIAL_AGES
+    t = flow.t0 + _TRIAL_TIMES
     x, v = np.sin(np.arange(4.0 * len(t)) ** 2).reshape(2, 2, len(t))
     if constants is None:
         return _agree(start, problem.x0) and _agree(flow.vector_field(t, x, problem), -problem.grad(x))
@@ -275,27 +287,27 @@ class ExactStepper(Stepper):
         super().__init__(system, t, y, end, tolerance, name)
         problem = system.problem
         spectrum = problem.smooth.spectrum  # type: ignore[attr-defined]
-        # Each column is one mode's share of x0 − x⋆. The modes that do not move hold none of it.
-        shares, values = spectrum.vectors * (problem.x0 @ spectrum.vectors), spectrum.values
+        # Each column is the component of x0 − x⋆ along one eigenvector. Those with λ = 0 do not move.
+        components, values = spectrum.vectors * (problem.x0 @ spectrum.vectors), spectrum.values
         if spectrum.is_thin:
-            shares = np.column_stack([shares, problem.x0 - shares.sum(axis=1)])
+            components = np.column_stack([components, problem.x0 - components.sum(axis=1)])
             values = np.append(values, spectrum.rest)
-        self.still: Array = shares[:, values == 0].sum(axis=1)
-        self.shares: Array = shares[:, values > 0]
+        self.stationary: Array = components[:, values == 0].sum(axis=1)
+        self.components: Array = components[:, values > 0]
         self.values: Array = values[values > 0]
-        self.block = max(_BLOCK_NUMBERS // len(self.still), 64)
-        self.began, self.diagonal = t, replace(problem, smooth=DiagonalQuadratic(self.values))
+        self.block = max(_BLOCK_NUMBERS // len(self.stationary), 64)
+        self.t_start, self.diagonal = t, replace(problem, smooth=DiagonalQuadratic(self.values))
         self.modes = _modes(system.flow, self.values, t, end)
 
     def advance(self, times: Array) -> Array:
         rows, slopes = self._states(times)
-        checked = (0, -1) if self.t == self.began else (-1,)
+        checked = (0, -1) if self.t == self.t_start else (-1,)
         if not all(self.system.is_field(times[i], rows[i], slopes[i]) for i in checked):
             self.stop = Stop.MISMATCH
             return rows[:0]
-        if self.still.any():
+        if self.stationary.any():
             is_point = [name in self.system.capabilities.points for name in self.system.flow.variables]
-            rows += np.outer(is_point, self.still).ravel()
+            rows += np.outer(is_point, self.stationary).ravel()
         self.t, self.y = times[-1], rows[-1]
         return rows
 
@@ -303,14 +315,14 @@ class ExactStepper(Stepper):
         """The moving part of the states, one a row, and the closed form's slopes at the first and the last."""
         ends, flow = [0, -1], self.system.flow
         if self.modes is None:
-            decayed = np.exp(-np.outer(times - self.began, self.values))
-            return decayed @ self.shares.T, -(decayed[ends] * self.values) @ self.shares.T
+            decayed = np.exp(-np.outer(times - self.t_start, self.values))
+            return decayed @ self.components.T, -(decayed[ends] * self.values) @ self.components.T
         # The state is linear in X and X', so it is formed mode by mode and rotated back once.
         x, v = self.modes(times)
-        rows = np.empty((len(times), self.system.count, len(self.still)))
+        rows = np.empty((len(times), self.system.count, len(self.stationary)))
         for i, modes in enumerate(flow.state_from(times, x, v, self.diagonal)):
-            np.matmul(modes.T, self.shares.T, out=rows[:, i])
-        slopes = self.shares @ _claimed_field(flow, times[ends], x[:, ends], v[:, ends], self.diagonal)
+            np.matmul(modes.T, self.components.T, out=rows[:, i])
+        slopes = self.components @ _claimed_field(flow, times[ends], x[:, ends], v[:, ends], self.diagonal)
         return rows.reshape(len(times), -1), slopes.reshape(-1, len(ends)).T
 
     def error(self, times: Array, states: Array) -> Array:

@@ -20,7 +20,7 @@ from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.solvers.system import System
 
 _FIRST_STEP = 1e-3  # as a fraction of 1/√L
-_USUAL_SPAN = 100.0  # over which a flow is checked if its horizon is not known
+_DEFAULT_SPAN = 100.0  # over which a flow is checked if its horizon is not known
 
 
 def to_scipy(flow: Flow, problem: Problem) -> tuple[Callable[[float, Array], Array], Array]:
@@ -97,8 +97,8 @@ def solve_jax(
 ) -> JaxPath:
     """A pure solve that `jit`, `vmap` and `grad` pass through, in the flow's parameters, `t` and `x0`.
 
-    It needs JAX's float64, and it marks no floor. A step ends on each of the times if the flow's field may hide
-    something between them.
+    It needs JAX's float64, and it gives no error bars. A step ends on each of the times if the flow's field may not be
+    smooth in t between them.
 
     Args:
         flow: Any that does not switch.
@@ -166,11 +166,11 @@ def _checked(flow: Flow, t: Any = None) -> Flow:
     """The flow to integrate through the times t, or over a usual horizon if they are not known."""
     if is_traced(flow.t0):
         return flow
-    return flow._checked_over(np.union1d(flow.t0, flow.t0 + _USUAL_SPAN if t is None else t))
+    return flow._checked_over(np.union1d(flow.t0, flow.t0 + _DEFAULT_SPAN if t is None else t))
 
 
 def _with_plain_numbers(flow: Flow) -> Flow:
-    """The flow with 1 for each parameter that is being traced, so that it can be tried."""
+    """The flow with 1 for each parameter that is being traced, so that it can run on NumPy arrays."""
     numbers, skeleton = split(flow)
     plain: Flow = join([np.ones(np.shape(number))[()] if is_traced(number) else number for number in numbers], skeleton)
     return plain
@@ -182,8 +182,8 @@ def _may_be_forced(flow: Flow, problem: Problem, t: Any, is_concrete: bool) -> b
     if not is_concrete:
         return True
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        times, can = np.union1d(flow.t0, t), _with_plain_numbers(flow).capabilities(problem.objective())
-        return len(find_tstops(times, can, flow.t_end)) > 0
+        times, capabilities = np.union1d(flow.t0, t), _with_plain_numbers(flow).capabilities(problem.objective())
+        return len(find_tstops(times, capabilities, flow.t_end)) > 0
 
 
 def _require_no_switches(flow: Flow, problem: Problem) -> SolverObjective:

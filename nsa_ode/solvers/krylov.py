@@ -1,7 +1,8 @@
 """An implicit solver for states too large for a Jacobian: BDF of orders 1 to 5, with Newton's method and GMRES.
 
-SciPy's own BDF must factorise a matrix. This one keeps its last few points, and takes every formula from the
-polynomial through them, so its steps may have any length.
+SciPy's own BDF must factorise a matrix. This one needs only Jacobian-vector products. It is the variable-coefficient
+form (Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, III.5): every formula comes from the
+polynomial through the last few points, so the steps may have any length.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from nsa_ode.solvers.linear_structure import Jacobian
 
 _MAX_ORDER = 5  # beyond it the formulas are hardly stable
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.8, 0.2, 3.0  # on a change of the step
-_NEWTON_STEPS, _NEWTON_TOLERANCE = 4, 0.03  # the latter as a share of the step's
+_NEWTON_STEPS, _NEWTON_TOLERANCE = 4, 0.03  # the latter is relative to the step's tolerance
 _GMRES = {"rtol": 1e-4, "restart": 60, "maxiter": 10}
 
 
@@ -60,7 +61,7 @@ class KrylovBDF(OdeSolver):  # type: ignore[misc]
         super().__init__(field, t, y, end, vectorized=False)
         self.jacobian, self.atol, self.max_step = jacobian, atol, np.inf
         self.length, self.order, self.equal_steps = first_step, 1, 0
-        # The latest point comes first. The one before the start is made up, to give the first prediction a slope.
+        # The latest point comes first. The one before the start is extrapolated, to give the first prediction a slope.
         self.nodes = np.array([t, t - first_step])
         self.values = np.array([y, y - first_step * field(t, y)])
 
@@ -101,9 +102,9 @@ class KrylovBDF(OdeSolver):  # type: ignore[misc]
         return None
 
     def _error(self, t: float, y: Array, order: int) -> float:
-        """What the step's error would be at this order, as a share of the tolerance."""
-        miss = norm(y - self._predicted(t, order)) * self._weight(t, order) / (t - self.nodes[order])
-        return float(miss / (norm(self.atol) + EPS * norm(y)))
+        """What the step's error would be at this order, relative to the tolerance."""
+        error = norm(y - self._predicted(t, order)) * self._weight(t, order) / (t - self.nodes[order])
+        return float(error / (norm(self.atol) + EPS * norm(y)))
 
     @staticmethod
     def _factor(error: float, order: int) -> float:

@@ -1,11 +1,14 @@
-"""A flow's coefficients, read by running its own `vector_field` on linear forms.
+"""The linear part of a flow: its coefficients if it is linear in one gradient, and otherwise its Jacobian.
 
-A form allows sums and scalar multiples, and nothing else. So a field that runs on forms is taken to be
+`LinearTracer` runs the flow's own `vector_field` on linear forms, which allow only sums and scalar multiples. A field
+that runs on them has the `LinearStructure`
 
     y' = drift·y + gain·force,   force = ∇f(point·y) + ∇²f(point·y)·(direction·y),
 
-with coefficients that depend on time alone. Any other field raises on the way, and is not read. Since code may tell a
-form from an array, what was read is held against a real call on every window.
+with scalar coefficients that depend on t alone. Any other field raises on the way. Since code may tell a form from an
+array, the structure is checked against a real call on every window. Collocation and the exact backend rest on it.
+
+Stiffness detection and the SDE's step size need only rates, for any flow. They apply the field to test vectors.
 """
 
 from collections.abc import Callable
@@ -20,24 +23,24 @@ from discretizations.core.verification import AGREEMENT, agree, irregular
 from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.system import System
 
-# The weight of each variable, by its place in the state: one number, or one for each time. A zero may be left out.
+# The weight of each variable, by its index in the state: one number, or one for each time. A zero may be left out.
 Weights: TypeAlias = dict[int, Scalar]
 
-_GRADIENT, _HESSIAN = -1, -2  # the places of the two answers that f gives
+_GRADIENT, _HESSIAN = -1, -2  # the keys of ∇f and of the Hessian-vector product
 _FIRST_VARIABLE: Weights = {0: 1.0}
 
 Jacobian = Callable[[Array], Array]  # from directions, one a column, to the changes of the field along them
 
 _POWER_ITERATIONS = 4
-_DIFFERENCE = 10 * EPS**0.5  # the length of a difference, as a share of the state: rounding and bending balance
+_DIFFERENCE = 10 * EPS**0.5  # relative to the state: near √ε, where rounding and truncation errors balance
 
 
 class LinearStructure(NamedTuple):
-    """Those of the equation above."""
+    """The coefficients of the equation above, at some times."""
 
     drift: list[Weights]  # of each variable's slope
     gain: Weights
-    point: Weights | None  # unless it is the first variable itself
+    point: Weights | None  # None if it is the first variable itself
     direction: Weights | None  # None if the field does not use the Hessian
 
     def at_last_time(self) -> Array:
@@ -45,8 +48,8 @@ class LinearStructure(NamedTuple):
         count = len(self.drift)
         matrix = np.zeros((count + 2, count + 1))
         for i, weights in enumerate([*self.drift, self.point or _FIRST_VARIABLE, self.direction or {}]):
-            for place, weight in weights.items():
-                matrix[i, place] = _last(weight)
+            for index, weight in weights.items():
+                matrix[i, index] = _last(weight)
         for i, weight in self.gain.items():
             matrix[i, count] = _last(weight)
         return matrix
@@ -75,15 +78,15 @@ class _LinearForm:
         if isinstance(other, int | float) and other == 0:  # as `sum` begins, or a term that is switched off
             return self
         total = self.weights.copy()
-        for place, weight in other.weights.items():
-            total[place] = total[place] + weight if place in total else weight
+        for index, weight in other.weights.items():
+            total[index] = total[index] + weight if index in total else weight
         return _LinearForm(total, self.times)
 
     def __sub__(self, other: "_LinearForm") -> "_LinearForm":
         return self + -other
 
     def __neg__(self) -> "_LinearForm":
-        return _LinearForm({place: -weight for place, weight in self.weights.items()}, self.times)
+        return _LinearForm({index: -weight for index, weight in self.weights.items()}, self.times)
 
     def __mul__(self, factor: Scalar) -> "_LinearForm":
         if isinstance(factor, int | float):
@@ -91,7 +94,7 @@ class _LinearForm:
                 return _LinearForm({}, self.times)
         elif not isinstance(factor, np.ndarray | np.generic) or factor.shape not in ((), self.times):
             raise TypeError("Only a number, or one for each time, treats all the axes of x alike.")
-        return _LinearForm({place: weight * factor for place, weight in self.weights.items()}, self.times)
+        return _LinearForm({index: weight * factor for index, weight in self.weights.items()}, self.times)
 
     def __truediv__(self, divisor: Scalar) -> "_LinearForm":
         return self * (1 / divisor)
@@ -111,7 +114,7 @@ class _LinearForm:
 
 @dataclass(eq=False)
 class _OracleRecorder(Smooth):
-    """Stands in for f, and notes where the field asks about it."""
+    """Takes the place of f, and records the arguments of its derivatives."""
 
     point: Weights | None = None
     direction: Weights | None = None
@@ -145,62 +148,64 @@ class _LocalModel(Smooth):
 
 def _only(earlier: Weights | None, weights: Weights) -> Weights:
     if _GRADIENT in weights or _HESSIAN in weights or not (earlier is None or _are_equal(earlier, weights)):
-        raise TypeError("The field asks about f at several points, or at one that depends on an answer.")
+        raise TypeError("The field evaluates f at several points, or at one that depends on a derivative of f.")
     return weights
 
 
 def _are_equal(one: Weights, other: Weights) -> bool:
     if one is other:
         return True
-    return one.keys() == other.keys() and all(np.all(one[place] == other[place]) for place in one)
+    return one.keys() == other.keys() and all(np.all(one[index] == other[index]) for index in one)
 
 
 def has_linear_structure(system: System) -> bool:
-    """Whether the field can be read as it starts. One that branches on time may still cease to be."""
-    can = system.capabilities
-    if not can.linear or can.catches or set(system.spec.shapes) != {system.problem.x0.shape}:
+    """Whether the field has one near its start. A field that branches on t may still lose it later."""
+    capabilities = system.capabilities
+    if not capabilities.linear or capabilities.catches or set(system.spec.shapes) != {system.problem.x0.shape}:
         return False
     times = system.flow.t0 + system.fastest_timescale() * np.array([0.5, 1.0])
 
-    def reads() -> bool:
-        reader, (force, *state) = LinearTracer(system), irregular(1 + system.count, system.problem.x0.size)
-        coefficients = reader.at(times)
-        return coefficients is not None and reader.is_real(coefficients, times[-1], np.ravel(state), force)
+    def traces() -> bool:
+        tracer, (force, *state) = LinearTracer(system), irregular(1 + system.count, system.problem.x0.size)
+        coefficients = tracer.at(times)
+        return coefficients is not None and tracer.is_real(coefficients, times[-1], np.ravel(state), force)
 
-    return can.remembered("readable", np.append(times, system.problem.L), lambda: bool(can.tried(reads)))
+    return capabilities.remembered(
+        "readable", np.append(times, system.problem.L), lambda: bool(capabilities.tried(traces))
+    )
 
 
 class LinearTracer:
-    """Reads the coefficients of a pure flow whose variables are all vectors like x."""
+    """Traces the `LinearStructure` of a pure flow whose variables are all vectors like x."""
 
     def __init__(self, system: System) -> None:
         self._flow, self._batches = system.flow, system.batches
         self._local_model = _LocalModel(system.problem.smooth, system.problem.x0, system.problem.x0)
         self._real = system.with_smooth(self._local_model)
-        self._questions = _OracleRecorder()
-        self._problem = replace(system.problem, smooth=self._questions)
+        self._recorder = _OracleRecorder()
+        self._problem = replace(system.problem, smooth=self._recorder)
         self._units: list[Weights] = [_FIRST_VARIABLE]
-        self._units.extend({place: 1.0} for place in range(1, system.count))
+        self._units.extend({index: 1.0} for index in range(1, system.count))
 
     def at(self, times: Array) -> LinearStructure | None:
-        """The coefficients, or None if the field is not of the form that can be read."""
+        """The structure at these times, or None if the field has none."""
         try:
             if self._batches:
                 *slopes, point, direction = self._traced(times)
             else:
                 *slopes, point, direction = map(_stacked, zip(*map(self._traced, times), strict=True))
-        except Exception:  # code fails on a form in any number of ways; a fault of its own will show on numbers
+        except Exception:  # user code can fail on a form in any way; a real bug will show again on arrays
             return None
-        drift = [{place: weight for place, weight in slope.items() if place >= 0} for slope in slopes]
-        gain = {place: slope[_GRADIENT] for place, slope in enumerate(slopes) if _GRADIENT in slope}
-        damping = {place: slope[_HESSIAN] for place, slope in enumerate(slopes) if _HESSIAN in slope}
+        drift = [{index: weight for index, weight in slope.items() if index >= 0} for slope in slopes]
+        gain = {index: slope[_GRADIENT] for index, slope in enumerate(slopes) if _GRADIENT in slope}
+        damping = {index: slope[_HESSIAN] for index, slope in enumerate(slopes) if _HESSIAN in slope}
         elsewhere = None if _are_equal(point, _FIRST_VARIABLE) else point
         if not damping or not direction:
             return LinearStructure(drift, gain, elsewhere, None)
         ratio = _ratio(damping, gain)
         if ratio is None:
             return None
-        return LinearStructure(drift, gain, elsewhere, {place: ratio * weight for place, weight in direction.items()})
+        return LinearStructure(drift, gain, elsewhere, {index: ratio * weight for index, weight in direction.items()})
 
     def is_real(self, structure: LinearStructure, t: float, y: Array, force: Array) -> bool:
         """Whether a real call at (t, y) gives the slope that the structure predicts at its last time, which is t."""
@@ -216,26 +221,26 @@ class LinearTracer:
 
     def _traced(self, t: Scalar) -> list[Weights]:
         """The weights of each variable's slope, then those of the point and of the direction."""
-        asked, count = self._questions, len(self._units)
-        asked.point = asked.direction = None
+        recorder, count = self._recorder, len(self._units)
+        recorder.point = recorder.direction = None
         state = tuple([_LinearForm(unit, np.shape(t)) for unit in self._units])
         slopes = self._flow.vector_field(t, state[0] if count == 1 else state, self._problem)
         weights = [slopes.weights] if count == 1 else [slope.weights for slope in slopes]
-        if not asked.point or len(weights) != count:
+        if not recorder.point or len(weights) != count:
             raise TypeError("The field does not use f, or does not give one slope for each variable.")
-        return [*weights, asked.point, asked.direction or {}]
+        return [*weights, recorder.point, recorder.direction or {}]
 
 
 def _stacked(at_each_time: tuple[Weights, ...]) -> Weights:
-    places = sorted(set().union(*at_each_time))
-    return {place: np.array([weights.get(place, 0.0) for weights in at_each_time]) for place in places}
+    indices = sorted(set().union(*at_each_time))
+    return {index: np.array([weights.get(index, 0.0) for weights in at_each_time]) for index in indices}
 
 
 def _ratio(damping: Weights, gain: Weights) -> Scalar | None:
-    """The Hessian's term joins the force if it enters the variables in the same proportions as the gradient."""
+    """damping/gain, if it is the same for all variables. Only then can the Hessian's term be part of the force."""
     if damping.keys() != gain.keys():
         return None
-    ratio, *others = (np.divide(damping[place], gain[place]) for place in gain)
+    ratio, *others = (np.divide(damping[index], gain[index]) for index in gain)
     is_common = np.isfinite(ratio).all() and all(np.all(abs(one - ratio) <= 4 * EPS * abs(ratio)) for one in others)
     return ratio if is_common else None
 
@@ -295,7 +300,7 @@ def is_affine(system: System) -> bool:
 
 
 def jacobian(system: System, t: float, y: Array, tolerance: Tolerance) -> Jacobian:
-    """For a linear flow, the same flow on f's tangent quadratic. For any other, differences.
+    """The field's Jacobian at (t, y): exact for an affine flow, by Hessian-vector products, and else by differences.
 
     What is not finite counts as zero, so that a solver shortens its step and does not fail in its linear algebra.
     """
@@ -315,12 +320,16 @@ def jacobian(system: System, t: float, y: Array, tolerance: Tolerance) -> Jacobi
 
 
 def generic_direction(size: int) -> Array:
+    """A fixed start for the power method, with no symmetry."""
     direction: Array = np.cos(np.arange(size) ** 2.0)[:, None]
     return direction
 
 
 def fastest_mode(derivative: Jacobian, guess: Array) -> tuple[float, Array]:
-    """Its rate and direction, by the power method. Position and velocity take turns to grow, so two growths count."""
+    """The spectral radius and its direction, by the power method.
+
+    Position and velocity grow in turns, so the estimate is the geometric mean of the last two growth factors.
+    """
     direction, growths = guess / norm(guess), []
     for _ in range(_POWER_ITERATIONS):
         direction = derivative(direction)

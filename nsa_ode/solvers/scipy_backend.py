@@ -1,4 +1,7 @@
-"""SciPy's solvers, stepped one step at a time so that the tolerance can follow the solution."""
+"""SciPy's solvers, stepped one step at a time so that the tolerance can follow the solution.
+
+By default DOP853 runs, and BDF takes over while the step size of DOP853 is limited by stability.
+"""
 
 import sys
 import threading
@@ -26,17 +29,17 @@ DENSE_STATE = 1000  # the largest state for which a Jacobian is formed
 _KRYLOV_COST = 10.0  # an implicit step without a Jacobian takes a hundred gradients, an explicit one a dozen
 _PAUSE = 1000  # steps between chances to report progress
 _NO_RTOL = 101 * EPS  # the least that SciPy takes. The whole tolerance is passed as atol, on the norm of the state
-_AFTER_OPENING = 1e-2  # an implicit solver's first step, as a share of the flow's quickest time
-_GUARD_SHARES = np.linspace(0, 1, 9)  # where a guard is looked at in a step of DOP853, since those are long
-_SHARP_CUT = 0.5  # a smooth path seldom makes DOP853 cut a step to less than this share of its plan, and a kink does
-_SUBSTEPS = 2  # by which a step that may hold a kink is taken again
-_KINK_SAFETY = 3  # those steps have an error too
+_FIRST_IMPLICIT_STEP = 1e-2  # an implicit solver's first step, as a fraction of the flow's fastest timescale
+_GUARD_POINTS = np.linspace(0, 1, 9)  # where the guard is evaluated in a step of DOP853, since those are long
+_SHARP_CUT = 0.5  # DOP853 seldom cuts a planned step to less than this fraction, except at a kink
+_SUBSTEPS = 2  # the parts in which a step that may hold a kink is repeated
+_KINK_SAFETY = 3  # a safety factor, since those parts have an error too
 _LSODA_LOCK = threading.RLock()  # its C code is not safe in two threads at once
 _ODEPACK_MODULES = ("scipy.integrate._odepack_py", "scipy.integrate._ode")  # behind odeint, ode and LSODA
 
-_EXPLICIT_TRIAL, _IMPLICIT_TRIAL = 40, 200  # steps between two judgements; an implicit solver starts slowly
+_EXPLICIT_TRIAL, _IMPLICIT_TRIAL = 40, 200  # steps between two tests for stiffness; an implicit solver starts slowly
 _AT_STABILITY_LIMIT = 2.5  # step × fastest rate: DOP853 is stable up to 6, and accurate only well below that
-_STEPS_WORTH_SAVING = 500  # explicit steps still to come, for each unit of an implicit step's cost
+_STEPS_WORTH_SAVING = 500  # switch only if the explicit steps still to come exceed this × an implicit step's cost
 
 
 class ScipyStepper(Stepper):
@@ -44,29 +47,31 @@ class ScipyStepper(Stepper):
 
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
-        self.asked = SWITCHING if name == "LSODA" and not _suits_lsoda(system, t, y) else name
-        self._shares = 1 / (tolerance.weights * y.size**0.5)  # of each entry in the tolerance
-        self.atol = tolerance.at(y) * self._shares
+        self.requested = SWITCHING if name == "LSODA" and not _suits_lsoda(system, t, y) else name
+        self._atol_factors = 1 / (
+            tolerance.weights * y.size**0.5
+        )  # from the tolerance on the norm to each entry's atol
+        self.atol = tolerance.at(y) * self._atol_factors
         self._interpolant: Any = None
         self._kink_before = -np.inf  # a step that was planned to end here had to be cut sharply
-        self.watch: _StiffnessDetector | None = None
+        self.stiffness: _StiffnessDetector | None = None
         self._is_limited = system.is_forced or system.max_step < np.inf
-        # An implicit solver takes r/t for stiffness, and LSODA may never raise its step again, so DOP853 opens.
-        opened = singular_layer_end(system)
-        self.opening = opened if system.flow.t0 < t < opened and name != "DOP853" else np.inf
-        if self.opening < np.inf:
-            self._launch("DOP853")
+        # An implicit solver takes r/t for stiffness, and LSODA may never raise its step again. So start with DOP853.
+        layer_end = singular_layer_end(system)
+        self.explicit_until = layer_end if system.flow.t0 < t < layer_end and name != "DOP853" else np.inf
+        if self.explicit_until < np.inf:
+            self._start("DOP853")
         else:
-            self._open()
+            self._start_requested()
 
-    def _open(self) -> None:
-        self.opening = np.inf
-        if self.asked == SWITCHING:
+    def _start_requested(self) -> None:
+        self.explicit_until = np.inf
+        if self.requested == SWITCHING:
             cost = 1.0 if self.y.size <= DENSE_STATE else _KRYLOV_COST
-            self.watch = _StiffnessDetector(self.system, self.tolerance, self.t, self.end, cost)
-        self._launch("DOP853" if self.asked == SWITCHING else self.asked)
+            self.stiffness = _StiffnessDetector(self.system, self.tolerance, self.t, self.end, cost)
+        self._start("DOP853" if self.requested == SWITCHING else self.requested)
 
-    def _launch(self, kind: str) -> None:
+    def _start(self, kind: str) -> None:
         from scipy import integrate
 
         system, t, y = self.system, self.t, self.y
@@ -77,37 +82,39 @@ class ScipyStepper(Stepper):
         if kind != "DOP853" and y.size > DENSE_STATE:
             from nsa_ode.solvers.krylov import KrylovBDF
 
-            self.solver, title = (
-                KrylovBDF(system.field, t, y, self.end, derivative, self.atol, first_step),
-                "BDF with GMRES",
-            )
+            self.solver = KrylovBDF(system.field, t, y, self.end, derivative, self.atol, first_step)
+            title = "BDF with GMRES"
         else:
             if kind in ("BDF", "Radau") or (kind == "LSODA" and is_affine(system)):
                 options["jac"] = lambda at, state: derivative(at, state)(np.eye(y.size))
             self.solver = getattr(integrate, kind)(system.field, t, y, self.end, max_step=system.max_step, **options)
         if kind == "LSODA":
-            _free_work_arrays_with(self.solver)
+            _free_lsoda_work_array(self.solver)
         self.solver.atol = self.atol  # the same array, so that a change to it is seen
         self.kind, self._counted = kind, 0
-        if self.asked != SWITCHING:
-            self.name = title if self.opening == np.inf else self.name
+        if self.requested != SWITCHING:
+            self.name = title if self.explicit_until == np.inf else self.name
         elif kind != "DOP853":
             self.name = f"DOP853 (stiff: {title})"
         elif "stiff" not in self.name:
             self.name = kind
 
     def inherit_step_size(self, previous: Stepper) -> None:
-        if isinstance(previous, ScipyStepper) and previous.kind == self.kind == "DOP853" and self.opening == np.inf:
+        if (
+            isinstance(previous, ScipyStepper)
+            and previous.kind == self.kind == "DOP853"
+            and self.explicit_until == np.inf
+        ):
             self.step_size = previous.solver.step_size
-            self._launch("DOP853")
+            self._start("DOP853")
 
     def advance(self, times: Array) -> Array:
         rows, done, pause = [np.empty((0, self.y.size))], 0, self.steps + _PAUSE
-        with _LSODA_LOCK if self.asked == "LSODA" else nullcontext():
+        with _LSODA_LOCK if self.requested == "LSODA" else nullcontext():
             while done < len(times):
                 if self.t >= times[done]:
                     reached = int(times.searchsorted(self.t, side="right"))
-                    rows.append(self._last_step()(times[done:reached]).T)
+                    rows.append(self._dense_output()(times[done:reached]).T)
                     done = reached
                 elif self.stop or self.steps >= pause:
                     break
@@ -127,7 +134,7 @@ class ScipyStepper(Stepper):
         except RuntimeError as error:  # before SciPy 1.17, an LSODA that has started since this one spoils it
             if type(error).__name__ != "IntegratorConcurrencyError":
                 raise
-            self._launch(self.kind)
+            self._start(self.kind)
             self.solver.step()
         except UserWarning as warning:  # LSODA warns when it fails, and the user may have made warnings errors
             if not str(warning).startswith("lsoda"):
@@ -151,7 +158,7 @@ class ScipyStepper(Stepper):
         elif size < self.tolerance.arrival:
             self.stop = Stop.ARRIVED
         elif self.kind == "DOP853" or self.steps % 4 == 0:  # the others' steps are short, and the state changes little
-            self.atol[:] = self.tolerance.at(self.y) * self._shares
+            self.atol[:] = self.tolerance.at(self.y) * self._atol_factors
 
     def _measure_step_error(self) -> None:
         """Take the last step again in parts. Across a kink, DOP853's own estimate may be a thousand times too small."""
@@ -167,30 +174,34 @@ class ScipyStepper(Stepper):
             self.excess_error += _KINK_SAFETY * float(error)
 
     def _change_solver_if_due(self) -> None:
-        if self.t > self.opening:
-            self.step_size = _AFTER_OPENING * self.system.fastest_timescale()
-            self._open()
-        elif self.watch is not None and self.watch.changes_after_step(self.t, self.y):
+        if self.t > self.explicit_until:
+            self.step_size = _FIRST_IMPLICIT_STEP * self.system.fastest_timescale()
+            self._start_requested()
+        elif self.stiffness is not None and self.stiffness.changes_after_step(self.t, self.y):
             self.step_size = self.solver.step_size
-            self._launch("BDF" if self.watch.is_stiff else "DOP853")
+            self._start("BDF" if self.stiffness.is_stiff else "DOP853")
 
     def _found_event(self, before: float) -> bool:
         """Whether the guard turned positive in the last step. If so, go back to the moment that it did."""
-        shares = _GUARD_SHARES if self.kind == "DOP853" else _GUARD_SHARES[:: len(_GUARD_SHARES) - 1]
-        event = first_event(self.system, before + shares * (self.t - before), self._last_step())
+        fractions = _GUARD_POINTS if self.kind == "DOP853" else _GUARD_POINTS[:: len(_GUARD_POINTS) - 1]
+        event = first_event(self.system, before + fractions * (self.t - before), self._dense_output())
         if event is not None:
-            self.t, self.y = event, self._last_step()(event)
+            self.t, self.y = event, self._dense_output()(event)
         return event is not None
 
-    def _last_step(self) -> Any:
+    def _dense_output(self) -> Any:
         """Its interpolant, which costs DOP853 three more slopes."""
         if self._interpolant is None:
             self._interpolant = self.solver.dense_output()
         return self._interpolant
 
 
-def _free_work_arrays_with(solver: Any) -> None:
-    """SciPy 1.17's LSODA never lets go of its n × n work array. Where that can be found, it is emptied at the end."""
+def _free_lsoda_work_array(solver: Any) -> None:
+    """Empty LSODA's n × n work array, to which SciPy 1.17 keeps a reference for good, once the solver is gone.
+
+    That leaks 8n² bytes for each solver, or 8 MB at n = 1000, and a sweep or a switched flow makes thousands of them.
+    No public call frees it. If the private attribute moves, this does nothing.
+    """
     work = getattr(getattr(getattr(solver, "_lsoda_solver", None), "_integrator", None), "rwork", None)
     if isinstance(work, np.ndarray) and work.flags.owndata:
         weakref.finalize(solver, work.resize, 0, refcheck=False)
@@ -220,7 +231,11 @@ def _modules_run_by_field(system: System, t: float, y: Array) -> set[str]:
 
 
 class _StiffnessDetector:
-    """`cost` is that of an implicit step, in explicit ones."""
+    """Decides when to change between DOP853 and BDF. `cost` is that of an implicit step, in explicit ones.
+
+    The problem is stiff if step size × spectral radius is near the explicit method's limit of stability (Hairer and
+    Wanner, Solving Ordinary Differential Equations II, IV.2), and stays so while the implicit steps are the longer.
+    """
 
     def __init__(self, system: System, tolerance: Tolerance, t: float, end: float, cost: float) -> None:
         self.system, self.tolerance, self.end, self.cost = system, tolerance, end, cost

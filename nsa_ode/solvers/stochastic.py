@@ -1,10 +1,11 @@
-"""The SDE of a flow that is linear in the gradient: wherever it has ∇f·dt, it gets ∇f·dt + c·dW.
+"""Gradient noise, and the SDE of a flow under it: wherever the flow has ∇f·dt, it gets ∇f·dt + c·dW.
 
-Within each of its steps W is taken to be linear, so that the noise is a constant error in the gradient, and diffrax
-steps the flow itself. Noise that depends on X is held at the step's midpoint, as foreseen without noise, which gives
-Itô's reading.
+A draw of the noise has one column for each path. It is the gradient's error itself or, `by_rows`, the change in each
+data row's weight from 1.
 
-A draw has one column for each path. It is the error itself or, `by_rows`, the change in each row's weight from 1.
+Within each step W is taken to be linear (the Wong-Zakai approximation), so that the noise is a constant error in the
+gradient, and Tsit5 steps the flow itself. Noise that depends on X is evaluated at the step's midpoint as predicted
+without noise, which gives the Itô integral. JAX is imported only when an SDE is solved.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,9 +30,10 @@ from nsa_ode.solvers.linear_structure import mode_matrices
 from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.solvers.system import System
 
-# A step is measured in radians: its length times the flow's fastest rate. Averaging the noise over a step of r
-# radians loses r²/12 of the fastest mode's variance, which P paths know to √(2/P). This share of that is allowed.
-_BIAS_SHARE = 0.1
+# A step is measured in radians: its length times the fastest rate of the flow. Averaging the noise over r radians
+# loses r²/12 of the variance of the fastest mode. P paths estimate a variance to √(2/P), and the bias may be this
+# fraction of that.
+_BIAS_FRACTION = 0.1
 _MAX_RADIANS = 0.5
 _START_RTOL = 1e-8  # of the Euler step off a start that may be singular: far below any sampling error
 _RATE_SAMPLES = 200  # the rate goes as a power of t, so on a geometric grid few samples give its integral
@@ -129,19 +131,19 @@ def _spectral_radii(system: System, times: Array) -> Array:
 
 def plan(system: System, times: Array, paths: int) -> SDEGrid:
     """Steps that end on all the `times`, which are not before t₀, and are short enough for so many paths."""
-    start, ages = float(system.flow.t0), times - system.flow.t0
-    if not ages[-1]:
+    start, elapsed = float(system.flow.t0), times - system.flow.t0
+    if not elapsed[-1]:
         return SDEGrid(np.array([start]), np.zeros(len(times), dtype=int))
-    grid = np.geomspace(start_offset(ages[ages > 0][0], _START_RTOL), ages[-1], _RATE_SAMPLES)
-    rates = _spectral_radii(system, start + grid) + 1 / ages[-1]  # never zero, so that `turned` has an inverse
-    turned = np.append(0, np.cumsum(np.diff(grid) * (rates[1:] + rates[:-1]) / 2))
-    marks = np.interp(np.append(0, ages), grid, turned)
-    radians = min(_MAX_RADIANS, (12 * _BIAS_SHARE * (2 / paths) ** 0.5) ** 0.5)
-    counts = np.ceil(np.diff(marks) / radians)
+    grid = np.geomspace(start_offset(elapsed[elapsed > 0][0], _START_RTOL), elapsed[-1], _RATE_SAMPLES)
+    rates = _spectral_radii(system, start + grid) + 1 / elapsed[-1]  # never zero, so that `phase` has an inverse
+    phase = np.append(0, np.cumsum(np.diff(grid) * (rates[1:] + rates[:-1]) / 2))
+    phases = np.interp(np.append(0, elapsed), grid, phase)
+    radians = min(_MAX_RADIANS, (12 * _BIAS_FRACTION * (2 / paths) ** 0.5) ** 0.5)
+    counts = np.ceil(np.diff(phases) / radians)
     require_at_most("The number of the SDE's steps", counts.sum(), MAX_SOLVER_STEPS, "Take fewer or shorter steps.")
     reached = np.cumsum(counts).astype(int)
-    edge_marks = np.interp(np.arange(reached[-1] + 1), np.append(0, reached), marks)
-    return SDEGrid(start + np.interp(edge_marks, turned, grid), reached)
+    edge_phases = np.interp(np.arange(reached[-1] + 1), np.append(0, reached), phases)
+    return SDEGrid(start + np.interp(edge_phases, phase, grid), reached)
 
 
 def _draws(schedule: SDEGrid, noise: Noise, paths: int, seed: np.random.SeedSequence) -> Iterator[Array]:
@@ -184,7 +186,7 @@ def _sde_terms(flow: Flow, problem: SolverObjective) -> _SDETerms:
 
 
 def _advance(terms: _SDETerms, n: int, by_rows: bool, y: Array, edges: Array, draws: Array) -> tuple[Array, Array]:
-    """The states after each step, and each step's estimated error as a share of its move."""
+    """The states after each step, and each step's estimated error relative to its length."""
     import diffrax
     import jax
     import jax.numpy as jnp
@@ -195,12 +197,12 @@ def _advance(terms: _SDETerms, n: int, by_rows: bool, y: Array, edges: Array, dr
         begin, end, error = inputs
         if by_rows:
             middle = (begin + end) / 2
-            foreseen = y + (middle - begin) * terms.field(middle, y, np.zeros((n, y.shape[1])))
-            error = terms.error(middle, foreseen, error)
+            predicted = y + (middle - begin) * terms.field(middle, y, np.zeros((n, y.shape[1])))
+            error = terms.error(middle, predicted, error)
         term = diffrax.ODETerm(cast(Any, terms.field))
         fresh = solver.init(term, begin, end, y, error)  # the noise has changed, so no stage can be used again
-        new, miss, *_ = solver.step(term, begin, end, y, error, fresh, made_jump=True)
-        return new, (new, jnp.linalg.norm(miss) / (jnp.linalg.norm(new - y) + TINY))
+        new, step_error, *_ = solver.step(term, begin, end, y, error, fresh, made_jump=True)
+        return new, (new, jnp.linalg.norm(step_error) / (jnp.linalg.norm(new - y) + TINY))
 
     outcome: tuple[Array, Array] = jax.lax.scan(step, y, (edges[:-1], edges[1:], draws))[1]
     return outcome
@@ -246,7 +248,7 @@ def _called_back(term: OnPaths, problem: SolverObjective, height: int, batches: 
 
 
 class Diffusion:
-    """The paths of a flow under noise. `roughness` is the largest error of a step so far, as a share of its move."""
+    """The paths of a flow under noise. `roughness` is the largest error of a step so far, relative to its length."""
 
     def __init__(self, system: System, traceable: bool, noise: Noise, schedule: SDEGrid) -> None:
         import jax
@@ -255,18 +257,18 @@ class Diffusion:
         self._problem, self._noise, self._schedule = problem, noise, schedule
         self.roughness = 0.0
         self._start = system.start()
-        self._lifted = self._start + (schedule.edges[0] - flow.t0) * system.first_slope(flow.t0, self._start)
-        can, n = system.capabilities, problem.x0.size
+        self._after_euler_step = self._start + (schedule.edges[0] - flow.t0) * system.first_slope(flow.t0, self._start)
+        capabilities, n = system.capabilities, problem.x0.size
         self._system, self._compiled_field = system, None
         self._advance: OnPaths
-        if traceable and can.traceable and (not noise.by_rows or can.traces("report")):
+        if traceable and capabilities.traceable and (not noise.by_rows or capabilities.traces("report")):
             self._advance = compiled(_advance_traced, flow, problem, by_rows=noise.by_rows)
             self._compiled_field = compiled(_field, flow, problem)
         else:
             field, error = _sde_terms(flow, problem)
             terms = _SDETerms(
-                _called_back(field, problem, self._start.size, can.batches),
-                _called_back(error, problem, n, can.takes_batches("report")),
+                _called_back(field, problem, self._start.size, capabilities.batches),
+                _called_back(error, problem, n, capabilities.takes_batches("report")),
             )
             self._advance = jax.jit(partial(_advance, terms, n, noise.by_rows))
 
@@ -283,15 +285,15 @@ class Diffusion:
     def _after_each_step(self, paths: int, seed: np.random.SeedSequence) -> Iterator[Array]:
         # JAX works on the next block while this one is measured.
         taken, edges = 0, self._schedule.edges
-        for (states, misses), _ in pairwise(chain(self._blocks(paths, seed), [(None, None)])):
-            self.roughness = max(self.roughness, float(np.max(np.asarray(misses))))
+        for (states, step_errors), _ in pairwise(chain(self._blocks(paths, seed), [(None, None)])):
+            self.roughness = max(self.roughness, float(np.max(np.asarray(step_errors))))
             block = np.asarray(states)
             taken = min(taken + len(block), len(edges) - 1)
             self._verify(edges[taken], block[-1])
             yield from block
 
     def _verify(self, t: float, states: Array) -> None:
-        """Hold what stands in for the field, compiled or on batches, against a real call on the first path."""
+        """Check the compiled or batched field against a real call on the first path."""
         if self._compiled_field is None:
             slope = self._system.fields(np.full(states.shape[1], t), states)[:, 0]
         else:
@@ -307,13 +309,13 @@ class Diffusion:
         edges, draws = self._schedule.edges, _draws(self._schedule, self._noise, paths, seed)
         width = max(self._start.size, self._problem.width)
         size = int(np.clip(_BLOCK_NUMBERS // (width * paths), 1, _MAX_BLOCK_STEPS))
-        y = np.repeat(self._lifted[:, None], paths, axis=1)
+        y = np.repeat(self._after_euler_step[:, None], paths, axis=1)
         for first in range(0, len(edges) - 1, size):
             # The last block is filled up with steps of no length, so that one program serves all.
             block = np.minimum(np.arange(first, first + size + 1), len(edges) - 1)
             noises = list(islice(draws, size))
             noises += noises[-1:] * (size - len(noises))
             with float64():
-                states, misses = self._advance(y, edges[block], np.array(noises))
+                states, step_errors = self._advance(y, edges[block], np.array(noises))
                 y = states[-1]
-            yield states, misses
+            yield states, step_errors

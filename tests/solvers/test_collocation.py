@@ -98,8 +98,8 @@ def test_stiffness_costs_nothing():
     assert stiff.backend == "collocation" and stiff.evaluations < 3 * mild.evaluations < 5000
 
 
-def test_a_users_flow_is_read_and_anything_else_is_not(softmax):
-    def readable(field):
+def test_a_linear_structure_is_found_only_where_there_is_one(softmax):
+    def is_linear(field):
         class Mine(flows.Flow):
             variables = ("x", "v")
 
@@ -108,12 +108,12 @@ def test_a_users_flow_is_read_and_anything_else_is_not(softmax):
 
         return has_linear_structure(System(Mine(), softmax.objective()))
 
-    assert readable(lambda t, x, v, f: (v, -np.sqrt(1 + t) * v - f.grad(x + v / (1 + t))))
-    assert readable(lambda t, x, v, f: (v - x, -f.hvp(x, v) / 2 - f.grad(x)))
-    assert not readable(lambda t, x, v, f: (v, -v * abs(v) - f.grad(x)))
-    assert not readable(lambda t, x, v, f: (v, -f.grad(x) - f.grad(v)))
-    assert not readable(lambda t, x, v, f: (v, 1 - f.grad(x)))
-    assert not readable(lambda t, x, v, f: (v - f.grad(x), -f.hvp(x, v)))
+    assert is_linear(lambda t, x, v, f: (v, -np.sqrt(1 + t) * v - f.grad(x + v / (1 + t))))
+    assert is_linear(lambda t, x, v, f: (v - x, -f.hvp(x, v) / 2 - f.grad(x)))
+    assert not is_linear(lambda t, x, v, f: (v, -v * abs(v) - f.grad(x)))
+    assert not is_linear(lambda t, x, v, f: (v, -f.grad(x) - f.grad(v)))
+    assert not is_linear(lambda t, x, v, f: (v, 1 - f.grad(x)))
+    assert not is_linear(lambda t, x, v, f: (v - f.grad(x), -f.hvp(x, v)))
 
 
 def test_a_field_that_stops_being_linear_is_followed(softmax):
@@ -159,14 +159,14 @@ def test_a_path_leaves_a_saddle():
 
 
 def test_progress_rises_to_one(softmax):
-    shares = []
-    collocated(flows.SuBoydCandes(), softmax, 3000, progress=shares.append)
-    assert len(shares) > 1 and shares == sorted(shares) and shares[-1] == 1
+    fractions = []
+    collocated(flows.SuBoydCandes(), softmax, 3000, progress=fractions.append)
+    assert len(fractions) > 1 and fractions == sorted(fractions) and fractions[-1] == 1
 
 
 @pytest.mark.parametrize("penalty", [problems.L1Norm(2.0, free=[0]), problems.Box(-0.1, [0.2] * 5 + [np.inf])])
 @pytest.mark.parametrize("kind", [flows.AcceleratedForwardBackward, flows.DualAveraging])
-def test_kinks_end_legs_and_are_no_events(kind, penalty):
+def test_kinks_end_segments_and_are_no_events(kind, penalty):
     problem = graded("logistic").with_penalty(penalty)
     t = np.linspace(0, 30 * problem.L**-0.5, 61)
     path, check = nsa_ode.solve(kind(), problem, t), nsa_ode.solve(kind(), problem, t, backend="scipy", rtol=1e-12)
@@ -174,7 +174,7 @@ def test_kinks_end_legs_and_are_no_events(kind, penalty):
     assert np.all(apart(path, check) <= path.error + check.error) and apart(path, check).max() < 1e-9
 
 
-def test_a_larger_lasso_holds_its_pieces_on_scipy():
+def test_a_larger_lasso_uses_active_sets_on_scipy():
     problem = graded("logistic", columns=40).with_penalty(problems.L1Norm(0.5))
     flow, t = flows.AcceleratedForwardBackward(), np.linspace(0, 30 * problem.L**-0.5, 13)
     path, check = nsa_ode.solve(flow, problem, t), nsa_ode.solve(flow, problem, t, backend="scipy")

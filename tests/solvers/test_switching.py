@@ -82,10 +82,12 @@ def test_at_a_usual_step_algorithm_one_follows_the_damped_flow(name, steps, dist
 
 
 @BACKENDS
-@pytest.mark.parametrize(("flow", "leg"), [(flows.SpeedRestart(), 2.29991), (flows.GradientRestart(), 3.83171)])
-def test_the_first_leg_on_a_parabola(backend, flow, leg):
+@pytest.mark.parametrize(
+    ("flow", "first_restart"), [(flows.SpeedRestart(), 2.29991), (flows.GradientRestart(), 3.83171)]
+)
+def test_the_first_restart_on_a_parabola(backend, flow, first_restart):
     path = nsa_ode.solve(flow, problems.quadratic([[25.0]]), np.linspace(0, 5, 101), backend=backend)
-    assert 5 * path.events[0].t == pytest.approx(leg, abs=1e-5)
+    assert 5 * path.events[0].t == pytest.approx(first_restart, abs=1e-5)
     assert np.all(np.diff(path.gap) <= path.floor[1:])
     if isinstance(flow, flows.GradientRestart):  # it ends on the minimiser, so what is left is error
         assert not path.resolved[path.t > path.events[0].t].any()

@@ -1,21 +1,16 @@
-"""Radau IIA collocation over long windows (Hairer and Wanner, Solving Ordinary Differential Equations II).
+"""Radau IIA collocation of high order (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.5).
 
-On a window the path is the polynomial that obeys the flow at 6 to 36 nodes. Newton's method finds it with one batch of
-gradients an iteration. The method is L-stable, and no node lies at the start, so stiffness and r/t need no care.
+A step is called a window, since it spans many oscillations. On it the solution is the polynomial that satisfies the ODE
+at 6 to 36 nodes. Newton's method finds it with one batch of gradients in each iteration. The method is L-stable, and no
+node lies at a window's start, so neither stiffness nor a singular r/t needs special care.
 
-    window      the nodes, and a polynomial through them
-    reading     a flow's coefficients, read from its own `vector_field`
-    linear      the states at the nodes, as a linear function of the gradients there
-    gradients   those gradients, each time in the cheapest precision that will do
-    forces      the equations of a window for a flow that could be read: the unknowns are the gradients
-    curvature   the frozen Hessian that preconditions them
-    resolvents  the small inverses, one for each of its eigenvalues
-    states      the equations for any other flow: the unknowns are the states
-    newton      the iteration that solves either
-    defect      the check between the nodes, for a flow or an f that is not ours
-    planning    the length and the number of nodes of the next window
-    measures    gaps and gradients at the samples, from those at the nodes
-    stepper     window after window
+    window          the Radau rule, and polynomials on its nodes
+    reduced_system  the equations of a flow with a `LinearStructure`, whose unknowns are the gradients at the nodes
+    full_system     the equations of any other flow, whose unknowns are the states at the nodes
+    newton          the iteration that solves either, and the interface that both offer
+    step_control    the error estimates, and the next window's length and number of nodes
+    dense_output    gaps and gradients at the samples, from the gradients at the nodes
+    stepper         the loop over windows
 """
 
 from nsa_ode.solvers.collocation.reduced_system import hessian_cost

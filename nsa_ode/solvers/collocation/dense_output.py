@@ -1,7 +1,7 @@
-"""Gaps and gradients at the samples, from the gradients that the solve took at the nodes.
+"""Dense output of gaps and gradients, from the gradients that the solve has already evaluated at the nodes.
 
-The gradient is interpolated. The gap is its integral along the path, back from an exact value at the window's end. The
-exact value at the window's start checks both, and a sample for which they are not good enough is measured directly.
+The gradient is interpolated, and f(x(t)) = f(x(end)) − ∫ₜᵉⁿᵈ ∇f·x' ds gives the gap from one exact value. The exact
+value at the window's start checks both. A sample for which they are not accurate enough is evaluated directly.
 """
 
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from discretizations.core.objective import Smooth
 from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.solvers.collocation.window import Window, radau
 
-# What interpolation may add, in units of the effect of a position that is off by the tolerance. A floor allows for 30.
-_SHARE_OF_FLOOR = 3.0
-_ROUNDINGS = 30 * EPS  # of the largest gap in a window
+# The error that interpolation may add, in units of |∇f|·tolerance. The floor of a gap allows for at least 30.
+_ALLOWED_ERROR = 3.0
+_ROUNDINGS = 30 * EPS  # relative to the largest gap in a window
 
 
 class SolvedWindow(NamedTuple):
@@ -41,17 +41,23 @@ class WindowSamples(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InterpolatedObjective(Smooth):
-    """A centred f that answers from the windows when it is asked about the samples `x`, and directly elsewhere."""
+    """A centred f that is interpolated at the samples `x`, and evaluated directly anywhere else."""
 
     problem: SolverObjective
-    stretches: list[WindowSamples]
+    windows: list[WindowSamples]
     x: Array  # one sample a column
 
     def value(self, x: Array) -> Array:
-        return self._measures[0] if self._is_samples(x) else in_batches(self.problem.smooth.value, self._batch, x)
+        return (
+            self._gaps_and_gradients[0]
+            if self._is_samples(x)
+            else in_batches(self.problem.smooth.value, self._batch, x)
+        )
 
     def grad(self, x: Array) -> Array:
-        return self._measures[1] if self._is_samples(x) else in_batches(self.problem.smooth.grad, self._batch, x)
+        return (
+            self._gaps_and_gradients[1] if self._is_samples(x) else in_batches(self.problem.smooth.grad, self._batch, x)
+        )
 
     def hvp(self, x: Array, v: Array) -> Array:
         return in_batches(self.problem.smooth.hvp, self._batch, x, v)
@@ -64,48 +70,48 @@ class InterpolatedObjective(Smooth):
         return x.shape == self.x.shape and np.array_equal(x, self.x)
 
     @cached_property
-    def _measures(self) -> tuple[Array, Array]:
+    def _gaps_and_gradients(self) -> tuple[Array, Array]:
         smooth, (n, count) = self.problem.smooth, self.x.shape
-        gaps, gradients, doubtful = np.empty(count), np.empty((count, n)), np.ones(count, dtype=bool)
-        stretches = [stretch for stretch in self.stretches if len(stretch.times) > _cost_in_samples(stretch.solved)]
-        if stretches:
-            ends: dict[float, Array] = {}  # by their time, since neighbours share one
-            for window, states, *_ in (stretch.solved for stretch in stretches):
+        gaps, gradients, inaccurate = np.empty(count), np.empty((count, n)), np.ones(count, dtype=bool)
+        windows = [samples for samples in self.windows if len(samples.times) > _cost_in_samples(samples.solved)]
+        if windows:
+            ends: dict[float, Array] = {}  # keyed by time, since adjacent windows have one in common
+            for window, states, *_ in (samples.solved for samples in windows):
                 ends[window.start], ends[window.end] = states[0, :n], states[-1, :n]
             values = in_batches(smooth.value, self._batch, np.array(list(ends.values())).T)
             exact = dict(zip(ends, values.tolist(), strict=True))
-            for stretch in stretches:
-                window, rows = stretch.solved.window, stretch.rows
-                doubtful[rows] = self._fill(
-                    stretch, exact[window.start], exact[window.end], gaps[rows], gradients[rows]
+            for samples in windows:
+                window, rows = samples.solved.window, samples.rows
+                inaccurate[rows] = self._fill(
+                    samples, exact[window.start], exact[window.end], gaps[rows], gradients[rows]
                 )
-        if doubtful.any():
-            gaps[doubtful] = in_batches(smooth.value, self._batch, self.x[:, doubtful])
-            gradients[doubtful] = in_batches(smooth.grad, self._batch, self.x[:, doubtful]).T
+        if inaccurate.any():
+            gaps[inaccurate] = in_batches(smooth.value, self._batch, self.x[:, inaccurate])
+            gradients[inaccurate] = in_batches(smooth.grad, self._batch, self.x[:, inaccurate]).T
         return gaps, gradients.T
 
-    def _fill(self, stretch: WindowSamples, first: float, last: float, gaps: Array, gradients: Array) -> Mask:
-        """Write a window's share, given the exact gaps at its ends. Returns where that is not good enough."""
-        window, states, at_nodes, allowed = stretch.solved
+    def _fill(self, samples: WindowSamples, first: float, last: float, gaps: Array, gradients: Array) -> Mask:
+        """Fill in one window's samples, given the exact gaps at its ends. Returns a mask of the inaccurate ones."""
+        window, states, at_nodes, allowed = samples.solved
         x = states[:, : len(self.x)]
         if at_nodes is None:
             at_nodes = self.problem.smooth.grad(x.T).T
-        np.dot(stretch.weights, at_nodes, out=gradients)
+        np.dot(samples.weights, at_nodes, out=gradients)
 
         # The slope of f is a product of two polynomials, so it takes a rule with twice the nodes.
         doubled, moves = _doubled_rule(window.count), x - x[-1]
         slopes = np.einsum("ij,ij->i", doubled.values.dot(at_nodes.dot(moves.T)), doubled.slopes)
         levels = doubled.integral_to_end.dot(slopes)
-        np.dot(Window(window.start, window.end, radau(2 * window.count)).weights(stretch.times), levels, out=gaps)
+        np.dot(Window(window.start, window.end, radau(2 * window.count)).weights(samples.times), levels, out=gaps)
         gaps += last
 
         tail = window.rule.legendre[-1].dot(at_nodes)
-        error = abs(moves.dot(tail)).max() + _SHARE_OF_FLOOR * abs(last + levels[0] - first)
+        error = abs(moves.dot(tail)).max() + _ALLOWED_ERROR * abs(last + levels[0] - first)
         error += _ROUNDINGS * (last + abs(levels).max())
-        if not tail.dot(tail) <= (_SHARE_OF_FLOOR * allowed * self.problem.L) ** 2:
+        if not tail.dot(tail) <= (_ALLOWED_ERROR * allowed * self.problem.L) ** 2:
             error = np.inf
-        least = (error / (_SHARE_OF_FLOOR * allowed)) ** 2
-        is_good: Mask = np.einsum("ij,ij->i", gradients, gradients) >= least
+        min_squared_gradient = (error / (_ALLOWED_ERROR * allowed)) ** 2
+        is_good: Mask = np.einsum("ij,ij->i", gradients, gradients) >= min_squared_gradient
         return ~is_good
 
 

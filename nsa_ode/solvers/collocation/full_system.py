@@ -1,8 +1,8 @@
-"""The equations of a window for any flow at all. The unknowns are the states at the nodes.
+"""The collocation equations Y = y₀ + h·A·field(t, Y) of any flow, whose unknowns Y are the states at the nodes.
 
-Jacobians come from differences. A small state gets a new one at every node in every iteration, from the same batch as
-its slopes. A larger one gets one for the whole window: in the eigenvectors of the rule's integral, Newton's step then
-splits into one system for each node, as in Hairer and Wanner's RADAU.
+Jacobians come from finite differences. A small state gets full Newton, with a new Jacobian at every node from the same
+batch as the slopes. A larger one gets simplified Newton, with one Jacobian for the window. In the eigenvectors of the
+rule's matrix A its step decouples into complex systems of the state's size, as in Hairer and Wanner's RADAU5.
 """
 
 import math
@@ -17,19 +17,19 @@ from nsa_ode.solvers.collocation.window import Window, radau
 from nsa_ode.solvers.error_control import Tolerance
 from nsa_ode.solvers.system import System
 
-_MAX_UNKNOWNS = 120  # for which one dense system costs no more than a call of the field
-_MAX_OPENING_UNKNOWNS = 800  # and no more than the many short windows that would leave a singular start otherwise
-_MAX_CHEAP_STATE = 64
+_MAX_UNKNOWNS = 120  # of a dense system that costs no more than a call of the field
+_MAX_START_UNKNOWNS = 800  # of one that costs less than the many short windows that a singular start needs without it
+_MAX_CHEAP_STATE = 64  # entries, up to which these equations are faster than SciPy
 _MAX_NODES = 24
 _MAX_FROZEN_NODES = 12  # beyond this, the eigenvectors of the rule are too ill-conditioned to precondition with
-_DIFFERENCE = 1e-7  # of an entry's size: near the root of ε, where rounding and curvature spoil a difference alike
-_MIN_SHARE = 1e-3  # of the whole state's size, which is added to that of each entry
-# Some entries may converge far more slowly than the first corrections suggest, so a quicker rate is not believed.
+_DIFFERENCE = 1e-7  # relative to an entry: near √ε, where rounding and truncation errors balance
+_MIN_SCALE = 1e-3  # the fraction of the state's norm that is added to each entry's size
+# Some entries may converge far more slowly than the first corrections suggest, so a smaller θ is not trusted.
 _MIN_CONTRACTION = 0.1
 
 
 def is_cheap(system: System) -> bool:
-    """Whether collocation beats SciPy on this flow even if it cannot read it."""
+    """Whether collocation beats SciPy on this flow even without a linear structure."""
     return system.spec.size <= _MAX_CHEAP_STATE and system.batches and system.problem.smooth.batched
 
 
@@ -40,9 +40,9 @@ def max_nodes(system: System) -> int:
 
 
 def full_equations(system: System, window: Window, y: Array, tolerance: Tolerance) -> "FullEquations":
-    # No one Jacobian stands for r/t on a window that is long beside its start's age.
-    is_opening = window.length > window.start - system.flow.t0 and y.size * window.count <= _MAX_OPENING_UNKNOWNS
-    if _is_small(system) or (is_opening and system.limit(system.start()) is not None):
+    # r/t varies too much for a single Jacobian if the window is longer than the time since the start.
+    is_near_start = window.length > window.start - system.flow.t0 and y.size * window.count <= _MAX_START_UNKNOWNS
+    if _is_small(system) or (is_near_start and system.limit(system.start()) is not None):
         return _FullNewton(system, window, y, tolerance)
     return _SimplifiedNewton(system, window, y, tolerance)
 
@@ -52,7 +52,7 @@ def _is_small(system: System) -> bool:
 
 
 class FullEquations:
-    """What both kinds share. `jacobian_evaluations` counts the slopes that were taken for Jacobians."""
+    """What full and simplified Newton have in common."""
 
     noise, min_contraction, unknowns_are_gradients = math.inf, _MIN_CONTRACTION, False
 
@@ -63,7 +63,7 @@ class FullEquations:
         self._integral = window.length * window.rule.integral
         self._weights = tolerance.weights
         whole = (norm(y) + tolerance.reach + tolerance.at(y)) / tolerance.weights
-        self._steps = _DIFFERENCE * (abs(y) + _MIN_SHARE * whole)
+        self._steps = _DIFFERENCE * (abs(y) + _MIN_SCALE * whole)
 
     def correction(self, single_precision: bool, last_size: float) -> tuple[Array, Array]:
         step = self._newton_step()
@@ -89,7 +89,7 @@ class FullEquations:
         return residual
 
     def _linearised(self, times: Array, states: Array) -> tuple[Array, Array]:
-        """The slope at each state, and the Jacobians: entry [a, i, b] is slope a at state i against variable b."""
+        """The slope at each state, and the Jacobians: entry [a, i, b] is ∂(slope a)/∂(entry b) at state i."""
         count, size = states.shape
         probes = states.T[:, :, None] + (self._steps[:, None] * np.eye(size, size + 1))[:, None]
         slopes = self._system.fields(times.repeat(size + 1), probes.reshape(size, -1)).reshape(size, count, size + 1)
@@ -117,7 +117,7 @@ class _FullNewton(FullEquations):
 
 
 class _RuleEigenbasis(NamedTuple):
-    """The eigenvalues of a rule's integral, one of each conjugate pair, and the maps to and from their vectors."""
+    """The eigenvalues of a rule's matrix A, one of each conjugate pair, and the changes of basis."""
 
     values: NDArray[np.complex128]
     into: NDArray[np.complex128]
@@ -134,12 +134,14 @@ def _rule_eigenbasis(count: int) -> _RuleEigenbasis:
 class _SimplifiedNewton(FullEquations):
     def __init__(self, system: System, window: Window, y: Array, tolerance: Tolerance) -> None:
         super().__init__(system, window, y, tolerance)
-        self._modes = _rule_eigenbasis(window.count)
+        self._eigenbasis = _rule_eigenbasis(window.count)
         jacobian = self._linearised(np.array([window.start + window.length / 2]), y[None])[1][:, 0]
         self._note_growth(jacobian)
-        self._inverses = np.linalg.inv(np.eye(y.size) - np.multiply.outer(window.length * self._modes.values, jacobian))
+        self._inverses = np.linalg.inv(
+            np.eye(y.size) - np.multiply.outer(window.length * self._eigenbasis.values, jacobian)
+        )
 
     def _newton_step(self) -> Array:
-        residual = self._modes.into.dot(self._residual(self._system.fields(self._times, self.unknowns.T).T))
-        step: Array = self._modes.back.dot(np.matmul(self._inverses, residual[:, :, None])[:, :, 0]).real
+        residual = self._eigenbasis.into.dot(self._residual(self._system.fields(self._times, self.unknowns.T).T))
+        step: Array = self._eigenbasis.back.dot(np.matmul(self._inverses, residual[:, :, None])[:, :, 0]).real
         return step

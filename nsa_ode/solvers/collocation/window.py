@@ -1,4 +1,4 @@
-"""A stretch of time with its Radau nodes, and the polynomials through them."""
+"""The Radau IIA rule, and polynomials on one window, in barycentric form (Berrut and Trefethen, 2004)."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -17,7 +17,7 @@ class RadauRule(NamedTuple):
     points: Array  # 0, and then the nodes
     integral: Array  # from slopes at the nodes to their integral from 0 to each node
     identity: Array
-    ahead: Array  # from values at the nodes to their least-squares line at 3/2, the middle of a like window to come
+    extrapolation: Array  # from values at the nodes to their least-squares line at 3/2, mid-way through the next step
     legendre: Array  # from values at the points to Legendre coefficients
     derivative: Array  # from values at the points to slopes there
     barycentric: Array  # the weights of the points in the barycentric formula
@@ -26,11 +26,11 @@ class RadauRule(NamedTuple):
 @cache
 def radau(count: int) -> RadauRule:
     """The rule with this many nodes, which has order 2·count − 1 at its end."""
-    # The inner nodes are the zeros of a Jacobi polynomial, and so the eigenvalues of its recurrence (Golub and Welsch).
+    # The inner nodes are the zeros of a Jacobi polynomial: the eigenvalues of its Jacobi matrix (Golub and Welsch).
     k = np.arange(count - 1.0)
-    beside = np.sqrt(k[1:] * (k[1:] + 1)) / (2 * k[1:] + 1)
-    recurrence = np.diag(-1 / ((2 * k + 1) * (2 * k + 3))) + np.diag(beside, -1)
-    x = np.concatenate([[-1.0], np.linalg.eigvalsh(recurrence), [1.0]])
+    off_diagonal = np.sqrt(k[1:] * (k[1:] + 1)) / (2 * k[1:] + 1)
+    jacobi_matrix = np.diag(-1 / ((2 * k + 1) * (2 * k + 3))) + np.diag(off_diagonal, -1)
+    x = np.concatenate([[-1.0], np.linalg.eigvalsh(jacobi_matrix), [1.0]])
 
     values = legvander(x, count)
     at_nodes = values[1:]
@@ -41,7 +41,7 @@ def radau(count: int) -> RadauRule:
 
     points = (x + 1) / 2
     barycentric = 1 / np.prod(2 * (x[:, None] - x) + np.eye(count + 1), axis=1)
-    ahead = integral[-1] * (1 + 12 * (points[1:] - 0.5))
+    extrapolation = integral[-1] * (1 + 12 * (points[1:] - 0.5))
     derivative = barycentric / barycentric[:, None] / (points[:, None] - points + np.eye(count + 1))
     derivative -= np.diag(derivative.sum(axis=1))  # a constant has no slope
     return RadauRule(
@@ -49,7 +49,7 @@ def radau(count: int) -> RadauRule:
         points=points,
         integral=np.ascontiguousarray(integral),
         identity=np.eye(count),
-        ahead=ahead,
+        extrapolation=extrapolation,
         legendre=np.linalg.inv(values),
         derivative=derivative,
         barycentric=barycentric,
@@ -58,6 +58,8 @@ def radau(count: int) -> RadauRule:
 
 @dataclass(frozen=True, slots=True)
 class Window:
+    """One step of collocation: an interval of time, with the rule that gives its nodes."""
+
     start: float
     end: float
     rule: RadauRule
@@ -88,11 +90,11 @@ class Window:
         slopes: Array = self.rule.derivative[:: self.count].dot(values - values[-1]) / self.length
         return slopes
 
-    def spectrum(self, values: Array, importance: Array) -> list[float]:
-        """The size of each Legendre coefficient of a polynomial. The last ones measure what it cannot resolve."""
+    def spectrum(self, values: Array, squared_weights: Array) -> list[float]:
+        """The weighted norm of each Legendre coefficient of a polynomial. The last ones estimate its error."""
         coefficients = self.rule.legendre.dot(values - values[-1])
         coefficients *= coefficients
-        sizes: list[float] = np.sqrt(coefficients.dot(importance)).tolist()
+        sizes: list[float] = np.sqrt(coefficients.dot(squared_weights)).tolist()
         return sizes
 
 
