@@ -35,14 +35,14 @@ def in_python(problem: str, move: str, method: str | None = None) -> float:
     """The median time from a request to its picture."""
     menu = Menu(UserOptions(problem=problem, method=method))
     request = initial_request(menu)
-    plan, ground, times = resolve_request(menu, request), None, []
+    plan, background, times = resolve_request(menu, request), None, []
     eta, x0 = plan.method.eta, plan.problem.entry.x0
     for share in (1 - 0.02 * count for count in range(MOVES)):
         moved = (
             request._replace(values={"eta": share * eta}) if move == "slider" else request._replace(x0=(*share * x0,))
         )
         began = time.perf_counter()
-        ground = plot_data_of(resolve_request(menu, moved).run(), moved.posed, ground).ground
+        background = plot_data_of(resolve_request(menu, moved).run(), moved.problem_key, background).background
         times.append(time.perf_counter() - began)
     return statistics.median(times)
 

@@ -22,12 +22,14 @@ _TIAN = "Tian, Continuous Algorithms, Part V"
 
 
 def gain(eta: Scalar, A: Scalar) -> Scalar:
-    """The a by which the weight grows in one step: the root of a² = η(A + a)."""
+    """The increment a of the weight A in one step: the positive root of a² = η(A + a)."""
     return (eta + (eta**2 + 4 * eta * A) ** 0.5) / 2
 
 
 @dataclass(frozen=True)
 class _Weighted(Method):
+    """A method with a growing weight A, whose energy A·F + |z − x⋆|²/2 never rises."""
+
     def initial_state(self, problem: Objective) -> State:
         return {"x": problem.x0, "y": problem.x0, "z": problem.x0, "A": number(0.0)}
 
@@ -130,7 +132,7 @@ class AcceleratedProximalPoint(_Weighted):
         return super().initial_state(problem) | {"A": number(self.A0)}
 
     def eta_at(self, k: Scalar) -> Scalar:
-        """The last step looks one ahead for its y, and finds the last value again."""
+        """The step size at step k. The last step needs η at k + 1 for its y, so the last value is repeated."""
         eta: Scalar = self.eta[namespace(k).minimum(k, len(self.eta) - 1)] if self._is_scheduled else self.eta
         return eta
 

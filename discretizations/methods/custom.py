@@ -25,7 +25,7 @@ class _FromStep(Method):
     initial: Initial = field(repr=False)
     potential: StepEnergy | None = field(repr=False)
     label: str = field(repr=False)
-    # A subclass states these for all its instances, and here each instance has its own.
+    # These are class attributes of `Method`. Here they are fields, since each instance has its own.
     momentum: bool = field(default=True, repr=False)  # type: ignore[misc]
     takes: str = field(default="smooth", repr=False)  # type: ignore[misc]
     pure: bool | None = field(default=None, repr=False)  # type: ignore[misc]
@@ -69,7 +69,7 @@ def from_step(
         eta: The step size η.
         variables: The names of the vectors that start at x0.
         momentum: Iterate k falls at t = k√η if this is true, and at t = kη if it is not.
-        energy: A function of the step's four arguments that should not rise. The studies judge it.
+        energy: A function of the step's four arguments that should not rise. The studies check whether it does.
         name: The label in tables and figures.
         initial: Further variables, with their starting values: a number, a vector of any length, or a function of
             the problem.

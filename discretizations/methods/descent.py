@@ -1,4 +1,4 @@
-"""Methods without momentum. One step lasts η."""
+"""Gradient descent and its proximal forms. They have no momentum, so iterate k is at time t = kη."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Direct discretisations of damped motion. In each, d = x − x⁻ is the last move and h = √η."""
+"""Finite-difference discretisations of second-order flows. Throughout, d = x − x⁻ and h = √η."""
 
 from dataclasses import dataclass
 

@@ -1,6 +1,6 @@
 """The optimisers of machine learning, with the steps and the defaults of `torch.optim`.
 
-Squares, roots and quotients of vectors are taken by coordinate.
+Squares, roots and quotients of vectors are elementwise.
 """
 
 import math
@@ -13,8 +13,8 @@ from discretizations.core.objective import Objective
 from discretizations.core.parameters import Fraction, NonNegative, Positive
 from discretizations.methods.base import Method, State
 
-# An adaptive method moves each coordinate by about η a step whatever L is, so η is a length. This one stands
-# where other methods have 1/L, and gives a default of 0.01 for coordinates of order one.
+# An adaptive method moves each coordinate by about η per step whatever L is, so η is a length. This constant takes the
+# place of 1/L, and gives the default η = 0.01, which suits coordinates of order one.
 _FULL_ADAPTIVE_STEP = 0.02
 
 
@@ -31,7 +31,7 @@ class SGD(Method):
 
     Args:
         eta: The learning rate.
-        momentum: The share of the buffer that is kept at each step.
+        momentum: The fraction of the buffer that is kept at each step.
         nesterov: Whether to look ahead along the buffer. The iterate is then the point that was looked ahead to.
         weight_decay: λ, which adds λ|x|²/2 to what is minimised. Gaps remain those of f.
 
@@ -42,7 +42,7 @@ class SGD(Method):
         [1.0, 0.5, 0.0, -0.25]
     """
 
-    # `Method.momentum` is a flag that chooses the clock. This number is true exactly when that flag would be.
+    # `Method.momentum` is a flag that selects the clock, √η or η. A nonzero coefficient serves as that flag.
     momentum: Fraction = 0.0  # type: ignore[misc]
     nesterov: bool = False
     weight_decay: NonNegative = 0.0
@@ -81,7 +81,7 @@ class SGD(Method):
         return problem.gap(z) + self.weight_decay * squared(z) / 2 + self.eta * self.momentum * squared(m) / 2
 
     def refined(self, factor: float) -> Self:
-        """The friction (1 − momentum)/√η is held, so the momentum tends to 1."""
+        """Keeps the damping (1 − momentum)/√η fixed, so the momentum tends to 1."""
         if not self.momentum:
             return super().refined(factor)
         return replace(super().refined(factor), momentum=1 - (1 - self.momentum) / factor)
@@ -102,7 +102,7 @@ class _Adaptive(Method):
         return share * _FULL_ADAPTIVE_STEP
 
     def _rate(self, name: str) -> float:
-        """The rate at which a running mean forgets, per unit of time, given the name of what it keeps per step."""
+        """The decay rate −log(β)/η per unit of time, where β is the parameter called `name`."""
         kept: float = getattr(self, name)
         return -math.log(kept) / self.eta if kept else math.inf
 
@@ -115,9 +115,9 @@ class Adam(_Adaptive):
 
     Args:
         eta: The learning rate.
-        beta1: The share of `m` that is kept at each step.
-        beta2: The share of `s` that is kept at each step.
-        eps: What is added to the root of `s`.
+        beta1: The fraction of `m` that is kept at each step.
+        beta2: The fraction of `s` that is kept at each step.
+        eps: The ε that is added to √s.
         weight_decay: λ, decoupled from the gradient: each step also takes ηλx from x.
 
     Example:
@@ -155,7 +155,7 @@ class Adam(_Adaptive):
         return {"x": x - self.eta * (mean / (mean_square**0.5 + self.eps) + self.weight_decay * x), "m": m, "s": s}
 
     def refined(self, factor: float) -> Self:
-        """Both means keep the length of their memory in time, so the βs tend to 1."""
+        """Keeps the decay rates −log(β)/η of both running means fixed, so β₁ and β₂ tend to 1."""
         return replace(super().refined(factor), beta1=self.beta1 ** (1 / factor), beta2=self.beta2 ** (1 / factor))
 
     def implied_parameters(self) -> dict[str, float]:
@@ -168,8 +168,8 @@ class RMSProp(_Adaptive):
 
     Args:
         eta: The learning rate.
-        alpha: The share of `s`, the running mean of the squared gradient, that is kept at each step.
-        eps: What is added to the root of `s`.
+        alpha: The fraction of `s`, the running mean of the squared gradient, that is kept at each step.
+        eps: The ε that is added to √s.
 
     Example:
         >>> import discretizations as dz
@@ -198,7 +198,7 @@ class RMSProp(_Adaptive):
         return {"x": state["x"] - self.eta * g / (s**0.5 + self.eps), "s": s}
 
     def refined(self, factor: float) -> Self:
-        """The mean keeps the length of its memory in time, so α tends to 1."""
+        """Keeps the decay rate −log(α)/η fixed, so α tends to 1."""
         return replace(super().refined(factor), alpha=self.alpha ** (1 / factor))
 
     def implied_parameters(self) -> dict[str, float]:

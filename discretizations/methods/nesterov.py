@@ -1,4 +1,4 @@
-"""Nesterov's method with momentum k/(k + r), and its composite, restarted and regularised forms."""
+"""Nesterov's method with momentum k/(k + r), and its composite and regularised forms."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ SU_BOYD_CANDES = "Su, Boyd and Candès (2016)"
 
 
 def extrapolated(x: Array, state: State, momentum: Scalar) -> State:
-    """The new x, and a y that lies beyond it by this share of the last move."""
+    """The state with the new x, and the extrapolated point y = x + momentum·(x − x_previous)."""
     return {"x": x, "y": x + momentum * (x - state["x"])}
 
 
@@ -83,13 +83,13 @@ class AFBM(Nesterov):
 
 @dataclass(frozen=True, kw_only=True)
 class Tikhonov(Method):
-    """Nesterov's method on f + ε(t)|x|²/2, with ε = c/(1 + t)ⁿ fading on the plain clock.
+    """Nesterov's method on f + ε(t)|x|²/2, with ε = c/(1 + t)ⁿ at t = k√η.
 
     Args:
         eta: The step size η.
         r: The damping r.
-        c: The strength c of the pull at t = 0.
-        n: The power n at which it fades.
+        c: The strength c of the regularisation at t = 0.
+        n: The power n at which it decays.
     """
 
     r: Positive = 3.0

@@ -13,7 +13,7 @@ from discretizations.methods.base import Method, State, number
 _ENERGY = r"\tfrac{p^2}{2}\|z_k - x^\star\|^2 + \eta (k+p-1)^2 F(x_k)"
 _BOUND = r"E_0 / (\eta (k+p-1)^2)"
 _Z_STEP = r"z^+ = z - \tfrac{\eta}{\alpha_k}\nabla f(y)"
-_INEXACT_SHARE = 1 / 4  # of 1/L: the longest step of Theorem 4
+_INEXACT_MAX_STEP = 1 / 4  # the largest η·L that Theorem 4 allows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,8 +101,11 @@ class ProximalNSA(_Coupled):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Descending(_Coupled):
-    """Takes the lower of two candidates, and records in `plain` when that is the plain gradient step."""
+class _Monotone(_Coupled):
+    """A monotone variant: x is the accelerated step or the plain gradient step, whichever has the lower f.
+
+    The state's `plain` records which was taken, and `departure` the first k at which it was the plain step.
+    """
 
     stable_step = 2.0
 
@@ -117,7 +120,7 @@ class _Descending(_Coupled):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NSA(_Descending):
+class NSA(_Monotone):
     """Algorithm 1: the Nesterov-Spokoiny step, unless a plain gradient step is lower. f never rises.
 
     Args:
@@ -140,12 +143,12 @@ class NSA(_Descending):
         x, y, z = state["x"], state["y"], state["z"]
         move = self.eta * problem.grad(y)
         fast, safe = y - move, x - self.eta * problem.grad(x)
-        plain = problem.is_lower(safe, fast) & (k > 1)  # y = x in the first two steps: a tie, bar rounding
+        plain = problem.is_lower(safe, fast) & (k > 1)  # y = x in the first two steps, so only rounding differs
         return self.choose(k, state, plain, fast, safe, z - move / self.alpha(k))
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompositeNSA(_Descending):
+class CompositeNSA(_Monotone):
     """Algorithm 3, for f + φ.
 
     The step is a reconstruction, since our copy of the paper lost its formulas. It reduces to Algorithm 1
@@ -174,7 +177,7 @@ class CompositeNSA(_Descending):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InexactNSA(_Descending):
+class InexactNSA(_Monotone):
     """Algorithm 2, for the estimated gradient G that `iterate(..., oracle=)` supplies.
 
     With a `radius` (the paper's Option II), z is projected on the ball of that radius about 0.
@@ -194,7 +197,7 @@ class InexactNSA(_Descending):
         r"x^+ = \text{the lower of } y - 2\eta G(y),\ x - 2\eta G(x),\quad z^+ = z - \tfrac{\eta}{\alpha_k}G(y)",
         _ENERGY,
         _BOUND,
-        step_at_most(_INEXACT_SHARE, "η ≤ 1/(4L)")
+        step_at_most(_INEXACT_MAX_STEP, "η ≤ 1/(4L)")
         | at_least("p", 3)
         | {"x⋆ inside the ball": lambda self, problem: self._holds(problem.x_star)},
         f"{PAPER}, Algorithm 2 and Theorem 4",
@@ -202,7 +205,7 @@ class InexactNSA(_Descending):
 
     @classmethod
     def default_step(cls, L: float, share: float) -> float:
-        return min(share, _INEXACT_SHARE) / L
+        return min(share, _INEXACT_MAX_STEP) / L
 
     def implied_parameters(self) -> dict[str, float]:
         return {"s": 2 * self.eta}

@@ -19,15 +19,15 @@ from discretizations.methods.machine_learning import SGD, Adam, RMSProp
 
 Maker: TypeAlias = Callable[[float], object]  # from a learning rate to an optimiser
 
-# What optax hands around: a `GradientTransformation`, and pytrees of parameters or of its own state.
+# optax's own types: a `GradientTransformation`, and a pytree of parameters or of optimiser state.
 Transformation = Any
 Tree = Any
 
 
 class _Translation(NamedTuple):
     kind: type[Method]
-    names: Mapping[str, str]  # our parameter for each keyword of theirs; any other keyword changes the steps
-    needs: Mapping[str, object]  # the keywords without which the steps differ
+    names: Mapping[str, str]  # optax keyword → our parameter; any other keyword changes the algorithm
+    needs: Mapping[str, object]  # keyword values that are required for the steps to match ours
 
 
 _ADAM = {"b1": "beta1", "b2": "beta2", "eps": "eps"}
@@ -51,7 +51,7 @@ def _translation(optimiser: Maker) -> _Translation | None:
 
 
 def equal_method(optimiser: Maker, eta: float) -> Method | None:
-    """Our method with the same steps, if the optimiser is one of those above or a `partial` of one."""
+    """The catalogue method with the same steps, if the optimiser is in `_TRANSLATIONS` or is a `partial` of one."""
     translation = _translation(optimiser)
     if translation is None:
         return None
@@ -64,7 +64,7 @@ def equal_method(optimiser: Maker, eta: float) -> Method | None:
 
 
 def set_like(optimiser: Maker, method: Method) -> Maker:
-    """An optimiser that has an equal method, with the parameters of this one."""
+    """The optimiser with its keywords set from `method`, the catalogue method that is equivalent to it."""
     translation = _translation(optimiser)
     assert translation is not None
     return partial(optimiser, **{theirs: getattr(method, ours) for theirs, ours in translation.names.items()})
@@ -82,7 +82,7 @@ class _FlatOptimiser:
         self._transformation = transformation
         self._first_state = transformation.init(self._shaped(problem.x0))
         start, self._unravel = _raveled(self._first_state)
-        self.wants = self._find_wants(problem.x0, start)
+        self.extra_arguments = self._find_extra_arguments(problem.x0, start)
         self.update = jax.jit(self._update)
         self.update_batch = jax.jit(jax.vmap(self._update, in_axes=-1, out_axes=-1))
 
@@ -100,19 +100,19 @@ class _FlatOptimiser:
         on_device: Smooth = join(to_device(data), skeleton)
         return on_device.value(self._layout.flatten(point))
 
-    def _find_wants(self, x0: Array, start: Array) -> tuple[str, ...]:
+    def _find_extra_arguments(self, x0: Array, start: Array) -> tuple[str, ...]:
         """The keywords that `update` needs: none, the value (Polyak's step), or f itself too (a line search)."""
         import jax
 
         failures = []
-        for wants in ((), ("value",), ("value", "grad", "value_fn")):
-            self.wants = wants
+        for extra_arguments in ((), ("value",), ("value", "grad", "value_fn")):
+            self.extra_arguments = extra_arguments
             try:
                 jax.eval_shape(lambda x, state: self._update(x, x, x[0], state), x0, start)
-                return wants
+                return extra_arguments
             except Exception as error:  # a missing keyword and an f that cannot be traced fail in many ways
                 failures.append(error)
-        # The first failure that is not about keywords is the true one. A line search gets that far only when given f.
+        # Report the first error that is not about a missing keyword. A line search raises one only once it is given f.
         failure = next((error for error in failures if "argument" not in str(error)), failures[-1])
         cause = str(failure).partition("\n")[0]
         if failure is failures[-1] and "value_fn" in str(failures[1]):
@@ -127,7 +127,7 @@ class _FlatOptimiser:
 
         state = jax.tree.map(_like, self._first_state, self._unravel(flat_state))
         offered = {"value": value, "grad": self._shaped(g), "value_fn": self._traced_value}
-        extras = {name: offered[name] for name in self.wants}
+        extras = {name: offered[name] for name in self.extra_arguments}
         move, state = self._transformation.update(self._shaped(g), state, self._shaped(x), **extras)
         return x + self._layout.flatten(move), _raveled(state)[0]
 
@@ -197,7 +197,7 @@ class _FromOptax(Method):
         return replace(self)
 
     def refined(self, factor: float) -> Self:
-        """An optimiser that equals a method of ours is refined as that is."""
+        """An optimiser that is equivalent to a catalogue method is refined in the same way as that method."""
         ours = counterpart(self)
         if ours is self:
             return super().refined(factor)
@@ -225,7 +225,7 @@ class _FromOptax(Method):
         x = state["x"]
         with float64():
             optimiser = self._on(problem)
-            value = problem.value(x) if optimiser.wants else 0 * x[0]
+            value = problem.value(x) if optimiser.extra_arguments else 0 * x[0]
             update = optimiser.update if x.ndim == 1 else optimiser.update_batch
             new_x, inner = update(x, problem.grad(x), value, state["optimiser"])
         if is_numpy(x):
@@ -239,7 +239,7 @@ class _FromOptax(Method):
 
 
 def counterpart(method: Method) -> Method:
-    """The method whose flows this one follows: itself or, for some of optax's, ours with the same steps and clock."""
+    """The catalogue method with the same steps and clock as an optax optimiser, or else `method` itself."""
     ours = equal_method(method.optimiser, method.eta) if isinstance(method, _FromOptax) else None
     return ours if ours is not None and ours.clock_power == method.clock_power else method
 

@@ -10,7 +10,7 @@ from discretizations.methods.base import Method, State, number
 
 
 def _next_theta(theta: Array, last: Condition) -> Array:
-    """The last step is longer than the rule for the others would make it."""
+    """θ⁺ = (1 + √(1 + 4θ²))/2, with 8 in place of 4 at the last step."""
     return (1 + (1 + where(last, 8, 4) * theta**2) ** 0.5) / 2
 
 
@@ -84,6 +84,6 @@ class OGMG(_Optimised):
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         y, theta = state["y"], state["theta"]
         x = y - self.eta * problem.grad(y)
-        new = (theta * (theta - 1) / where(k == 0, 2, 1)) ** 0.5  # `_next_theta`, undone
+        new = (theta * (theta - 1) / where(k == 0, 2, 1)) ** 0.5  # the inverse of `_next_theta`
         y = x + (2 * new - 1) / (2 * theta - 1) * ((theta - 1) / theta * (x - state["x"]) + x - y)
         return {"x": x, "y": y, "theta": new}

@@ -1,4 +1,4 @@
-"""FISTA with the three restarts of O'Donoghue and Candès."""
+"""Restart schemes for accelerated methods (O'Donoghue and Candès, 2015; Su, Boyd and Candès, 2016)."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -20,7 +20,7 @@ _TESTS = ("gradient", "function", "fixed")
 
 @dataclass(frozen=True, kw_only=True)
 class _Restarted(Method):
-    """Nesterov's method whose counter j starts again when a test holds, once it has reached `least_leg`."""
+    """Nesterov's method with momentum (j − 1)/(j + 2), where j is reset to 1 if j ≥ `least_leg` and a test holds."""
 
     least_leg: Positive = 10.0
 
@@ -141,7 +141,7 @@ class RestartedFISTA(Method):
         }
 
     def refined(self, factor: float) -> Self:
-        """A period keeps its length in time."""
+        """Scales the period with the number of steps, so that the time between restarts stays fixed."""
         finer = super().refined(factor)
         return finer if self.period is None else replace(finer, period=round(self.period * factor))
 

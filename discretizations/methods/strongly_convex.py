@@ -1,4 +1,4 @@
-"""Methods that are told the modulus μ of strong convexity. Throughout, q = √(μη)."""
+"""Methods for μ-strongly convex f, which take μ as a parameter. Throughout, q = √(μη)."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from discretizations.methods.nesterov import extrapolated
 
 
 @dataclass(frozen=True, kw_only=True)
-class _KnowingMu(Method):
+class _StronglyConvexMethod(Method):
     mu: Positive
 
     @property
@@ -24,7 +24,7 @@ class _KnowingMu(Method):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NesterovSC(_KnowingMu):
+class NesterovSC(_StronglyConvexMethod):
     """Nesterov's method for strongly convex f, known as NAG-SC.
 
     Args:
@@ -56,7 +56,7 @@ class NesterovSC(_KnowingMu):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HeavyBallSC(_KnowingMu):
+class HeavyBallSC(_StronglyConvexMethod):
     """Heavy ball with NAG-SC's momentum, and the first step that its high-resolution ODE assumes.
 
     Args:
@@ -82,7 +82,7 @@ class HeavyBallSC(_KnowingMu):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TripleMomentum(_KnowingMu):
+class TripleMomentum(_StronglyConvexMethod):
     """The triple momentum method, tuned for L = 1/η. Its output is z, and its guarantee is on z alone.
 
     Args:
@@ -113,7 +113,7 @@ class TripleMomentum(_KnowingMu):
 
 
 @dataclass(frozen=True, kw_only=True)
-class UnifiedNAG(_KnowingMu):
+class UnifiedNAG(_StronglyConvexMethod):
     """One method that is Nesterov's at μ = 0 and tends to NAG-SC as k grows.
 
     Args:
@@ -135,7 +135,7 @@ class UnifiedNAG(_KnowingMu):
 
     @property
     def q(self) -> Scalar:
-        return off_zero((self.mu * self.eta) ** 0.5)  # at which every formula equals its limit for μ = 0
+        return off_zero((self.mu * self.eta) ** 0.5)  # a tiny q gives the limit μ → 0 without dividing by zero
 
     def u(self, k: Count) -> Scalar:
         return -k * namespace(self.q).log1p(-self.q) / 2

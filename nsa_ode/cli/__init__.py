@@ -1,4 +1,4 @@
-"""The command line: arguments, then one study, then a table, a figure and files."""
+"""The command line. Each command parses its options, runs one study, and writes a table, a figure and files."""
 
 from nsa_ode.cli.app import main
 

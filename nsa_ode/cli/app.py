@@ -1,4 +1,4 @@
-"""The program: it finds the commands, lays out their help, and turns errors into messages and exit codes."""
+"""The entry point: the table of commands, the layout of --help, and the mapping of errors to exit codes."""
 
 import atexit
 import codecs
@@ -35,12 +35,13 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "plot": tool_commands.plot,
 }
 _HELP_WIDTH = 110
-# Importing the libraries makes about this many lasting objects. Collecting among them costs a fifth of a short run.
+# Importing the libraries creates about this many long-lived objects. With the default threshold, garbage collection
+# takes a fifth of a short run.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _write_prose_and_examples(text: str, formatter: Any) -> None:
-    """A docstring's prose is wrapped. The lines under "Examples:" are not, so that they can be copied."""
+    """Write a docstring as help. The prose is wrapped; the lines under "Examples:" are not, so they can be copied."""
     prose, _, examples = inspect.cleandoc(text).partition("Examples:")
     formatter.write_paragraph()
     with formatter.indentation():
@@ -56,7 +57,7 @@ class _HelpGroup(TyperGroup):
 
 
 class _HelpCommand(TyperCommand):
-    """Help with the options under their headings. Typer's own needs Rich, whose import would double the wait."""
+    """Help with the options grouped under headings. Typer does this only with Rich, which doubles the start-up time."""
 
     def format_help_text(self, ctx: Any, formatter: Any) -> None:
         _write_prose_and_examples(self.help or "", formatter)
@@ -105,7 +106,7 @@ def _build() -> Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH},
     )
     for name, command in _COMMANDS.items():
-        summary = command.__doc__.partition("\n")[0] if command.__doc__ else None  # whole, where Typer would cut it
+        summary = command.__doc__.partition("\n")[0] if command.__doc__ else None  # Typer would truncate it
         built.command(name, cls=_HelpCommand, short_help=summary)(options.flatten_option_groups(command))
     return built
 
@@ -114,10 +115,10 @@ app = _build()
 
 
 class _WarningPrinter:
-    """Shows each warning as a note on standard error, once."""
+    """A `warnings.showwarning` that prints each distinct message once, as a note on standard error."""
 
     def __init__(self) -> None:
-        self.said: set[str] = set()
+        self.printed: set[str] = set()
 
     def __call__(
         self,
@@ -128,13 +129,13 @@ class _WarningPrinter:
         file: TextIO | None = None,
         line: str | None = None,
     ) -> None:
-        if str(message) not in self.said:
-            self.said.add(str(message))
+        if str(message) not in self.printed:
+            self.printed.add(str(message))
             print(f"note: {message}", file=sys.stderr)
 
 
 def _write_unicode(stream: object) -> None:
-    """A code page, such as Windows gives to redirected output, lacks − and ∇, and an equation would lose its signs."""
+    """Switch the stream to UTF-8. On Windows, redirected output uses a code page that lacks − and ∇."""
     if isinstance(stream, io.TextIOWrapper):
         is_unicode = codecs.lookup(stream.encoding).name.startswith("utf")
         stream.reconfigure(encoding=stream.encoding if is_unicode else "utf-8", errors="backslashreplace")
@@ -146,7 +147,7 @@ def main(arguments: list[str] | None = None) -> None:
     Args:
         arguments: The words after `nsa-ode`. By default they are those of the process.
     """
-    if arguments is None:  # the process is ours, so its collector is too
+    if arguments is None:  # we own the process, so we may tune its garbage collector
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
     _write_unicode(sys.stdout)

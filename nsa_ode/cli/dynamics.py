@@ -1,4 +1,4 @@
-"""The options as methods, flows and horizons. Every default and every rule comes from `studies.defaults`."""
+"""Build methods, flows and horizons from the options, with the defaults of `studies.defaults`."""
 
 import inspect
 from collections.abc import Mapping
@@ -21,14 +21,14 @@ from nsa_ode.studies.flow_selection import FlowEntry, is_derived
 from nsa_ode.studies.iterates import steps_for
 from nsa_ode.studies.rates import race_step
 
-_TRUTH = {"true": True, "yes": True, "false": False, "no": False}
+_BOOLEANS = {"true": True, "yes": True, "false": False, "no": False}
 _ORDER_BY_ARGUMENTS = {3: 1, 4: 2}  # of rhs(t, x, problem) and rhs(t, x, v, problem)
 
 
 class CompareArguments(NamedTuple):
     method: Method
     flows: list[FlowEntry] | None
-    steps: int | None  # None for as many as were recorded
+    steps: int | None  # None means all the recorded iterates
 
 
 class SweepArguments(NamedTuple):
@@ -39,7 +39,7 @@ class SweepArguments(NamedTuple):
 
 
 def given_values(parameters: Parameters) -> dict[str, Any]:
-    """The values that were typed, by name."""
+    """The parameter values that were given on the command line, by name."""
     values = {name: value for name, value in vars(parameters).items() if name != "set" and value is not None}
     for setting in parameters.set or []:
         name, _, text = (part.strip() for part in setting.partition("="))
@@ -52,17 +52,17 @@ def given_values(parameters: Parameters) -> dict[str, Any]:
 
 
 def _value(text: str) -> float | bool | str:
-    """A number, a flag or a word. Whoever takes the parameter checks it."""
+    """Parse the value of --set as a number, a Boolean or a string. The method or flow validates it."""
     try:
         return float(text)
     except ValueError:
-        return _TRUTH.get(text.lower(), text)
+        return _BOOLEANS.get(text.lower(), text)
 
 
 def method(
     name: str | None, parameters: Parameters, problem: Problem | None = None, known: Mapping[str, Any] | None = None
 ) -> Method:
-    """The method of NAME or FILE:NAME, which must take every parameter that was typed."""
+    """Build the method of --method. It is an error if it lacks a parameter that was given."""
     built = defaults.method_for(method_entry(name), problem, given_values(parameters), known=known)
     defaults.require_used(given_values(parameters), [built])
     return built
@@ -71,8 +71,8 @@ def method(
 def flow(
     name: str | None, parameters: Parameters, problem: Problem | None = None, known: Mapping[str, Any] | None = None
 ) -> Flow:
-    """The flow of NAME or FILE:NAME, which must take every parameter that was typed."""
-    built, _ = defaults.flow_and_horizon(_lone_flow_entry(name), problem, given_values(parameters), known=known)
+    """Build the flow of --flow. It is an error if it lacks a parameter that was given."""
+    built, _ = defaults.flow_and_horizon(_standalone_flow_entry(name), problem, given_values(parameters), known=known)
     defaults.require_used(given_values(parameters), [built])
     return built
 
@@ -91,7 +91,7 @@ def method_or_flow(
     default: str,
     known: Mapping[str, Any] | None = None,
 ) -> Method | Flow:
-    """Whichever was named, or else the `default`: the flow of that name if there is one."""
+    """Build the method or the flow that was named. `default` is looked up among the flows first."""
     require_one_kind(method_name, flow_name)
     if flow_name is not None or (method_name is None and default in flows.CATALOGUE):
         return flow(flow_name or default, parameters, problem, known)
@@ -112,7 +112,7 @@ def method_and_flows(
     recorded: bool = False,
     hold: str | None = None,
 ) -> CompareArguments:
-    """What `compare` takes or, with its `hold`, what an order study takes."""
+    """The arguments of `compare` or, if `hold` is given, of `order_study`."""
     values, entry = given_values(parameters), method_entry(name)
     if recorded and "eta" not in values and not isinstance(entry, Method):
         raise InputError("--iterates needs --eta, the step size that they were made with.")
@@ -139,12 +139,14 @@ def flows_and_times(
     require_room("scalars", whole_number("samples", samples, least=2), 0)
     values, timed = given_values(parameters), []
     count = None if horizon.steps is None else checked_steps(horizon.steps)
-    for entry in [_lone_flow_entry(name) for name in dict.fromkeys(names)] if names else [None]:
+    for entry in [_standalone_flow_entry(name) for name in dict.fromkeys(names)] if names else [None]:
         built, t_end = defaults.flow_and_horizon(entry, problem, values, steps=count, t_end=horizon.t_end, swept=grid)
         timed.append((built, np.linspace(built.t0, t_end, samples)))
     defaults.require_used(values, [built for built, _ in timed])
     if len({built.describe().name for built, _ in timed}) < len(timed):
-        raise InputError("Two of the flows bear one name, and so would their files. Rename one, or run them apart.")
+        raise InputError(
+            "Two of the flows have the same name, so their files would collide. Rename one, or run them separately."
+        )
     return timed
 
 
@@ -189,15 +191,15 @@ def race_entries(
     else:
         raise InputError("A race takes its η and its clock from the first --method. Add one, or give only --steps.")
     entries: list[Method | Flow] = [*methods]
-    on_the_clock = values | {"eta": race_step(methods, problem)}  # so that β, γ and a horizon T suit it
+    with_step = values | {"eta": race_step(methods, problem)}  # the flows derive β, γ and T from η
     for name in dict.fromkeys(flow_names or []):
-        entries.append(defaults.flow_and_horizon(_lone_flow_entry(name), problem, on_the_clock, steps=count)[0])
+        entries.append(defaults.flow_and_horizon(_standalone_flow_entry(name), problem, with_step, steps=count)[0])
     defaults.require_used(values, entries)
     return entries, count
 
 
 def method_entry(name: str | None) -> str | type[Method] | Method | None:
-    """A name as it is, or the class or the instance of FILE:NAME."""
+    """Resolve --method: a catalogue name is returned unchanged, and FILE:NAME gives a class or an instance."""
     if name is None or not user_code.is_reference(name):
         return name
     found = user_code.load(name)
@@ -207,13 +209,13 @@ def method_entry(name: str | None) -> str | type[Method] | Method | None:
     if _is_class_or_instance(found, Flow):
         raise InputError(f"{name} is a flow, not a method. Give it with --flow.")
     raise InputError(
-        f"{name} must be a subclass or an instance of discretizations.Method. A step function does not say its state "
-        'or its clock, so name a line such as: mine = dz.from_step(step, 0.01, variables=("x", "y"), momentum=True).'
+        f"{name} must be a subclass or an instance of nsa_ode.methods.Method. A bare step function has no state "
+        'or clock, so wrap it, as in: mine = nsa_ode.from_step(step, 0.01, variables=("x", "y"), momentum=True).'
     )
 
 
 def flow_entry(name: str) -> FlowEntry | type[Flow]:
-    """A name, a class, an instance, or a function that makes the flow from a method."""
+    """Resolve --flow to a catalogue name, a class, an instance, or a function from a method to a flow."""
     if not user_code.is_reference(name):
         return name
     found = user_code.load(name)
@@ -229,18 +231,18 @@ def flow_entry(name: str) -> FlowEntry | type[Flow]:
 
 
 def order_of_rhs(found: object) -> int | None:
-    """The order in time of a right-hand side, told by its arguments, or None for anything else."""
+    """The order of the ODE, from the number of arguments of its right-hand side. None for anything else."""
     arguments = _required_arguments(found)
     if arguments[-1:] == ["eta"]:  # a method's step(k, state, problem, eta)
         return None
     return _ORDER_BY_ARGUMENTS.get(len(arguments))
 
 
-def _lone_flow_entry(name: str | None) -> str | type[Flow] | Flow | None:
+def _standalone_flow_entry(name: str | None) -> str | type[Flow] | Flow | None:
     entry = None if name is None else flow_entry(name)
     if entry is None or isinstance(entry, type | Flow) or (isinstance(entry, str) and not is_derived(entry)):
         return entry
-    raise InputError(f"The flow {name} is made from a method, so it serves only in `compare` and `order`.")
+    raise InputError(f"The flow {name} is made from a method, so it can be used only in `compare` and `order`.")
 
 
 def _is_class_or_instance(found: object, base: type) -> bool:
@@ -248,7 +250,7 @@ def _is_class_or_instance(found: object, base: type) -> bool:
 
 
 def _required_arguments(found: object) -> list[str]:
-    """Those that a function must be called with, and none for what is no function."""
+    """The names of a function's arguments that have no default. Empty for a class or a non-callable."""
     if isinstance(found, type) or not callable(found):
         return []
     arguments = inspect.signature(found).parameters.values()

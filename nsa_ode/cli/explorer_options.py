@@ -1,4 +1,4 @@
-"""The options as the explorer's first entries, each with the Python that stands for it."""
+"""Turn the options of `nsa-ode explore` into menu items, each with the Python expression that recreates it."""
 
 from dataclasses import replace
 
@@ -22,17 +22,20 @@ def user_options(
     if not (source.problem or source.data or source.f or source.objective):
         source = replace(source, problem=FIRST_PROBLEM)
     problem = inputs.problem(source, table)
-    steps = dynamics.method_and_flows(method, flows, parameters, horizon, problem).steps  # it checks the rest too
-    own = UserOptions(
+    # This also validates the other options.
+    steps = dynamics.method_and_flows(method, flows, parameters, horizon, problem).steps
+    chosen = UserOptions(
         method=_method(method),
         flows=[_flow(name) for name in flows] if flows else None,
         values=dynamics.given_values(parameters),
         steps=steps,
     )
     if source.data or source.objective or source.l1:
-        return replace(own, problem=MenuItem(problem, f"yours: {problem.name}", _problem_code(source, table, problem)))
+        return replace(
+            chosen, problem=MenuItem(problem, f"yours: {problem.name}", _problem_code(source, table, problem))
+        )
     x0 = None if source.x0 is None else tuple(problem.objective().x0.tolist())
-    return replace(own, problem=source.problem, formula=source.f, x0=x0)
+    return replace(chosen, problem=source.problem, formula=source.f, x0=x0)
 
 
 def _problem_code(source: ProblemOptions, table: DataOptions, problem: Problem) -> str:

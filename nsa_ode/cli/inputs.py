@@ -1,4 +1,4 @@
-"""The text of the options as a problem, a candidate energy, an oracle, a grid and a cluster."""
+"""Parse the options into a problem, a candidate energy, an oracle, a sweep's grid and a Dask client."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +21,7 @@ from nsa_ode.problems.loading import LOSSES
 from nsa_ode.studies.recorded import RecordedFile
 
 DEFAULT_PROBLEM = "breast-cancer"
-_SECONDS_TO_CONNECT = 10  # a scheduler that runs answers in far less, and a mistyped address should not hang
+_SECONDS_TO_CONNECT = 10  # far more than a live scheduler needs, yet a mistyped address does not hang
 
 
 def numbers(text: str, option: str) -> Array:
@@ -36,7 +36,7 @@ def numbers(text: str, option: str) -> Array:
 
 
 def problem(source: ProblemOptions, table: DataOptions) -> Problem:
-    """The problem that the options name, from its start and with its penalty."""
+    """Build the problem that the options describe, with its starting point and its penalty."""
     given = [f"--{name}" for name in ("problem", "data", "f", "objective") if getattr(source, name) is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each name a problem. Give one of them.")
@@ -61,7 +61,7 @@ def _from_data(file: str, source: ProblemOptions, table: DataOptions) -> Problem
     if source.loss is None:
         raise InputError(f"--data needs --loss: one of {', '.join(LOSSES)}.")
     loaded = problems.load(file, source.loss, **data_keywords(source, table))
-    output.print_notes(loaded._notes)  # now, since they may explain a run that fails or takes long
+    output.print_notes(loaded._notes)  # before the run, since they may explain why it fails or is slow
     return loaded
 
 
@@ -95,7 +95,7 @@ def _started_at(problem: Problem, x0: Array | None) -> Problem:
 
 
 def _start(x0: Array, problem: Problem) -> Any:
-    """The typed numbers in the problem's own layout. One number stands for every entry."""
+    """Reshape --x0 to the problem's layout. A single number is used for every entry."""
     if x0.size not in (1, problem.n):
         raise InputError(f"--x0 has {x0.size} numbers, but the problem has {problem.n} variables. Give one for each.")
     return problem._layout.restore(np.resize(x0, problem.n))
@@ -104,7 +104,7 @@ def _start(x0: Array, problem: Problem) -> Any:
 def iterates(file: str | None, source: ProblemOptions, table: DataOptions) -> tuple[RecordedFile | None, DataOptions]:
     """The file of --iterates, and the options that are left for the problem.
 
-    Those that say how a file is written describe --data, or else this file.
+    The dialect options (--delimiter and so on) apply to --data if that is given, and otherwise to this file.
     """
     if file is None:
         return None, table

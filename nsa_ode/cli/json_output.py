@@ -42,7 +42,7 @@ def dumps(document: Mapping[str, Any]) -> str:
 
 
 def _to_json_types(node: object) -> object:
-    """The node in JSON's own types, which have neither NaN nor infinity."""
+    """Convert recursively to the types of JSON, with None for NaN and infinity."""
     if isinstance(node, np.ndarray | np.generic):
         node = node.tolist()
     if is_dataclass(node):

@@ -1,4 +1,4 @@
-"""The catalogue as data and as text, made from the entries themselves."""
+"""The catalogue of flows, methods and problems, as JSON and as text, for `nsa-ode list` and the manual."""
 
 import inspect
 import json
@@ -16,9 +16,9 @@ from nsa_ode.printing.symbols import latex_to_unicode_lines
 from nsa_ode.studies.pairing import PAIRINGS
 from nsa_ode.studies.proved import standing
 
-_WIDEST_TEXT = 110  # longer lines of prose are hard to follow
+_MAX_TEXT_WIDTH = 110  # longer lines of prose are hard to follow
 _LABEL_WIDTH = len("  parameters  ")
-_MODULES = {"flows": "nsa_ode.flows", "methods": "discretizations"}
+_MODULES = {"flows": "nsa_ode.flows", "methods": "nsa_ode.methods"}
 _STANDINGS = {
     "proved": "proved by `nsa-ode certify`, for every f of its class and under the conditions above",
     "measured": "only measured: the energy did not rise on the problems tried, and `nsa-ode certify` has no proof",
@@ -81,7 +81,7 @@ def as_json(what: str | None) -> str:
 
 
 def as_text(what: str | None, latex: bool) -> str:
-    """One line for each entry of a group, or all the details of those that bear a name."""
+    """A line for each entry if `what` is a group or None, and otherwise the details of the entries of that name."""
     groups = {group: entries for group, entries in _selected(what).items() if entries}
     if what is None or what in groups:
         blocks = [[group.capitalize(), *_overview(entries)] for group, entries in groups.items()]
@@ -188,4 +188,4 @@ def _labelled(label: str, lines: list[str]) -> Iterator[str]:
 
 
 def _text_width() -> int:
-    return min(shutil.get_terminal_size((_WIDEST_TEXT, 0)).columns, _WIDEST_TEXT)
+    return min(shutil.get_terminal_size((_MAX_TEXT_WIDTH, 0)).columns, _MAX_TEXT_WIDTH)

@@ -43,7 +43,7 @@ def compare(
     destination: options.OutputOptions,
     animate: options.Animate = False,
 ) -> None:
-    """Lay a method's iterates beside the flows that model it.
+    """Compare a method's iterates with the flows that model it.
 
     The table gives each flow's largest distance from the iterates. Without --flow, the flows are those that suit the
     method.
@@ -75,10 +75,10 @@ def compare(
     output.write_results({"compare": result}, destination, animate=animate)
 
 
-class _Subject(NamedTuple):
+class _EnergySubject(NamedTuple):
     dynamics: Flow | Method
     span: Array | int  # a flow's times, or a method's steps
-    named: list[str]  # the words that name it on a command line
+    named: list[str]  # the command-line arguments that select it
 
 
 def energy(
@@ -95,9 +95,9 @@ def energy(
     keep: options.Keep = "all",
     destination: options.OutputOptions,
 ) -> None:
-    """Judge whether an energy rises on one problem.
+    """Check whether an energy rises on one problem.
 
-    It is that of a flow or a method, or a candidate. That it never rises is evidence: `certify` tries for a proof.
+    The energy is a flow's or a method's own, or a candidate. One run is only evidence: `certify` looks for a proof.
 
     Examples:
         nsa-ode energy --flow nsa --p 1.5 --beta 0 --problem log-cosh
@@ -108,25 +108,29 @@ def energy(
 
     dynamics.require_one_kind(method, flow)
     problem, candidate = inputs.problem(source, table), inputs.candidate(energy)
-    subjects: list[_Subject] = []
+    subjects: list[_EnergySubject] = []
     if method is None:
         names = list(dict.fromkeys(flow or []))
         for place, (built, t) in enumerate(dynamics.flows_and_times(names, parameters, horizon, problem, samples)):
-            subjects.append(_Subject(built, t, ["--flow", names[place] if names else built.name]))
+            subjects.append(_EnergySubject(built, t, ["--flow", names[place] if names else built.name]))
     else:
         chosen = dynamics.method(method, parameters, problem)
-        subjects.append(_Subject(chosen, dynamics.steps(chosen, horizon), ["--method", method]))
-    blame = user_code.as_input_error(f"The study of {energy}") if callable(candidate) else nullcontext()
+        subjects.append(_EnergySubject(chosen, dynamics.steps(chosen, horizon), ["--method", method]))
+    guard = user_code.as_input_error(f"The study of {energy}") if callable(candidate) else nullcontext()
     results, notes = {}, []
-    with output.progress() as progress, blame:
+    with output.progress() as progress, guard:
         for subject, span, named in subjects:
             study = nsa_ode.energy_study(
                 subject, problem, span, energy=candidate, keep=keep, progress=progress, **solving.keywords()
             )
             results[f"energy-{study.path.flow.name}"] = study
             if study.monotone and not _is_proved(subject, study):
-                words = [*named, *parameters.as_typed(), *_curvatures(subject, problem, is_method=method is not None)]
-                notes.append(_no_proof(words if energy is None else [*words, "--energy", energy]))
+                words = [
+                    *named,
+                    *parameters.as_typed(),
+                    *_class_arguments(subject, problem, is_method=method is not None),
+                ]
+                notes.append(_suggest_certify(words if energy is None else [*words, "--energy", energy]))
     output.write_results(results, destination, notes=notes)
 
 
@@ -136,20 +140,20 @@ def _is_proved(subject: Flow | Method, study: nsa_ode.EnergyStudy) -> bool:
     return not study.path.candidate and study.path.guaranteed and standing(type(subject)) == "proved"
 
 
-def _curvatures(subject: Flow | Method, problem: nsa_ode.Problem, *, is_method: bool) -> list[str]:
-    """`certify` has no problem, so it is told the μ and L that the subject was built for. A step suits only some L."""
+def _class_arguments(subject: Flow | Method, problem: nsa_ode.Problem, *, is_method: bool) -> list[str]:
+    """The --mu and --L for a suggested `certify` command, which has no problem from which to take them."""
     known = ({"L": problem.L} if is_method else {}) | subject.describe().parameters
-    outwards = {"mu": math.floor, "L": math.ceil}  # so that the class holds the problem
+    outwards = {"mu": math.floor, "L": math.ceil}  # round outwards, so that the class contains the problem
     return [f"--{name}={_rounded(float(known[name]), outwards[name]):g}" for name in outwards if known.get(name)]
 
 
 def _rounded(value: float, direction: Callable[[float], int]) -> float:
-    """To three digits, since a proof is in exact fractions and must stay legible."""
+    """Round to three significant digits, since a proof uses exact fractions and must stay legible."""
     digits, exponent = f"{value:.9e}".split("e")  # 10.000000000000002 is 10
     return float(f"{direction(round(100 * float(digits), 7))}e{int(exponent) - 2}")
 
 
-def _no_proof(arguments: list[str]) -> str:
+def _suggest_certify(arguments: list[str]) -> str:
     line = shlex.join(["nsa-ode", "certify", *arguments])
     return f"That the energy never rose on this problem is no proof. To try for one, run: {line}"
 

@@ -63,7 +63,7 @@ class DataOptions:
     drop_text: Annotated[bool, _data("Leave out columns of text.", "--drop-text")] = False
     one_hot: Annotated[bool, _data("Code columns of text as categories.", "--one-hot")] = False
     sheet: Annotated[str | None, _data("The sheet of an Excel workbook; by default the first.", metavar="NAME")] = None
-    delimiter: Annotated[str | None, _data("The separator, if it is misjudged.", metavar="MARK")] = None
+    delimiter: Annotated[str | None, _data("The separator, if it is detected wrongly.", metavar="MARK")] = None
     decimal: Annotated[str | None, _data("The decimal mark, . or ,", metavar="MARK")] = None
     encoding: Annotated[str | None, _data("The text encoding, such as cp1252.", metavar="NAME")] = None
     header: Annotated[bool | None, _data("Whether the first row holds names.", "--header/--no-header")] = None
@@ -135,7 +135,7 @@ Json = Annotated[bool, _output("Print one JSON document in place of the text.", 
 
 @dataclass(frozen=True)
 class OutputOptions:
-    """Where the results go. What could not be written after the work is refused here, before it."""
+    """Where the results go. The folder and the format are validated before the study runs."""
 
     out: Annotated[
         Path, _output("The folder for the figure and the files; those of the same name are replaced.", metavar="DIR")
@@ -161,7 +161,7 @@ Method = Annotated[
     str | None,
     _dynamics(
         "A method from `list`, or your own in a Python file. "
-        "The default is nesterov-spokoiny, or fista beside a penalty.",
+        "The default is nesterov-spokoiny, or fista with a penalty.",
         "--method",
         metavar=_ENTRY,
     ),
@@ -200,7 +200,7 @@ Latex = Annotated[bool, _output("Print the mathematics as LaTeX.", "--latex")]
 
 
 def flatten_option_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take groups of options as dataclasses, which Typer sees field by field."""
+    """Wrap a command that takes dataclasses of options, so that Typer sees each field as an option."""
     groups: dict[str, Any] = {}
     spread: list[inspect.Parameter] = []
     for parameter in inspect.signature(command, eval_str=True).parameters.values():

@@ -1,4 +1,4 @@
-"""What a command hands back: files, then a table or JSON on standard output, and notes on standard error."""
+"""A command's output: result files, a table or JSON on standard output, and notes and progress on standard error."""
 
 from __future__ import annotations
 
@@ -20,35 +20,35 @@ from nsa_ode.io import Result, atomically
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CSV_VARIABLES = 10  # more coordinates than this would drown the table, and are in the NetCDF file alone
+_CSV_VARIABLES = 10  # with more variables than this, x is written to the NetCDF file only
 _DOTS_PER_INCH = 150  # sharp on a screen; for print there are pdf and svg
-_SECONDS_BEFORE_A_BAR = 0.5  # shorter work would only make it flicker
-_SECONDS_BETWEEN_LINES = 10  # in a log, where every line stays
+_SECONDS_BEFORE_A_BAR = 0.5  # for shorter work a bar would only flicker
+_SECONDS_BETWEEN_LINES = 10  # when standard error is not a terminal
 
 
 class _LogProgress:
-    """Progress in a log: a line now and then."""
+    """Prints a line of progress at intervals, for standard error that is not a terminal."""
 
     def __init__(self) -> None:
         self.last = time.monotonic()
 
-    def __call__(self, share: float) -> None:
+    def __call__(self, fraction: float) -> None:
         if time.monotonic() > self.last + _SECONDS_BETWEEN_LINES:
             self.last = time.monotonic()
-            print(f"{share:.0%} done", file=sys.stderr)
+            print(f"{fraction:.0%} done", file=sys.stderr)
 
 
 class _TerminalProgress:
-    """Progress on a terminal: a bar that appears once the work has proved long, and goes when `stack` closes."""
+    """A progress bar that appears after a short delay, and is removed when `stack` closes."""
 
     def __init__(self, stack: ExitStack) -> None:
         self.stack = stack
         self.began = time.monotonic()
         self.update: Callable[..., None] | None = None
 
-    def __call__(self, share: float) -> None:
+    def __call__(self, fraction: float) -> None:
         if self.update is not None:
-            self.update(completed=share)
+            self.update(completed=fraction)
         elif time.monotonic() > self.began + _SECONDS_BEFORE_A_BAR:
             import rich.console
             import rich.progress
@@ -60,14 +60,14 @@ class _TerminalProgress:
 
 @contextmanager
 def progress() -> Iterator[Progress]:
-    """A study's `progress`. Meanwhile, what a user's function prints goes to standard error."""
+    """Yield a progress callback for a study. Meanwhile, anything the user's code prints goes to standard error."""
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))
         yield _TerminalProgress(stack) if sys.stderr.isatty() else _LogProgress()
 
 
 def print_notes(notes: Iterable[str]) -> None:
-    """Print notes on standard error. They go by the same way as warnings, so that each is said once."""
+    """Print notes on standard error. They go through the printer of warnings, which drops duplicates."""
     for note in notes:
         warnings.showwarning(note, UserWarning, "", 0)
 
@@ -99,10 +99,10 @@ def write_results(
     save: bool = True,
     notes: Iterable[str] = (),
 ) -> None:
-    """Save and draw each result under its stem, and print them all, with their notes and any further `notes`."""
+    """Save and plot each result, using its key as the file's stem. Then print the tables and all the notes."""
     written: list[Path] = []
     for stem, result in results.items():
-        if save:  # the numbers first: they are what took time
+        if save:  # save the data first, in case plotting fails
             narrow = json_output.problem_of(result).n <= _CSV_VARIABLES
             written.append(result.save(_file(output, stem, "nc")))
             written.append(result.to_csv(_file(output, stem, "csv"), vectors=narrow))
@@ -114,11 +114,11 @@ def write_results(
     tables = [result.table() for result in results.values()]
     text = "\n\n".join([*tables, "\n".join(f"wrote {path}" for path in written)])
     document = json_output.of_results(list(results.values())) | {"notes": [], "files": written}
-    said = [note for result in results.values() for note in result.notes]
-    show(text, document, as_json=output.json, notes=[*said, *notes])
+    result_notes = [note for result in results.values() for note in result.notes]
+    show(text, document, as_json=output.json, notes=[*result_notes, *notes])
 
 
 def _file(output: OutputOptions, stem: str, suffix: str) -> Path:
-    """A stem may hold a name that the user chose, in which a slash must not lead to another folder."""
+    """The path of an output file. The stem may contain a user's label, so unsafe characters are replaced."""
     plain = "".join("_" if character in '/\\:*?"<>|' else character for character in stem)
     return output.out.expanduser() / f"{plain}.{suffix}"

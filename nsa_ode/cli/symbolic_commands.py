@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from nsa_ode.studies.certify import FoundEnergy, Proof
 
 
-_L_OF_A_METHOD = 1.0  # only ηL matters, and a method's default step is a share of 1/L
+_L_OF_A_METHOD = 1.0  # only ηL matters, and a method's default step is a fraction of 1/L
 
 
 def derive(

@@ -1,4 +1,4 @@
-"""FILE:NAME: running a user's Python file, and blaming its failures on the right line."""
+"""Load FILE:NAME from a user's Python file, and report errors in it with their file and line."""
 
 import inspect
 import runpy
@@ -18,7 +18,7 @@ from discretizations.core.jax_setup import float64_if_loaded
 
 
 def is_reference(text: str) -> bool:
-    """Whether the text is meant as FILE:NAME. Neither a name of the catalogue nor a formula holds a colon."""
+    """Whether the text is meant as FILE:NAME. Catalogue names and formulas never contain a colon."""
     return ":" in text or text.endswith(".py")
 
 
@@ -26,7 +26,7 @@ def load(reference: str) -> Any:
     """The object that FILE:NAME stands for."""
     file, _, name = reference.rpartition(":")
     path = Path(file).expanduser()
-    if file and not path.is_file():  # as a module would be named
+    if file and not path.is_file():  # allow model:loss for model.py:loss
         path = Path(f"{path}.py")
     if not path.is_file():
         raise InputError(f"Expected FILE:NAME with a Python file that exists, as in model.py:loss, not {reference!r}.")
@@ -40,14 +40,14 @@ def load(reference: str) -> Any:
 
 @cache
 def _run(path: Path, content: bytes) -> dict[str, Any]:
-    """A file runs once for as long as its `content` stays the same, however many options name it."""
+    """Run a file, once for all the options that name it. `content` is in the cache key so that an edit reruns it."""
     sys.path.append(str(path.parent))  # for the modules beside it
     return runpy.run_path(str(path))
 
 
 @contextmanager
 def as_input_error(what: str) -> Iterator[None]:
-    """The user's own code: its failure is bad input, and what it prints must not spoil the table or the JSON."""
+    """Run a user's code: re-raise its exceptions as `InputError`, and send what it prints to standard error."""
     try:
         with redirect_stdout(sys.stderr), float64_if_loaded():
             yield
@@ -58,7 +58,7 @@ def as_input_error(what: str) -> Iterator[None]:
 
 
 def describe_error(error: Exception) -> str:
-    """An error that is not ours, with the line of the user's code that it came from."""
+    """The type and message of an exception, with the innermost line of user code in its traceback."""
     installed = (sys.prefix, sys.base_prefix, site.getusersitepackages())
     libraries = (*installed, *nsa_ode.__path__, *discretizations.__path__, "<")  # as in <frozen runpy>
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]

@@ -1,7 +1,7 @@
-"""A page in the browser on which a comparison follows a few sliders.
+"""An interactive page in the browser, which reruns a comparison as its controls change.
 
-The controls state a `Request`, which names entries of the `Menu`. A worker thread makes a `Plan` of it, hands that
-to `compare`, and turns the result into a `Picture`. Only then does the page change. None of that needs Bokeh.
+The controls produce a `PageRequest`. A worker thread resolves it to a `CompareCall`, runs that, and converts the result
+to `PlotData`, which the panels then display. Only `controls`, `panels` and `server` import Bokeh.
 """
 
 from nsa_ode.explorer.launch import Explorer, explore

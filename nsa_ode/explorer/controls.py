@@ -1,4 +1,4 @@
-"""The widgets, and the request that they stand for."""
+"""The widgets, and the `PageRequest` that their values make up."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,9 +13,9 @@ from bokeh.models.widgets import Button, MultiChoice, Select, Slider, TextInput,
 
 from nsa_ode.explorer.request import (
     FORMULA,
-    MOST_FLOWS,
-    MOST_LETTERS,
-    MOST_STEPS,
+    MAX_FLOWS,
+    MAX_FORMULA_LENGTH,
+    MAX_STEPS,
     CompareCall,
     Menu,
     PageRequest,
@@ -26,11 +26,12 @@ from nsa_ode.studies.pairing.parameters import TWINS
 
 FORMATS = ("png", "pdf", "svg")
 
-_DIGITS = 3  # of a value from a logarithmic slider, so that the script shows the number that the page shows
-_ETA_RANGE = (1e-3, 4.0)  # in units of 1/L: from where iterates and flow are one, to where every method diverges
+_DIGITS = 3  # significant digits of a slider's value, so that the script and the page show the same number
+# In units of 1/L: from where iterates and flow coincide to where every explicit method diverges.
+_ETA_RANGE = (1e-3, 4.0)
 _P_RANGE = (0.5, 10.0)  # on both sides of p = 2, below which the energy can rise
-_MOST_BETA = 3.0  # in units of 1/√L, in which a gradient step of 1/L has β = 1
-_NOTCHES = 100  # of a slider
+_MAX_BETA = 3.0  # in units of 1/√L, in which a gradient step of 1/L has β = 1
+_SLIDER_POSITIONS = 100  # positions of the β slider
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (4, 0)}
 
 
@@ -49,11 +50,11 @@ class Controls:
 
         self._problem = Select(name="problem", title="Problem", **_WIDE)
         self._problem.update(options=list(menu.problem_titles.items()))
-        self._formula = TextInput(name="formula", title="Formula, then Enter", max_length=MOST_LETTERS, **_WIDE)
+        self._formula = TextInput(name="formula", title="Formula, then Enter", max_length=MAX_FORMULA_LENGTH, **_WIDE)
         self._method = Select(name="method", title="Method", **_WIDE)
-        self._flows = MultiChoice(name="chosen flows", title="Flows", max_items=MOST_FLOWS, **_WIDE)
+        self._flows = MultiChoice(name="chosen flows", title="Flows", max_items=MAX_FLOWS, **_WIDE)
         self._eta = _log_slider("eta", "step size η", f"Number((10 ** tick).toPrecision({_DIGITS}))", -3, 0)
-        self._steps = _log_slider("steps", "steps", "Math.round(10 ** tick)", 1, math.log10(MOST_STEPS))
+        self._steps = _log_slider("steps", "steps", "Math.round(10 ** tick)", 1, math.log10(MAX_STEPS))
         self._p = Slider(name="p", title="damping p = r − 1", start=0, end=1, value=0, step=0.1, **_WIDE)
         self._beta = Slider(name="beta", title="Hessian damping β", start=0, end=1, value=0, **_WIDE)
         self._beta.format = CustomJSTickFormatter(code=f"return String(Number(tick.toPrecision({_DIGITS})))")
@@ -92,23 +93,23 @@ class Controls:
             self._problem.value = request.problem  # typing a formula chooses it
         self._changed()
 
-    def show(self, plan: CompareCall) -> None:
-        """Bring the widgets in line with what the studies chose. A slider that the user has set stays put."""
-        problem, values, given = plan.problem.entry, plan.values, self.request.values
+    def show(self, call: CompareCall) -> None:
+        """Update the widgets to the resolved parameters. A slider that the user has set is not moved."""
+        problem, values, given = call.problem.entry, call.values, self.request.values
         with self.silenced():
             methods, flows = self._menu.methods.items(), self._menu.flows.items()
-            self._method.update(options=[(key, offer.title) for key, offer in methods if accepts(offer.entry, problem)])
+            self._method.update(options=[(key, item.title) for key, item in methods if accepts(item.entry, problem)])
             # This widget alone reads its labels as HTML.
-            self._flows.options = [(key, escape(offer.title)) for key, offer in flows if accepts(offer.entry, problem)]
-            self._method.value, self._flows.value = plan.method_key, plan.flow_keys
+            self._flows.options = [(key, escape(item.title)) for key, item in flows if accepts(item.entry, problem)]
+            self._method.value, self._flows.value = call.method_key, call.flow_keys
 
             L = problem.L or 1.0
             ranges = {
                 self._eta: (math.log10(_ETA_RANGE[0] / L), math.log10(_ETA_RANGE[1] / L)),
                 self._p: _P_RANGE,
-                self._beta: (0.0, _rounded(_MOST_BETA / L**0.5)),
+                self._beta: (0.0, _rounded(_MAX_BETA / L**0.5)),
             }
-            self._beta.step = ranges[self._beta][1] / _NOTCHES
+            self._beta.step = ranges[self._beta][1] / _SLIDER_POSITIONS
             for slider, (low, high) in ranges.items():
                 value = values.get(str(slider.name))
                 slider.disabled = not isinstance(value, Real)
@@ -119,7 +120,7 @@ class Controls:
 
     @contextmanager
     def silenced(self) -> Iterator[None]:
-        """Within this, a change to a widget is ours, and asks for nothing."""
+        """Change widgets from code without triggering a new request."""
         before, self._is_listening = self._is_listening, False
         try:
             yield
@@ -141,12 +142,12 @@ class Controls:
         widget.on_change("value", changed)
 
     def _on_problem(self, key: str, formula: str) -> PageRequest:
-        """A step and a damping that suited one problem would not suit the next."""
+        """Switch problem, and drop η, s and β, whose scale depends on L."""
         kept = {name: value for name, value in self.request.values.items() if name not in ("eta", "s", "beta")}
         return self.request._replace(problem=key, formula=formula, x0=None, values=kept)
 
     def _on_method(self, key: str) -> PageRequest:
-        """Methods are compared at one step size, and each comes with its own flows and damping."""
+        """Switch method. The step size is kept, and the flows and the damping return to the method's defaults."""
         kept = {name: value for name, value in self.request.values.items() if name not in TWINS}
         return self.request._replace(method=key, flows=None, values=kept)
 

@@ -1,4 +1,4 @@
-"""`explore`: starting the explorer from Python, and the handle that shows and stops it."""
+"""`explore`, which starts the server in a background thread, and `Explorer`, the handle that stops it."""
 
 import asyncio
 import socket
@@ -23,7 +23,7 @@ from nsa_ode.studies.flow_selection import FlowEntry
 _LOOPBACK = "127.0.0.1"
 _LAST_PORT = 65_535
 _FRAME_HEIGHT = 720  # pixels in a notebook, in which the page needs no scrolling
-_SECONDS_BETWEEN_LOOKS = 0.2  # on Windows, Ctrl+C does not end a wait that has no timeout
+_POLL_SECONDS = 0.2  # on Windows, Ctrl+C does not end a wait that has no timeout
 
 
 class Explorer:
@@ -35,9 +35,7 @@ class Explorer:
         from nsa_ode.explorer.server import serve
 
         menu = Menu(own)
-        resolve_request(
-            menu, initial_request(menu)
-        )  # bad input is refused here, and not in a page that nobody may open
+        resolve_request(menu, initial_request(menu))  # raise on bad input now, since the page may never be opened
         listening = _bound(port)
         self.url = f"http://{_LOOPBACK}:{listening.getsockname()[1]}/"
         self._stopping: Future[None] = Future()
@@ -52,7 +50,7 @@ class Explorer:
         """Serve until Ctrl+C. A script calls this, since the explorer ends with its process."""
         try:
             while self._thread.is_alive():
-                self._thread.join(_SECONDS_BETWEEN_LOOKS)
+                self._thread.join(_POLL_SECONDS)
         except KeyboardInterrupt:
             self.stop()
 

@@ -32,7 +32,7 @@ from nsa_ode.explorer.request import CompareCall
 from nsa_ode.plot.palette import BLUE, GREY, INK, VERMILION, thinned_indices
 from nsa_ode.studies.projection import Viewport
 
-# The page keeps its state on its body, where the style sheet fades a picture that is out of date.
+# JavaScript that applies a batch. The state goes on <body>, where the style sheet fades plots that are out of date.
 _APPLY = """
 const {changes, state} = cb_obj.tags[0]
 for (const [id, values] of changes)
@@ -41,9 +41,9 @@ Object.assign(document.body.dataset, state)
 """
 
 _LINE_WIDTH = 2.0  # pixels, which still show on a projector
-_RIM = 0.7  # pixels by which a flow is wider than the next, so that it shows where they coincide
+_EXTRA_WIDTH = 0.7  # pixels by which a flow is wider than the next, so that it shows where they coincide
 _DOT = 6  # pixels
-_DOTS_ACROSS = 70  # that fit side by side across the overlay, with the flow showing between them
+_DOTS_ACROSS = 70  # markers that fit across the overlay with the flow still visible between them
 _DOTS_IN_TIME = 100
 _LOG_RANGE = 30  # values that span more than this factor are drawn by their logarithms
 _MARGIN = 0.05
@@ -68,10 +68,10 @@ pre { margin: 0 0 .6em; font-size: .9em; padding: .8em; background: #f5f5f5;
 
 
 class BatchedUpdate:
-    """Gathers changes, and sends them as one message, in the tags of the `carrier`.
+    """Collects changes to Bokeh models, and sends them as one message in the tags of the `carrier`.
 
     Bokeh would send each alone, and the browser would repaint between them, which takes twice as long.
-    The models on this side keep their old values, so this is only for what the visitor cannot change.
+    The server's models keep their old values, so this is only for properties that the user cannot change.
     """
 
     def __init__(self, carrier: Model) -> None:
@@ -80,7 +80,7 @@ class BatchedUpdate:
         carrier.js_on_change("tags", CustomJS(code=_APPLY))
 
     def set(self, model: Model, **values: object) -> None:
-        self._changes.append((model.id, values))  # the model itself would make Bokeh search the document anew
+        self._changes.append((model.id, values))  # a reference to the model would make Bokeh rescan the document
 
     def send(self, **state: object) -> None:
         changes, self._changes = self._changes, []
@@ -118,12 +118,12 @@ def _points(points: Array) -> dict[str, Any]:
     return {"x": points[:, 0].copy(), "y": points[:, 1].copy()}
 
 
-def _flow_looks(picture: PlotData) -> dict[str, Any]:
-    looks = [track.look for track in picture.scene.tracks[:-1]]
+def _flow_styles(data: PlotData) -> dict[str, Any]:
+    styles = [track.props for track in data.scene.tracks[:-1]]
     return {
-        "colour": [look["color"] for look in looks],
-        "dash": ["solid" if look["linestyle"] == "-" else "dashed" for look in looks],
-        "width": [_LINE_WIDTH + _RIM * later for later in reversed(range(len(looks)))],
+        "colour": [props["color"] for props in styles],
+        "dash": ["solid" if props["linestyle"] == "-" else "dashed" for props in styles],
+        "width": [_LINE_WIDTH + _EXTRA_WIDTH * later for later in reversed(range(len(styles)))],
     }
 
 
@@ -134,15 +134,15 @@ def _draw_flows(plot: Any, source: ColumnDataSource, width: str | float = "width
 class Overlay:
     """The iterates on the flows, up to a chosen step. The rest of each flow is faint, and x0 can be dragged."""
 
-    def __init__(self, delivery: BatchedUpdate) -> None:
-        self._delivery = delivery
+    def __init__(self, updates: BatchedUpdate) -> None:
+        self._updates = updates
         self.plot = plot = _figure("overlay", "")
         self.start = _source("start", "x", "y")
         self._contours, self._feasible = _source("contours", "xs", "ys"), _source("feasible", "xs", "ys")
         self._whole, self._trails = (_source(name, *_FLOW_COLUMNS) for name in ("flows", "trails"))
         self._dots, self._minimiser = _source("iterates", "x", "y"), _source("minimiser", "x", "y")
         self._heads = _source("heads", "x", "y", "colour")
-        self._ground: Background | None = None
+        self._background: Background | None = None
 
         plot.grid.visible = False
         plot.multi_line("xs", "ys", source=self._contours, color="#cfcfcf")
@@ -162,56 +162,57 @@ class Overlay:
         for side in self._pixels:
             plot.on_change(side, self._on_resize)
 
-    def show(self, picture: PlotData) -> None:
-        if picture.ground is not self._ground:
-            self._lay(picture.ground)
-        *flows, iterates = picture.scene.curves
-        self._delivery.set(self._whole, data=_lines(flows) | _flow_looks(picture))
+    def show(self, data: PlotData) -> None:
+        if data.background is not self._background:
+            self._set_background(data.background)
+        *flows, iterates = data.scene.curves
+        self._updates.set(self._whole, data=_lines(flows) | _flow_styles(data))
         self.start.data = {"x": [iterates[0, 0]], "y": [iterates[0, 1]]}
 
-    def move_to(self, picture: PlotData, k: int) -> None:
-        so_far = [curve[: picture.rows(index)[k] + 1] for index, curve in enumerate(picture.scene.curves)]
+    def move_to(self, data: PlotData, k: int) -> None:
+        so_far = [curve[: data.rows(index)[k] + 1] for index, curve in enumerate(data.scene.curves)]
         *flows, iterates = so_far
-        looks, window = _flow_looks(picture), picture.ground.window
-        self._delivery.set(self._trails, data=_lines(flows) | looks)
-        self._delivery.set(
+        styles, window = _flow_styles(data), data.background.window
+        self._updates.set(self._trails, data=_lines(flows) | styles)
+        self._updates.set(
             self._dots, data=_points(iterates[thinned_indices((iterates - window.low) / window.size, 1 / _DOTS_ACROSS)])
         )
-        self._delivery.set(
-            self._heads, data=_points(np.array([curve[-1] for curve in so_far])) | {"colour": [*looks["colour"], INK]}
+        self._updates.set(
+            self._heads, data=_points(np.array([curve[-1] for curve in so_far])) | {"colour": [*styles["colour"], INK]}
         )
 
-    def _lay(self, ground: Background) -> None:
-        self._ground = ground
-        self._delivery.set(self._contours, data=_lines(ground.contours))
-        self._delivery.set(self._feasible, data=_lines([] if ground.boundary is None else [ground.boundary]))
-        self._delivery.set(
-            self._minimiser, data=_points(np.empty((0, 2)) if ground.minimiser is None else ground.minimiser[None])
+    def _set_background(self, background: Background) -> None:
+        self._background = background
+        self._updates.set(self._contours, data=_lines(background.contours))
+        self._updates.set(self._feasible, data=_lines([] if background.boundary is None else [background.boundary]))
+        self._updates.set(
+            self._minimiser,
+            data=_points(np.empty((0, 2)) if background.minimiser is None else background.minimiser[None]),
         )
-        self.plot.xaxis.axis_label, self.plot.yaxis.axis_label = ground.axis_labels
-        self._frame()
+        self.plot.xaxis.axis_label, self.plot.yaxis.axis_label = background.axis_labels
+        self._set_ranges()
 
     def _on_resize(self, attr: str, old: int, new: int) -> None:
         self._pixels[attr] = new
-        self._frame()
-        self._delivery.send()
+        self._set_ranges()
+        self._updates.send()
 
-    def _frame(self) -> None:
-        """Show the ground's window, widened to the plot's own shape if it is to scale."""
-        if self._ground is None:
+    def _set_ranges(self) -> None:
+        """Set the axis ranges to the background's window, widened to the plot's aspect ratio if scales are equal."""
+        if self._background is None:
             return
-        window, pixels = self._ground.window, np.array(list(self._pixels.values()))
-        if self._ground.is_to_scale and pixels.all():
+        window, pixels = self._background.window, np.array(list(self._pixels.values()))
+        if self._background.is_to_scale and pixels.all():
             window = Viewport.centred(window.centre, pixels * (window.size / pixels).max())
         for shown, low, high in zip((self.plot.x_range, self.plot.y_range), window.low, window.high, strict=True):
-            self._delivery.set(shown, start=low, end=high, reset_start=low, reset_end=high)
+            self._updates.set(shown, start=low, end=high, reset_start=low, reset_end=high)
 
 
 class Timeline:
-    """One quantity against time, with a rule at the chosen step."""
+    """A plot of one quantity against time, with a vertical line at the chosen step."""
 
-    def __init__(self, name: str, delivery: BatchedUpdate) -> None:
-        self._delivery = delivery
+    def __init__(self, name: str, updates: BatchedUpdate) -> None:
+        self._updates = updates
         self.plot = plot = _figure(name, "time t")
         self._flows, self._dots = _source(f"{name} of flows", *_FLOW_COLUMNS), _source("", "x", "y")
         self._now = Span(dimension="height", line_color=GREY)
@@ -224,57 +225,57 @@ class Timeline:
             False: (BasicTicker(desired_num_ticks=5), BasicTickFormatter(precision=2)),
         }
 
-    def show(self, picture: PlotData, title: str, series: Sequence[Array]) -> None:
-        t, values = picture.result.run.t, np.array(series)
+    def show(self, data: PlotData, title: str, series: Sequence[Array]) -> None:
+        t, values = data.result.run.t, np.array(series)
         known = values[np.isfinite(values)]
         is_log = bool(known.size and 0 < _LOG_RANGE * known.min() < known.max())
         if is_log:
             values, known = np.log10(values), np.log10(known)
         *flows, iterates = (np.column_stack([t, one]) for one in values)
-        self._delivery.set(self._flows, data=_lines(flows) | _flow_looks(picture))
-        self._delivery.set(self._dots, data=_points(iterates[:: max(len(t) // _DOTS_IN_TIME, 1)]))
+        self._updates.set(self._flows, data=_lines(flows) | _flow_styles(data))
+        self._updates.set(self._dots, data=_points(iterates[:: max(len(t) // _DOTS_IN_TIME, 1)]))
 
         low, high = (known.min(), known.max()) if known.size else (0.0, 1.0)
         margin = _MARGIN * ((high - low) or abs(high) or 1.0)
-        self._delivery.set(self.plot.x_range, start=0.0, end=t[-1])
-        self._delivery.set(self.plot.y_range, start=low - margin, end=high + margin)
+        self._updates.set(self.plot.x_range, start=0.0, end=t[-1])
+        self._updates.set(self.plot.y_range, start=low - margin, end=high + margin)
         self.plot.yaxis.ticker, self.plot.yaxis.formatter = self._ticks[is_log]
         self.plot.title.text = title if known.size else f"{title}: none to show"
 
     def move_to(self, t: float) -> None:
-        self._delivery.set(self._now, location=t)
+        self._updates.set(self._now, location=t)
 
 
 class Panels:
-    def __init__(self, delivery: BatchedUpdate) -> None:
-        self.overlay = Overlay(delivery)
-        self._timelines = [Timeline(name, delivery) for name in ("gap", "distance", "energy")]
+    def __init__(self, updates: BatchedUpdate) -> None:
+        self.overlay = Overlay(updates)
+        self._timelines = [Timeline(name, updates) for name in ("gap", "distance", "energy")]
         self._gap, self._distance, self._energy = self._timelines
         self.plots = [self.overlay.plot, *(timeline.plot for timeline in self._timelines)]
 
-    def show(self, picture: PlotData) -> None:
-        self.overlay.show(picture)
-        self._gap.show(picture, "value f" if picture.result.run.gap is None else "gap f − f⋆", picture.gaps)
-        self._distance.show(picture, "distance |xₖ − X(tₖ)|", picture.distances)
-        self._energy.show(picture, "energy E", picture.energies)
+    def show(self, data: PlotData) -> None:
+        self.overlay.show(data)
+        self._gap.show(data, "value f" if data.result.run.gap is None else "gap f − f⋆", data.gaps)
+        self._distance.show(data, "distance |xₖ − X(tₖ)|", data.distances)
+        self._energy.show(data, "energy E", data.energies)
 
-    def move_to(self, picture: PlotData, k: int) -> None:
-        self.overlay.move_to(picture, k)
+    def move_to(self, data: PlotData, k: int) -> None:
+        self.overlay.move_to(data, k)
         for timeline in self._timelines:
-            timeline.move_to(float(picture.result.run.t[k]))
+            timeline.move_to(float(data.result.run.t[k]))
 
 
-def table_html(picture: PlotData) -> str:
+def table_html(data: PlotData) -> str:
     """The table and the notes of `compare`, with each flow's colour."""
-    result = picture.result
+    result = data.result
     heading, (_, of_iterates, *of_flows) = result._summary()
     verdicts = [*result.verdicts.values(), result.method_verdict]
     blocks = []
-    for track, row, verdict in zip(picture.scene.tracks, [*of_flows, of_iterates], verdicts, strict=True):
+    for track, row, verdict in zip(data.scene.tracks, [*of_flows, of_iterates], verdicts, strict=True):
         label, *measured, judged = map(escape, row)
         cells = "".join(f'<td class="number">{cell}</td>' for cell in measured)
-        line = "solid" if track.look["linestyle"] == "-" else "dashed" if track.is_flow else "dotted"
-        key = f'<span class="key" style="border-top: 4px {line} {track.look["color"]}"></span>'
+        line = "solid" if track.props["linestyle"] == "-" else "dashed" if track.is_flow else "dotted"
+        key = f'<span class="key" style="border-top: 4px {line} {track.props["color"]}"></span>'
         kind = "verdict rises" if verdict is not None and verdict.monotone is False else "verdict"
         blocks.append(
             f'<tbody><tr><td class="name">{key}{label}</td>{cells}</tr>'
@@ -286,13 +287,13 @@ def table_html(picture: PlotData) -> str:
     return "".join(f"<p>{escape(line)}</p>" for line in heading) + f"<table>{header}{''.join(blocks)}</table>"
 
 
-def notes_html(picture: PlotData) -> str:
-    return "".join(f'<p class="note">Note: {escape(note)}</p>' for note in picture.result.notes)
+def notes_html(data: PlotData) -> str:
+    return "".join(f'<p class="note">Note: {escape(note)}</p>' for note in data.result.notes)
 
 
-def equations_html(plan: CompareCall) -> str:
+def equations_html(call: CompareCall) -> str:
     """The method's step and each flow's ODE, for MathJax."""
-    entries: list[Dynamics] = [plan.method, *plan.solved.values()]
+    entries: list[Dynamics] = [call.method, *call.solved.values()]
     return "".join(_equation(entry) for entry in entries)
 
 

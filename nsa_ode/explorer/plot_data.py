@@ -1,4 +1,4 @@
-"""A comparison as the arrays that the page draws. The looks and the rules are those of `plot`."""
+"""A comparison as the arrays that the page draws, with the same styles and masking as `nsa_ode.plot`."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,11 @@ from nsa_ode.plot.tracks import series_of
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.projection import Viewport
 
-_SMALLEST_SHARE = 0.4  # of the ground, which the paths must span for it to stay
+_MIN_COVERAGE = 0.4  # the background is redrawn once the paths span less than this fraction of it
 
 
 class Background(NamedTuple):
-    """What lies under the paths. `key` says whose it is, and is None if it suits no other comparison."""
+    """The contours, the feasible set and x⋆. `key` identifies the problem, or is None if they cannot be reused."""
 
     key: object
     window: Viewport
@@ -29,55 +29,58 @@ class Background(NamedTuple):
 
 
 class PlotData(NamedTuple):
-    """Each list has an entry for each flow, and then one for the iterates. NaN marks what is not to be trusted."""
+    """The data of all four plots. Each list has an array for each flow, then one for the iterates.
+
+    Values below their error floor are NaN.
+    """
 
     result: Comparison
     scene: Scene
-    ground: Background
+    background: Background
     gaps: list[Array]
     distances: list[Array]
     energies: list[Array]
 
     def rows(self, index: int) -> Indices:
-        """Which points of a curve belong to the iterates. A flow's has more between them."""
+        """The indices of a curve's points at the times of the iterates. A flow's curve has more points in between."""
         count, plane = len(self.result.k), self.result.plane
         return plane.rows if plane is not None and len(self.scene.curves[index]) > count else np.arange(count)
 
     def start_at(self, point: Array) -> Array:
-        """x0, moved within the picture's plane until it is drawn at this point."""
+        """The x0 that projects to this point, reached by moving within the plane of the plot."""
         x0, frame = rows(self.result.run.x)[0], self.scene.frame
         if frame is None:
             return point[1:]
         return point if len(x0) == 2 else x0 + (point - frame.project(x0)) @ frame.basis
 
 
-def plot_data_of(result: Comparison, problem_key: object, ground: Background | None) -> PlotData:
-    """The `ground` of the last picture stays while it suits the paths, so that the view does not jump."""
+def plot_data_of(result: Comparison, problem_key: object, background: Background | None) -> PlotData:
+    """The previous `background` is reused while the paths fit it, so that the view does not jump."""
     everything = series_of(result, "explore")
     scene = scene_of([series.track for series in everything], None)
-    if ground is None or not _suits(ground, scene, problem_key):
-        ground = _ground_of(result, scene, problem_key)
+    if background is None or not _can_reuse(background, scene, problem_key):
+        background = _background_of(result, scene, problem_key)
     nothing = np.full(len(result.k), np.nan)
-    energies = {id(series.samples): series.begun(values) for series, values in trusted_energies(result)}
+    energies = {id(series.samples): series.from_start(values) for series, values in trusted_energies(result)}
     return PlotData(
         result=result,
         scene=scene,
-        ground=ground,
-        gaps=[series.begun(gap_height(series)) for series in everything],
+        background=background,
+        gaps=[series.from_start(gap_height(series)) for series in everything],
         distances=[*resolved_distances(result).values(), nothing],
         energies=[energies.get(id(series.samples), nothing) for series in everything],
     )
 
 
-def _suits(ground: Background, scene: Scene, problem_key: object) -> bool:
-    if ground.key is None or ground.key != problem_key:
+def _can_reuse(background: Background, scene: Scene, problem_key: object) -> bool:
+    if background.key is None or background.key != problem_key:
         return False
     drawn = Viewport.of(np.vstack(scene.curves))
-    is_large_enough = (drawn.size / ground.window.size).max() >= _SMALLEST_SHARE
-    return bool(is_large_enough and ground.window.holds(np.array(drawn)).all())
+    is_large_enough = (drawn.size / background.window.size).max() >= _MIN_COVERAGE
+    return bool(is_large_enough and background.window.holds(np.array(drawn)).all())
 
 
-def _ground_of(result: Comparison, scene: Scene, problem_key: object) -> Background:
+def _background_of(result: Comparison, scene: Scene, problem_key: object) -> Background:
     n, names = result.problem.n, result.problem.variables
     if n == 1:
         labels = ("time t", names[0] if names else "x")
@@ -86,7 +89,7 @@ def _ground_of(result: Comparison, scene: Scene, problem_key: object) -> Backgro
     else:
         labels = ("first principal direction", "second principal direction")
     return Background(
-        key=problem_key if n == 2 else None,  # any other plane turns with the iterates
+        key=problem_key if n == 2 else None,  # otherwise the plane depends on the iterates
         window=scene.window,
         is_to_scale=scene.is_to_scale,
         contours=_contours(scene) if scene.planes else [],

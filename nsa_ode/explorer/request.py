@@ -28,16 +28,16 @@ from nsa_ode.studies.pairing.parameters import Values, longest_step, with_twins
 
 Entry = TypeVar("Entry")
 
-FORMULA = "formula"  # the key of the problem that is typed
+FORMULA = "formula"  # the menu key of the typed formula
 FIRST_PROBLEM = "softmax"  # two variables, and flows that visibly differ
-MOST_LETTERS = 400  # of a typed formula: SymPy cannot be interrupted, and takes seconds over a longer one
+MAX_FORMULA_LENGTH = 400  # SymPy cannot be interrupted, and takes seconds on a longer formula
 _DERIVED = ("derived-1", "derived", "derived-3", "derived-4")
-_PROBLEMS_KEPT = 8  # each holds its minimum, which would else be sought at every move of a slider
+_PROBLEMS_KEPT = 8  # problems are cached, so that x⋆ is not recomputed at every move of a slider
 
-MOST_STEPS = 5_000  # more iterates than a screen has pixels along their path
-MOST_FLOWS = 6  # more cannot be told apart
-MOST_NUMBERS = 2 * 10**7  # in the iterates of one request: 160 MB, and as much again for each variable of each flow
-_ELSEWHERE = "For more, use `nsa-ode compare`."
+MAX_STEPS = 5_000  # more iterates than a screen has pixels along their path
+MAX_FLOWS = 6  # more could not be distinguished in the plots
+MAX_ENTRIES = 2 * 10**7  # in the iterates of one request: 160 MB, and as much again for each variable of each flow
+_LIMIT_REMEDY = "For more, use `nsa-ode compare`."
 _FIRST_FORMULA = "0.02x^2 + 0.005y^2"  # of Su, Boyd and Candès's Figure 1
 
 # Each import, after a pattern that shows that a script needs it.
@@ -53,7 +53,7 @@ _IMPORTS = {
 
 @dataclass(frozen=True)
 class MenuItem(Generic[Entry]):
-    """An entry of the menu, with its name on the page and the Python expression that stands for it."""
+    """An entry of a menu, with its title on the page and the Python expression that recreates it."""
 
     entry: Entry
     title: str
@@ -61,7 +61,7 @@ class MenuItem(Generic[Entry]):
 
 
 class PageRequest(NamedTuple):
-    """The state of the controls. None leaves the choice to the studies."""
+    """The state of the controls. None stands for the default."""
 
     problem: str
     formula: str
@@ -72,14 +72,14 @@ class PageRequest(NamedTuple):
     steps: int
 
     @property
-    def posed(self) -> tuple[str, str]:
-        """What tells its problem from another, wherever they start."""
+    def problem_key(self) -> tuple[str, str]:
+        """A key that identifies the problem, apart from its starting point."""
         return self.problem, self.formula if self.problem == FORMULA else ""
 
 
 @dataclass(frozen=True)
 class UserOptions:
-    """What the user started the explorer with. A name is that of an entry of the catalogue."""
+    """The arguments with which the explorer was started. A string names an entry of the catalogue."""
 
     problem: str | MenuItem[Problem] | None = None
     formula: str | None = None
@@ -91,7 +91,7 @@ class UserOptions:
 
 
 class Menu:
-    """The catalogue, after the user's own entries."""
+    """The problems, methods and flows on offer: the user's own, followed by the catalogue."""
 
     def __init__(self, own: UserOptions) -> None:
         self.own = own
@@ -102,27 +102,31 @@ class Menu:
             self.problem_titles[user_key(0)] = own.problem.title
         if isinstance(own.method, MenuItem):
             self.methods[user_key(0)] = own.method
-        for index, offer in enumerate(own.flows or ()):
-            if isinstance(offer, MenuItem):
-                self.flows[user_key(index)] = offer
+        for index, item in enumerate(own.flows or ()):
+            if isinstance(item, MenuItem):
+                self.flows[user_key(index)] = item
 
         self.problem_titles[FORMULA] = "the formula below"
         self.problem_titles |= {name: name for name in problems.CATALOGUE}
         self.methods |= {name: MenuItem(kind, name, f"dz.{kind.__name__}") for name, kind in dz.CATALOGUE.items()}
         self.flows |= {name: MenuItem(name, name, repr(name)) for name in (*_DERIVED, *flows.CATALOGUE)}
-        self._unmoved = lru_cache(_PROBLEMS_KEPT)(self._build)
+        self._cached_problem = lru_cache(_PROBLEMS_KEPT)(self._build)
         self._moved = lru_cache(_PROBLEMS_KEPT)(self._move)
 
     def problem(self, request: PageRequest) -> MenuItem[Problem]:
-        """The problem that is asked for. Its code leaves out a start that was moved."""
-        return self._unmoved(*request.posed) if request.x0 is None else self._moved(*request.posed, request.x0)
+        """The requested problem. Its `code` does not include a changed starting point."""
+        return (
+            self._cached_problem(*request.problem_key)
+            if request.x0 is None
+            else self._moved(*request.problem_key, request.x0)
+        )
 
     def _build(self, key: str, formula: str) -> MenuItem[Problem]:
         title = menu_entry(self.problem_titles, key, "problem")
         if key == FORMULA:
-            if len(formula) > MOST_LETTERS and formula != self.own.formula:
+            if len(formula) > MAX_FORMULA_LENGTH and formula != self.own.formula:
                 raise InputError(
-                    f"The page takes formulas of up to {MOST_LETTERS} letters. Give a longer one with --f."
+                    f"The page takes formulas of up to {MAX_FORMULA_LENGTH} characters. Give a longer one with --f."
                 )
             return MenuItem(problems.formula(formula), title, f"problems.formula({formula!r})")
         if isinstance(self.own.problem, MenuItem) and key == user_key(0):
@@ -130,9 +134,9 @@ class Menu:
         return MenuItem(problems.named(key), title, f"problems.named({key!r})")
 
     def _move(self, key: str, formula: str, x0: tuple[float, ...]) -> MenuItem[Problem]:
-        offer = self._unmoved(key, formula)
-        problem = offer.entry
-        return MenuItem(problem.starting_at(problem._layout.restore(np.array(x0))), offer.title, offer.code)
+        item = self._cached_problem(key, formula)
+        problem = item.entry
+        return MenuItem(problem.starting_at(problem._layout.restore(np.array(x0))), item.title, item.code)
 
 
 def user_key(index: int) -> str:
@@ -200,12 +204,14 @@ def _flow_key(name: str) -> str:
 
 
 def resolve_request(menu: Menu, request: PageRequest) -> CompareCall:
-    """What the request comes to. A method or a flow that does not take the problem gives way to the default."""
-    require_at_most("The number of steps", whole_number("steps", request.steps, least=1), MOST_STEPS, _ELSEWHERE)
-    require_at_most("The number of flows", len(request.flows or ()), MOST_FLOWS, _ELSEWHERE)
-    offer = menu.problem(request)
-    problem, steps = offer.entry, request.steps
-    require_at_most("The steps times the variables", steps * problem.n, MOST_NUMBERS, f"Take fewer steps. {_ELSEWHERE}")
+    """Resolve a request. A method or flow that does not accept the problem is replaced by the default."""
+    require_at_most("The number of steps", whole_number("steps", request.steps, least=1), MAX_STEPS, _LIMIT_REMEDY)
+    require_at_most("The number of flows", len(request.flows or ()), MAX_FLOWS, _LIMIT_REMEDY)
+    item = menu.problem(request)
+    problem, steps = item.entry, request.steps
+    require_at_most(
+        "The steps times the variables", steps * problem.n, MAX_ENTRIES, f"Take fewer steps. {_LIMIT_REMEDY}"
+    )
 
     method_key = request.method
     if method_key is None or not accepts(menu_entry(menu.methods, method_key, "method").entry, problem):
@@ -221,11 +227,11 @@ def resolve_request(menu: Menu, request: PageRequest) -> CompareCall:
         solved = _solved(method, problem, steps, beside)
     if entries is None:
         keys = [label if label in menu.flows else flow.name for label, flow in solved.items()]
-    return CompareCall(request, offer, method_key, method, keys, beside, solved)
+    return CompareCall(request, item, method_key, method, keys, beside, solved)
 
 
 def accepts(entry: object, problem: Problem) -> bool:
-    """Whether an entry of the menu runs on the problem. Of a function, that is known only once it is called."""
+    """Whether an entry of the menu accepts the problem. A function that builds a flow is assumed to."""
     objective = problem.objective()
     if isinstance(entry, str):
         return objective.penalty is None if is_derived(entry) else flows.CATALOGUE[entry].accepts(objective)
@@ -240,22 +246,22 @@ def _solved(method: dz.Method, problem: Problem, steps: int, beside: list[FlowEn
 
 
 def _taken(values: Values, entries: Iterable[Dynamics]) -> dict[str, object]:
-    """The values that some entry has a use for. A slider may have been set for one that has since been taken off."""
+    """The values that are parameters of some entry. A slider may have been set for a flow since removed."""
     names = {name for entry in entries for name in with_twins(entry.describe().parameters, 1.0)}
     return {name: value for name, value in values.items() if name in names}
 
 
-def script_for(menu: Menu, plan: CompareCall) -> str:
+def script_for(menu: Menu, call: CompareCall) -> str:
     """A script with the numbers of the page. What was passed to `explore` is called by its argument's name."""
-    problem, method = plan.problem.code, menu.methods[plan.method_key]
-    if plan.request.x0 is not None:
-        problem += f".starting_at({python_literal(plan.problem.entry.x0)})"
-    arguments = ["chosen", "posed", str(plan.request.steps)]
-    if plan.flows is not None:
-        arguments.append(f"[{', '.join(_flows(menu, plan))}]")
+    problem, method = call.problem.code, menu.methods[call.method_key]
+    if call.request.x0 is not None:
+        problem += f".starting_at({python_literal(call.problem.entry.x0)})"
+    arguments = ["chosen", "posed", str(call.request.steps)]
+    if call.flows is not None:
+        arguments.append(f"[{', '.join(_flows(menu, call))}]")
     lines = [
         f"posed = {problem}",
-        f"chosen = {_made_from(method.entry, method.code, plan.method)}",
+        f"chosen = {_made_from(method.entry, method.code, call.method)}",
         f"result = nsa_ode.compare({', '.join(arguments)})",
         "print(result)",
         'nsa_ode.plot.summary(result).savefig("compare.png", dpi=150)',
@@ -264,14 +270,15 @@ def script_for(menu: Menu, plan: CompareCall) -> str:
     return "\n".join([*(line for pattern, line in _IMPORTS.items() if re.search(pattern, body)), "", body, ""])
 
 
-def _flows(menu: Menu, plan: CompareCall) -> list[str]:
+def _flows(menu: Menu, call: CompareCall) -> list[str]:
     written = []
-    for key, passed, solved in zip(plan.flow_keys, plan.flows or (), plan.solved.values(), strict=True):
-        offer = menu.flows[key]
-        if isinstance(offer.entry, str) and not isinstance(passed, str):  # a slider has set it apart from the method
+    for key, passed, solved in zip(call.flow_keys, call.flows or (), call.solved.values(), strict=True):
+        item = menu.flows[key]
+        # a slider has changed it from the matched flow.
+        if isinstance(item.entry, str) and not isinstance(passed, str):
             written.append(_made_from(type(solved), f"nsa_ode.flows.{flows.CATALOGUE[key].__name__}", solved))
         else:
-            written.append(_made_from(offer.entry, offer.code, solved))
+            written.append(_made_from(item.entry, item.code, solved))
     return written
 
 
@@ -295,7 +302,7 @@ def _made_from(entry: object, code: str, made: Dynamics) -> str:
 
 
 def python_literal(value: object) -> str:
-    """Numbers, in any nesting, written to their last digit."""
+    """Python source for a number, an array or a nested container of them, at full precision."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {python_literal(part)}" for key, part in value.items()) + "}"
     if isinstance(value, list):

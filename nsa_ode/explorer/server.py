@@ -45,7 +45,7 @@ from nsa_ode.explorer.worker import TimeLimitExceeded, Worker
 
 _TEMPLATE = Path(__file__).with_name("page.html")
 _DOTS_PER_INCH = 150
-_PLACES_OF_X0 = 3  # digits, counted from the width of the picture: a hand places it no better
+_PLACES_OF_X0 = 3  # digits of a dragged x0, relative to the plot's width; a mouse is no more precise
 _DOWNLOAD = """
 const {name, content} = cb_obj.tags[0]
 const href = "data:application/octet-stream;base64," + content
@@ -68,8 +68,8 @@ class Page:
         self._comparing, self._saving = Worker(), Worker()
         self._asked = self._shown = 0  # requests are numbered, since answers may come out of order
         self._files = itertools.count()
-        self._picture: PlotData | None = None
-        self._pictured: PageRequest | None = None
+        self._data: PlotData | None = None
+        self._shown_request: PageRequest | None = None
 
         self._time = Slider(name="time", css_classes=["time"], start=0, end=1, value=1, step=1, tooltips=False)
         self._time.update(sizing_mode="stretch_width", margin=(0, 44, 4, 56), title="time")
@@ -78,8 +78,8 @@ class Page:
         self._script.visible = False
         words = column(self._message, self._script, self._numbers, self._equations, self._notes, name="words")
         words.update(sizing_mode="stretch_width", styles={"font-size": "inherit"})
-        self._delivery = BatchedUpdate(carrier=words)
-        self._panels = Panels(self._delivery)
+        self._updates = BatchedUpdate(carrier=words)
+        self._panels = Panels(self._updates)
 
         self._listen()
         document.title = "nsa-ode explorer"
@@ -99,113 +99,113 @@ class Page:
     def _ask(self) -> None:
         self._asked += 1
         self._comparing.submit(partial(self._answer, self._asked, self._controls.request))
-        self._delivery.send(state="working")
+        self._updates.send(state="working")
 
     def _answer(self, number: int, request: PageRequest, progress: Progress) -> None:
-        """This runs in the worker's thread, and so leaves the document alone."""
-        plan = None
+        """Compute the comparison. This runs in the worker's thread, so it must not touch the document."""
+        call = None
         try:
-            plan = resolve_request(self._menu, request)
-            ground = None if self._picture is None else self._picture.ground
-            picture = plot_data_of(plan.run(progress), request.posed, ground)
+            call = resolve_request(self._menu, request)
+            background = None if self._data is None else self._data.background
+            data = plot_data_of(call.run(progress), request.problem_key, background)
         except (Exception, TimeLimitExceeded) as error:
-            self._later(partial(self._show, number, plan, _explained(error)))
+            self._later(partial(self._show, number, call, _error_message(error)))
         else:
-            self._later(partial(self._show, number, plan, picture))
+            self._later(partial(self._show, number, call, data))
 
     def _later(self, change: Callable[[], None]) -> None:
-        if self._document.session_context is not None:  # else the visitor has left
+        if self._document.session_context is not None:  # otherwise the session has closed
             self._document.add_next_tick_callback(change)
 
-    def _show(self, number: int, plan: CompareCall | None, outcome: PlotData | str) -> None:
-        """Show a picture, or the message that came in its place."""
+    def _show(self, number: int, call: CompareCall | None, outcome: PlotData | str) -> None:
+        """Show the plots, or an error message. An answer that is older than the one on display is dropped."""
         if number < self._shown:
             return
         self._shown, is_latest = number, number == self._asked
         with self._controls.silenced():
-            self._delivery.set(self._script, text="" if plan is None else code_html(script_for(self._menu, plan)))
-            if plan is not None:
-                self._delivery.set(self._equations, text=equations_html(plan))
+            self._updates.set(self._script, text="" if call is None else code_html(script_for(self._menu, call)))
+            if call is not None:
+                self._updates.set(self._equations, text=equations_html(call))
                 if is_latest:
-                    self._controls.show(plan)
+                    self._controls.show(call)
             if isinstance(outcome, str):
                 self._write(message=message_html(outcome))
             else:
-                self._pictured = None if plan is None else plan.request
-                self._show_picture(outcome)
+                self._shown_request = None if call is None else call.request
+                self._show_data(outcome)
         self._controls.save.disabled = isinstance(outcome, str)
         if is_latest:
-            self._delivery.send(state="failed" if isinstance(outcome, str) else "ready", answer=number)
+            self._updates.send(state="failed" if isinstance(outcome, str) else "ready", answer=number)
         else:
-            self._delivery.send()
+            self._updates.send()
 
     def _write(self, message: str = "", numbers: str = "", notes: str = "") -> None:
         for div, html in ((self._message, message), (self._numbers, numbers), (self._notes, notes)):
-            self._delivery.set(div, text=html)
+            self._updates.set(div, text=html)
 
-    def _show_picture(self, picture: PlotData) -> None:
-        self._picture = picture
-        self._write(numbers=table_html(picture), notes=notes_html(picture))
-        self._panels.show(picture)
-        last = len(picture.result.k) - 1
+    def _show_data(self, data: PlotData) -> None:
+        self._data = data
+        self._write(numbers=table_html(data), notes=notes_html(data))
+        self._panels.show(data)
+        last = len(data.result.k) - 1
         self._time.update(end=last, value=round(last * self._time.value / self._time.end))
         self._move()
 
     def _move(self) -> None:
-        if self._picture is not None:
-            t = self._picture.result.run.t
+        if self._data is not None:
+            t = self._data.result.run.t
             k = int(np.clip(self._time.value, 0, len(t) - 1))
-            self._panels.move_to(self._picture, k)
-            self._delivery.set(self._time, title=f"time t = {t[k]:.4g}, at step k")
+            self._panels.move_to(self._data, k)
+            self._updates.set(self._time, title=f"time t = {t[k]:.4g}, at step k")
 
     def _on_time(self, attr: str, old: float, new: float) -> None:
         if self._controls.is_listening:
             self._move()
-            self._delivery.send()
+            self._updates.send()
 
     def _on_drag(self, attr: str, old: Any, new: Any) -> None:
         request = self._controls.request
-        if not self._controls.is_listening or self._picture is None or self._pictured is None:
+        if not self._controls.is_listening or self._data is None or self._shown_request is None:
             return
-        if self._pictured.posed != request.posed:  # the picture is still that of another problem
+        if self._shown_request.problem_key != request.problem_key:  # the plots still show another problem
             return
         if len(new["x"]) == 1:  # the tool can also delete the point, which the next answer brings back
-            places = _PLACES_OF_X0 - np.floor(np.log10(self._picture.ground.window.size)).astype(int)
+            places = _PLACES_OF_X0 - np.floor(np.log10(self._data.background.window.size)).astype(int)
             point = np.array(
                 [round(float(new[side][0]), int(digits)) for side, digits in zip("xy", places, strict=True)]
             )
-            request = request._replace(x0=tuple(self._picture.start_at(point).tolist()))
+            request = request._replace(x0=tuple(self._data.start_at(point).tolist()))
         self._controls.ask(request)
 
     def _on_save(self) -> None:
-        if self._picture is not None and self._controls.format.value in FORMATS:
-            self._saving.submit(partial(self._draw, self._picture, self._controls.format.value))
+        if self._data is not None and self._controls.format.value in FORMATS:
+            self._saving.submit(partial(self._draw, self._data, self._controls.format.value))
 
-    def _draw(self, picture: PlotData, suffix: str, progress: Progress) -> None:
-        """The figure of `nsa-ode compare` goes to the browser as a download: the page names no path."""
+    def _draw(self, data: PlotData, suffix: str, progress: Progress) -> None:
+        """Send the figure of `nsa-ode compare` as a download, so that the page never chooses a path on the server."""
         from matplotlib.figure import Figure
 
         file = io.BytesIO()
         try:
-            nsa_ode.plot.summary(picture.result, Figure()).savefig(file, format=suffix, dpi=_DOTS_PER_INCH)
+            nsa_ode.plot.summary(data.result, Figure()).savefig(file, format=suffix, dpi=_DOTS_PER_INCH)
         except Exception as error:
-            self._later(partial(self._show, self._shown, None, _explained(error)))
+            self._later(partial(self._show, self._shown, None, _error_message(error)))
             return
         content = base64.b64encode(file.getvalue()).decode()
-        # The count makes a second save of the same figure a change too.
+        # The count makes the tags differ even if the same figure is saved twice, so the callback fires.
         download = {"name": f"compare.{suffix}", "content": content, "count": next(self._files)}
         self._later(partial(self._controls.save.update, tags=[download]))
 
 
-def _explained(error: BaseException) -> str:
+def _error_message(error: BaseException) -> str:
     if isinstance(error, Error | TimeLimitExceeded):
         return str(error)
     logging.getLogger(__name__).error("A request failed.", exc_info=error)  # likely in the user's own code
     return f"{type(error).__name__}: {error}. The terminal has the traceback."
 
 
-class _OnlyFromHere(NullAuth):
-    """Refuses a request that another site makes, whether under its own name or under one that it has pointed here."""
+class _SameOriginAuth(NullAuth):
+    """Checks the Host and Origin headers, against cross-site requests and DNS rebinding."""
 
     def __init__(self, hosts: list[str]) -> None:
         super().__init__()
@@ -217,9 +217,9 @@ class _OnlyFromHere(NullAuth):
 
     @property
     def get_user_async(self) -> Callable[..., Awaitable[Any]]:
-        return self._visitor
+        return self._authorise
 
-    async def _visitor(self, handler: RequestHandler) -> str:
+    async def _authorise(self, handler: RequestHandler) -> str:
         host = handler.request.host
         if host not in self._hosts or handler.request.headers.get("Origin") not in (None, f"http://{host}"):
             raise HTTPError(403)
@@ -237,7 +237,7 @@ async def serve(menu: Menu, listening: socket.socket, until: Awaitable[None]) ->
     application = BokehTornado(
         {"/": Application(FunctionHandler(open_page))},
         extra_websocket_origins=hosts,
-        auth_provider=_OnlyFromHere(hosts),
+        auth_provider=_SameOriginAuth(hosts),
         websocket_max_message_size_bytes=_LONGEST_MESSAGE,
     )
     http = HTTPServer(application)

@@ -1,4 +1,4 @@
-"""Work off the page's thread, of which only the latest counts."""
+"""Runs jobs in background threads, where each new job cancels the previous one."""
 
 import threading
 import time
@@ -7,22 +7,22 @@ from typing import TypeAlias
 
 from discretizations.core.progress import Progress
 
-Job: TypeAlias = Callable[[Progress], None]  # it calls its argument now and then, which is where it can be stopped
+Job: TypeAlias = Callable[[Progress], None]  # a job can be cancelled only when it reports progress
 
-MOST_SECONDS = 30.0  # of one job
-GRACE = 0.15  # seconds that a job may run on once it is stale, or a slider in motion would never show a picture
-_MOST_THREADS = 4  # a job that does not call back cannot be stopped, and such jobs must not pile up
+MAX_SECONDS = 30.0  # the time limit of one job
+GRACE = 0.15  # seconds before a job can be cancelled; without it, dragging a slider would never show a result
+_MAX_THREADS = 4  # a job that reports no progress cannot be cancelled, so their number is limited
 
 
 class _Cancelled(BaseException):
-    """Ends a job. It is no Exception, so that no study takes it for a failure and carries on."""
+    """Cancels a job. It is a BaseException, so that no `except Exception` in a study swallows it."""
 
 
 class Worker:
-    """Runs each job in a thread of its own. A job that is overtaken is dropped, or stopped if it has begun."""
+    """Runs each job in its own thread. A superseded job is dropped if waiting, and cancelled if running."""
 
-    def __init__(self, most_seconds: float = MOST_SECONDS, grace: float = GRACE) -> None:
-        self._most_seconds, self._grace = most_seconds, grace
+    def __init__(self, max_seconds: float = MAX_SECONDS, grace: float = GRACE) -> None:
+        self._max_seconds, self._grace = max_seconds, grace
         self._changed = threading.Condition()
         self._waiting: Job | None = None
         self._running: list[threading.Thread] = []
@@ -41,13 +41,13 @@ class Worker:
             self._waiting = self._current = None
 
     def _take_turn(self) -> None:
-        """Wait out the running job's grace, and then run whichever job is the latest."""
+        """Wait until the running job ends or its grace period does, and then run the latest job."""
         me = threading.current_thread()
         with self._changed:
             grace_left = self._began + self._grace - time.monotonic()
             self._changed.wait_for(lambda: self._current not in self._running, timeout=grace_left)
             self._current = None
-            self._changed.wait_for(lambda: len(self._running) < _MOST_THREADS)
+            self._changed.wait_for(lambda: len(self._running) < _MAX_THREADS)
             job, self._waiting = self._waiting, None
             if job is None:
                 return
@@ -62,15 +62,15 @@ class Worker:
                 self._running.remove(me)
                 self._changed.notify_all()
 
-    def _check(self, share: float) -> None:
+    def _check(self, fraction: float) -> None:
         if threading.current_thread() is not self._current:
             raise _Cancelled
-        if time.monotonic() > self._began + self._most_seconds:
+        if time.monotonic() > self._began + self._max_seconds:
             raise TimeLimitExceeded(
-                f"Stopped after {self._most_seconds:g} seconds, with {share:.0%} done. "
+                f"Stopped after {self._max_seconds:g} seconds, with {fraction:.0%} done. "
                 "Take fewer steps or flows, or use `nsa-ode compare`, which has no such limit."
             )
 
 
 class TimeLimitExceeded(BaseException):
-    """A job has used up its time. Like `_Cancelled`, it must pass through the studies."""
+    """A job ran past its time limit. It is a BaseException for the same reason as `_Cancelled`."""

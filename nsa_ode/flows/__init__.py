@@ -1,4 +1,4 @@
-"""The library of right-hand sides, each with its energy and its bound."""
+"""The catalogue of flows: ODEs that minimise f, each with its Lyapunov energy and its bound on the gap."""
 
 from collections.abc import Mapping
 from types import MappingProxyType

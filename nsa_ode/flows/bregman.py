@@ -1,4 +1,7 @@
-"""Flows of the Bregman Lagrangian: X' = λ(Z − X), while Z takes mirror steps of weight A."""
+"""Flows of the Bregman Lagrangian (Wibisono, Wilson and Jordan, 2016).
+
+In the Euclidean case they are X' = λ(Z − X) and Z' = −A'∇f(X), for a growing weight A(t) and λ = A'/A.
+"""
 
 import math
 from dataclasses import dataclass
@@ -93,7 +96,7 @@ class ExponentialBregman(_Euclidean):
         return growth(self.c * t)
 
     def default_horizon(self, eta: float, steps: int) -> float:
-        """It oscillates ever faster, and by this time has turned as often as a method has."""
+        """The frequency grows as exp(ct/2), so the horizon is logarithmic in that of an ordinary flow."""
         return 2 * math.log1p(super().default_horizon(eta, steps) / 2) / self.c
 
 

@@ -21,11 +21,11 @@ from nsa_ode.flows.time_derivatives import Function, exact_derivative, is_deriva
 
 Coefficient: TypeAlias = float | Function
 
-_NEAR, _NEARER = 1e-50, 1e-100  # times at which a function that has a limit at 0 has reached it
-_SAME_LIMIT = 1e-12  # how far its values at those two may differ by rounding
-_ZERO_LIMIT = 1e-20  # what is smaller at t = 1e-100 is a power of t, and tends to zero
-_EARLY = 1e-6  # close to 0, yet late enough for a(t) − r/t to keep ten digits
-_PROBE = 0.7  # after t0: an ordinary time, at which the derivative of β is first tried
+_T_SMALL, _T_TINY = 1e-50, 1e-100  # a limit at t = 0 is estimated from the values at these two times
+_LIMIT_RTOL = 1e-12  # the relative difference between those values that counts as rounding
+_ZERO_LIMIT = 1e-20  # a smaller value at t = 1e-100 is taken to be a positive power of t, with limit 0
+_T_EARLY = 1e-6  # close to 0, yet late enough for a(t) − r/t to keep ten digits
+_PROBE = 0.7  # the time after t0 at which β' is first tested; not a round number, where β may be special
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,13 +36,13 @@ class _AsWritten(Custom):
     beta: Function = field(repr=False)
     b: Function = field(repr=False)
     velocity: Callable[[Objective], Array] = field(repr=False)
-    starts_at_zero: bool = field(repr=False)  # known even while JAX traces t0
+    starts_at_zero: bool = field(repr=False)  # kept apart from t0, which may be a JAX tracer
 
     invariant = True
     variables = ("x", "v")
 
     def limits(self) -> Constants | None:
-        """The behaviour at t = 0, if the flow starts there. It is not kept: a function may read a changing global."""
+        """The coefficients as t → 0, if the flow starts there. Not cached: they may read a global that changes."""
         return _limits(self.a, self.beta, self.b) if self.starts_at_zero else None
 
     def initial_state(self, problem: Objective) -> State:
@@ -59,7 +59,7 @@ class _AsWritten(Custom):
         if limits is None:
             return None
         if not limits.r:  # no pole, though a function such as sin(t)/t cannot be called at 0 itself
-            return self.vector_field(_NEARER, state, problem)
+            return self.vector_field(_T_TINY, state, problem)
         return self._slope_at_pole(limits, state[0], problem)
 
     def _slope_at_pole(self, limits: Constants, x: Array, problem: Objective) -> State:
@@ -81,8 +81,8 @@ class _FromCoefficients(_AsWritten):
 
     def initial_state(self, problem: Objective) -> State:
         limits = self.limits()
-        share = self.beta(self.t0) if limits is None else limits.beta - limits.launch
-        return problem.x0, self.velocity(problem) + share * problem.grad(problem.x0)
+        weight = self.beta(self.t0) if limits is None else limits.beta - limits.launch
+        return problem.x0, self.velocity(problem) + weight * problem.grad(problem.x0)
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
         x, w = state
@@ -91,7 +91,7 @@ class _FromCoefficients(_AsWritten):
 
     def _slope_at_pole(self, limits: Constants, x: Array, problem: Objective) -> State:
         v, w_rate = singular_slope(limits, x, problem)
-        return v, w_rate + self.beta_rate(_EARLY) * problem.grad(x)
+        return v, w_rate + self.beta_rate(_T_EARLY) * problem.grad(x)
 
     def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:
         x, w = state
@@ -131,8 +131,8 @@ def from_coefficients(
     Example:
         >>> import nsa_ode
         >>> from nsa_ode import flows, problems
-        >>> fading = flows.from_coefficients(a=lambda t: 2 / t)
-        >>> nsa_ode.solve(fading, problems.quadratic([[1.0]]), 1).x.round(6)  # sin(t)/t
+        >>> vanishing = flows.from_coefficients(a=lambda t: 2 / t)
+        >>> nsa_ode.solve(vanishing, problems.quadratic([[1.0]]), 1).x.round(6)  # sin(t)/t
         array([[0.841471]])
     """
     t0 = NON_NEGATIVE.checked("t0", t0)
@@ -164,24 +164,24 @@ def _constant(value: float, t: Scalar) -> float:
 
 def _limit(name: str, function: Function) -> float:
     with np.errstate(all="ignore"):
-        near, nearer = float(function(np.float64(_NEAR))), float(function(np.float64(_NEARER)))
-    if not abs(near - nearer) < _SAME_LIMIT * (1 + abs(near)):
+        near, nearer = float(function(np.float64(_T_SMALL))), float(function(np.float64(_T_TINY)))
+    if not abs(near - nearer) < _LIMIT_RTOL * (1 + abs(near)):
         raise InputError(f"{name} has no limit at t = 0, so the flow cannot start there. Pass t0 > 0.")
     return nearer if abs(nearer) > _ZERO_LIMIT else 0.0
 
 
 def _limits(a: Function, beta: Function, b: Function) -> Constants:
-    """The poles r/t and c/t of a and b at t = 0, and what is left of each coefficient there."""
+    """The expansions a(t) ≈ r/t + a and b(t) ≈ c/t + b at t = 0, and β(0)."""
     jax = sys.modules.get("jax")  # under jit, a function that is written with jax.numpy must still give a number
     with float64_if_loaded(), nullcontext() if jax is None else jax.ensure_compile_time_eval():
         r, c = _limit("t·a(t)", lambda t: t * a(t)), _limit("t·b(t)", lambda t: t * b(t))
         if r < 0 or (c and not r):
             raise InputError("No solution starts at t = 0 if a ~ r/t with r < 0, or b ~ c/t with r = 0. Pass t0 > 0.")
         return Constants(
-            a=float(a(_EARLY)) - r / _EARLY,
+            a=float(a(_T_EARLY)) - r / _T_EARLY,
             r=r,
             beta=_limit("beta(t)", beta),
-            b=float(b(_EARLY)) - c / _EARLY,
+            b=float(b(_T_EARLY)) - c / _T_EARLY,
             c=c,
             launch=c / r if r else 0.0,
         )

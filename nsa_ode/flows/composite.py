@@ -13,7 +13,7 @@ SHORT_PROX_STEP = {"γ ≤ 1/L": lambda self, problem: within(self.step(problem)
 
 
 def _penalty_gap(x: Array, problem: Objective) -> Scalar:
-    """φ's share of the gap at x."""
+    """The penalty's part of the gap: φ(x) − φ(x⋆) + ⟨∇f(x⋆), x − x⋆⟩."""
     if problem.penalty is None:
         return 0.0
     assert problem.x_star is not None and problem.slope is not None  # an energy is measured only then
@@ -22,7 +22,10 @@ def _penalty_gap(x: Array, problem: Objective) -> Scalar:
 
 @dataclass(frozen=True, kw_only=True)
 class Mapped(Flow):
-    """Driven by G. The curve itself may leave the domain of φ, so it is kept as `u`, and `x` is P of it."""
+    """A flow driven by the gradient map G.
+
+    The solution may leave the domain of φ, so it is reported as `u`, and `x` is the feasible point P(u).
+    """
 
     gamma: Positive | None = None
 
@@ -36,7 +39,7 @@ class Mapped(Flow):
         return (u - problem.forward_backward(u, self.step(problem))) / self.step(problem)
 
     def envelope(self, u: Array, problem: Objective) -> Scalar:
-        """The gap M of the forward-backward envelope, from terms that do not cancel."""
+        """The gap M of the forward-backward envelope, summed from terms that avoid cancellation."""
         assert problem.excess is not None
         e, x = problem.displacement(u), problem.forward_backward(u, self.step(problem))
         smooth = problem.excess.value(e) + dot(problem.excess.grad(e), x - u)

@@ -1,4 +1,4 @@
-"""Gradient flow, and motion under constant friction. Throughout, m = √μ."""
+"""Second-order flows with constant damping, and gradient flow, their overdamped limit. Throughout, m = √μ."""
 
 from dataclasses import dataclass
 

@@ -19,7 +19,7 @@ from nsa_ode.flows.matching import FIRST_ORDER
 
 @dataclass(frozen=True, kw_only=True)
 class Custom(Flow):
-    """A flow that is made of a user's functions, and so has its name and its traits as an instance."""
+    """A flow built from a user's functions. Its name, start time and purity are fields, not class attributes."""
 
     label: str = field(repr=False)
     start: float = field(repr=False)
@@ -127,7 +127,7 @@ def from_rhs(
         initial: Further variables of a first-order system, with their starting values: a number, a vector of any
             length, or a function of the problem. Then `rhs(t, state, problem)` takes a dict of "x" and these, and
             returns a dict of their derivatives.
-        energy: A function of the same arguments as `rhs` that should not rise. The studies judge it.
+        energy: A function of the same arguments as `rhs` that should not rise. The studies check whether it does.
         takes: "composite" if the flow deals with a nonsmooth term, or else "smooth". By default it is composite if
             `rhs` is seen to use `forward_backward`, `penalty_prox` or `prox`.
         pure: Whether `rhs` depends on its arguments alone and changes nothing else. Only a pure one is compiled or
@@ -136,8 +136,8 @@ def from_rhs(
     Example:
         >>> import nsa_ode
         >>> from nsa_ode import flows, problems
-        >>> swinging = flows.from_rhs(lambda t, x, v, problem: -problem.grad(x), order=2)
-        >>> nsa_ode.solve(swinging, problems.quadratic([[1.0]]), 1).x.round(6)  # cos 1
+        >>> undamped = flows.from_rhs(lambda t, x, v, problem: -problem.grad(x), order=2)
+        >>> nsa_ode.solve(undamped, problems.quadratic([[1.0]]), 1).x.round(6)  # cos 1
         array([[0.540302]])
     """
     if order not in (1, 2) or (order == 1 and v0 is not None):

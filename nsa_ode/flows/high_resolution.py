@@ -1,4 +1,7 @@
-"""Flows that keep a method's step size η. Throughout, h = √η, m = √μ and q = mh."""
+"""High-resolution ODEs, which keep terms of order √η (Shi, Du, Jordan and Su, 2022), and related models.
+
+Throughout, h = √η, m = √μ and q = mh.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -17,7 +20,7 @@ _TRUE_L = {"L is at least that of f": lambda self, problem: within(problem.L, se
 
 
 def _root(parameter: float) -> float:
-    """Not `math.sqrt`, since a parameter may be traced or a symbol."""
+    """The square root. `math.sqrt` would reject a JAX tracer or a symbol."""
     root: float = parameter**0.5
     return root
 
@@ -228,7 +231,7 @@ class MuehlebachJordan(_CountingIterations):
 
 @dataclass(frozen=True, kw_only=True)
 class MuehlebachJordanSC(_CountingIterations):
-    """The same for NAG-SC.
+    """A flow whose semi-implicit Euler steps of length 1 are exactly NAG-SC. Time counts iterations.
 
     Args:
         mu: The modulus μ of strong convexity.

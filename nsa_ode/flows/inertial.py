@@ -49,8 +49,8 @@ class Inertial(Flow):
 
     def initial_state(self, problem: Objective) -> State:
         constants = self.constants()
-        if self._starts_on_pole():
-            _require_forced_launch(constants)
+        if self._has_singular_start():
+            _require_regular_start(constants)
         return problem.x0, (constants.beta - constants.launch) * problem.grad(problem.x0)
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
@@ -61,9 +61,9 @@ class Inertial(Flow):
         return w - constants.beta * g, (friction * constants.beta - weight) * g - friction * w
 
     def initial_slope(self, state: State, problem: Objective) -> State | None:
-        return singular_slope(self.constants(), state[0], problem) if self._starts_on_pole() else None
+        return singular_slope(self.constants(), state[0], problem) if self._has_singular_start() else None
 
-    def _starts_on_pole(self) -> bool:
+    def _has_singular_start(self) -> bool:
         return _is_zero(self.t0) and not _is_zero(self.constants().r)
 
     def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:
@@ -75,7 +75,7 @@ def _is_zero(constant: float) -> bool:
     return isinstance(constant, int | float) and constant == 0
 
 
-def _require_forced_launch(constants: Constants) -> None:
+def _require_regular_start(constants: Constants) -> None:
     r, c, launch = constants.r, constants.c, constants.launch
     are_numbers = all(isinstance(value, int | float) for value in (r, c, launch))
     if are_numbers and not math.isclose(r * launch, c, abs_tol=TINY):
@@ -85,25 +85,25 @@ def _require_forced_launch(constants: Constants) -> None:
 
 
 def singular_slope(constants: Constants, x: Array, problem: Objective) -> State:
-    """X' and W' at t = 0, by l'Hôpital's rule."""
+    """X' and W' at t = 0, where the damping r/t is singular, by l'Hôpital's rule."""
     a, r, beta, b, c, launch = constants
     g = problem.grad(x)
     v = -launch * g
-    bend = 0.0 if _is_zero(launch) else problem.hvp(x, v)
-    return v, beta * bend - (a * v + b * g + (beta + c) * bend) / (r + 1)
+    hessian_product = 0.0 if _is_zero(launch) else problem.hvp(x, v)
+    return v, beta * hessian_product - (a * v + b * g + (beta + c) * hessian_product) / (r + 1)
 
 
 def vanishing(r: float, beta: float = 0.0, c: float = 0.0) -> Constants:
-    """The constants of X'' + (r/t)X' + β∇²f X' + (1 + c/t)∇f = 0, whose launch is forced."""
+    """The constants of X'' + (r/t)X' + β∇²f X' + (1 + c/t)∇f = 0. A regular solution has X'(0) = −(c/r)∇f."""
     return Constants(r=r, beta=beta, c=c, launch=c / r)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Vanishing(Inertial):
-    """The family of `vanishing`, with the energy that all of it shares. Here p = r − 1 and δ = c − β."""
+    """A flow with the constants of `vanishing`, and the energy E = t(t + c − β)F + ½|(r − 1)(X − x⋆) + tW|²."""
 
     def momentum(self, t: Scalar, state: State, problem: Objective) -> Array:
-        """p(Z − x⋆)."""
+        """The vector in the kinetic energy: (r − 1)(X − x⋆) + tW, which is p(Z − x⋆) in the variables of NSA."""
         x, w = state
         momentum: Array = (self.constants().r - 1) * problem.displacement(x) + t * w
         return momentum

@@ -1,8 +1,11 @@
 """The continuous-time limits of SGD, SGD with momentum, Adam and RMSProp.
 
-Both divide by the root of S, a running mean of the squared gradient, so its relative error counts in every
-coordinate, and on unscaled data it dwarfs x. A solver holds one absolute error for the whole state. So the state has
-q = log(σ/δ) in place of S, for the scale σ = √(S + δ²) and a small gradient δ, and M in units of σ.
+Squares, roots and quotients of vectors are elementwise.
+
+Adam and RMSProp divide by √S, where S is a running mean of the squared gradient. So every entry of S needs a small
+relative error, and on unscaled data S is far larger than x, while a solver has one absolute tolerance for the whole
+state. The state therefore holds q = log(σ/δ) in place of S, with σ = √(S + δ²) and a small constant δ, and holds the
+running mean M of the gradient as M/σ.
 """
 
 from dataclasses import dataclass, replace
@@ -15,8 +18,8 @@ from discretizations.core.parameters import Fraction, NonNegative, Positive
 from nsa_ode.flows.base import Constants, Flow, State
 from nsa_ode.flows.matching import Matching
 
-# δ is the gradient this far from x⋆, which is about one step of either method. A larger δ leaves small coordinates
-# of S to chance, and a smaller one makes q start so steeply that solvers lose digits.
+# δ is the size of the gradient at this distance from x⋆, which is about one step of either method. A larger δ leaves
+# small entries of S unresolved. A smaller one makes q so steep at the start that solvers lose digits.
 _SHORT_DISTANCE = 1e-2
 
 
@@ -66,7 +69,7 @@ class SGD(Flow):
 class Momentum(Flow):
     """The flow that SGD with momentum follows at order 2, on the clock t = (k + ½)√η.
 
-    Nesterov's look-ahead turns into Hessian damping, which the variable W = X' + c·g takes care of.
+    Nesterov's look-ahead turns into Hessian damping, which needs no Hessian in the variable W = X' + c·g.
 
     Args:
         eta: The learning rate.
@@ -124,17 +127,17 @@ class Momentum(Flow):
 
 
 def _small_gradient(problem: Objective, eps: float) -> float:
-    """δ."""
+    """δ, the gradient scale below which S is controlled absolutely instead of relatively."""
     return _SHORT_DISTANCE * problem.L + eps
 
 
 def _scale(q: Array, delta: float) -> Array:
-    """σ."""
+    """σ = δ·exp(q)."""
     return delta * namespace(q).exp(q)
 
 
 def _mean_square(q: Array, delta: float) -> Array:
-    """S. A solver's error may put q just under zero."""
+    """S = σ² − δ². The absolute value is needed because the solver's error can make q slightly negative."""
     return delta**2 * abs(namespace(q).expm1(2 * q))
 
 
@@ -150,9 +153,9 @@ class Adam(Flow):
     A trajectory's `m` and `s` are M and S.
 
     Args:
-        a: The rate at which M, the running mean of the gradient, forgets.
-        b: The rate at which S, the running mean of its square, forgets.
-        eps: What is added to the root of S. Near x⋆ the gain tends to 1/eps, so a small one makes long solves slow.
+        a: The decay rate of M, the running mean of the gradient.
+        b: The decay rate of S, the running mean of its square.
+        eps: The ε that is added to √S. Near x⋆ the gain tends to 1/eps, so a small one makes long solves slow.
         weight_decay: The decoupled decay λ.
     """
 
@@ -181,7 +184,7 @@ class Adam(Flow):
         return not self.weight_decay
 
     def _direction(self, t: Scalar, state: State, problem: Objective) -> Array:
-        """D. Both means and both corrections of their bias vanish at t = 0."""
+        """The update direction D, with Adam's bias correction. At t = 0 the quotients are 0/0, which TINY guards."""
         means, xp = self.report(t, state, problem), namespace(t, self.a)
         mean, mean_square = means["m"] / (TINY - xp.expm1(-self.a * t)), means["s"] / (TINY - xp.expm1(-self.b * t))
         return mean / (mean_square**0.5 + self.eps)
@@ -222,8 +225,8 @@ class RMSProp(Flow):
     From S = 0 with a small eps, X leaves x0 as √t does, and the iterates follow it at order ½ only.
 
     Args:
-        b: The rate at which S, the running mean of the squared gradient, forgets.
-        eps: What is added to the root of S.
+        b: The decay rate of S, the running mean of the squared gradient.
+        eps: The ε that is added to √S.
         s0: S at the start, in every coordinate.
     """
 
@@ -259,5 +262,5 @@ class RMSProp(Flow):
         return problem.gap(state[0])
 
     def stiffness(self, problem: Objective) -> float:
-        """Near x⋆, where S has decayed, the flow is gradient flow with the gain 1/eps."""
+        """Near x⋆, S has decayed, and the flow is gradient flow sped up by 1/eps."""
         return problem.L / self.eps

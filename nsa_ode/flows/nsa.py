@@ -1,7 +1,8 @@
 """The flows of Nesterov-Spokoiny acceleration.
 
-With g = ∇f(X) and D = Z − X, a share θ of the pull towards Z acts. It is all of it while that leads downhill
-("free"), as much as keeps ⟨g, D⟩ at zero ("slide"), or none ("plain"), which only the damped flow comes to.
+The sliding flows model Algorithm 1, in which f never rises. They are piecewise smooth (Filippov) systems. With
+g = ∇f(X) and D = Z − X, the term (p/t)D of X' is scaled by θ, in one of three modes: θ = 1 while ⟨g, D⟩ < 0 ("free");
+the θ that keeps ⟨g, D⟩ = 0 ("slide"); or θ = 0 ("plain"), which occurs only if β > 0.
 """
 
 from dataclasses import dataclass, field, replace
@@ -18,10 +19,10 @@ ENERGY = r"\tfrac{p^2}{2}\|Z - x^\star\|^2 + t^2 F"
 BOUND = r"p^2R^2/(2t^2)"
 _Z = r"Z = X + \tfrac tp(\dot X + \beta\nabla f)"
 
-# A mode is a number, so that one compiled program serves all three.
+# Modes are floats, so that JAX traces them and one compiled program serves all three.
 _FREE, _SLIDE, _PLAIN = 0.0, 1.0, 2.0
 _EVENTS = {_FREE: "free", _SLIDE: "slide", _PLAIN: "plain"}
-_LARGEST_SHARE = 2  # a solver's stages overshoot the end of a slide, where θ could have a pole
+_MAX_THETA = 2  # cap on |θ|: Runge-Kutta stages overshoot the end of a slide, where θ can have a pole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +81,7 @@ class NSA(Coupled):
 
 @dataclass(frozen=True, kw_only=True)
 class NSASecondOrder(Vanishing):
-    """The same curve as one equation, integrated as written, with Hessian-vector products.
+    """The NSA system as one second-order equation, integrated with Hessian-vector products.
 
     Args:
         p: The damping p, which is r − 1.
@@ -187,20 +188,20 @@ class NSASliding(Coupled):
         return self.p * self.beta
 
     def constants(self) -> Constants:
-        return vanishing(self.p + 1, self.beta, self.beta)  # of the free legs
+        return vanishing(self.p + 1, self.beta, self.beta)  # valid in the free mode
 
     def _forces(self, t: Scalar, x: Array, D: Array, g: Array, problem: Objective) -> Pair:
-        """What turns the motion downhill, and uphill: where ⟨g, D⟩ = 0, its rate is (θ·up − down)/(pt)."""
-        bend = problem.hvp(x, D)
-        down = t * ((t - self.t0) * squared(g) + self.t0 * dot(g, bend))
-        return down, self.p**2 * dot(D, bend)
+        """The terms (down, up) of d⟨g, D⟩/dt = (θ·up − down)/(pt), on the surface ⟨g, D⟩ = 0."""
+        hessian_product = problem.hvp(x, D)
+        down = t * ((t - self.t0) * squared(g) + self.t0 * dot(g, hessian_product))
+        return down, self.p**2 * dot(D, hessian_product)
 
     def _pull(self, t: Scalar, x: Array, D: Array, g: Array, problem: Objective) -> Array:
-        """θD."""
+        """θD, where θ is 1 when free, 0 when plain, and down/up when sliding (the equivalent control)."""
 
         def balanced() -> Array:
             down, up = self._forces(t, x, D, g, problem)
-            return down / (namespace(up).maximum(up, abs(down) / _LARGEST_SHARE) + TINY) * D
+            return down / (namespace(up).maximum(up, abs(down) / _MAX_THETA) + TINY) * D
 
         return select(self.mode == _SLIDE, balanced, lambda: (self.mode == _FREE) * D)
 
@@ -215,7 +216,7 @@ class NSASliding(Coupled):
 
     def energy_rates(self, t: Scalar, state: State, problem: Objective) -> dict[str, Scalar]:
         rates = super().energy_rates(t, state, problem)
-        if self.beta:  # only a plain leg withholds a pull that would change f
+        if self.beta:  # only in the plain mode does dropping the term in D change f
             x, z = state
             rates["refusal"] = -self.p * t * (self.mode == _PLAIN) * dot(problem.grad(x), z - x)
         return rates
@@ -225,7 +226,8 @@ class NSASliding(Coupled):
         g = problem.grad(x)
         down, up = self._forces(t, x, z - x, g, problem)
         xp, uphill = namespace(up), dot(g, z - x)
-        # A free or a plain leg starts where ⟨g, D⟩ = 0, so drift alone must not end it: the motion must turn too.
+        # A free or plain segment starts on ⟨g, D⟩ = 0, where rounding alone could end it. So d⟨g, D⟩/dt must change
+        # sign too.
         free_ends, plain_ends = xp.minimum(uphill, up - down), xp.minimum(-uphill, down)
         slide_ends = xp.maximum(down - up, -down)  # θ rises to 1, or falls to 0
         return where(self.mode == _SLIDE, slide_ends, where(self.mode == _FREE, free_ends, plain_ends))

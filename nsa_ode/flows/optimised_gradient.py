@@ -1,4 +1,4 @@
-"""The limits of the optimised gradient methods."""
+"""The continuous-time limits of the optimised gradient methods OGM and OGM-G."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -10,8 +10,8 @@ from discretizations.core.parameters import Positive
 from nsa_ode.flows.base import Constants, State
 from nsa_ode.flows.inertial import Inertial, SecondOrder
 
-_LEAST_LEFT = 1e-8  # of T: the friction grows no further, and X moves by only (1e-8·T)²·∇f after that
-_UNMEASURED = 0.02  # of T: over this last stretch, dividing by (T − t)⁴ would cost the energy seven digits or more
+_MIN_TIME_LEFT = 1e-8  # lower bound on (T − t)/T in the damping; X moves by only (1e-8·T)²·∇f after that
+_ENERGY_CUTOFF = 0.02  # for (T − t)/T below this, dividing by (T − t)⁴ would lose seven digits of the energy or more
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +70,7 @@ class OGMG(SecondOrder):
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
         x, v = state
-        left = namespace(t, self.T).maximum(self.T - t, _LEAST_LEFT * self.T)
+        left = namespace(t, self.T).maximum(self.T - t, _MIN_TIME_LEFT * self.T)
         return v, -3 / left * v - 2 * problem.grad(x)
 
     def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar | None:
@@ -82,4 +82,4 @@ class OGMG(SecondOrder):
         drop = problem.gap(x) - problem.gap(self.end)
         energy = 2 * drop / left**2 + (squared(left * v + 2 * d) / 2 - 2 * squared(d)) / left**4
         near_the_end = xp.where(left > 0, xp.nan, squared(problem.grad(x)) / 2)  # at T itself, the limit
-        return xp.where(left > _UNMEASURED * self.T, energy, near_the_end)
+        return xp.where(left > _ENERGY_CUTOFF * self.T, energy, near_the_end)

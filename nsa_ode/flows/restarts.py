@@ -12,12 +12,12 @@ from nsa_ode.flows.composite import SHORT_PROX_STEP, Mapped
 from nsa_ode.flows.inertial import SecondOrder
 
 _EQUATION = r"\ddot X + \tfrac3\tau\dot X + \nabla f(X) = 0,\quad \tau, \dot X \gets 0 \text{ when }"
-_LEAST_LEG = 0.1  # times 1/√L. A leg lasts at least 0.8/√L; the margin is for an L that is only an estimate
+_MIN_SEGMENT = 0.1  # in units of 1/√L. Restarts are at least 0.8/√L apart; the margin allows for an estimated L
 
 
-def too_young(age: Scalar, problem: Objective) -> Condition:
-    """Whether a leg has only just left rest, where every test is zero and rounding could trip it."""
-    young: Condition = age * problem.L**0.5 < _LEAST_LEG
+def _just_restarted(age: Scalar, problem: Objective) -> Condition:
+    """Whether the last restart was too recent to test for another. At rest the test is 0, so its sign is noise."""
+    young: Condition = age * problem.L**0.5 < _MIN_SEGMENT
     return young
 
 
@@ -32,7 +32,7 @@ class _Restarted(SecondOrder):
         return self.restarted_at
 
     def test(self, age: Scalar, g: Array, v: Array) -> Scalar:
-        """What turns positive when a leg of this age should end."""
+        """The event function, which turns positive when a restart is due. `age` is the time since the last one."""
         raise NotImplementedError
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
@@ -44,7 +44,7 @@ class _Restarted(SecondOrder):
 
     def guard(self, t: Scalar, state: State, problem: Objective) -> Scalar:
         age = t - self.t0
-        return where(too_young(age, problem), -1.0, self.test(age, problem.grad(state[0]), state[1]))
+        return where(_just_restarted(age, problem), -1.0, self.test(age, problem.grad(state[0]), state[1]))
 
     def switch(self, t: float, state: State, problem: Objective) -> tuple[str, Self, State]:
         return "restart", replace(self, restarted_at=t), (state[0], 0 * state[1])
@@ -81,7 +81,7 @@ class GradientRestart(_Restarted):
 
 
 def _has_energy(flow: "RestartedFISTA", problem: Objective) -> bool:
-    """Beside a penalty, G is a gradient only if f is quadratic."""
+    """With a penalty, G is the gradient of the envelope (in the metric I − γQ) only if f is quadratic."""
     return problem.penalty is None or problem.smooth.quadratic
 
 
@@ -89,7 +89,7 @@ def _has_energy(flow: "RestartedFISTA", problem: Objective) -> bool:
 class RestartedFISTA(Mapped):
     """The limit of `dz.RestartedFISTA`, whose gradient test and function test become one.
 
-    The curve is kept as `u`. On a smooth problem G is ∇f and `x` is the curve too; beside a penalty `x` is P of it.
+    The solution is reported as `u`. On a smooth problem G = ∇f and `x` equals `u`; with a penalty `x` is P(u).
 
     Args:
         gamma: The step of the gradient map G, by default 1/L.
@@ -117,7 +117,7 @@ class RestartedFISTA(Mapped):
         return self.restarted_at
 
     def _force(self, u: Array, problem: Objective) -> Array:
-        """G, which without a penalty is had with no subtraction."""
+        """The gradient map G. Without a penalty it is ∇f, which is evaluated directly to avoid cancellation."""
         return problem.grad(u) if problem.penalty is None else self.mapped(u, problem)
 
     def initial_state(self, problem: Objective) -> State:
@@ -135,7 +135,7 @@ class RestartedFISTA(Mapped):
         (u, v), age = state, t - self.t0
         if self.period is not None:
             return age - self.period
-        return where(too_young(age, problem), -1.0, dot(self._force(u, problem), v))
+        return where(_just_restarted(age, problem), -1.0, dot(self._force(u, problem), v))
 
     def switch(self, t: float, state: State, problem: Objective) -> tuple[str, Self, State]:
         u, v = state
@@ -152,6 +152,6 @@ class RestartedFISTA(Mapped):
             return None
         if problem.penalty is not None:
             return self.envelope(u, problem) + dot(v, v - self.step(problem) * problem.hvp(u, v)) / 2
-        if self.period is not None:  # a leg may run on uphill
+        if self.period is not None:  # with fixed restarts f may rise, so the kinetic energy is included
             return problem.gap(u) + squared(v) / 2
         return problem.gap(u)

@@ -1,4 +1,7 @@
-"""Derivatives in time that never look back, since nothing may be evaluated before a flow's start."""
+"""Derivatives with respect to time: one-sided finite differences, and the complex-step method.
+
+Differences are forward only, because a flow may be undefined before its start.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,10 +19,10 @@ _IMAGINARY_STEP = 1e-150  # so short that a complex step has no truncation error
 _RELATIVE_STEP = 5e-4  # of t: near ε^(1/5), where a difference of order 4 balances truncation and rounding
 _RTOL, _ATOL = 1e-5, 1e-9  # well above the error of that difference, and below that of a wrong derivative
 
-# The panels on which a derivative is integrated: even ones, and ones that grow from the start, where β may be singular.
+# Panels for Gauss-Legendre quadrature on [0, 1]: uniform, and also graded towards 0, where β may be singular.
 _PANEL_EDGES = np.union1d(np.linspace(0, 1, 129)[1:], np.geomspace(1e-9, 1, 80))
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(6)
-_DRIFT = 1e-12  # of the function's size: above the rounding of the integral, and below the default tolerance
+_INTEGRAL_RTOL = 1e-12  # relative to max |β|: above the rounding error of the integral, and below the default rtol
 
 
 def forward_derivative(ahead: Callable[[int], Array], h: Scalar) -> Array:
@@ -29,7 +32,10 @@ def forward_derivative(ahead: Callable[[int], Array], h: Scalar) -> Array:
 
 
 def exact_derivative(function: Function, t: float) -> Function | None:
-    """The derivative by a complex step, or None if a trial at the time t > 0 shows that the function allows none."""
+    """The derivative Im f(t + ih)/h by the complex-step method (Squire and Trapp, 1998).
+
+    Returns None if the function branches on t, rejects a complex t, or disagrees with a finite difference at t > 0.
+    """
     derivative, h = partial(_complex_step, function), _RELATIVE_STEP * t
     try:
         with np.errstate(divide="raise", over="raise", invalid="raise"):
@@ -42,9 +48,9 @@ def exact_derivative(function: Function, t: float) -> Function | None:
 
 
 def is_derivative(derivative: Function, function: Function, times: Array) -> bool:
-    """Whether the integral of `derivative` follows real calls of `function`, from the first of `times` to the last.
+    """Whether ∫ derivative agrees with the increments of `function` over the range of `times`.
 
-    A kink or a jump anywhere shows, and so does a pulse that holds one of the times.
+    This detects a kink or a jump anywhere in the range, and a pulse that covers one of the times.
     """
     if times[-1] == times[0]:
         return True
@@ -56,13 +62,13 @@ def is_derivative(derivative: Function, function: Function, times: Array) -> boo
             values = np.array([function(t) for t in edges], dtype=float)
             integrals = radii * _at_each(derivative, nodes).dot(_GAUSS_WEIGHTS)
             drift = abs(np.cumsum(integrals - np.diff(values))).max(initial=0.0)
-    except (TypeError, ValueError, ArithmeticError, LookupError, Warning):  # the solve meets it too, if it is real
+    except (TypeError, ValueError, ArithmeticError, LookupError, Warning):  # a real fault recurs in the solve
         return False
-    return bool(drift <= _DRIFT * abs(values).max() < np.inf)
+    return bool(drift <= _INTEGRAL_RTOL * abs(values).max() < np.inf)
 
 
 def _at_each(function: Function, times: Array) -> Array:
-    """In one call, if the function takes an array."""
+    """Evaluate at all the times: in one call if the function accepts arrays, and otherwise in a loop."""
     try:
         return np.broadcast_to(function(times.ravel()), times.size).reshape(times.shape)
     except (TypeError, ValueError):  # it is written for one number
@@ -79,7 +85,7 @@ def _complex_step(function: Function, t: Any) -> Any:
 
 
 class _Unbranching(np.ndarray):
-    """A time that may not be compared, rounded or cast. A function that does so may jump, or drop an imaginary part."""
+    """A time that raises if compared, rounded or cast to float. Any of these would invalidate the complex step."""
 
     def _refuse_cast(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("The function casts t to a real number.")

@@ -1,4 +1,4 @@
-"""Flows whose friction fades as r/t, and their close relations."""
+"""Flows with asymptotically vanishing damping r/t: the Su-Boyd-Candès ODE and its variants."""
 
 from dataclasses import dataclass
 
@@ -39,11 +39,11 @@ class SuBoydCandes(Vanishing):
 
 @dataclass(frozen=True, kw_only=True)
 class Subcritical(Inertial):
-    """The same equation with r ≤ 3, and an energy for it. That is infinite at t = 0, so it counts from `t1`.
+    """The Su-Boyd-Candès ODE with r ≤ 3. Its energy is infinite at t = 0, so it is checked from `t1` on.
 
     Args:
         r: The damping r.
-        t1: The time t₁ from which the energy is judged.
+        t1: The time t₁ from which the energy is checked.
     """
 
     r: Positive = 2.0
@@ -151,12 +151,12 @@ class TimeScaled(SecondOrder):
 
 @dataclass(frozen=True, kw_only=True)
 class Tikhonov(SecondOrder):
-    """Su-Boyd-Candès with a pull towards the origin that fades as ε = c/(1 + t)ⁿ.
+    """The Su-Boyd-Candès ODE with Tikhonov regularisation that vanishes as ε = c/(1 + t)ⁿ.
 
     Args:
         r: The damping r.
-        c: The strength c of the pull at t = 0.
-        n: The power n at which it fades.
+        c: The strength c of the regularisation at t = 0.
+        n: The power n at which it decays.
     """
 
     r: Positive = 3.0
@@ -182,13 +182,13 @@ class Tikhonov(SecondOrder):
     def initial_slope(self, state: State, problem: Objective) -> State:
         return state[1], -(problem.grad(state[0]) + self.c * state[0]) / (1 + self.r)
 
-    def _allowance(self, t: Scalar, problem: Objective) -> Scalar:
-        """How far the pull towards the origin may have raised the energy by the time t."""
+    def _regularisation_term(self, t: Scalar, problem: Objective) -> Scalar:
+        """The most that the regularisation can add to the energy by time t: (r − 1)|x⋆|²/2 · ∫₀ᵗ τε(τ) dτ."""
         assert problem.x_star is not None  # an energy is measured only then
         xp = namespace(t, self.n)
 
         def integral(k: float) -> Array:
-            """Of (1 + τ)^(k − 1), from 0 to t."""
+            """∫₀ᵗ (1 + τ)^(k − 1) dτ."""
             return xp.expm1(off_zero(k) * xp.log1p(t)) / off_zero(k)
 
         return (self.r - 1) / 2 * squared(problem.x_star) * self.c * (integral(2 - self.n) - integral(1 - self.n))
@@ -196,10 +196,14 @@ class Tikhonov(SecondOrder):
     def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
         x, v = state
         potential = t**2 * (problem.gap(x) + self.c / (1 + t) ** self.n * squared(x) / 2)
-        return potential + squared(t * v + (self.r - 1) * problem.displacement(x)) / 2 - self._allowance(t, problem)
+        return (
+            potential
+            + squared(t * v + (self.r - 1) * problem.displacement(x)) / 2
+            - self._regularisation_term(t, problem)
+        )
 
     def bound(self, t: Array, start: Array, problem: Objective) -> Array:
-        return (start + self._allowance(t, problem)) / t**2
+        return (start + self._regularisation_term(t, problem)) / t**2
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""Parts of a figure that adapt as it is drawn, and so suit any size of axes, any scale and any zoom.
+"""Matplotlib artists and a tick locator that adapt at draw time to the axes' size, scale and zoom.
 
 Importing this module imports matplotlib.
 """
@@ -20,11 +20,11 @@ from nsa_ode.plot.palette import INK, thinned_indices
 _MARKER_SPACING = 2.1  # from centre to centre, in widths of a marker: a line shows between any two
 _LETTER_WIDTH = 0.64  # of a digit in matplotlib's font, in font sizes
 _LABEL_GAP = 0.7  # between tick labels, in font sizes
-_MOST_SHARING = 3  # runs from one start may lie on one curve, so each leaves room for the markers of up to so many
+_MAX_OVERLAPPING_RUNS = 3  # runs from the same start may overlap, so markers are spaced to leave room for this many
 
 
-class Markers(Line2D):
-    """Iterates, of which those are left out that would crowd an earlier one. The line keeps all its data."""
+class ThinnedMarkers(Line2D):
+    """Markers for iterates, thinned at draw time so that none overlap. The line's data keep every iterate."""
 
     def thin(self) -> None:
         figure = self.get_figure()
@@ -35,14 +35,14 @@ class Markers(Line2D):
             pixels = self.get_transform().transform(np.asarray(self.get_xydata(), dtype=float))
         box = self.axes.bbox
         visible = np.flatnonzero(np.all((box.min <= pixels) & (pixels <= box.max), axis=1))
-        sharing = min(sum(self._starts_as(line) for line in self.axes.lines), _MOST_SHARING)
-        spacing = sharing * _MARKER_SPACING * self.get_markersize() * figure.dpi / POINTS_PER_INCH
+        overlapping = min(sum(self._starts_as(line) for line in self.axes.lines), _MAX_OVERLAPPING_RUNS)
+        spacing = overlapping * _MARKER_SPACING * self.get_markersize() * figure.dpi / POINTS_PER_INCH
         kept = visible[thinned_indices(pixels[visible], spacing)].tolist()
         if kept != self.get_markevery():  # setting it asks for another draw
             self.set_markevery(kept)
 
     def _starts_as(self, line: Line2D) -> bool:
-        if not isinstance(line, Markers):
+        if not isinstance(line, ThinnedMarkers):
             return False
         return np.array_equal(np.asarray(line.get_xydata())[:1], np.asarray(self.get_xydata())[:1], equal_nan=True)
 
@@ -53,11 +53,11 @@ class Markers(Line2D):
 
 
 class Trail(Artist):
-    """A hairline through all of a run's iterates, under the flows. It shows their order, and what was thinned away."""
+    """A thin line through all the iterates, under the flows. It shows their order, and those without a marker."""
 
     zorder = 1.8
 
-    def __init__(self, markers: Markers) -> None:
+    def __init__(self, markers: ThinnedMarkers) -> None:
         super().__init__()
         self._markers = markers
         self.set_in_layout(False)
@@ -73,8 +73,8 @@ class Trail(Artist):
         line.draw(renderer)
 
 
-class RoomyTicks(Locator):
-    """The ticks of another locator: every second or third of them, if their labels would touch."""
+class NonOverlappingLocator(Locator):
+    """Wraps a locator, and keeps only every n-th tick if the labels would overlap."""
 
     def __init__(self, inner: Locator) -> None:
         self._inner = inner
@@ -110,6 +110,6 @@ class RoomyTicks(Locator):
 
 
 def _letters(label: str) -> int:
-    """How many letters of a tick label are drawn."""
+    """The approximate number of characters that a math-text label renders to."""
     drawn = label.replace(r"\mathdefault", "").replace(r"\times", "××")
     return sum(letter not in "${}^ " for letter in drawn)

@@ -1,4 +1,4 @@
-"""Orders of accuracy, and races."""
+"""Convergence plots: the error against the time step for an order study, and the gap against cost for a race."""
 
 from typing import TYPE_CHECKING
 
@@ -14,8 +14,9 @@ from nsa_ode.studies.rates import Race
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CLEAR_OF_FLOOR = 3  # an error is drawn from this many times its floor, as it is fitted
-_MARKER_SPACING, _MARKER_SHIFT = 0.14, 0.02  # as shares of the diagonal; the shift keeps equal curves' markers apart
+_FLOOR_MARGIN = 3  # errors below this multiple of their floor are left out, as they are in the fit
+# Fractions of the axes' diagonal; the shift separates the markers of equal curves.
+_MARKER_SPACING, _MARKER_SHIFT = 0.14, 0.02
 _AGAINST = {"iterations": labels.ITERATION, "calls": "oracle calls", "time": "time (s)"}
 _QUANTITIES = {
     "gap": labels.GAP,
@@ -42,14 +43,14 @@ def order(result: OrderStudy, ax: "Axes | None" = None, *, legend: bool = True) 
         'log'
     """
     style.require(result, (OrderStudy,), "order")
-    ax, looks = style.axes(ax), palette.line_styles({label: flow.name for label, flow in result.flows.items()})
+    ax, styles = style.axes(ax), palette.line_styles({label: flow.name for label, flow in result.flows.items()})
     for label, error in result.error.items():
-        shown = style.above(error, _CLEAR_OF_FLOOR * result.floor[label])
+        shown = style.above(error, _FLOOR_MARGIN * result.floor[label])
         names = (
             f"{name}: {result.fits[label]}"
             for name in (labels.escaped(label), labels.caption_for(label, result.flows[label]))
         )
-        style.line(ax, result.h, shown, looks[label] | {"marker": "o", "markersize": 4}, *names)
+        style.line(ax, result.h, shown, styles[label] | {"marker": "o", "markersize": 4}, *names)
     style.log_scale(ax, x=True)
     ax.set_xticks(result.h)
     ax.set_xticks([], minor=True)
@@ -90,7 +91,7 @@ def race(
             raise unknown(name, value, known)
     if quantity == "scaled_gap" and not result.scaled_gap:
         raise InputError("The scaled gap needs f⋆, which this problem lacks. Draw another quantity.")
-    ax, looks, all_positive = style.axes(ax), _entry_styles(result), True
+    ax, styles, all_positive = style.axes(ax), _entry_styles(result), True
     for label, entry in result.entries.items():
         costs = {"iterations": result.k, "calls": result.calls[label], "time": result.seconds[label]}
         xs = np.asarray(costs[against], dtype=float)
@@ -98,7 +99,7 @@ def race(
         all_positive = all_positive and not np.any(ys <= 0)
         shown = np.isfinite(ys) & (xs > 0) if loglog else np.isfinite(ys)
         caption = labels.caption_for(label, entry.method if isinstance(entry, Run) else entry.flow)
-        style.line(ax, xs[shown], ys[shown], looks[label], labels.escaped(label), caption)
+        style.line(ax, xs[shown], ys[shown], styles[label], labels.escaped(label), caption)
     if all_positive:
         style.log_scale(ax, loglog)
     is_plain_value = quantity == "gap" and result.problem.f_star is None
@@ -114,14 +115,14 @@ def _heights(result: Race, label: str, quantity: str) -> Array:
 
 def _entry_styles(result: Race) -> dict[str, palette.Style]:
     flows = {label: entry.flow.name for label, entry in result.entries.items() if not isinstance(entry, Run)}
-    looks = palette.line_styles(flows)
-    colours = palette.free_colours([look["color"] for look in looks.values()])
+    styles = palette.line_styles(flows)
+    colours = palette.free_colours([props["color"] for props in styles.values()])
     for index, label in enumerate(label for label in result.entries if label not in flows):
-        looks[label] = {
+        styles[label] = {
             "color": next(colours),
             "linewidth": 1.0,
             "marker": palette.MARKERS[index % len(palette.MARKERS)],
             "markersize": 4,
             "markevery": (_MARKER_SHIFT * (index + 1), _MARKER_SPACING),
         }
-    return looks
+    return styles

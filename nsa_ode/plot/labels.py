@@ -31,19 +31,19 @@ _PLAIN_NUMBERS = (1e-3, 1e4)  # outside this range a number is written with a po
 _CAPTIONS: "WeakKeyDictionary[Artist, str]" = WeakKeyDictionary()
 _LEGEND_PROPS: dict[str, Any] = {"frameon": False, "columnspacing": 1.2, "handlelength": 1.8, "handletextpad": 0.5}
 _FONT_SIZE, _SMALLEST_FONT = 9.0, 5.0
-_DROP = 28  # points that the tick labels and the label of the axis take, less the padding between them
+_LEGEND_OFFSET = 28  # points from the axes down to the legend: tick labels and axis label, without the label's padding
 _OVERHANG = 1.1  # a legend may be this much wider than its axes, since their labels are too
-_FIGURE_SHARE = 0.96  # of the canvas's width: text is a little wider in some formats than in others
-_MOST_HEIGHT = 0.45  # of its axes that a legend may take; a taller one goes inside them
-_INSIDE_WIDTH, _INSIDE_SCALE = 0.95, 0.8  # the most that it then takes of their width, and of the font size
-_ROW_HEIGHT = 1.8  # of an entry with its share of the padding, in font sizes
-_MOST_COLUMNS = 8
+_MAX_LEGEND_WIDTH = 0.96  # fraction of the figure's width; text is slightly wider in some formats
+_MAX_LEGEND_HEIGHT = 0.45  # fraction of the axes' height; a taller legend is placed inside them
+_INSIDE_WIDTH, _INSIDE_SCALE = 0.95, 0.8  # for a legend inside the axes: fractions of their width, and of the font size
+_ROW_HEIGHT = 1.8  # the height of a legend entry with its padding, in font sizes
+_MAX_COLUMNS = 8
 POINTS_PER_INCH = 72
-SAFE_FIT = 0.97  # the width of text is not quite in proportion to its size
+SAFE_FIT = 0.97  # a margin when shrinking text, whose width is not exactly proportional to the font size
 
 
 def escaped(label: object) -> str:
-    """A user's words, which matplotlib must read neither as mathematics nor as a hidden label."""
+    """Escape a user's text, so that matplotlib treats it neither as math text nor as a hidden label."""
     plain = str(label).replace("$", r"\$")
     return f" {plain}" if plain.startswith("_") else plain
 
@@ -86,22 +86,22 @@ def title_with_parameters(info: DynamicsInfo) -> str:
 
 
 def caption_for(label: str, info: DynamicsInfo) -> str:
-    """What a legend calls an entry: its title if the label is only its name, and else the user's label."""
+    """The legend's text for an entry: its title if the label is just its name, and otherwise the user's label."""
     if label == info.name or label in COLOURS:
         return escaped(info.title)
-    if label.startswith(f"{info.name}("):  # told from its namesakes by some parameters
+    if label.startswith(f"{info.name}("):  # a label such as nsa(p=3), among entries of one name
         named = re.findall(r"(\w+)=", label)
         return ", ".join([escaped(info.title), *settings({n: v for n, v in info.parameters.items() if n in named})])
     return escaped(label)
 
 
 def differences(infos: Sequence[DynamicsInfo]) -> list[list[str]]:
-    """For each entry, the parameters in which it differs from a namesake."""
+    """For each entry, the parameters in which it differs from other entries of the same name."""
     differing = []
     for info in infos:
-        namesakes = [other.parameters for other in infos if other.name == info.name]
+        same_name = [other.parameters for other in infos if other.name == info.name]
         own = info.parameters.items()
-        differing.append({name: value for name, value in own if any(value != one.get(name) for one in namesakes)})
+        differing.append({name: value for name, value in own if any(value != one.get(name) for one in same_name)})
     return distinct_settings(differing)
 
 
@@ -152,7 +152,7 @@ def set_caption(artist: "Artist", caption: str) -> None:
 
 
 def _legend_entries(panels: "Iterable[Axes]") -> "dict[str, Artist]":
-    """What a legend of these panels shows: one artist for each caption."""
+    """The entries of a legend for these panels: one artist for each caption."""
     found: dict[str, Artist] = {}
     order: list[str] = []
     for ax in panels:
@@ -194,7 +194,7 @@ def legend(fig: "Figure") -> "Figure":
         fig.set_layout_engine("constrained")
     shown = _legend_entries(fig.axes)
     if shown:
-        _fitted_legend(fig, shown, _FIGURE_SHARE * fig.bbox.width, loc="outside lower center")
+        _fitted_legend(fig, shown, _MAX_LEGEND_WIDTH * fig.bbox.width, loc="outside lower center")
     return fig
 
 
@@ -206,7 +206,7 @@ def legend_below_axes(ax: "Axes") -> None:
         return
     cell, point = ax.get_position(original=True), figure.dpi / POINTS_PER_INCH
     room = cell.transformed(ax.figure.transSubfigure)
-    under = offset_copy(ax.transAxes, figure, y=-(_DROP + ax.xaxis.labelpad), units="points")
+    under = offset_copy(ax.transAxes, figure, y=-(_LEGEND_OFFSET + ax.xaxis.labelpad), units="points")
     place: dict[str, Any] = {
         "loc": "upper center",
         "bbox_to_anchor": (0.5, 0),
@@ -214,12 +214,12 @@ def legend_below_axes(ax: "Axes") -> None:
         "borderaxespad": 0.3,
     }
     height = _fitted_legend(ax, shown, _OVERHANG * room.width, **place).get_window_extent().height
-    if height > _MOST_HEIGHT * room.height:
+    if height > _MAX_LEGEND_HEIGHT * room.height:
         inside: dict[str, Any] = {"loc": "best", "frameon": True, "framealpha": 0.8, "edgecolor": "none"}
         size = min(room.height / (_ROW_HEIGHT * len(shown) * point), _INSIDE_SCALE * _FONT_SIZE)
-        _fitted_legend(ax, shown, _INSIDE_WIDTH * room.width, max(size, _SMALLEST_FONT), most_columns=1, **inside)
+        _fitted_legend(ax, shown, _INSIDE_WIDTH * room.width, max(size, _SMALLEST_FONT), max_columns=1, **inside)
     elif not _lays_itself_out(figure):
-        # No layout engine will make room, so the axes give up the foot of their own place.
+        # There is no layout engine to make room for the legend, so shrink the axes from below.
         foot = cell.height * (height + ax.xaxis.labelpad * point) / room.height
         ax.set_position((cell.x0, cell.y0 + foot, cell.width, cell.height - foot))
         ax.set_in_layout(True)  # setting a position turns this off, and a later tight_layout needs it
@@ -237,16 +237,16 @@ def _fitted_legend(
     shown: "dict[str, Artist]",
     width: float,
     size: float = _FONT_SIZE,
-    most_columns: int = _MOST_COLUMNS,
+    max_columns: int = _MAX_COLUMNS,
     **place: Any,
 ) -> "Legend":
-    """The legend with the fewest rows that is no wider than `width` pixels, in smaller type if one column is."""
+    """The legend with the fewest rows that fits in `width` pixels. If one column is too wide, the font shrinks."""
 
     def build(columns: int, size: float) -> "Legend":
         return owner.legend(list(shown.values()), list(shown), ncols=columns, fontsize=size, **_LEGEND_PROPS | place)
 
     counts = {math.ceil(len(shown) / rows) for rows in range(1, len(shown) + 1)}
-    for columns in sorted((count for count in counts if count <= most_columns), reverse=True):
+    for columns in sorted((count for count in counts if count <= max_columns), reverse=True):
         legend = build(columns, size)
         excess = legend.get_window_extent().width / width
         if excess <= 1:

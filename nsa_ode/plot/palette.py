@@ -40,11 +40,11 @@ COLOURS = {name: colour for colour, names in _FLOWS_BY_COLOUR.items() for name i
 _DASHES = ("-", (0, (3, 3)), (0, (1, 1.5)), (0, (6, 2, 1, 2)))
 _COVERS_ANOTHER = ("nsa-second-order",)  # it is the NSA system in other variables, and lies on top of it
 
-_CELLS = 4  # to a spacing: of the points in one such cell only the first can matter, which bounds the work
+_CELLS = 4  # grid cells per marker spacing; only the first point in a cell is considered, which bounds the work
 
 
 def is_listed(name: str) -> bool:
-    """Whether this is a name by which a flow can be asked for."""
+    """Whether this names a flow of the catalogue or a derived flow."""
     return name in COLOURS or name in flows.CATALOGUE
 
 
@@ -76,7 +76,7 @@ def line_styles(names: Mapping[str, str]) -> dict[str, Style]:
 
 
 def free_colours(taken: Collection[str]) -> Iterator[str]:
-    """Without end: first the colours that are not taken, and then the least used."""
+    """An endless cycle of colours, starting with those that occur least in `taken`."""
     return cycle(sorted((*PALETTE, INDIGO, PURPLE, BROWN), key=list(taken).count))
 
 
@@ -92,7 +92,7 @@ def run_style(index: int, colour: Any) -> Style:
 
 
 def thinned_indices(points: Array, spacing: float) -> list[int]:
-    """The indices of points, earliest first, of which no two are closer than `spacing`."""
+    """Greedy thinning: the indices of points, earliest first, such that no two are closer than `spacing`."""
     cells = np.floor(points * _CELLS / spacing) @ [1, 1j]
     waiting, kept = np.sort(np.unique(cells, return_index=True)[1]), []
     while len(waiting):

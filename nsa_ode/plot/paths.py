@@ -14,8 +14,8 @@ from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
 from nsa_ode.io import atomically
 from nsa_ode.plot import labels, palette, style, tracks
-from nsa_ode.plot.scene import Scene, Zoom, draw_ground, inset, scene_of, zoom_window
-from nsa_ode.plot.tracks import Mix, tracks_of
+from nsa_ode.plot.scene import Scene, Zoom, draw_background, inset, scene_of, zoom_window
+from nsa_ode.plot.tracks import Results, tracks_of
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.compare import Comparison
@@ -29,15 +29,15 @@ if TYPE_CHECKING:
 
 
 ITERATES_ID = "iterates"  # the gid of a run's line
-_STAR_RADIUS = 0.035  # as a share of the window: a mark that is closer would only pile up on the star of x⋆
+_STAR_RADIUS = 0.035  # as a fraction of the window; event markers closer than this to x⋆ are left out
 _LABEL_DISTANCE = 11  # points from x₀ to its label
-_MOST_ENTRIES = 8  # of x that are drawn against time
+_MAX_ENTRIES = 8  # the most entries of x that `coordinates` draws
 
 _FRAME_MILLISECONDS, _LAST_FRAME_MILLISECONDS = 90, 1500
 
 
 def overlay(
-    result: Mix,
+    result: Results,
     ax: "Axes | None" = None,
     *,
     legend: bool = True,
@@ -79,8 +79,8 @@ def overlay(
     _label_start(ax, scene)
     if names:
         return style.finish(ax, names[0], names[1], legend, grid=False)
-    share = math.floor(1000 * scene.frame.share) / 10
-    note = ax.text(0.98, 0.01, f"{share:g}% of the motion", ha="right", va="bottom", transform=ax.transAxes)
+    percent = math.floor(1000 * scene.frame.share) / 10
+    note = ax.text(0.98, 0.01, f"{percent:g}% of the motion", ha="right", va="bottom", transform=ax.transAxes)
     note.set(color="#555555", fontsize=8, zorder=6, path_effects=style.halo())
     return style.finish(ax, "first principal direction", "second principal direction", legend, grid=False)
 
@@ -88,19 +88,19 @@ def overlay(
 def _draw(ax: "Axes", scene: Scene, window: Viewport) -> None:
     ax.set(xlim=(window.low[0], window.high[0]), ylim=(window.low[1], window.high[1]))
     for track, curve in zip(scene.tracks, scene.curves, strict=True):
-        drawn = style.line(ax, curve[:, 0], curve[:, 1], track.look, track.line_label, track.caption)
+        drawn = style.line(ax, curve[:, 0], curve[:, 1], track.props, track.line_label, track.caption)
         drawn.set_gid(f"flow {track.label}" if track.is_flow else ITERATES_ID)
     for index, track in enumerate(scene.tracks):
-        samples = _clear_of_the_star(scene.samples(index), scene, window)
+        samples = _away_from_minimiser(scene.samples(index), scene, window)
         if isinstance(track.source, Run):
             tracks.mark_departure(ax, track.source, *samples.T)
         elif track.source is not None:
-            tracks.mark_events(ax, track.source, track.look["color"], *samples.T)
+            tracks.mark_events(ax, track.source, track.props["color"], *samples.T)
             tracks.mark_late_start(ax, track.source, track.first, *scene.curves[index].T)
-    draw_ground(ax, scene, window)
+    draw_background(ax, scene, window)
 
 
-def _clear_of_the_star(points: Array, scene: Scene, window: Viewport) -> Array:
+def _away_from_minimiser(points: Array, scene: Scene, window: Viewport) -> Array:
     if scene.minimiser is None:
         return points
     apart = np.hypot(*((points - scene.minimiser) / window.size).T) > _STAR_RADIUS
@@ -108,7 +108,7 @@ def _clear_of_the_star(points: Array, scene: Scene, window: Viewport) -> Array:
 
 
 def _label_start(ax: "Axes", scene: Scene) -> None:
-    """Write x₀ behind the start, if all the runs, or else all the flows, have the same."""
+    """Label the start x₀, on the side away from the motion, if all the runs (or else all the flows) share it."""
     last = scene.tracks[-1]
     curves = [curve for track, curve in zip(scene.tracks, scene.curves, strict=True) if track.is_flow == last.is_flow]
     start = curves[-1][0]
@@ -141,9 +141,9 @@ def coordinates(result: Trajectory, ax: "Axes | None" = None, *, legend: bool = 
         raise InputError("This trajectory kept no points. Solve it with keep='all'.")
     x, ax = rows(result.x), style.axes(ax)
     in_other_panels = palette.line_styles({"": result.flow.name})[""]["color"]
-    liveliest = np.sort(np.argsort(-np.ptp(x, axis=0))[:_MOST_ENTRIES]).tolist()
-    names = labels.variables(result.problem, result.x, liveliest)
-    for i, name, colour in zip(liveliest, names, palette.free_colours([in_other_panels]), strict=False):
+    most_varying = np.sort(np.argsort(-np.ptp(x, axis=0))[:_MAX_ENTRIES]).tolist()
+    names = labels.variables(result.problem, result.x, most_varying)
+    for i, name, colour in zip(most_varying, names, palette.free_colours([in_other_panels]), strict=False):
         style.line(ax, result.t, x[:, i], {"color": colour, "linewidth": 1.3}, f"$X_{{{i + 1}}}$", name)
     return style.finish(ax, labels.TIME, "$X(t)$", legend)
 
@@ -168,15 +168,15 @@ def animate(result: Comparison, path: str | os.PathLike[str], *, frames: int = 6
     style.require(result, (Comparison,), "animate")
     if Path(path).suffix.lower() != ".gif" or frames < 2:
         raise InputError("An animation needs a path that ends in .gif, and at least two frames.")
-    first, *rest = _pictures(result, frames)
+    first, *rest = _render_frames(result, frames)
     durations = [_FRAME_MILLISECONDS] * len(rest) + [_LAST_FRAME_MILLISECONDS]
     with atomically(Path(path)) as scratch:
         first.save(scratch, save_all=True, append_images=rest, duration=durations, loop=0)
     return Path(path)
 
 
-def _pictures(result: Comparison, frames: int) -> "Iterator[Image]":
-    """What stands still is drawn once, and each frame draws only what moves over it."""
+def _render_frames(result: Comparison, frames: int) -> "Iterator[Image]":
+    """Render the frames by blitting: the static background is drawn once, and each frame redraws only the curves."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from PIL.Image import fromarray

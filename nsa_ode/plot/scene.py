@@ -21,23 +21,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_ROOM = 1.1  # the extent of a picture of x against time, over that of its curves
-_FINE = 300  # points along a side from which contours are traced
-_LEVELS = np.linspace(0.06, 0.97, 13) ** 2  # the share of the picture that lies under each contour
-_THINNEST = 0.25  # a contour is left out if no more than this share of the area under it is clear of its edge
+_WINDOW_MARGIN = 1.1  # the axis range over the data range, in a plot of x against time
+_CONTOUR_GRID = 300  # grid points along each side, for tracing contours
+_LEVELS = np.linspace(0.06, 0.97, 13) ** 2  # contour levels, as quantiles of f over the window
+_MIN_INTERIOR = 0.25  # a contour is dropped if at most this fraction of its sublevel set's grid points are interior
 
 Zoom: TypeAlias = bool | Sequence[float]
 
-_LATE = 0.3  # the share of each track after which the inset follows it
-_LEAST_SHARE, _MOST_SHARE = 0.02, 0.16  # of the picture's side that it then shows
-_INSET_MARGIN = 1.2  # the inset's extent over that of what it follows
-# As shares of the axes: the sides that an inset may have, its distance from their frame, and that from any curve.
+_LATE = 0.3  # the inset shows each track after this fraction of its samples
+_MIN_ZOOM_RANGE, _MAX_ZOOM_RANGE = 0.02, 0.16  # the inset's range, as a fraction of the main window's
+_INSET_MARGIN = 1.2  # the inset's range over that of the data in it
+# As fractions of the axes: the candidate sizes of an inset, its padding from the frame, and its clearance from curves.
 _SIDES, _PAD, _CLEAR = (0.5, 0.42, 0.35, 0.28), 0.025, 0.05
 _ANCHORS = ((0, 1), (1, 0), (1, 1), (0, 0), (0.5, 1), (0.5, 0), (0, 0.5), (1, 0.5))  # corners first, then edges
 _SAMPLES = 300  # points along a curve, by which to count how much of it an inset would hide
 
 
-class Relief(NamedTuple):
+class ContourData(NamedTuple):
     """`height[j, i]` is f at (u[i], v[j]), or NaN where that is unknown."""
 
     u: Array
@@ -50,7 +50,7 @@ class Relief(NamedTuple):
 class Scene:
     """`curves` has each track's points in the picture. In one dimension those are (t, x), and there is no `frame`.
 
-    `planes` know f on the frame, the widest first. Results that kept none are drawn on a blank ground.
+    `planes` hold grids of f on the frame, the widest first. Without any, no contours are drawn.
     """
 
     tracks: list[Track]
@@ -78,19 +78,29 @@ class Scene:
 
 
 def scene_of(tracks: list[Track], problem: Problem | None) -> Scene:
-    """On the plane of `problem` if that is given, else on the widest that a comparison kept, else on their own."""
+    """Project the tracks on a common plane, and choose the window.
+
+    The plane is fitted to all the tracks, through x⋆ if `problem` is given. Without `problem`, the widest plane that a
+    comparison stored is used if there is one.
+    """
     n, *others = sorted({track.problem.n for track in tracks})
     if others:
-        raise InputError(f"These results have {n} and {others[0]} variables, so they share no plane. Draw them apart.")
+        raise InputError(
+            f"These results have {n} and {others[0]} variables, so they share no plane. Draw them separately."
+        )
     if problem is not None:
         require_problem(problem)
         if problem.n != n:
             raise InputError(f"The problem has {problem.n} variables, and the results have {n}. Pass their own.")
     if n == 1:
         curves = [np.column_stack([track.t, track.points]) for track in tracks]
-        box = Viewport.of(_sound_points(tracks, curves))
+        box = Viewport.of(_points_to_show(tracks, curves))
         return Scene(
-            tracks, curves, Viewport.centred(box.centre, _ROOM * np.where(box.size > 0, box.size, 1.0)), None, []
+            tracks,
+            curves,
+            Viewport.centred(box.centre, _WINDOW_MARGIN * np.where(box.size > 0, box.size, 1.0)),
+            None,
+            [],
         )
 
     kept = list({id(track.plane): track.plane for track in tracks if track.plane is not None}.values())
@@ -98,15 +108,15 @@ def scene_of(tracks: list[Track], problem: Problem | None) -> Scene:
     if problem is None and kept:
         frame = Frame(kept[0].centre, kept[0].basis, kept[0].share)
     else:
-        sound = [track.points for track in tracks if not track.failed] or [tracks[0].points[:1]]
-        frame = principal_frame(sound, None if problem is None else problem.objective().x_star)
+        usable = [track.points for track in tracks if not track.failed] or [tracks[0].points[:1]]
+        frame = principal_frame(usable, None if problem is None else problem.objective().x_star)
     planes = [plane for plane in kept if _lies_on(plane, frame)]
     curves = [_on_frame(track, frame, planes) for track in tracks]
-    points = _sound_points(tracks, curves)
+    points = _points_to_show(tracks, curves)
 
     if problem is not None:
         planes = [plane_of(problem.objective(), frame, points, {}, np.arange(len(points)))]
-    elif len({_landscape(track.problem) for track in tracks}) > 1:
+    elif len({_objective_key(track.problem) for track in tracks}) > 1:
         planes = []  # one problem's contours would mislead under another's path
     if not planes:
         return Scene(tracks, curves, viewport_around(points, may_stretch=True), frame, [])
@@ -116,8 +126,8 @@ def scene_of(tracks: list[Track], problem: Problem | None) -> Scene:
     return Scene(tracks, curves, window, frame, planes)
 
 
-def _landscape(problem: ProblemInfo) -> tuple[object, ...]:
-    """What tells one objective from another in a result, and does not depend on the start."""
+def _objective_key(problem: ProblemInfo) -> tuple[object, ...]:
+    """A key that identifies the objective of a result, independently of the starting point."""
     return (problem.name,) if problem.L_is_local else (problem.name, problem.L, problem.f_star)
 
 
@@ -130,29 +140,29 @@ def _lies_on(plane: Plane, frame: Frame) -> bool:
 
 
 def _on_frame(track: Track, frame: Frame, planes: list[Plane]) -> Array:
-    """A comparison's own projection is smoother, for it has points between the iterates."""
+    """The track in plane coordinates. A comparison's stored projection is preferred, being more finely sampled."""
     if track.projected is not None and track.plane in planes:
         return track.projected
     with np.errstate(all="ignore"):
         return frame.project(track.points)
 
 
-def _sound_points(tracks: list[Track], curves: list[Array]) -> Array:
-    """What the window must hold. Of a member that diverged, that is only its start."""
+def _points_to_show(tracks: list[Track], curves: list[Array]) -> Array:
+    """The points that the window must contain. Of a sweep member that diverged, only the start counts."""
     points = np.vstack([curve[:1] if track.failed else curve for track, curve in zip(tracks, curves, strict=True)])
     finite: Array = points[np.isfinite(points).all(axis=1)]
     return finite
 
 
-def draw_ground(ax: "Axes", scene: Scene, window: Viewport) -> None:
-    """The contours of f, the feasible set and x⋆, within this window."""
+def draw_background(ax: "Axes", scene: Scene, window: Viewport) -> None:
+    """Draw the contours of f, the feasible set and x⋆ within this window."""
     if not scene.planes:
         return
     _contours(ax, scene.planes, window)
     boundary = scene.planes[0].boundary
     if boundary is not None:
-        look: Style = {"facecolor": "#0072B212", "edgecolor": "#555555", "linewidth": 1.0, "zorder": 0.5}
-        (region,) = ax.fill(*boundary.T, **look, label="constraint")
+        props: Style = {"facecolor": "#0072B212", "edgecolor": "#555555", "linewidth": 1.0, "zorder": 0.5}
+        (region,) = ax.fill(*boundary.T, **props, label="constraint")
         labels.set_caption(
             region, "feasible set" if len(scene.planes[0].centre) == 2 else "feasible set, in this plane"
         )
@@ -163,26 +173,26 @@ def draw_ground(ax: "Axes", scene: Scene, window: Viewport) -> None:
 def _contours(ax: "Axes", planes: list[Plane], window: Viewport) -> None:
     u, v, height, levels = contour_heights(planes, window)
     if len(levels) > 1:
-        look: Style = {"colors": "#c9c9c9", "linewidths": 0.6, "linestyles": "solid", "zorder": 0}
-        ax.contour(u, v, np.ma.masked_invalid(height), levels, **look)
+        props: Style = {"colors": "#c9c9c9", "linewidths": 0.6, "linestyles": "solid", "zorder": 0}
+        ax.contour(u, v, np.ma.masked_invalid(height), levels, **props)
 
 
-def contour_heights(planes: list[Plane], window: Viewport) -> Relief:
+def contour_heights(planes: list[Plane], window: Viewport) -> ContourData:
     """f on a fine grid over the window, from the first of the planes that knows it, and the levels worth drawing."""
-    u, v = np.linspace(window.low, window.high, _FINE).T
-    height = np.full((_FINE, _FINE), np.nan)
+    u, v = np.linspace(window.low, window.high, _CONTOUR_GRID).T
+    height = np.full((_CONTOUR_GRID, _CONTOUR_GRID), np.nan)
     for plane in planes:
         known = plane.height if plane.continued is None else plane.continued
         height = np.where(np.isnan(height), resampled(plane.u, plane.v, known, u, v), height)
     finite = height[np.isfinite(height)]
     levels = np.unique(np.quantile(finite, _LEVELS)).tolist() if finite.size else []
-    return Relief(u, v, height, [level for level in levels if _is_resolved(height < level)])
+    return ContourData(u, v, height, [level for level in levels if _is_resolved(height < level)])
 
 
 def _is_resolved(under: Mask) -> bool:
     """Whether a region is thick enough for the grid. The contour of a thinner one would break into false islands."""
     inner = under[1:-1, 1:-1] & under[:-2, 1:-1] & under[2:, 1:-1] & under[1:-1, :-2] & under[1:-1, 2:]
-    return bool(inner.sum() > _THINNEST * under.sum())
+    return bool(inner.sum() > _MIN_INTERIOR * under.sum())
 
 
 def zoom_window(scene: Scene, zoom: Zoom) -> Viewport | None:
@@ -196,27 +206,27 @@ def zoom_window(scene: Scene, zoom: Zoom) -> Viewport | None:
 
 
 def _late_window(scene: Scene) -> Viewport:
-    sound = [scene.samples(index) for index, track in enumerate(scene.tracks) if not track.failed] or scene.curves
+    usable = [scene.samples(index) for index, track in enumerate(scene.tracks) if not track.failed] or scene.curves
     whole = scene.window.size
-    late = Viewport.of(np.vstack([curve[int(_LATE * len(curve)) :] for curve in sound]))
+    late = Viewport.of(np.vstack([curve[int(_LATE * len(curve)) :] for curve in usable]))
     if scene.frame is None:  # x against time: the late times whole, and x stretched
         return Viewport.centred(
-            late.centre, np.maximum(np.array([1, _INSET_MARGIN]) * late.size, _LEAST_SHARE**2 * whole)
+            late.centre, np.maximum(np.array([1, _INSET_MARGIN]) * late.size, _MIN_ZOOM_RANGE**2 * whole)
         )
-    share = _INSET_MARGIN * float(np.max(late.size / whole))
-    if share <= _MOST_SHARE:
-        return Viewport.centred(late.centre, max(share, _LEAST_SHARE) * whole)
-    ends = Viewport.of(np.vstack([curve[-1:] for curve in sound]))
-    around_ends = Viewport.centred(ends.centre, _MOST_SHARE * whole)
+    extent = _INSET_MARGIN * float(np.max(late.size / whole))
+    if extent <= _MAX_ZOOM_RANGE:
+        return Viewport.centred(late.centre, max(extent, _MIN_ZOOM_RANGE) * whole)
+    ends = Viewport.of(np.vstack([curve[-1:] for curve in usable]))
+    around_ends = Viewport.centred(ends.centre, _MAX_ZOOM_RANGE * whole)
     if scene.minimiser is not None and around_ends.holds(scene.minimiser):
         return Viewport.centred(scene.minimiser, around_ends.size)
     if around_ends.holds(ends.low):
         return around_ends
-    return Viewport.centred(sound[-1][-1], around_ends.size)  # the tracks end far apart, so it follows the last
+    return Viewport.centred(usable[-1][-1], around_ends.size)  # the tracks end far apart, so it follows the last
 
 
 def inset(ax: "Axes", scene: Scene, window: Viewport) -> "Axes":
-    """Empty axes for this window, where they hide least, with a frame around what they magnify."""
+    """Create the inset's axes where they cover the least data, and outline the region that they magnify."""
     place = _free_place(scene, window)
     is_left, is_low = (place.centre <= 0.5).tolist()
     small = ax.inset_axes((*place.low.tolist(), *place.size.tolist()))
@@ -238,9 +248,9 @@ def inset(ax: "Axes", scene: Scene, window: Viewport) -> "Axes":
 
 
 def _free_place(scene: Scene, window: Viewport) -> Viewport:
-    """As shares of the axes: the largest inset along their edge among those that hide least."""
+    """The position, in axes coordinates, of the largest inset along the edge among those that cover the least."""
     magnified = np.linspace(window.low, window.high, _SAMPLES)
-    points = (np.vstack([*map(_evenly, scene.curves), magnified]) - scene.window.low) / scene.window.size
+    points = (np.vstack([*map(_by_arc_length, scene.curves), magnified]) - scene.window.low) / scene.window.size
     places = []
     for side in _SIDES:
         far = 1 - _PAD - side
@@ -248,8 +258,8 @@ def _free_place(scene: Scene, window: Viewport) -> Viewport:
     return min(places, key=lambda place: Viewport(place.low - _CLEAR, place.high + _CLEAR).holds(points).sum())
 
 
-def _evenly(curve: Array) -> Array:
-    """Points at equal distances along a curve, whose own points crowd where it is slow."""
+def _by_arc_length(curve: Array) -> Array:
+    """Resample a curve at equal steps of arc length."""
     curve = curve[np.isfinite(curve).all(axis=1)]
     if not len(curve):
         return curve

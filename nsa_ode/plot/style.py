@@ -1,4 +1,4 @@
-"""What every panel shares: its axes, its scales and its finish. Nothing here changes a global setting of matplotlib."""
+"""Helpers for every panel: creating axes, drawing lines, scales and ticks. No global setting is changed."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -33,32 +33,32 @@ def axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def line(ax: "Axes", xs: Array, ys: Array, look: Style, label: str, caption: str | None = None) -> "Line2D":
-    """Draw a line, or thinned markers on a hairline if `look` has no line. A legend shows its `caption`."""
+def line(ax: "Axes", xs: Array, ys: Array, props: Style, label: str, caption: str | None = None) -> "Line2D":
+    """Draw a line, or thinned markers joined by a thin line if `props` has no line. A legend shows its `caption`."""
     xs, ys = (np.where(np.abs(values) < LARGEST_DRAWN, values, np.nan) for values in (xs, ys))
     if np.count_nonzero(np.isfinite(ys)) == 1:  # one point makes no line
-        look = {"marker": "o", "markersize": 4} | look
-    if look.get("linestyle") == "none":
-        from nsa_ode.plot.artists import Markers, Trail
+        props = {"marker": "o", "markersize": 4} | props
+    if props.get("linestyle") == "none":
+        from nsa_ode.plot.artists import ThinnedMarkers, Trail
 
-        markers = Markers(xs, ys, label=label, **look)
+        markers = ThinnedMarkers(xs, ys, label=label, **props)
         drawn = ax.add_line(markers)
         ax.add_artist(Trail(markers))
         ax.autoscale_view()
     else:
-        (drawn,) = ax.plot(xs, ys, label=label, **look)
+        (drawn,) = ax.plot(xs, ys, label=label, **props)
     if caption is not None:
         labels.set_caption(drawn, caption)
     return drawn
 
 
 def above(values: Array, floor: Array | None) -> Array:
-    """NaN, which is not drawn, wherever a value does not stand above its floor."""
+    """The values, with NaN (which is not drawn) wherever they do not exceed the floor, or 0 if there is none."""
     return np.where(np.isfinite(values) & (values > (0 if floor is None else floor)), values, np.nan)
 
 
 def remark(ax: "Axes", words: str) -> None:
-    """Say in the middle of a panel why it shows so little."""
+    """Write a note in the centre of a panel, to explain why it is empty."""
     ax.text(0.5, 0.5, words, color=GREY, ha="center", transform=ax.transAxes)
 
 
@@ -70,7 +70,7 @@ def halo() -> "list[AbstractPathEffect]":
 
 
 def log_scale(ax: "Axes", x: bool = False) -> None:
-    """Logarithmic axes, if anything was drawn that they could show."""
+    """Make the y axis logarithmic, and with `x` the x axis too, unless no positive value was drawn."""
     if not any(np.any(np.asarray(drawn.get_ydata(), dtype=float) > 0) for drawn in ax.lines):
         remark(ax, "all under the floor")
         return
@@ -88,25 +88,25 @@ def space_ticks(axis: "Axis") -> None:
     """Keep the tick labels short, and apart."""
     from matplotlib.ticker import LogLocator, ScalarFormatter
 
-    from nsa_ode.plot.artists import RoomyTicks
+    from nsa_ode.plot.artists import NonOverlappingLocator
 
     formatter, locator = axis.get_major_formatter(), axis.get_major_locator()
     if isinstance(formatter, ScalarFormatter):
         formatter.set_powerlimits(_PLAIN_TICKS)
         formatter.set_useMathText(True)
-    if not isinstance(locator, RoomyTicks | LogLocator):  # the latter keeps its own labels apart
-        axis.set_major_locator(RoomyTicks(locator))
+    if not isinstance(locator, NonOverlappingLocator | LogLocator):  # the latter keeps its own labels apart
+        axis.set_major_locator(NonOverlappingLocator(locator))
 
 
 def _has_offset(axis: "Axis") -> bool:
-    """Whether the ticks are counted from a number that is written beside them, as for a short way far from zero."""
+    """Whether the tick labels have an additive offset, as matplotlib uses for a short range far from zero."""
     formatter = axis.get_major_formatter()
     formatter.set_locs(list(axis.get_major_locator()()))
     return bool(getattr(formatter, "offset", 0))
 
 
 def finish(ax: "Axes", xlabel: str, ylabel: str, legend: bool, grid: bool = True) -> "Axes":
-    from nsa_ode.plot.artists import Markers
+    from nsa_ode.plot.artists import ThinnedMarkers
 
     ax.set(xlabel=xlabel, ylabel=ylabel)
     space_ticks(ax.xaxis)
@@ -119,7 +119,7 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, legend: bool, grid: bool = True
     if legend:
         labels.legend_below_axes(ax)
     for drawn in ax.lines:
-        if isinstance(drawn, Markers):
+        if isinstance(drawn, ThinnedMarkers):
             drawn.thin()
     return ax
 

@@ -1,4 +1,4 @@
-"""A whole figure for any result."""
+"""`summary`: a figure with every panel that a result can fill."""
 
 from collections.abc import Callable
 from functools import partial
@@ -29,11 +29,11 @@ Panel = Callable[["Axes"], object]
 _WIDTHS = {1: 6.4, 2: 10.0, 3: 12.0}  # inches, by the number of columns
 _ROW_HEIGHT, _MARGINS = 3.4, 1.3  # inches, the latter for the title and the legend
 _TITLE_SIZE = 11
-_LETTERS_PER_INCH = 5  # of a problem's name, which shares the title with what was run
+_LETTERS_PER_INCH = 5  # limits the problem's name in the title, which also names the method
 
 
-class Sheet(NamedTuple):
-    """What was run and on what, and the panels that have something to show."""
+class _SummaryLayout(NamedTuple):
+    """The problem and the subject of a figure's title, and a function to draw each panel."""
 
     problem: ProblemInfo
     subject: str
@@ -55,26 +55,26 @@ def summary(result: object, fig: "Figure | None" = None) -> "Figure":
         >>> len(plot.summary(result, Figure()).axes)
         4
     """
-    sheet = _sheet(result)
-    rows, columns = (2, 2) if len(sheet.panels) == 4 else (1, len(sheet.panels))
+    layout = _layout(result)
+    rows, columns = (2, 2) if len(layout.panels) == 4 else (1, len(layout.panels))
     if fig is None:
         from matplotlib import pyplot
 
         fig = pyplot.figure()
     fig.set_size_inches(_WIDTHS[columns], _ROW_HEIGHT * rows + _MARGINS)
     fig.set_layout_engine("constrained")
-    for panel, ax in zip(sheet.panels, fig.subplots(rows, columns, squeeze=False).flat, strict=True):
+    for panel, ax in zip(layout.panels, fig.subplots(rows, columns, squeeze=False).flat, strict=True):
         panel(ax)
-    problem = labels.problem_title(sheet.problem, int(_LETTERS_PER_INCH * _WIDTHS[columns]))
-    title = fig.suptitle(f"{problem}: {sheet.subject}", fontsize=_TITLE_SIZE)
+    problem = labels.problem_title(layout.problem, int(_LETTERS_PER_INCH * _WIDTHS[columns]))
+    title = fig.suptitle(f"{problem}: {layout.subject}", fontsize=_TITLE_SIZE)
     if title.get_window_extent().width > fig.bbox.width:
-        title.set_text(f"{problem}\n{sheet.subject}")
+        title.set_text(f"{problem}\n{layout.subject}")
         title.set_fontsize(_TITLE_SIZE * min(labels.SAFE_FIT * fig.bbox.width / title.get_window_extent().width, 1.0))
     labels.legend(fig)
     return fig
 
 
-def _sheet(result: object) -> Sheet:
+def _layout(result: object) -> _SummaryLayout:
     if isinstance(result, Comparison):
         return _of_comparison(result)
     if isinstance(result, Trajectory | Run):
@@ -82,15 +82,17 @@ def _sheet(result: object) -> Sheet:
     if isinstance(result, EnergyStudy):
         return _of_energy_study(result)
     if isinstance(result, OrderStudy):
-        return Sheet(result.problem, labels.title_with_parameters(result.method), [_panel(convergence.order, result)])
+        return _SummaryLayout(
+            result.problem, labels.title_with_parameters(result.method), [_panel(convergence.order, result)]
+        )
     if isinstance(result, Race):
         panels = [_panel(convergence.race, result, against=against) for against in ("iterations", "calls")]
-        return Sheet(result.problem, "a race", panels)
+        return _SummaryLayout(result.problem, "a race", panels)
     if isinstance(result, Sweep):
         return _of_sweep(result)
     if isinstance(result, Ensemble):
         panels = [_panel(bands, result, quantity=quantity) for quantity in measured_quantities(result)]
-        return Sheet(
+        return _SummaryLayout(
             result.problem, f"{labels.title_with_parameters(result.iterates.dynamics)}; {result.setting}", panels
         )
     raise InputError(
@@ -116,20 +118,20 @@ def _energy_panels(result: Drawable) -> list[Panel]:
     return [_panel(time_series.energy, result)] if has_energy else []
 
 
-def _of_comparison(result: Comparison) -> Sheet:
+def _of_comparison(result: Comparison) -> _SummaryLayout:
     panels = [] if result.run.x is None else [_panel(paths.overlay, result)]
     panels += _gap_panels(result)
     if any(np.isfinite(distance).any() for distance in time_series.resolved_distances(result).values()):
         panels.append(_panel(time_series.distance, result))
     panels += _energy_panels(result)
-    return Sheet(
+    return _SummaryLayout(
         result.problem,
         labels.title_with_parameters(result.run.method),
         panels or [_panel(time_series.distance, result)],
     )
 
 
-def _of_path_or_run(result: Trajectory | Run) -> Sheet:
+def _of_path_or_run(result: Trajectory | Run) -> _SummaryLayout:
     if isinstance(result, Run):
         info, points = result.method, _panel(paths.overlay, result)
     elif len(result.t) < 2:
@@ -137,24 +139,28 @@ def _of_path_or_run(result: Trajectory | Run) -> Sheet:
     else:
         info, points = result.flow, _panel(paths.coordinates, result)
     panels = ([] if result.x is None else [points]) + _gap_panels(result) + _energy_panels(result)
-    return Sheet(result.problem, labels.title_with_parameters(info), panels or [_panel(time_series.gap, result)])
+    return _SummaryLayout(
+        result.problem, labels.title_with_parameters(info), panels or [_panel(time_series.gap, result)]
+    )
 
 
-def _of_energy_study(result: EnergyStudy) -> Sheet:
+def _of_energy_study(result: EnergyStudy) -> _SummaryLayout:
     panels = [_panel(time_series.energy, result)]
     if np.isfinite(result.rate).any():
         panels.append(_panel(time_series.budget, result))
-    return Sheet(result.path.problem, labels.title_with_parameters(result.path.flow), panels + _gap_panels(result))
+    return _SummaryLayout(
+        result.path.problem, labels.title_with_parameters(result.path.flow), panels + _gap_panels(result)
+    )
 
 
-def _of_sweep(result: Sweep) -> Sheet:
+def _of_sweep(result: Sweep) -> _SummaryLayout:
     """Curves along the first axis, and a heat map over the first two. Any further axis is held at its first value."""
     if result.value is None and result.x is not None:
-        return Sheet(result.problem, labels.shortened(result.base.title), [_panel(paths.overlay, result)])
+        return _SummaryLayout(result.problem, labels.shortened(result.base.title), [_panel(paths.overlay, result)])
     firsts = [(name, float(values[0])) for name, values in sweeps.free_axes(result).items()]
     for_curves, for_map = dict(firsts[1:]), dict(firsts[2:])
     panels = [_panel(sweeps.curves, result, fixed=for_curves)]
     if sweeps.has_final_values(result, for_map):
         panels.append(partial(sweeps.heatmap, result, fixed=for_map))
     held = f", curves at {', '.join(labels.settings(for_curves))}" if for_curves else ""
-    return Sheet(result.problem, labels.shortened(result.base.title) + held, panels)
+    return _SummaryLayout(result.problem, labels.shortened(result.base.title) + held, panels)

@@ -17,17 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-Place: TypeAlias = tuple[int, ...]  # a member's index along each axis
+GridIndex: TypeAlias = tuple[int, ...]  # a member's index along each axis
 
-MOST_CURVES = 9  # that a legend can tell apart by their colours
-_MOST_TICKS = 7
-_DIVERGED = 1e3  # times its first value, beyond which a member that failed is off the scale
-_PALEST = 0.88  # of the colour map: its yellow end is too faint for a line
+MAX_CURVES = 9  # the most curves that can be distinguished by colour
+_MAX_TICKS = 7
+_DIVERGED = 1e3  # a failed member is hidden once it exceeds this multiple of its first value
+_COLOUR_MAP_END = 0.88  # the colour map is cut here, since its yellow end is too faint for a line
 _NAMES = {"gap": labels.GAP, "value": "$f$", "energy": labels.ENERGY, "grad_norm": r"$\|\nabla f\|$", "bound": "bound"}
 
 
 class _Section(NamedTuple):
-    """A quantity over the axes that are left free and then the clock, with NaN where it is not to be drawn."""
+    """A slice of a sweep, indexed by the free axes and then time. Values that are not drawn are NaN."""
 
     label: str
     axes: dict[str, Array]
@@ -48,13 +48,13 @@ def failed_members(result: Sweep) -> Mask:
     return failed
 
 
-def spread_members(shape: tuple[int, ...], most: int) -> list[Place]:
-    """All the members, or `most` that are evenly spread among more."""
+def spread_members(shape: tuple[int, ...], most: int) -> list[GridIndex]:
+    """The indices of at most `most` members, evenly spaced through the grid."""
     members = np.unique(np.linspace(0, math.prod(shape) - 1, most).round().astype(int))
     return [tuple(int(index) for index in np.unravel_index(member, shape)) for member in members]
 
 
-def member_captions(axes: Mapping[str, Array], places: Sequence[Place]) -> list[str]:
+def member_captions(axes: Mapping[str, Array], places: Sequence[GridIndex]) -> list[str]:
     points = []
     for place in places:
         along = zip(axes.items(), place, strict=True)
@@ -65,7 +65,7 @@ def member_captions(axes: Mapping[str, Array], places: Sequence[Place]) -> list[
 def ordered_colours(count: int) -> list[tuple[float, ...]]:
     from matplotlib import colormaps
 
-    return [tuple(colour) for colour in colormaps["viridis"](np.linspace(0, _PALEST, count)).tolist()]
+    return [tuple(colour) for colour in colormaps["viridis"](np.linspace(0, _COLOUR_MAP_END, count)).tolist()]
 
 
 def _axis_label(name: str) -> str:
@@ -160,7 +160,7 @@ def heatmap(
 
 
 def _label_cells(axis: "Axis", values: Array) -> None:
-    stride = max(math.ceil((len(values) - 1) / (_MOST_TICKS - 1)), 1)
+    stride = max(math.ceil((len(values) - 1) / (_MAX_TICKS - 1)), 1)
     axis.set_ticks(np.arange(0, len(values), stride))
     axis.set_major_formatter(
         lambda cell, _: f"${labels.latex_number(values[np.clip(round(cell), 0, len(values) - 1)])}$"
@@ -195,7 +195,7 @@ def curves(
     style.require(result, (Sweep,), "curves")
     section, ax = _section(result, quantity, fixed), style.axes(ax)
     clock, times = list(result.coords.items())[-1]
-    places = spread_members(section.failed.shape, MOST_CURVES)
+    places = spread_members(section.failed.shape, MAX_CURVES)
     captions, colours = member_captions(section.axes, places), ordered_colours(len(places))
     for place, caption, colour in zip(places, captions, colours, strict=True):
         outcome = " (failed)" if section.failed[place] else ""
@@ -206,7 +206,7 @@ def curves(
     return style.finish(ax, _clock_label(clock), section.label, legend)
 
 
-def _line_label(axes: Mapping[str, Array], place: Place) -> str:
+def _line_label(axes: Mapping[str, Array], place: GridIndex) -> str:
     """The label by which a program finds a member's line."""
     along = zip(axes.items(), place, strict=True)
     return ", ".join(f"{_axis_label(name)} = {values[i]:.3g}" for (name, values), i in along)

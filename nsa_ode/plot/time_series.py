@@ -9,7 +9,7 @@ from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError, unknown
 from nsa_ode.plot import labels, palette, style, tracks
 from nsa_ode.plot.palette import GREY
-from nsa_ode.plot.tracks import Mix, Series, draw_series, series_of
+from nsa_ode.plot.tracks import Results, Series, draw_series, series_of
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud, Ensemble
@@ -20,16 +20,16 @@ if TYPE_CHECKING:
 
 
 _HEADROOM = 30  # a bound is drawn up to this many times the largest gap: near t = 0 it would dwarf the rest
-_MUCH_HIDDEN = 0.05  # the share of samples under the floor from which the floor is drawn, to say where they went
-_ROUNDING = 1e-14  # of the largest distance: a smaller one is not resolved, whatever the solver's error
-_CLEARLY_UNDER = 1e3  # floors: a gap that is so far below zero is no rounding
+_HIDDEN_FRACTION = 0.05  # the floor is drawn if more than this fraction of the samples lie below it
+_ROUNDING = 1e-14  # relative to the largest distance; smaller distances are rounding error
+_NEGATIVE_GAP_FACTOR = 1e3  # a gap below −1000 times its floor is really negative, and not rounding error
 _FLOOR = {"color": GREY, "linestyle": ":"}
 
 _LOG_RANGE = 30  # an energy that falls by more than this factor is drawn on a logarithmic scale
 _PART_COLOURS = ("#f0c566", "#b0b0b0", "#a6cfe8")  # pale, so that the parts stay behind their sum
 _PARTS_RANGE = (0.01, 3)  # how far below and above the energy its parts are followed; they dip to zero
-_VISIBLE_RATE = 2e-3  # of the largest rate: less is under a pixel
-_LEAST_SAMPLES = 20  # of a budget
+_VISIBLE_RATE = 2e-3  # relative to the largest rate; smaller rates are under a pixel high
+_MIN_SAMPLES = 20  # the fewest samples that `budget` draws
 
 _QUANTITIES = ("gap", "energy")
 _BAND_OPACITY = 0.13  # two bands that overlap can still be told apart
@@ -38,8 +38,8 @@ _BELOW_THE_BANDS = 10  # the noiseless run is followed down to this factor under
 _NOISELESS = {"color": palette.GREY, "linestyle": "--", "linewidth": 1}
 
 
-def gap(result: Mix, ax: "Axes | None" = None, *, loglog: bool = False, legend: bool = True) -> "Axes":
-    """Draw f − f⋆ with its bound, down to the numerical floor. If f⋆ is unknown or undercut, draw f itself.
+def gap(result: Results, ax: "Axes | None" = None, *, loglog: bool = False, legend: bool = True) -> "Axes":
+    """Draw f − f⋆ with its bound, down to the numerical floor. If f⋆ is unknown or f falls below it, draw f.
 
     Args:
         result: A comparison, a trajectory, an energy study or a run; or a mix of them, as for `overlay`.
@@ -57,8 +57,8 @@ def gap(result: Mix, ax: "Axes | None" = None, *, loglog: bool = False, legend: 
     everything = series_of(result, "gap")
     heights = [gap_height(series) for series in everything]
     if len({series.samples.gap is None for series in everything}) > 1:
-        raise InputError("Only some of these results know f⋆, so they share no axis. Draw them apart.")
-    is_gap = everything[0].samples.gap is not None and not any(map(_undercuts, everything))
+        raise InputError("Only some of these results know f⋆, so they share no axis. Draw them separately.")
+    is_gap = everything[0].samples.gap is not None and not any(map(_falls_below_minimum, everything))
     if not is_gap:
         heights = [np.asarray(series.samples.value) for series in everything]
     ax = style.axes(ax)
@@ -67,7 +67,7 @@ def gap(result: Mix, ax: "Axes | None" = None, *, loglog: bool = False, legend: 
         if isinstance(series.samples, Run):
             tracks.mark_departure(ax, series.samples, series.track.t, height)
         else:
-            tracks.mark_events(ax, series.samples, series.track.look["color"], series.track.t, height)
+            tracks.mark_events(ax, series.samples, series.track.props["color"], series.track.t, height)
     if not is_gap:
         return style.finish(ax, labels.TIME, "$f$", legend)
     _draw_first_bound(ax, everything)
@@ -84,10 +84,10 @@ def gap_height(series: Series) -> Array:
     return samples.value if samples.gap is None else style.above(samples.gap, samples.floor)
 
 
-def _undercuts(series: Series) -> bool:
-    """Whether it goes under f⋆, as it may when that is a local minimum and the path finds a deeper one."""
+def _falls_below_minimum(series: Series) -> bool:
+    """Whether f falls below f⋆, which can happen when f⋆ is only a local minimum."""
     gaps, floor = series.samples.gap, series.samples.floor
-    return gaps is not None and floor is not None and bool(np.any(gaps < -_CLEARLY_UNDER * floor))
+    return gaps is not None and floor is not None and bool(np.any(gaps < -_NEGATIVE_GAP_FACTOR * floor))
 
 
 def _draw_first_bound(ax: "Axes", everything: list[Series]) -> None:
@@ -95,22 +95,22 @@ def _draw_first_bound(ax: "Axes", everything: list[Series]) -> None:
         bound, gaps = series.samples.bound, series.samples.gap
         if bound is not None and gaps is not None:
             ceiling = style.above(np.where(bound < _HEADROOM * gaps.max(), bound, np.nan), None)
-            look = {"color": GREY, "linestyle": "-.", "linewidth": 1}
+            props = {"color": GREY, "linestyle": "-.", "linewidth": 1}
             info = series.track.info
             label, caption = f"bound of {labels.escaped(info.name)}", "bound"
             if len({other.track.caption for other in everything if other.track.is_flow}) > 1:
                 caption += f" ({labels.escaped(info.title)})"
             is_visible = np.isfinite(ceiling).any()
-            style.line(ax, series.track.t, series.begun(ceiling), look, label, caption if is_visible else "")
+            style.line(ax, series.track.t, series.from_start(ceiling), props, label, caption if is_visible else "")
             return
 
 
 def _draw_first_floor(ax: "Axes", everything: list[Series]) -> None:
     for series in everything:
         resolved, floor = series.samples.resolved, series.samples.floor
-        if resolved is not None and floor is not None and np.mean(~resolved) > _MUCH_HIDDEN:
-            where_it_hides = style.above(np.where(resolved, np.nan, floor), None)
-            style.line(ax, series.track.t, where_it_hides, _FLOOR, "numerical floor")
+        if resolved is not None and floor is not None and np.mean(~resolved) > _HIDDEN_FRACTION:
+            visible_floor = style.above(np.where(resolved, np.nan, floor), None)
+            style.line(ax, series.track.t, visible_floor, _FLOOR, "numerical floor")
             return
 
 
@@ -146,7 +146,7 @@ def distance(result: Comparison, ax: "Axes | None" = None, *, legend: bool = Tru
     return style.finish(ax, labels.TIME, f"${labels.DISTANCE}$", legend)
 
 
-def trusted_energies(result: Mix) -> list[tuple[Series, Array]]:
+def trusted_energies(result: Results) -> list[tuple[Series, Array]]:
     """Each series that has an energy to show, with NaN where that is under the floor."""
     found = []
     for series in series_of(result, "energy"):
@@ -161,7 +161,7 @@ def trusted_energies(result: Mix) -> list[tuple[Series, Array]]:
     return found
 
 
-def energy(result: Mix, ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":
+def energy(result: Results, ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":
     """Draw the energy against time, and shade its largest rise. A study also shows the energy's parts.
 
     Args:
@@ -196,15 +196,15 @@ def energy(result: Mix, ax: "Axes | None" = None, *, legend: bool = True) -> "Ax
         for track in (series.track for series, _ in energies):
             verdict = result.verdicts[track.label] if track.is_flow else result.method_verdict
             if verdict is not None:
-                _shade_rise(ax, verdict, track.look["color"], f"largest rise ({track.caption})")
+                _shade_rise(ax, verdict, track.props["color"], f"largest rise ({track.caption})")
     return style.finish(ax, labels.TIME, labels.ENERGY, legend)
 
 
 def _draw_parts(ax: "Axes", study: EnergyStudy) -> None:
     resolved = True if study.path.resolved is None else study.path.resolved
     for (name, part), colour in zip(study.parts.items(), _PART_COLOURS, strict=False):
-        look = {"color": colour, "linewidth": 0.8, "zorder": 1.9}
-        style.line(ax, study.t, np.where(resolved & (part > 0), part, np.nan), look, f"{labels.escaped(name)} part")
+        props = {"color": colour, "linewidth": 0.8, "zorder": 1.9}
+        style.line(ax, study.t, np.where(resolved & (part > 0), part, np.nan), props, f"{labels.escaped(name)} part")
 
 
 def _shade_rise(ax: "Axes", verdict: Verdict, colour: str, caption: str) -> None:
@@ -235,7 +235,7 @@ def budget(result: EnergyStudy, ax: "Axes | None" = None, *, legend: bool = True
     last = int(np.flatnonzero(size >= _VISIBLE_RATE * size.max())[-1])
     if result.monotone is False and result.verdict.end is not None:  # a rise is shown, however faint
         last = max(last, int(result.t.searchsorted(result.verdict.end)))
-    shown = slice(max(last + 2, _LEAST_SAMPLES))
+    shown = slice(max(last + 2, _MIN_SAMPLES))
     t, rate = result.t[shown], result.rate[shown]
 
     in_other_panels = palette.line_styles({"": result.path.flow.name})[""]["color"]
@@ -260,14 +260,14 @@ def _band_of(cloud: Cloud | None, quantity: str) -> Band | None:
 
 
 def measured_quantities(result: Ensemble) -> list[str]:
-    """Those that either side has measured."""
+    """The quantities that were measured for the method or for its SDE."""
     return [name for name in _QUANTITIES if _band_of(result.iterates, name) or _band_of(result.sde, name)]
 
 
-def _draw_band(ax: "Axes", cloud: Cloud, band: Band, look: palette.Style, label: str, caption: str) -> None:
-    style.line(ax, cloud.t, band.mean, look, label, f"{caption}: mean, 5% to 95%")
+def _draw_band(ax: "Axes", cloud: Cloud, band: Band, props: palette.Style, label: str, caption: str) -> None:
+    style.line(ax, cloud.t, band.mean, props, label, f"{caption}: mean, 5% to 95%")
     low, high = band.quantiles[LEVELS[0]], band.quantiles[LEVELS[-1]]
-    ax.fill_between(cloud.t, low, high, color=look["color"], alpha=_BAND_OPACITY, linewidth=0)
+    ax.fill_between(cloud.t, low, high, color=props["color"], alpha=_BAND_OPACITY, linewidth=0)
 
 
 def bands(result: Ensemble, ax: "Axes | None" = None, *, quantity: str = "gap", legend: bool = True) -> "Axes":
@@ -295,8 +295,8 @@ def bands(result: Ensemble, ax: "Axes | None" = None, *, quantity: str = "gap", 
     of_method, of_sde = _band_of(result.iterates, quantity), _band_of(result.sde, quantity)
     if result.sde is not None and of_sde is not None:
         flow = result.sde.dynamics
-        look = palette.line_styles({flow.name: flow.name})[flow.name]
-        _draw_band(ax, result.sde, of_sde, look, "sde", f"SDE ({labels.escaped(flow.title)})")
+        props = palette.line_styles({flow.name: flow.name})[flow.name]
+        _draw_band(ax, result.sde, of_sde, props, "sde", f"SDE ({labels.escaped(flow.title)})")
     if of_method is not None:
         _draw_band(ax, result.iterates, of_method, palette.dots(len(result.k)), "iterates", "iterates")
     drawn = [band for band in (of_method, of_sde) if band is not None]

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 
 
 Drawable: TypeAlias = Comparison | Run | Trajectory | EnergyStudy | Sweep
-Mix: TypeAlias = Drawable | Iterable[Drawable] | Mapping[str, Drawable]
+Results: TypeAlias = Drawable | Iterable[Drawable] | Mapping[str, Drawable]
 
-_MOST_MEMBERS = 64  # of a sweep that are drawn, evenly spread; more would be a solid patch
+_MAX_MEMBERS = 64  # of a sweep that are drawn, evenly spread; more would be a solid patch
 _NO_POINTS = "This result kept no points to draw. Run it with keep='all'."
 
 # The marker and the label of each kind of event. A kind that a user's flow invents gets the last marker.
@@ -38,12 +38,15 @@ _EVENTS = {
     "restart": ("X", "restart"),
 }
 _OTHER_EVENT = "h"
-_MOST_EVENTS = 12  # of one kind that are marked, earliest first: more would hide the curve
+_MAX_EVENTS = 12  # only the first events of each kind are marked, since more would hide the curve
 
 
 @dataclass(eq=False, kw_only=True)
 class Track:
-    """The samples `x`, in the user's layout, at the times `t`. A comparison's are also `projected` on its `plane`."""
+    """One trajectory or run to draw: samples `x`, in the user's layout, at times `t`.
+
+    A track of a comparison also has its points `projected` on that comparison's `plane`.
+    """
 
     label: str  # its key in the result
     info: DynamicsInfo
@@ -58,7 +61,7 @@ class Track:
     first: int = 0  # the step from whose iterates a flow starts
     waiting: int = 0  # the samples before that step
     failed: bool = False
-    look: palette.Style = field(default_factory=dict)
+    props: palette.Style = field(default_factory=dict)
     caption: str = ""
 
     @cached_property
@@ -70,18 +73,21 @@ class Track:
 
     @property
     def line_label(self) -> str:
-        """A flow's label may be the user's words. Any other is ours, and has math text in it."""
+        """The matplotlib label. A flow's may come from the user and is escaped; the others contain our math text."""
         return labels.escaped(self.label) if self.is_flow and self.source is not None else self.label
 
 
-def tracks_of(mix: Mix, what: str, kinds: tuple[type, ...]) -> list[Track]:
-    """The flows first, and then the runs, which are drawn over them. `what` is the plot, which takes these `kinds`."""
-    if isinstance(mix, Mapping):
-        named = [(str(name), result) for name, result in mix.items()]
-    elif isinstance(mix, Iterable):
-        named = [("", result) for result in cast("Iterable[Drawable]", mix)]
+def tracks_of(results: Results, what: str, kinds: tuple[type, ...]) -> list[Track]:
+    """The styled tracks: flows first, then the runs that are drawn over them.
+
+    `what` is the name of the plotting function, and `kinds` the types that it accepts, for the error message.
+    """
+    if isinstance(results, Mapping):
+        named = [(str(name), result) for name, result in results.items()]
+    elif isinstance(results, Iterable):
+        named = [("", result) for result in cast("Iterable[Drawable]", results)]
     else:
-        named = [("", mix)]
+        named = [("", results)]
     if not named:
         raise InputError(f"plot.{what} needs at least one result.")
     tracks: list[Track] = []
@@ -91,9 +97,9 @@ def tracks_of(mix: Mix, what: str, kinds: tuple[type, ...]) -> list[Track]:
 
     singles = [track for track in tracks if track.source is not None]
     flows = [track for track in singles if track.is_flow]
-    _dress_flows(flows)
-    _dress_runs([track for track in singles if not track.is_flow], [track.look["color"] for track in flows])
-    _dress_members([track for track in tracks if track.source is None])
+    _style_flows(flows)
+    _style_runs([track for track in singles if not track.is_flow], [track.props["color"] for track in flows])
+    _style_members([track for track in tracks if track.source is None])
     return sorted(tracks, key=lambda track: not track.is_flow)
 
 
@@ -123,7 +129,7 @@ def _single(result: Trajectory | Run, name: str, is_flow: bool) -> Track:
 
 
 def _compared(result: Comparison, name: str) -> list[Track]:
-    """The name that the user gives to a comparison is its run's."""
+    """The tracks of a comparison. The user's `name` labels its run."""
     plane, tracks = result.plane, []
     for label, path in result.paths.items():
         match, track = result.matches[label], _single(path, "", is_flow=True)
@@ -142,7 +148,7 @@ def _members(sweep: Sweep, name: str) -> list[Track]:
     if sweep.x is None or sweep.t is None:
         raise InputError(_NO_POINTS)
     failed, is_flow = sweeps.failed_members(sweep), sweep.t.ndim == 1
-    places = sweeps.spread_members(failed.shape, _MOST_MEMBERS)
+    places = sweeps.spread_members(failed.shape, _MAX_MEMBERS)
     return [
         Track(
             label=caption,
@@ -158,65 +164,65 @@ def _members(sweep: Sweep, name: str) -> list[Track]:
     ]
 
 
-def _dress_flows(tracks: list[Track]) -> None:
-    """A flow that several results share, as for two step sizes of one method, is one entry of the legend."""
+def _style_flows(tracks: list[Track]) -> None:
+    """Set each flow's style and caption. A flow that occurs in several results gets one legend entry."""
 
     def identity(track: Track) -> str:
         return repr((track.label, track.info, track.name))
 
     distinct = list({identity(track): track for track in tracks}.items())
     names = {key: track.label if track.label in palette.COLOURS else track.info.name for key, track in distinct}
-    looks, captions = palette.line_styles(names), {}
+    styles, captions = palette.line_styles(names), {}
     for key, track in distinct:
-        namesakes = [other for _, other in distinct if other.label == track.label]
-        differing = labels.differences([other.info for other in namesakes])[namesakes.index(track)]
+        same_name = [other for _, other in distinct if other.label == track.label]
+        differing = labels.differences([other.info for other in same_name])[same_name.index(track)]
         captions[key] = ", ".join([labels.caption_for(track.label, track.info), *differing])
     for track in tracks:
-        track.look = looks[identity(track)]
+        track.props = styles[identity(track)]
         track.caption = labels.escaped(track.name) or captions[identity(track)]
 
 
-def _dress_runs(tracks: list[Track], taken: list[str]) -> None:
-    """A lone run is black. Several get a colour and a marker each, and are named by what tells them apart."""
+def _style_runs(tracks: list[Track], taken: list[str]) -> None:
+    """A single run is black. Several get a colour and a marker each, and are captioned by differing parameters."""
     differing, colours = labels.differences([track.info for track in tracks]), palette.free_colours(taken)
     captions = [
         ", ".join([labels.escaped(track.info.title), *own]) for track, own in zip(tracks, differing, strict=True)
     ]
     for index, (track, caption) in enumerate(zip(tracks, captions, strict=True)):
         if len(tracks) == 1:
-            track.look, caption = palette.dots(len(track.t)), labels.ITERATES
+            track.props, caption = palette.dots(len(track.t)), labels.ITERATES
         else:
-            track.look = palette.run_style(index, next(colours))
+            track.props = palette.run_style(index, next(colours))
         if captions.count(caption) > 1:
             caption += f" ({captions[: index + 1].count(caption)})"
         track.caption = labels.escaped(track.name) or caption
 
 
-def _dress_members(tracks: list[Track]) -> None:
-    """Colours run in the order of the grid, and a few members that are evenly spread stand for all in the legend."""
+def _style_members(tracks: list[Track]) -> None:
+    """Colour a sweep's members in grid order. Only a few, evenly spaced, get a legend entry."""
     if not tracks:
         return
-    listed = [place[0] for place in sweeps.spread_members((len(tracks),), sweeps.MOST_CURVES)]
+    listed = [place[0] for place in sweeps.spread_members((len(tracks),), sweeps.MAX_CURVES)]
     several = len({(track.name, track.info.title) for track in tracks}) > 1
     for index, (track, colour) in enumerate(zip(tracks, sweeps.ordered_colours(len(tracks)), strict=True)):
-        track.look = {"color": colour, "linewidth": 1.2} if track.is_flow else palette.run_style(index, colour)
+        track.props = {"color": colour, "linewidth": 1.2} if track.is_flow else palette.run_style(index, colour)
         if index in listed:
             whose = [labels.escaped(track.name or track.info.title)] if several or track.name else []
             track.caption = ", ".join([*whose, track.label]) + (" (failed)" if track.failed else "")
 
 
 def mark_events(ax: "Axes", path: Trajectory, colour: object, xs: Array, ys: Array) -> None:
-    """The switches of a path whose samples are drawn at (xs, ys)."""
+    """Mark the events of a trajectory whose samples are drawn at (xs, ys)."""
     for kind in dict.fromkeys(event.kind for event in path.events):
         marker, label = _EVENTS.get(kind, (_OTHER_EVENT, labels.escaped(kind)))
         times = [event.t for event in path.events if event.kind == kind]
         across, up = (np.interp(times, path.t, values) for values in (xs, ys))
         visible = np.flatnonzero(np.isfinite(up))
-        shown = visible[:_MOST_EVENTS]
+        shown = visible[:_MAX_EVENTS]
         if len(shown):
-            look: Style = {"color": colour, "markerfacecolor": "white", "markersize": 5, "zorder": 4}
+            props: Style = {"color": colour, "markerfacecolor": "white", "markersize": 5, "zorder": 4}
             is_listed = label in ax.get_legend_handles_labels()[1]
-            (mark,) = ax.plot(across[shown], up[shown], marker, **look, label="_" if is_listed else label)
+            (mark,) = ax.plot(across[shown], up[shown], marker, **props, label="_" if is_listed else label)
             if len(visible) > len(shown):
                 labels.set_caption(mark, f"{label} (the first {len(shown)})")
 
@@ -230,38 +236,40 @@ def mark_departure(ax: "Axes", run: Run, xs: Array, ys: Array) -> None:
 
 
 def mark_late_start(ax: "Axes", path: Trajectory, first: int, xs: Array, ys: Array) -> None:
-    """Say that a flow starts from the iterates at step `first`. Its curve is drawn at (xs, ys)."""
+    """Mark the start of a flow that is initialised from iterate `first`. Its curve is drawn at (xs, ys)."""
     drawn = np.flatnonzero(np.isfinite(ys))[:1]
     if first and len(drawn):
-        look: Style = {"color": INK, "markerfacecolor": "white", "markersize": 6, "zorder": 4}
-        (mark,) = ax.plot(xs[drawn], ys[drawn], ">", **look, label="start from the iterates")
+        props: Style = {"color": INK, "markerfacecolor": "white", "markersize": 6, "zorder": 4}
+        (mark,) = ax.plot(xs[drawn], ys[drawn], ">", **props, label="start from the iterates")
         labels.set_caption(mark, f"started from $x_{{{first}}}$ at $t_0 = {labels.latex_number(path.t[0])}$")
 
 
 class Series(NamedTuple):
-    """A track, with what was measured along it."""
+    """A track together with the trajectory or run that holds its samples."""
 
     track: Track
     samples: Trajectory | Run
 
-    def begun(self, values: Array) -> Array:
+    def from_start(self, values: Array) -> Array:
         """The values, with NaN before the flow starts."""
         return np.where(np.arange(len(values)) >= self.track.waiting, values, np.nan)
 
 
 def draw_series(ax: "Axes", curves: Sequence[tuple[Series, Array]], of_energy: bool = False) -> None:
-    """Each series at its heights, and then the marks of late starts, which so come last in the legend."""
+    """Draw each series against time. Late starts are marked afterwards, so that they come last in the legend."""
     for series, heights in curves:
         track, samples = series
         is_candidate = of_energy and isinstance(samples, Trajectory) and samples.candidate
         prefix = "candidate on " if is_candidate else ""
-        style.line(ax, track.t, series.begun(heights), track.look, prefix + track.line_label, prefix + track.caption)
+        style.line(
+            ax, track.t, series.from_start(heights), track.props, prefix + track.line_label, prefix + track.caption
+        )
     for series, heights in curves:
         if isinstance(series.samples, Trajectory):
-            mark_late_start(ax, series.samples, series.track.first, series.track.t, series.begun(heights))
+            mark_late_start(ax, series.samples, series.track.first, series.track.t, series.from_start(heights))
 
 
-def series_of(results: Mix, what: str) -> list[Series]:
+def series_of(results: Results, what: str) -> list[Series]:
     """The flows of these results, and then their runs. `what` names the plot, for a result of another kind."""
     tracks = tracks_of(results, what, (Comparison, Trajectory, EnergyStudy, Run))
     return [Series(track, track.source) for track in tracks if track.source is not None]

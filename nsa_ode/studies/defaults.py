@@ -1,4 +1,4 @@
-"""Methods, flows and horizons from a few named values, with the rest taken from the problem and from each entry.
+"""Build methods, flows and horizons from a few named values, with defaults from the problem and the catalogue.
 
 The command line and the explorer both start here. An entry is a name, a class, an instance, or None for the
 default. `given` holds the values that the user set, each of which must be used. `known` holds values that are used
@@ -42,15 +42,15 @@ Axes: TypeAlias = Mapping[str, Any]  # the values of each axis, which for x0 are
 
 STEPS = 200
 ORDER_STEPS = 100  # at the coarsest level of an order study
-_SHARE = 0.5  # of 1/L: within the guarantee of nearly every method
-_FINE_SHARE = 0.05  # of 1/L: small enough for an order to show
+_STEP_FRACTION = 0.5  # the default η·L, which is within the guarantee of nearly every method
+_FINE_STEP_FRACTION = 0.05  # η·L in an order study, small enough to be in the asymptotic regime
 _RANGES = {"eta": POSITIVE, "s": POSITIVE, "p": POSITIVE, "r": POSITIVE, "beta": NON_NEGATIVE}
 _DAMPINGS = ("p", "r", "alpha")
 _DAMPING_GRID = np.linspace(2, 10, 9)
 
 
 def checked(given: Values) -> Values:
-    """The values, once those that others are computed from are known to lie in their ranges."""
+    """Validate the values from which other parameters are computed, and return all of them."""
     for name, valid in _RANGES.items():
         if name in given:
             valid.checked(name, given[name])
@@ -58,7 +58,7 @@ def checked(given: Values) -> Values:
 
 
 def default_method(problem: Problem | None, given: Values, hold: str = "ratio") -> type[dz.Method]:
-    """The method that suits the problem, or the one that the values or an order study's `hold` speak of."""
+    """The default method: one that supports `hold` or takes the given s or β, or else one that suits the problem."""
     for kind in dz.CATALOGUE.values():
         if hold in kind.refinements:
             return kind
@@ -79,7 +79,7 @@ def default_race(problem: Problem | None) -> list[str]:
 
 
 def default_grid(base: Dynamics) -> dict[str, Array]:
-    """The axis of a sweep for which none is given: the entry's damping."""
+    """The default grid of a sweep, which varies the damping."""
     for name in _DAMPINGS:
         if name in base.parameters():
             return {name: _DAMPING_GRID.copy()}
@@ -96,15 +96,15 @@ def method_for(
     swept: Axes | None = None,
     known: Values | None = None,
 ) -> dz.Method:
-    """The method. With `fine`, its default step is small enough for an order study."""
+    """Build the method. With `fine`, its default step is small enough for an order study."""
     checked(given)
     if isinstance(entry, dz.Method):
         return _adjusted(entry, given, given.get("eta", longest_step(entry)))
     kind = look_up(dz.CATALOGUE, entry, "method") if isinstance(entry, str) else entry
     kind = kind or default_method(problem, given, hold)
-    facts = _facts(problem, known)
-    eta = given.get("eta", kind.default_step(facts["L"], _FINE_SHARE if fine else _SHARE))
-    return build(kind, _available(_largest(swept) | dict(given), facts, eta))
+    constants = _known_constants(problem, known)
+    eta = given.get("eta", kind.default_step(constants["L"], _FINE_STEP_FRACTION if fine else _STEP_FRACTION))
+    return build(kind, _available(_largest(swept) | dict(given), constants, eta))
 
 
 def flows_beside(
@@ -116,9 +116,9 @@ def flows_beside(
 ) -> list[FlowEntry] | None:
     """The `flows` of `compare` or `order_study`.
 
-    A value that the method has no use for goes to the flows that take it, which are then no longer matched.
+    A value that the method does not take goes to the flows that do, which then no longer match the method.
     """
-    objective, others = problem.objective(), _untaken(given, method.parameters())
+    objective, others = problem.objective(), _unused(given, method.parameters())
     if entries is None:
         if not others:
             return None
@@ -153,9 +153,9 @@ def flow_and_horizon(
     swept: Axes | None = None,
     known: Values | None = None,
 ) -> tuple[Flow, float]:
-    """The flow, and the time to which it is solved: `t_end`, or as far as `steps` steps of a method would get."""
-    facts = _facts(problem, known)
-    eta = checked(given).get("eta", _SHARE / facts["L"])
+    """Build the flow, with its final time: `t_end`, or the time that a method reaches in `steps` steps."""
+    constants = _known_constants(problem, known)
+    eta = checked(given).get("eta", _STEP_FRACTION / constants["L"])
     steps = STEPS if steps is None else checked_steps(steps)
     if t_end is not None:
         t_end = NON_NEGATIVE.checked("t_end", t_end)
@@ -165,9 +165,9 @@ def flow_and_horizon(
         if t_end is None:
             t_end = flow.t_end if flow.t_end < np.inf else flow.default_horizon(eta, steps)
         return flow, max(t_end, flow.t0)
-    available, largest = _available(given, facts, eta), _largest(swept)
+    available, largest = _available(given, constants, eta), _largest(swept)
     if t_end is None:
-        # A flow that ends at a time T gets the horizon for it, so any T will do to ask what that is.
+        # A flow with a final time T (OGM-G) gets the horizon as its T. A placeholder T serves to compute that horizon.
         needed = {name: largest[name] for name in required(kind) if name in largest}
         t_end = available.get("T", build(kind, needed | {"T": 1.0} | available).default_horizon(eta, steps))
     flow = build(kind, {"T": t_end} | largest | available)
@@ -175,18 +175,18 @@ def flow_and_horizon(
 
 
 def require_used(given: Values, entries: Iterable[str | type[Dynamics] | Dynamics]) -> None:
-    """Refuse a value that none of the entries takes. A name is that of a flow."""
+    """Raise if a given value is a parameter of none of the entries. Strings name flows."""
     found = [look_up(flows.CATALOGUE, entry, "flow") if isinstance(entry, str) else entry for entry in entries]
     names = {"eta"}.union(*map(_taken, found))
-    if strays := list(_untaken(given, names)):
+    if unused := list(_unused(given, names)):
         raise InputError(
-            f"Nothing here has the parameter {strays[0]}. Those of this run are {', '.join(sorted(names))}."
-            + "".join(_undeclared(strays[0], entry) for entry in found)
+            f"Nothing here has the parameter {unused[0]}. Those of this run are {', '.join(sorted(names))}."
+            + "".join(_undeclared(unused[0], entry) for entry in found)
         )
 
 
 def _undeclared(name: str, entry: type[Dynamics] | Dynamics) -> str:
-    """A hint, if a class annotates this name and lacks only the decorator that would make it a parameter."""
+    """A hint for a class that annotates this name but lacks the dataclass decorator, or else ""."""
     kind = entry if isinstance(entry, type) else type(entry)
     if name not in inspect.get_annotations(kind) or "__dataclass_fields__" in vars(kind):
         return ""
@@ -197,13 +197,13 @@ def _is_smooth(problem: Problem | None) -> bool:
     return problem is None or problem.objective().penalty is None
 
 
-def _facts(problem: Problem | None, known: Values | None) -> dict[str, Any]:
-    facts = {"L": 1.0} if problem is None else {"L": problem.L or 1.0, "mu": problem.mu or None}
-    return {name: value for name, value in (facts | dict(known or {})).items() if value is not None}
+def _known_constants(problem: Problem | None, known: Values | None) -> dict[str, Any]:
+    constants = {"L": 1.0} if problem is None else {"L": problem.L or 1.0, "mu": problem.mu or None}
+    return {name: value for name, value in (constants | dict(known or {})).items() if value is not None}
 
 
-def _available(given: Values, facts: Values, eta: float) -> dict[str, Any]:
-    return gradient_step(eta) | dict(facts) | {"eta": eta} | with_twins(given, eta)
+def _available(given: Values, constants: Values, eta: float) -> dict[str, Any]:
+    return gradient_step(eta) | dict(constants) | {"eta": eta} | with_twins(given, eta)
 
 
 def _largest(swept: Axes | None) -> dict[str, Any]:
@@ -215,19 +215,19 @@ def _taken(entry: type[Dynamics] | Dynamics) -> list[str]:
     return settable(entry) if isinstance(entry, type) else list(entry.parameters())
 
 
-def _untaken(given: Values, names: Iterable[str]) -> dict[str, Any]:
-    """What was given that none of the parameters `names` takes, either as it is or through its twin."""
+def _unused(given: Values, names: Iterable[str]) -> dict[str, Any]:
+    """The given values that set none of the parameters `names`, directly or through r = p + 1 or s = β√η."""
     taken = set(names)
     taken.update([TWINS[name] for name in taken if name in TWINS and name not in given])
     return {name: value for name, value in given.items() if name not in taken}
 
 
 def _adjusted(entry: Entry, given: Values, eta: float) -> Entry:
-    """An instance keeps its parameters, bar those that were given."""
+    """A copy of an instance in which the given parameters are replaced."""
     changes = {name: value for name, value in with_twins(given, eta).items() if name in entry.parameters()}
     return replace(entry, **changes) if changes else entry
 
 
 def _matched(kind: type[Flow], problem: Objective, horizon: Array, values: Values, method: dz.Method) -> Flow:
-    """A class gets the parameters that a name would, for the method at whatever step it then has."""
+    """Build a flow from its class, with parameters matched to the method at its current step size."""
     return build(kind, matching_parameters(method, problem, round(float(horizon / method.clock(1)))) | dict(values))

@@ -131,7 +131,7 @@ def test_a_comparison_is_stopped_when_its_time_is_up():
         except TimeLimitExceeded as stop:
             seen.put(str(stop))
 
-    Worker(most_seconds=0).submit(job)
+    Worker(max_seconds=0).submit(job)
     assert "Take fewer steps" in seen.get(timeout=PATIENCE)
 
 

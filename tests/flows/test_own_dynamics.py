@@ -266,8 +266,8 @@ def test_namesakes_are_labelled_by_what_differs(lasso):
 
 @pytest.mark.parametrize("kind", [dz.SpeedRestart, dz.GradientRestart])
 def test_the_least_leg_of_a_restart_is_a_parameter(kind):
-    legs = lambda method: np.diff(np.flatnonzero(dz.iterate(method, half_square(), 100).j == 1))
-    assert legs(kind(0.9, least_leg=2)).min() < 10 <= legs(kind(0.9)).min() < 20 <= legs(kind(0.9, least_leg=20)).min()
+    gaps = lambda method: np.diff(np.flatnonzero(dz.iterate(method, half_square(), 100).j == 1))
+    assert gaps(kind(0.9, least_leg=2)).min() < 10 <= gaps(kind(0.9)).min() < 20 <= gaps(kind(0.9, least_leg=20)).min()
     assert r"j \ge j_{\min}" in kind.about.equation and "least_leg=10" in str(kind(0.9).describe())
 
 
