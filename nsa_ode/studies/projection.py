@@ -1,4 +1,7 @@
-"""The projection of paths on their principal plane, with the contours of f there, so that a figure needs no problem."""
+"""The projection of paths on a plane, with a grid of f there, so that a saved result can be drawn without its problem.
+
+In more than two dimensions the plane is that of the first two principal components of the paths, taken about x⋆.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,34 +16,39 @@ from discretizations.core.measuring import batch_size
 from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.io import Record
 
-_SAMPLED = 200  # points of a path that decide its principal plane
+_PCA_SAMPLES = 200  # points of a path that determine its principal plane
 
+# The viewport
 LARGEST_DRAWN = 1e100  # a run that diverges reaches numbers whose margins and ticks would overflow
-_MARGIN = 0.1  # on each side, as a share of the extent
-_SHAPE = np.array([1.25, 1.0])  # width and height of a picture that is to scale
-_WORTH_STRETCHING = 1.6  # a path that fills the picture up to this factor both ways is drawn to scale
-_SAME_SCALE = 1e-3  # rounding changes the sides of a window that is tiny beside its distance from the origin
-_FLAT = 1e-12  # a width below this share of the length is rounding, which stretching would only magnify
-_RESOLUTION = 1e-9  # the least extent, as a share of the distance from the origin, that ticks can still label
+_MARGIN = 0.1  # on each side, as a fraction of the extent
+_ASPECT = np.array([1.25, 1.0])  # width and height of a picture that is to scale
+_STRETCH_THRESHOLD = 1.6  # a path whose aspect ratio is within this factor of the picture's is drawn to scale
+_ASPECT_RTOL = 1e-3  # rounding changes the sides of a viewport that is tiny beside its distance from the origin
+_MIN_RELATIVE_WIDTH = 1e-12  # a width below this fraction of the length is rounding, which stretching would magnify
+_MIN_RELATIVE_EXTENT = 1e-9  # relative to the distance from the origin; ticks cannot label less
+_MAX_CURVATURE_RATIO = 4.0  # up to this, a contour's axes are within a factor 2, and it looks like a circle
+_ZOOM_OUT_FOR_MINIMISER = 10.0  # x⋆ is included unless that would shrink the path by more than this factor
+_ZOOM_OUT_FOR_CONSTRAINT = 2.5  # the same for a whole constraint, of which a part tells nearly as much
 
-_ROUND = 4.0  # the ratio of two curvatures, and so 2 for the axes of a contour, up to which it passes for a circle
-_RAYS = 360  # points of an outline
-_REACH = 3.0  # how far an outline is followed, in diagonals of the window, which may yet grow
-_HALVINGS = 14  # along each ray: to a ten-thousandth of the reach, which is less than a pixel
-_NODES = 4  # of the cubic that interpolates along a side
-_OVERHANG = 0.12  # the share of a side by which that cubic may be carried past the grid
+# The outline of a constraint, which is found by bisection along rays
+_RAYS = 360
+_RAY_LENGTH = 3.0  # in diagonals of the viewport, which may still grow
+_BISECTIONS = 14  # 2⁻¹⁴ of a ray is less than a pixel
 
-_SMOOTHED_STEPS = 50  # later steps are short enough to be drawn straight
+# The grid of heights
+_MAX_GRID_COST = 2e9  # in multiplications: about a second
+_GRID_SIZES = (9, 49)  # the fewest and the most points along a side
+_FINE_ZONE = 0.08  # the fraction of a side, around the focus, within which the grid is nearly uniform
+_CUBIC_NODES = 4
+_MAX_EXTRAPOLATION = 0.12  # the fraction of a side by which the heights may be extrapolated
+
+# The first steps of a path are long, and get extra points so that they look smooth
+_SMOOTHED_STEPS = 50
 _FRACTIONS = (0.25, 0.5, 0.75)  # of each of those steps
-_WORK = 2e9  # multiplications that the heights may cost: about a second
-_GRID = (9, 49)  # the fewest and the most points along a side
-_FINE_ZONE = 0.08  # the share of a side, around the focus, within which the grid is evenly fine
-_NEAR_MINIMISER = 10.0  # x⋆ is in the picture unless that would shrink the path by more than this
-_NEAR_CONSTRAINT = 2.5  # the same for the whole of a constraint, of which a part tells nearly as much
 
 
 class Frame(NamedTuple):
-    """A plane's place in space, with the share of the motion that lies in it."""
+    """An affine plane. `basis` has two orthonormal rows, and `share` is the fraction of the variance in it."""
 
     centre: Array
     basis: Array
@@ -62,7 +70,7 @@ def principal_frame(sequences: Sequence[Array], centre: Array | None) -> Frame:
         return Frame(np.zeros(n), np.eye(n), 1.0)
     centre = sequences[0][-1] if centre is None else centre
     # Late points hardly move, so early ones are sampled more densely. The zero row makes sure of two directions.
-    early = [points[np.unique(np.geomspace(1, len(points), _SAMPLED).astype(int) - 1)] for points in sequences]
+    early = [points[np.unique(np.geomspace(1, len(points), _PCA_SAMPLES).astype(int) - 1)] for points in sequences]
     sample = np.vstack([np.vstack(early) - centre, np.zeros(n)])
     _, singular, directions = np.linalg.svd(np.nan_to_num(sample), full_matrices=False)
     if not singular[0]:
@@ -72,6 +80,8 @@ def principal_frame(sequences: Sequence[Array], centre: Array | None) -> Frame:
 
 
 class Viewport(NamedTuple):
+    """A rectangle of the plane, by its lower left and upper right corners."""
+
     low: Array
     high: Array
 
@@ -95,26 +105,26 @@ class Viewport(NamedTuple):
 
     @property
     def is_to_scale(self) -> bool:
-        """Whether it has the picture's own shape, and so is meant to have one unit of length on both axes."""
-        across, up = self.size / _SHAPE
-        return math.isclose(across, up, rel_tol=_SAME_SCALE)
+        """Whether it has the picture's aspect ratio, and so is meant to have the same scale on both axes."""
+        across, up = self.size / _ASPECT
+        return math.isclose(across, up, rel_tol=_ASPECT_RTOL)
 
     def holds(self, points: Array) -> Mask:
         return np.asarray(np.all((self.low <= points) & (points <= self.high), axis=-1))
 
 
 def viewport_around(points: Array, may_stretch: bool) -> Viewport:
-    """A window with a margin around the points. It is to scale, unless they are a thin strip and it `may_stretch`."""
+    """A viewport with a margin around the points. It is to scale, unless they are a thin strip and it `may_stretch`."""
     box = Viewport.of(points)
-    extent = np.maximum(box.size, _RESOLUTION * abs(box.centre)) if box.size.any() else np.ones(2)
-    narrow, wide = sorted(extent / _SHAPE)
-    if not (may_stretch and _FLAT * wide < narrow < wide / _WORTH_STRETCHING):
-        extent = _SHAPE * wide
+    extent = np.maximum(box.size, _MIN_RELATIVE_EXTENT * abs(box.centre)) if box.size.any() else np.ones(2)
+    narrow, wide = sorted(extent / _ASPECT)
+    if not (may_stretch and _MIN_RELATIVE_WIDTH * wide < narrow < wide / _STRETCH_THRESHOLD):
+        extent = _ASPECT * wide
     return Viewport.centred(box.centre, (1 + 2 * _MARGIN) * extent)
 
 
 def contour_grid(problem: SolverObjective, frame: Frame, u: Array, v: Array) -> tuple[Array, Array | None]:
-    """f + φ on the grid. If a constraint makes some of it infinite, also the same with φ taken at the nearest point."""
+    """f + φ on the grid and, if a constraint makes it infinite anywhere, f + φ∘P for the projection P on it."""
     points = np.stack(np.meshgrid(u, v), axis=-1).reshape(-1, 2)
     height, size = np.full(len(points), np.nan), batch_size(problem)
     continued, is_constrained = height.copy(), False
@@ -131,31 +141,31 @@ def contour_grid(problem: SolverObjective, frame: Frame, u: Array, v: Array) -> 
     return height.reshape(len(v), len(u)), continued.reshape(len(v), len(u)) if is_constrained else None
 
 
-def is_round(problem: SolverObjective, frame: Frame, point: Array) -> bool:
+def is_nearly_isotropic(problem: SolverObjective, frame: Frame, point: Array) -> bool:
     """Whether f curves about as much along both axes, so that stretching one would misdraw its contours."""
     x = frame.lift(point[None])[:, 0]
     with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
-        gentle, steep = sorted(abs(float(axis @ problem.hvp(x, axis))) for axis in frame.basis)
-        return steep <= _ROUND * gentle
+        smaller, larger = sorted(abs(float(axis @ problem.hvp(x, axis))) for axis in frame.basis)
+        return larger <= _MAX_CURVATURE_RATIO * smaller
     return False
 
 
-def constraint_outline(problem: SolverObjective, frame: Frame, window: Viewport) -> Array | None:
+def constraint_outline(problem: SolverObjective, frame: Frame, viewport: Viewport) -> Array | None:
     """The edge of the feasible set in the plane, as a polygon. None if no constraint is near."""
     if problem.penalty is None:
         return None
     angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
-    ring = window.centre + _REACH * np.hypot(*window.size) * np.column_stack([np.cos(angles), np.sin(angles)])
+    ring = viewport.centre + _RAY_LENGTH * np.hypot(*viewport.size) * np.column_stack([np.cos(angles), np.sin(angles)])
     if _is_feasible(problem, frame, ring).all():
         return None
     # The set is convex, so from a point inside it each ray crosses its edge once.
-    inside = _inner_point(problem, frame, window)
+    inside = _inner_point(problem, frame, viewport)
     if inside is None:
         if len(frame.centre) > 2:
             return None
-        return frame.project(problem.penalty_prox(frame.lift(ring), 0.0).T)  # it has no width, as a simplex in 2-D
+        return frame.project(problem.penalty_prox(frame.lift(ring), 0.0).T)  # no interior, as a simplex in 2-D
     near, far = np.tile(inside, (_RAYS, 1)), ring
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
         feasible = _is_feasible(problem, frame, middle)[:, None]
         near, far = np.where(feasible, middle, near), np.where(feasible, far, middle)
@@ -170,15 +180,15 @@ def _is_feasible(problem: SolverObjective, frame: Frame, points: Array) -> Mask:
     return feasible
 
 
-def _inner_point(problem: SolverObjective, frame: Frame, window: Viewport) -> Array | None:
-    """The mean of the feasible points among some that are strewn over the window."""
-    strewn = np.random.default_rng(0).uniform(window.low, window.high, (_RAYS, 2))
-    feasible = strewn[_is_feasible(problem, frame, strewn)]
+def _inner_point(problem: SolverObjective, frame: Frame, viewport: Viewport) -> Array | None:
+    """The mean of the feasible points among random samples of the viewport."""
+    samples = np.random.default_rng(0).uniform(viewport.low, viewport.high, (_RAYS, 2))
+    feasible = samples[_is_feasible(problem, frame, samples)]
     return np.asarray(feasible.mean(axis=0)) if len(feasible) else None
 
 
 def resampled(u: Array, v: Array, height: Array, new_u: Array, new_v: Array) -> Array:
-    """The heights on a finer grid, by cubics. Straight lines would break a narrow curved valley into islands."""
+    """The heights on a finer grid, by bicubic interpolation. Bilinear would break a curved valley into islands."""
     (across, beyond_u), (up, beyond_v) = _cubic_weights(u, new_u), _cubic_weights(v, new_v)
     unknown = ~np.isfinite(height)
     fine: Array = up @ np.where(unknown, 0.0, height) @ across.T
@@ -187,25 +197,25 @@ def resampled(u: Array, v: Array, height: Array, new_u: Array, new_v: Array) -> 
     return fine
 
 
-def _cubic_weights(known: Array, wanted: Array) -> tuple[Array, Mask]:
-    """Lagrange's weights of the nearest known places for each wanted one, and which of those lie too far outside."""
-    first = np.clip(known.searchsorted(wanted) - _NODES // 2, 0, len(known) - _NODES)
-    weights = np.zeros((len(wanted), len(known)))
-    for node in range(_NODES):
-        others = known[first[:, None] + np.delete(np.arange(_NODES), node)]
-        factors = (wanted[:, None] - others) / (known[first + node, None] - others)
+def _cubic_weights(nodes: Array, wanted: Array) -> tuple[Array, Mask]:
+    """Lagrange weights of the four nodes nearest to each wanted point, and which points lie too far outside."""
+    first = np.clip(nodes.searchsorted(wanted) - _CUBIC_NODES // 2, 0, len(nodes) - _CUBIC_NODES)
+    weights = np.zeros((len(wanted), len(nodes)))
+    for node in range(_CUBIC_NODES):
+        others = nodes[first[:, None] + np.delete(np.arange(_CUBIC_NODES), node)]
+        factors = (wanted[:, None] - others) / (nodes[first + node, None] - others)
         weights[np.arange(len(wanted)), first + node] = factors.prod(axis=1)
-    overhang = _OVERHANG * (known[-1] - known[0])
-    return weights, (wanted < known[0] - overhang) | (wanted > known[-1] + overhang)
+    allowance = _MAX_EXTRAPOLATION * (nodes[-1] - nodes[0])
+    return weights, (wanted < nodes[0] - allowance) | (wanted > nodes[-1] + allowance)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plane(Record):
     """The point (a, b) is `centre + a·basis[0] + b·basis[1]`, and `height[j, i]` is f at (u[i], v[j]).
 
-    `share` is how much of the iterates' squared distance from the centre lies in the plane. The `paths` have
-    points between the early iterates too, and `rows` are those of their points that belong to the iterates.
-    Under a constraint, `boundary` is the outline of the feasible set, and `continued` is `height` carried past it.
+    `share` is the fraction of the iterates' squared distance from the centre that lies in the plane. The `paths`
+    have points between the early iterates too, and `rows` are those of their points that belong to the iterates.
+    Under a constraint, `boundary` is the outline of the feasible set, and `continued` is `height` extended beyond it.
     """
 
     centre: Array
@@ -223,9 +233,9 @@ class Plane(Record):
 
 
 def intermediate_steps(count: int) -> Array:
-    """Fractional places among `count` iterates at which to draw a path too: early steps would show as corners."""
-    places: Array = np.add.outer(np.arange(min(count - 1, _SMOOTHED_STEPS)), _FRACTIONS)
-    return places.ravel()
+    """Fractional positions among `count` iterates at which to draw a path too: early steps would show as corners."""
+    positions: Array = np.add.outer(np.arange(min(count - 1, _SMOOTHED_STEPS)), _FRACTIONS)
+    return positions.ravel()
 
 
 def best_plane(problem: SolverObjective, frame: Frame, iterates: Array, paths: Mapping[str, Array]) -> Plane:
@@ -238,15 +248,15 @@ def best_plane(problem: SolverObjective, frame: Frame, iterates: Array, paths: M
 def plane_of(problem: SolverObjective, frame: Frame, iterates: Array, paths: dict[str, Array], rows: Indices) -> Plane:
     """The plane of this frame, wide enough for iterates and paths that are given as points of it."""
     minimiser = None if problem.x_star is None else frame.project(problem.x_star)
-    seen = _with_nearby(np.vstack([iterates, *paths.values()]), minimiser, _NEAR_MINIMISER)
+    seen = _with_nearby(np.vstack([iterates, *paths.values()]), minimiser, _ZOOM_OUT_FOR_MINIMISER)
     focus = iterates[-1] if minimiser is None or not Viewport.of(seen).holds(minimiser) else minimiser
     boundary = constraint_outline(problem, frame, viewport_around(seen, may_stretch=False))
     if boundary is None:
-        window = viewport_around(seen, may_stretch=not is_round(problem, frame, focus))
+        viewport = viewport_around(seen, may_stretch=not is_nearly_isotropic(problem, frame, focus))
     else:
-        window = viewport_around(_with_nearby(seen, boundary, _NEAR_CONSTRAINT), may_stretch=False)
+        viewport = viewport_around(_with_nearby(seen, boundary, _ZOOM_OUT_FOR_CONSTRAINT), may_stretch=False)
 
-    u, v = _grid(window, focus, count=int(np.clip((_WORK / problem.cost) ** 0.5, *_GRID)))
+    u, v = _grid(viewport, focus, count=int(np.clip((_MAX_GRID_COST / problem.cost) ** 0.5, *_GRID_SIZES)))
     height, continued = contour_grid(problem, frame, u, v)
     return Plane(
         centre=frame.centre,
@@ -264,17 +274,17 @@ def plane_of(problem: SolverObjective, frame: Frame, iterates: Array, paths: dic
     )
 
 
-def _with_nearby(points: Array, others: Array | None, most: float) -> Array:
-    """The points, and the others too unless that would widen the picture more than `most` times."""
+def _with_nearby(points: Array, others: Array | None, max_zoom_out: float) -> Array:
+    """The points, and the others too unless that would widen the picture more than `max_zoom_out` times."""
     if others is None:
         return points
     together, extent = np.vstack([points, others]), Viewport.of(points).size.max()
-    return together if not extent or Viewport.of(together).size.max() <= most * extent else points
+    return together if not extent or Viewport.of(together).size.max() <= max_zoom_out * extent else points
 
 
-def _grid(window: Viewport, focus: Array, count: int) -> Array:
-    """The places along each side. They are finer near the focus, where contours are small and a zoom may look."""
-    scale = _FINE_ZONE * window.size
-    first, last = np.arcsinh((window.low - focus) / scale), np.arcsinh((window.high - focus) / scale)
-    places: Array = (focus + scale * np.sinh(np.linspace(first, last, count))).T
-    return places
+def _grid(viewport: Viewport, focus: Array, count: int) -> Array:
+    """The grid along each side, by sinh stretching: finer near the focus, where contours are small."""
+    scale = _FINE_ZONE * viewport.size
+    first, last = np.arcsinh((viewport.low - focus) / scale), np.arcsinh((viewport.high - focus) / scale)
+    positions: Array = (focus + scale * np.sinh(np.linspace(first, last, count))).T
+    return positions

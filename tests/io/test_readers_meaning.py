@@ -267,7 +267,7 @@ def test_a_parquet_file_keeps_its_types_and_its_index(tmp_path):
 def test_a_damaged_file_or_a_missing_library_is_named(file, monkeypatch, library, write):
     pytest.importorskip(library)
     write(content := io.BytesIO())
-    with pytest.raises(InputError, match=r"not a sound|cannot be read"):
+    with pytest.raises(InputError, match=r"not a valid|cannot be read"):
         read_matrix(file(content.getvalue()[:-40]))
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(InputError, match=rf"needs {library}.*\[tables\]"):

@@ -149,7 +149,7 @@ def test_a_time_of_day_is_no_libsvm_pair(read, date):
     assert (data.A.tolist(), data.y.tolist()) == ([[1], [3]], [2, 4])
 
 
-def test_gaps_and_text_are_named_together_and_dropped_on_request(read):
+def test_missing_values_and_text_are_named_together_and_dropped_on_request(read):
     text = "kind,a,b,y\nred,1,2,3\nblue,NA,5,6\nred,7,8,\nblue,9,10,11\n"
     with pytest.raises(InputError, match=r"'kind'.*--drop-text.*'a', 'y'.*lines 3, 4.*--drop-missing"):
         read(text)
@@ -167,7 +167,7 @@ def test_nist_layout_has_its_target_first(read):
     assert_allclose(np.linalg.lstsq(data.A, data.y)[0], [2, 1, 0.5], rtol=1e-12)
 
 
-def test_a_matrix_has_no_row_names_text_or_gaps(tmp_path):
+def test_a_matrix_has_no_row_names_text_or_missing_values(tmp_path):
     path = tmp_path / "Q.csv"
     path.write_text(",a,b\na,2,1\nb,1,3\n")
     assert read_matrix(path).tolist() == [[2, 1], [1, 3]]

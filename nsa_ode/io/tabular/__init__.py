@@ -1,7 +1,8 @@
-"""Data files, frames and typed formulas as arrays and expressions, with a note for all that is decided for the user.
+"""Readers of data files and DataFrames, with a note for everything that they decide for the user.
 
-A file passes through `source` (bytes), `formats` (which reader), and that reader, and becomes a `Table`. `dataset`
-then picks the target and the features. Only `binary_labels` is imported here, since the rest needs SciPy.
+`dataset` is the entry point. It gets the bytes from `source`, picks a reader by their content (`delimited`, `excel`,
+`frames`, `arrays`, `libsvm` or `matrix_market`), and turns the resulting `Table` into features and a target.
+Only `binary_labels` is imported here, since the rest needs SciPy.
 """
 
 from nsa_ode.io.tabular.cells import binary_labels

@@ -75,8 +75,8 @@ def _matlab4_variable_end(data: bytes, start: int) -> int | None:
     return None
 
 
-def _require_whole_matlab4(data: bytes, source: str) -> None:
-    """SciPy follows the sizes in the headers without checking them, and a negative one would send it in a circle."""
+def _require_intact_matlab4(data: bytes, source: str) -> None:
+    """SciPy follows the sizes in the headers without checking them, and a negative one would make it loop for ever."""
     position: int | None = 0
     while position is not None and position < len(data):
         position = _matlab4_variable_end(data, position)
@@ -91,7 +91,7 @@ def read_matlab(data: bytes, source: str) -> Table:
     if data.startswith(MATLAB_MAGIC[1]):
         raise InputError(f"{source} is a MATLAB 7.3 file. Save it again with save(name, '-v7').")
     if not data.startswith(MATLAB_MAGIC):
-        _require_whole_matlab4(data, source)
+        _require_intact_matlab4(data, source)
     with reading(source, "MATLAB", MatReadError, zlib.error, IndexError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about variables that cannot be read, which are then not numbers either
         for _, shape, kind in whosmat(io.BytesIO(data)):
@@ -102,18 +102,18 @@ def read_matlab(data: bytes, source: str) -> Table:
             (only,) = arrays.values()
             if only.dtype.names and only.size == 1:  # a struct, as the SuiteSparse collection has them
                 arrays = {name: only[name].item() for name in only.dtype.names}
-        return _matrix_and_target(list(arrays), lambda name: _without_cells(arrays[name]), source)
+        return _matrix_and_target(list(arrays), lambda name: _from_cell_array(arrays[name]), source)
 
 
-def _without_cells(value: Any) -> Any:
-    """A cell array of labels, in which each is an array of its own, as an array of them."""
+def _from_cell_array(value: Any) -> Any:
+    """A MATLAB cell array of labels as a plain array. Any other value is returned as it is."""
     if issparse(value) or value.dtype != object:
         return value
     return np.array([cell.item() if np.size(cell) == 1 else None for cell in value.flat]).reshape(value.shape)
 
 
 def _matrix_and_target(names: list[str], load: Callable[[str], Any], source: str) -> Table:
-    """The only array of a file, or else those that bear the usual names."""
+    """The only array of a file, or else those with the usual names, such as A and b."""
     if len(names) == 1:
         return Table(source, to_real(load(names[0]), source))
     matrices = [name for name in names if name.casefold() in _MATRIX_NAMES]
@@ -151,7 +151,7 @@ def reading(source: str, kind: str, *more: type[Exception]) -> Iterator[None]:
     except InputError:
         raise
     except damaged as error:
-        raise InputError(f"{source} is not a sound {kind} file: {str(error).rstrip('.')}.") from None
+        raise InputError(f"{source} is not a valid {kind} file: {str(error).rstrip('.')}.") from None
 
 
 def _array(data: bytes, source: str) -> NDArray[Any]:

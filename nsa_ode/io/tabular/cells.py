@@ -23,15 +23,15 @@ Column: TypeAlias = NDArray[Any]  # floats, with NaN for what is missing, or els
 
 OTHER_MARK = {".": ",", ",": "."}  # where one marks decimals, the other may mark thousands
 
-# A cell of a frame or a sheet may be a number already. Among cells of text it is written after this character,
-# which no text holds, so that no decimal mark is ever applied to it.
-_KNOWN_NUMBER = "\x02"
+# A cell of a DataFrame or a sheet may be a number already. As a string it gets this prefix, which no text contains,
+# so that it is never parsed with the table's decimal mark.
+_NUMBER_PREFIX = "\x02"
 
 _MISSING = frozenset({"", "na", "n/a", "nan", "null", "?", "<na>"})
 _MISSING_AMONG_NUMBERS = _MISSING | {"none", "missing", ".", "-", "--", "–", "—"}  # among words these may be labels
 _NOT_A_NUMBER = re.compile(r"[-+−]?(?:nan(?:\(\w*\))?|1\.#(?:qnan|snan|ind)0*)")  # as C libraries print it
 _INFINITE = re.compile(r"[-+−]?(?:inf|infinity|∞|1\.#inf0*)")
-# #DIV/0!, #NAME? and their kin in any language, and LibreOffice's Err:502
+# #DIV/0!, #NAME? and the like in any language, and LibreOffice's Err:502
 SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d]+(?:/0)?[!?]|#(?:n/[ad]|nv|н/д)|err:\d{3}", re.IGNORECASE)
 # A measurement beyond the limits of detection: <0.1, >1000, <LOD, n.d. (not detected), BDL (below the limit)
 _CENSORED = re.compile(
@@ -41,21 +41,23 @@ _CENSORED = re.compile(
 _DAY = r"\d{4}-\d\d|\d{1,4}(?:[-/.]\d\d?[-/.]|[- ][a-z]{3,9}[- ])\d{1,4}|[a-z]{3,9}\.? \d\d?, \d{4}"
 _TIME = r"\d\d?:\d\d(?::[\d.]+)? ?(?:[ap]m|z|utc|[-+][\d:]+)?"
 _DATE_OR_TIME = re.compile(rf"(?:{_DAY})(?:[ t]{_TIME})?|(?:-?\d+ days?,? \+?)?{_TIME}", re.IGNORECASE)
-_TRUTH = {"true": 1.0, "false": 0.0}
-_MOST_NUMBERED_CATEGORIES = 10  # as in 0, 1, 2, "3+", or a scale from 1 to 10 with "unsure"
-_SPACERS = " '’\u00a0\u202f\u2009"  # which mark thousands beside either decimal mark
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+_MAX_NUMERIC_CATEGORIES = 10  # as in 0, 1, 2, "3+", or a scale from 1 to 10 with "unsure"
+_THOUSANDS_SEPARATORS = " '’\u00a0\u202f\u2009"  # valid with either decimal mark
 
 Label: TypeAlias = str | float
 
 
 def _number_pattern(decimal: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]}{_SPACERS}]\d{{3}})+)"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]}{_THOUSANDS_SEPARATORS}]\d{{3}})+)"
     exponent = r"(?:[eE][-+−]?|[dD][-+])\d+"  # Fortran writes 1.5D+03
     return re.compile(rf"[-+−–]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:{exponent})?")
 
 
 NUMBER_PATTERNS = {decimal: _number_pattern(decimal) for decimal in OTHER_MARK}
-_TO_PYTHON = {mark: str.maketrans(f"{mark}−–dD", ".--ee", other + _SPACERS) for mark, other in OTHER_MARK.items()}
+_TO_PYTHON = {
+    mark: str.maketrans(f"{mark}−–dD", ".--ee", other + _THOUSANDS_SEPARATORS) for mark, other in OTHER_MARK.items()
+}
 
 
 def to_cell(value: object) -> str:
@@ -65,32 +67,33 @@ def to_cell(value: object) -> str:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, bool | int | np.integer) or not isinstance(value, Real | Decimal):
-        return str(value).replace("\x00", "").replace(_KNOWN_NUMBER, "").strip()
+        return str(value).replace("\x00", "").replace(_NUMBER_PREFIX, "").strip()
     number = float(value)
-    return _KNOWN_NUMBER + repr(number) if math.isfinite(number) else repr(number)
+    return _NUMBER_PREFIX + repr(number) if math.isfinite(number) else repr(number)
 
 
 def as_written(cell: str) -> str:
-    return cell.removeprefix(_KNOWN_NUMBER)
+    """The cell as the user sees it, without the prefix of a number."""
+    return cell.removeprefix(_NUMBER_PREFIX)
 
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """The value of a stripped cell: NaN if it is missing, None if it is a word."""
-    if cell.startswith(_KNOWN_NUMBER):
+    if cell.startswith(_NUMBER_PREFIX):
         return float(as_written(cell))
     if NUMBER_PATTERNS[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
     folded = cell.casefold()
     if folded in _MISSING_AMONG_NUMBERS or _NOT_A_NUMBER.fullmatch(folded) or SPREADSHEET_ERROR.fullmatch(cell):
         return math.nan
-    return math.inf if _INFINITE.fullmatch(folded) else _TRUTH.get(folded)
+    return math.inf if _INFINITE.fullmatch(folded) else _BOOLEANS.get(folded)
 
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    if cell.startswith(_KNOWN_NUMBER) or cell.casefold() in _TRUTH:
+    if cell.startswith(_NUMBER_PREFIX) or cell.casefold() in _BOOLEANS:
         return True
-    return any(spelling.fullmatch(cell) for spelling in NUMBER_PATTERNS.values())
+    return any(pattern.fullmatch(cell) for pattern in NUMBER_PATTERNS.values())
 
 
 def is_censored(cell: str) -> bool:
@@ -98,14 +101,14 @@ def is_censored(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether the cell is neither a number nor something that stands in for one."""
+    """Whether the cell is neither a number nor a missing or censored value."""
     return to_number(cell) is None and not is_number(cell) and not is_censored(cell)
 
 
 def to_numbers(cells: Sequence[str], decimal: str = ".") -> Array | None:
     """The cells as floats, or None if any is a word."""
     joined = "".join(cells)
-    if OTHER_MARK[decimal] not in joined and "_" not in joined:  # the quick way, in which 1_0 would be ten
+    if OTHER_MARK[decimal] not in joined and "_" not in joined:  # the fast path, which would read 1_0 as 10
         with suppress(ValueError):
             return np.array(cells if decimal == "." else [cell.replace(",", ".") for cell in cells], dtype=float)
     numbers = {}
@@ -122,7 +125,7 @@ def censored_as_missing(cells: Sequence[str], decimal: str) -> Array | None:
 
 
 def normalized(text: str) -> str:
-    """The text with one spelling of each accent. An é may be one character or two, and both look the same."""
+    """The text in Unicode normal form C. An é may be one code point or two, and both look the same."""
     return unicodedata.normalize("NFC", text)
 
 
@@ -157,7 +160,7 @@ def as_words(numbers: Array) -> Words:
 
 def are_numbers_with_stray_text(words: Words) -> bool:
     """Whether a column of text is one of measurements with a stray word, such as "failed", and not of categories."""
-    return sum(map(is_number, set(words.tolist()))) > _MOST_NUMBERED_CATEGORIES
+    return sum(map(is_number, set(words.tolist()))) > _MAX_NUMERIC_CATEGORIES
 
 
 def are_dates(words: Words) -> bool:
@@ -166,17 +169,17 @@ def are_dates(words: Words) -> bool:
 
 
 def are_names(words: Words) -> bool:
-    """Whether every row has a text of its own, so that the texts are no categories."""
+    """Whether every row has a text of its own, so that the texts are identifiers and not categories."""
     given = words[words != ""]
     return len(set(given.tolist())) == len(given) > 2
 
 
 def first_word(words: Words) -> int:
-    """The place of the first cell that is no number, which shows up a stray word among numbers."""
+    """The index of the first cell that is not a number, for a message about stray text."""
     for test in (is_word, lambda cell: to_number(cell) is None, bool):
-        for place, cell in enumerate(words):
+        for index, cell in enumerate(words):
             if test(cell):
-                return place
+                return index
     return 0
 
 
@@ -210,38 +213,40 @@ def binary_labels(y: ArrayLike, classes: Sequence[Label] | None = None) -> Label
     found = distinct(labels)
     if classes is None and set(found) <= {-1.0, 1.0}:
         return Labels(labels, np.ones(labels.size, dtype=bool), ())
-    negative, positive = _only_two(found) if classes is None else _chosen_two(classes, found)
+    negative, positive = _require_two_classes(found) if classes is None else _chosen_classes(classes, found)
     kept = (labels == negative) | (labels == positive)
     which = "The larger label" if classes is None else "The label"
-    notes = [f"{which}, {_shown(positive)}, was taken as +1, and {_shown(negative)} as −1."]
+    notes = [f"{which}, {_format_label(positive)}, was taken as +1, and {_format_label(negative)} as −1."]
     if not kept.all():
         notes.append(f"Left out {counted(int(np.sum(~kept)), 'row')} of other classes.")
     return Labels(np.where(labels[kept] == positive, 1.0, -1.0), kept, tuple(notes))
 
 
 def distinct(column: Column) -> list[Label]:
-    """The values that occur, in rising order, and words in that of a dictionary."""
+    """The values that occur, in increasing order, or in alphabetical order if they are words."""
     return sorted(
         set(column.tolist()), key=lambda label: (label.casefold(), label) if isinstance(label, str) else label
     )
 
 
-def _only_two(found: list[Label]) -> list[Label]:
+def _require_two_classes(found: list[Label]) -> list[Label]:
     if len(found) == 1:
-        raise InputError(f"Every label is {_listed(found)}, and two classes are needed. Is the target the right one?")
+        raise InputError(
+            f"Every label is {_format_labels(found)}, and two classes are needed. Is the target the right one?"
+        )
     if len(found) > 2:
         raise InputError(
-            f"The target has {len(found):,} classes: {_listed(found)}. Pick two, as in "
-            f"classes=({_listed(found[:2])}) (--classes), or another target with target= (--target)."
+            f"The target has {len(found):,} classes: {_format_labels(found)}. Pick two, as in "
+            f"classes=({_format_labels(found[:2])}) (--classes), or another target with target= (--target)."
         )
     return found
 
 
-def _chosen_two(classes: Sequence[Label], found: list[Label]) -> list[Label]:
+def _chosen_classes(classes: Sequence[Label], found: list[Label]) -> list[Label]:
     wanted = classes.split(",") if isinstance(classes, str) else np.ravel(np.array(classes, dtype=object))
     chosen = [_find_label(label, found) for label in wanted]
     if len(chosen) != 2 or chosen[0] == chosen[1]:
-        raise InputError(f"classes (--classes) takes two different labels out of {_listed(found)}.")
+        raise InputError(f"classes (--classes) takes two different labels out of {_format_labels(found)}.")
     return chosen
 
 
@@ -249,16 +254,16 @@ def _find_label(wanted: object, found: list[Label]) -> Label:
     """The label as it was typed, or as a number, or else in any case."""
     text = normalized(str(wanted).strip())
     exact = [label for label in found if label in (text, to_number(text))]
-    loose = [label for label in found if str(label).casefold() == text.casefold()]
-    for matches in (exact, loose):
+    ignoring_case = [label for label in found if str(label).casefold() == text.casefold()]
+    for matches in (exact, ignoring_case):
         if len(matches) == 1:
             return matches[0]
-    raise InputError(f"No row has the class {wanted!r}. The classes are {_listed(found)}.")
+    raise InputError(f"No row has the class {wanted!r}. The classes are {_format_labels(found)}.")
 
 
-def _listed(labels: list[Label]) -> str:
-    return shorten([_shown(label) for label in labels])
+def _format_labels(labels: list[Label]) -> str:
+    return shorten([_format_label(label) for label in labels])
 
 
-def _shown(label: Label) -> str:
+def _format_label(label: Label) -> str:
     return repr(label).removesuffix(".0")

@@ -1,4 +1,7 @@
-"""From a file or a DataFrame to a `Table`, and from that to features and a target."""
+"""From a file or a DataFrame to a `Table` (`read_table`), and on to features and a target (`read_dataset`).
+
+The format is recognised by the content, whatever the file is called.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,7 @@ from nsa_ode.io.tabular.messages import counted, shorten
 from nsa_ode.io.tabular.source import ZIP_MAGIC, Text, decode, is_office_document, printable, read_bytes
 from nsa_ode.io.tabular.table import Dialect, Matrix, Table, columns_with_missing, rows_with_missing, to_dense
 
-_ADDRESS = re.compile(r"\w\w+://")  # one letter would be a drive of Windows
+_URL = re.compile(r"\w\w+://")  # one letter would be a Windows drive
 
 
 def read_table(source: object, dialect: Dialect | None = None) -> Table:
@@ -50,7 +53,7 @@ def read_table(source: object, dialect: Dialect | None = None) -> Table:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The data must be a path or a pandas DataFrame, not {type(source).__name__}.")
     name = printable(source)
-    if _ADDRESS.match(name):
+    if _URL.match(name):
         raise InputError(f"{name} is an address. Download the file and give its path.")
     data = read_bytes(as_path(source), name)
     if (table := _read_binary(data, name, dialect)) is not None:
@@ -97,7 +100,7 @@ class Target(NamedTuple):
     position: int | None  # among the table's columns, if it is one of them
 
 
-def choose_target(table: Table, target: Any) -> Target:
+def _choose_target(table: Table, target: Any) -> Target:
     """The column that is named, the values that are given, or else what the format takes for the target."""
     if target is not None and table.labels is not None:
         table.notes.append("The file's own labels were left out in favour of the target given.")
@@ -114,7 +117,7 @@ def choose_target(table: Table, target: Any) -> Target:
     return Target(table.column(position), position)
 
 
-def aligned(target: Any, source: Any) -> Any:
+def _aligned(target: Any, source: Any) -> Any:
     """A pandas target in the order of a frame's rows, by their index, as pandas itself would pair them."""
     if is_frame(target) and target.shape[1] == 1:
         target = target.iloc[:, 0]
@@ -128,8 +131,8 @@ def aligned(target: Any, source: Any) -> Any:
     return target.reindex(source.index)
 
 
-def copies_of_target(table: Table, y: Column, name: object) -> list[int]:
-    """The columns that hold the very values that were given as the target. Kept as features, they would fit it."""
+def _copies_of_target(table: Table, y: Column, name: object) -> list[int]:
+    """The columns that hold exactly the values that were given as the target. As features they would leak it."""
     candidates = list(table.text)
     if not holds_words(y):
         row = int(np.argmin(is_missing(y)))  # one row rules out nearly every column
@@ -201,10 +204,10 @@ def read_dataset(source: object, selection: Selection, dialect: Dialect, *, bina
     if selection.classes is not None and not binary:
         raise InputError("classes (--classes) is for a classification loss, such as logistic.")
     table = _two_dimensional(read_table(source, dialect))
-    target = choose_target(table, aligned(selection.target, source))
+    target = _choose_target(table, _aligned(selection.target, source))
     columns = _feature_columns(table, target, selection)
     censored = _censored_columns(table, target, columns, selection, binary)
-    remarks = [_censoring_note(table, censored)] if censored else []
+    censoring_notes = [_censoring_note(table, censored)] if censored else []
     for j in censored:
         del table.text[j]
     if target.position in censored:
@@ -223,15 +226,15 @@ def read_dataset(source: object, selection: Selection, dialect: Dialect, *, bina
     try:
         numeric, categories, rows = _usable_data(table, target, columns, selection)
     except InputError as error:
-        raise InputError(" ".join([str(error), *remarks])) from None
-    table.notes += remarks
+        raise InputError(" ".join([str(error), *censoring_notes])) from None
+    table.notes += censoring_notes
     y = target.values[rows]
     if binary:
         try:
-            y, kept, said = binary_labels(y, selection.classes)
+            y, kept, label_notes = binary_labels(y, selection.classes)
         except InputError as error:
             raise InputError(f"{_describe_target(table, target)}: {error}") from None
-        rows, table.notes = rows[kept], [*table.notes, *said]
+        rows, table.notes = rows[kept], [*table.notes, *label_notes]
 
     notes, is_named = table.notes, bool(table.names) or isinstance(table.values, np.ndarray)
     found = Features(_submatrix(table.values, rows, numeric), [table.name(j) for j in numeric] if is_named else None)
@@ -279,7 +282,7 @@ def _feature_columns(table: Table, target: Target, selection: Selection) -> Indi
         table.notes.append("The first column holds row names and was left out.")
     left_out = [] if target.position is None else [target.position]
     if target.position is None and selection.target is not None:
-        left_out = copies_of_target(table, target.values, getattr(selection.target, "name", None))
+        left_out = _copies_of_target(table, target.values, getattr(selection.target, "name", None))
     return np.setdiff1d(table.data_columns(), np.array(left_out, dtype=np.intp))
 
 
@@ -307,28 +310,28 @@ def _text_columns(table: Table, columns: list[int]) -> str:
 def _usable_data(
     table: Table, target: Target, columns: Indices, selection: Selection
 ) -> tuple[Indices, list[int], Indices]:
-    """The columns of numbers, those of categories, and the rows with no gap; or one error with all that is amiss."""
+    """The numeric columns, the categorical ones, and the complete rows. One error reports all that is wrong."""
     if selection.one_hot:
         for j in table.categorical.intersection(columns.tolist()) - table.text.keys():
             table.text[j] = as_words(table.column(j))
     is_text = np.isin(columns, list(table.text))
     text, numeric = columns[is_text].tolist(), columns[~is_text]
     categories = text if selection.one_hot else []
-    faults = _text_errors(table, text, selection)
-    missing, lacking = _incomplete_rows(table, target, numeric, categories)
+    errors = _text_errors(table, text, selection)
+    missing, incomplete_names = _incomplete_rows(table, target, numeric, categories)
     if missing.any():
         rows = f"{counted(int(missing.sum()), 'row')} ({table.places(np.flatnonzero(missing))})"
         if missing.all():
             option = "target= (--target)" if is_missing(target.values).all() else "columns= (--columns)"
-            faults.append(f"Every row lacks a value in {shorten(lacking)}: choose otherwise with {option}.")
+            errors.append(f"Every row lacks a value in {shorten(incomplete_names)}: choose otherwise with {option}.")
         elif not selection.drop_missing:
-            faults.append(
-                f"Values of {shorten(lacking)} are missing or infinite in {rows}: "
+            errors.append(
+                f"Values of {shorten(incomplete_names)} are missing or infinite in {rows}: "
                 "leave out such rows with drop_missing=True (--drop-missing)."
             )
         table.notes.append(f"Left out {rows} with missing or infinite values.")
-    if faults:
-        raise InputError(f"{table.source}: {' '.join(faults)}")
+    if errors:
+        raise InputError(f"{table.source}: {' '.join(errors)}")
     if not numeric.size and not categories:
         raise InputError(
             f"{table.source} has no column of numbers beside the target. "
@@ -338,60 +341,60 @@ def _usable_data(
 
 
 def _text_errors(table: Table, text: list[int], selection: Selection) -> list[str]:
-    """What stands in the way of using the columns of `text` as the selection has it. Each remedy is one that works."""
-    spoilt = [j for j in text if j not in table.categorical and are_numbers_with_stray_text(table.text[j])]
+    """Messages for the columns of `text` that this selection cannot use, each with a remedy that works for them."""
+    stray = [j for j in text if j not in table.categorical and are_numbers_with_stray_text(table.text[j])]
     if selection.drop_text:
         if text:
             listed = shorten([repr(table.name(j)) for j in text])
             table.notes.append(f"Left out {counted(len(text), 'text column')}: {listed}.")
-        if spoilt:
-            where = _text_columns(table, spoilt)
-            table.notes.append(f"A stray word made text of the numbers in {where}. Mend it to keep them.")
+        if stray:
+            where = _text_columns(table, stray)
+            table.notes.append(f"A stray word made text of the numbers in {where}. Correct it to keep them.")
         return []
 
     # A few dates that recur, such as the days of three visits, serve as categories if that is asked for.
-    unusable = [j for j in text if j not in spoilt and (not selection.one_hot or are_names(table.text[j]))]
+    unusable = [j for j in text if j not in stray and (not selection.one_hot or are_names(table.text[j]))]
     dates = [j for j in unusable if are_dates(table.text[j])]
     names = [j for j in unusable if j not in dates and are_names(table.text[j])]
     categories = [j for j in unusable if j not in dates and j not in names]
     drop = "columns= (--columns)" if selection.one_hot else "drop_text=True (--drop-text) or columns= (--columns)"
-    faults = []
-    if spoilt:
-        faults.append(
-            f"There is text among the numbers in {_text_columns(table, spoilt)}: "
-            f"mend or empty such cells, or leave the column out with {drop}."
+    errors = []
+    if stray:
+        errors.append(
+            f"There is text among the numbers in {_text_columns(table, stray)}: "
+            f"correct or empty such cells, or leave the column out with {drop}."
         )
     if dates:
-        faults.append(
+        errors.append(
             f"There are dates or times in {_text_columns(table, dates)}: turn them into numbers, such as "
             f"days since the first, or leave them out with {drop}."
         )
     if names:
-        faults.append(
+        errors.append(
             f"Every row has its own text in {_text_columns(table, names)}, so it is a name and no category: "
             f"leave it out with {drop}."
         )
     if categories:
-        proviso = " once columns= leaves out those named above" if faults else ""
-        faults.append(
+        proviso = " once columns= leaves out those named above" if errors else ""
+        errors.append(
             f"There is text in {_text_columns(table, categories)}: code such columns as categories with "
             f"one_hot=True (--one-hot){proviso}, or leave them out with {drop}."
         )
-    return faults
+    return errors
 
 
 def _incomplete_rows(table: Table, target: Target, numeric: Indices, categories: list[int]) -> tuple[Mask, list[str]]:
     """The rows that lack a value, and the names of the columns in which they do."""
     incomplete = numeric[columns_with_missing(table.values)[numeric]]
     missing = rows_with_missing(table.values[:, incomplete])
-    lacking = [repr(table.name(j)) for j in incomplete]
+    incomplete_names = [repr(table.name(j)) for j in incomplete]
     others = [(repr(table.name(j)), table.text[j]) for j in categories]
     others.append(("the target" if target.position is None else repr(_target_name(table, target)), target.values))
     for name, values in others:
         if (absent := is_missing(values)).any():
             missing |= absent
-            lacking.append(name)
-    return missing, lacking
+            incomplete_names.append(name)
+    return missing, incomplete_names
 
 
 def _submatrix(values: Matrix, rows: Indices, columns: Indices) -> Matrix:

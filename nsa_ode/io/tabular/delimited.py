@@ -1,4 +1,9 @@
-"""Delimited text such as CSV: finding the delimiter, the header and the rows of data."""
+"""Delimited text, such as CSV, in three stages.
+
+`choose_delimiter` and `split_rows` make rows of cells. `HeaderDetector` tells titles, comments, the header and a row of
+units from the data. `read_body` makes a `Table` of the data, without footers and empty margins. A sheet of Excel passes
+through the last two stages too.
+"""
 
 from __future__ import annotations
 
@@ -23,22 +28,22 @@ from nsa_ode.io.tabular.table import CellBuffer, Dialect, Table
 SPACES = " "  # as a delimiter, it stands for any run of spaces and tabs
 
 _DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": SPACES}
-_OTHER_NAMES = {"\\t": "\t", "whitespace": SPACES}
+_DELIMITER_ALIASES = {"\\t": "\t", "whitespace": SPACES}
 _QUOTED = re.compile(r'"([^"]*)"|"')
-_END = "\x01"  # never in the text, and swallowed by a quote that is left open
+_END_SENTINEL = "\x01"  # appended as a last line; an unclosed quote swallows it
 
-# The delimiter is judged on the first lines: enough to get past a long title, and fewer if they are wide.
-_MOST_LINES_JUDGED = 300
-_FEWEST_LINES_JUDGED = 5
-_CHARACTERS_JUDGED = 50_000
+# The delimiter is detected from the first lines: enough to get past a long title, and fewer if they are wide.
+_MAX_SAMPLE_LINES = 300
+_MIN_SAMPLE_LINES = 5
+_SAMPLE_CHARACTERS = 50_000
 
-# The layout is judged on the first rows that hold numbers: enough to outvote stray cells, and fewer if they are wide.
+# The header is detected from the first rows that hold numbers: enough to outvote stray cells, and fewer if wide.
 _ROWS_SEARCHED = 1000
-_MOST_EXAMPLES = 200
-_FEWEST_EXAMPLES = 5
+_MAX_EXAMPLES = 200
+_MIN_EXAMPLES = 5
 _CELLS_IN_EXAMPLES = 2000
 
-_UNLIKELY_COUNT = 4  # data may well begin 0, 1, 2, but a longer count is far more often a header
+_MIN_COUNTING_HEADER = 4  # data may well begin 0, 1, 2, but a longer count is far more often a header
 
 _NO_UNIT = {"-", "–", "—"}  # a whole row of these under the names says that no column has one
 _UNIT = re.compile(
@@ -63,26 +68,28 @@ class Row(NamedTuple):
         return any(map(is_number, self.cells))
 
     @property
-    def is_marked(self) -> bool:
+    def has_comment_mark(self) -> bool:
         """Whether the line begins as a comment does."""
         return self.cells[0].startswith(("#", "%")) and not SPREADSHEET_ERROR.fullmatch(self.cells[0])
 
     @property
     def looks_like_data(self) -> bool:
-        return self.has_number and not self.is_marked
+        return self.has_number and not self.has_comment_mark
 
 
 def split_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
     """The rows that are not blank."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(chain((line + "\n" for line in lines), [_END]), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        chain((line + "\n" for line in lines), [_END_SENTINEL]), delimiter=delimiter, skipinitialspace=True
+    )
     line = 1
     with suppress(csv.Error):
         for cells in reader:
-            if cells == [_END]:
+            if cells == [_END_SENTINEL]:
                 return
-            if cells and cells[-1].endswith(_END):
+            if cells and cells[-1].endswith(_END_SENTINEL):
                 break
             if any(cells := list(map(str.strip, cells))):
                 yield Row(line, cells)
@@ -96,28 +103,28 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 def choose_delimiter(lines: Iterable[str], given: str | None) -> str:
     if given is not None:
-        delimiter = (_DELIMITERS | _OTHER_NAMES).get(given, given)
+        delimiter = (_DELIMITERS | _DELIMITER_ALIASES).get(given, given)
         if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
             names = ", ".join(_DELIMITERS)
             raise InputError(f"delimiter (--delimiter) must be one character or one of {names}, not {given!r}.")
         return delimiter
     head: list[str] = []
     characters = 0
-    for line in islice(filter(str.strip, lines), _MOST_LINES_JUDGED):
-        head.append(_QUOTED.sub(_plain_cell, line))
+    for line in islice(filter(str.strip, lines), _MAX_SAMPLE_LINES):
+        head.append(_QUOTED.sub(_placeholder, line))
         characters += len(line)
-        if len(head) >= _FEWEST_LINES_JUDGED and characters > _CHARACTERS_JUDGED:
+        if len(head) >= _MIN_SAMPLE_LINES and characters > _SAMPLE_CHARACTERS:
             break
-    return max(_DELIMITERS.values(), key=lambda delimiter: _score(head, delimiter))
+    return max(_DELIMITERS.values(), key=lambda delimiter: _delimiter_score(head, delimiter))
 
 
-def _plain_cell(quoted: re.Match[str]) -> str:
-    """What is in quotes is one cell under every delimiter, so a cell with no delimiter in it stands in."""
+def _placeholder(quoted: re.Match[str]) -> str:
+    """Quoted text is one cell whatever the delimiter, so for scoring it is replaced by a number or a word."""
     return "0" if is_number((quoted[1] or "").strip()) else "word"
 
 
-def _score(lines: Sequence[str], delimiter: str) -> float:
-    """How many characters become numbers in rows of one width. Cutting 1,5;2,5 at its commas loses some."""
+def _delimiter_score(lines: Sequence[str], delimiter: str) -> float:
+    """How many characters become numbers, in the rows of the usual width. For 1,5;2,5 the semicolon beats the comma."""
     separator = None if delimiter == SPACES else delimiter
     rows = [Row(0, [cell.strip() for cell in line.split(separator)]) for line in lines]
     rows = [row for row in rows if row.looks_like_data]
@@ -141,10 +148,11 @@ class AmbiguousHeader(InputError):
 
 
 class HeaderDetector:
-    """The first `rows` of a table, taken from the stream of all its rows, and what they show of its layout.
+    """Takes the first `rows` from the stream of a table's rows, and finds the header and the start of the data.
 
-    `heading` is the row of names if there is one, and the data begin at `rows[start]`. `from_sheet` says that the
-    cells come from a workbook, which does not tell 2.0 from 2.
+    A column is numeric if it holds a number and at most half of its cells are words. The data begin at `rows[start]`,
+    the first row with no word in a numeric column, and `header_row` is the row of names above it, if any.
+    `from_sheet` says that the cells come from a workbook, which does not tell 2.0 from 2.
     """
 
     def __init__(self, stream: Iterator[Row], header: bool | None, source: str, *, from_sheet: bool = False) -> None:
@@ -158,11 +166,11 @@ class HeaderDetector:
         self._examples = examples[1:] or examples  # the first may be a header with numbers in it
         self._numeric = [j for j in range(self.width) if self._is_numeric(j)]
         self.start = self._first_data_row()
-        self.heading = self._find_heading(header)
+        self.header_row = self._find_header_row(header)
 
     def is_comment(self, row: Row) -> bool:
-        """A row of data may begin with "#1", but "# 1" and marked lines of another width are comments."""
-        if not row.is_marked:
+        """A row of data may begin with "#1", but "# 1" is a comment, and so is such a line of another width."""
+        if not row.has_comment_mark:
             return False
         return not (len(row.cells) == self.width and row.has_number and re.match(r"[#%]\w", row.cells[0]))
 
@@ -180,47 +188,47 @@ class HeaderDetector:
         return any(is_word(row.cells[j]) for j in self._numeric if j < len(row.cells))
 
     def _first_data_row(self) -> int:
-        start = self._first_unmarked_data_row()
+        start = self._first_data_row_without_mark()
         while start > 0:  # rows that begin with "#1" may come before it
             above = self.rows[start - 1]
-            if not above.is_marked or self.is_comment(above) or self._has_word_for_number(above):
+            if not above.has_comment_mark or self.is_comment(above) or self._has_word_for_number(above):
                 break
             start -= 1
         return start
 
-    def _first_unmarked_data_row(self) -> int:
+    def _first_data_row_without_mark(self) -> int:
         under_names = False
         for position, row in enumerate(self.rows):
-            if row.is_marked:
+            if row.has_comment_mark:
                 continue
             if not self._has_word_for_number(row):
                 if under_names and set(row.cells) <= _NO_UNIT:
                     continue
                 if under_names or row.has_number or not any(map(is_word, row.cells)):
                     return position
-            elif under_names and row.has_number:  # faulty data, and no second header
+            elif under_names and row.has_number:  # faulty data, and not a second header
                 return position
             elif len(row.cells) == self.width and row.filled > 1 and not row.has_number:
                 under_names = True
         return self.rows.index(self._examples[0])
 
-    def _find_heading(self, header: bool | None) -> Row | None:
+    def _find_header_row(self, header: bool | None) -> Row | None:
         """The row of names. If that is the row that seemed to be data, or the reverse, `start` moves."""
-        above = [row for row in self.rows[: self.start] if not row.is_marked and not self.is_remark(row)]
+        above = [row for row in self.rows[: self.start] if not row.has_comment_mark and not self.is_remark(row)]
         if header is False:
             if above and len(above[-1].cells) == self.width:
                 self.start = self.rows.index(above[-1])
             return None
         if above:
-            heading = above[-2] if len(above) > 1 and _gives_units(above[-1], above[-2]) else above[-1]
-            if header is None and heading.has_number and not has_default_names(heading):
+            header_row = above[-2] if len(above) > 1 and _is_row_of_units(above[-1], above[-2]) else above[-1]
+            if header is None and header_row.has_number and not has_default_names(header_row):
                 cause = "this line mixes words and numbers, so it may be a header or faulty data"
-                raise AmbiguousHeader(self.source, heading.line, cause)
-            return heading
-        if self.start > 0 and self.rows[self.start - 1].is_marked:  # as numpy.savetxt writes a header
-            heading = _unmarked(self.rows[self.start - 1], self.width)
-            if len(heading.cells) == self.width and not heading.has_number:
-                return heading
+                raise AmbiguousHeader(self.source, header_row.line, cause)
+            return header_row
+        if self.start > 0 and self.rows[self.start - 1].has_comment_mark:  # as numpy.savetxt writes a header
+            header_row = _without_comment_mark(self.rows[self.start - 1], self.width)
+            if len(header_row.cells) == self.width and not header_row.has_number:
+                return header_row
         if header or self._begins_with_default_names():
             self.start += 1
             return self.rows[self.start - 1]
@@ -234,7 +242,7 @@ class HeaderDetector:
             return True
         # A program that writes 2.0 in every later row would not write 2 in the first.
         fractional = [not cell.lstrip("-").isdigit() for row in rest for cell in row.cells if is_number(cell)]
-        one_is_enough = self._from_sheet or self.width >= _UNLIKELY_COUNT
+        one_is_enough = self._from_sheet or self.width >= _MIN_COUNTING_HEADER
         if first.cells[0] == "0" and (all(fractional) or (one_is_enough and any(fractional))):
             cause = "0, 1, ... may be the column names that pandas writes, or data"
             raise AmbiguousHeader(self.source, first.line, cause)
@@ -257,12 +265,12 @@ def _first_rows(stream: Iterator[Row]) -> tuple[list[Row], list[Row]]:
         if row.looks_like_data:
             examples.append(row)
             cells += len(row.cells)
-        if len(examples) >= _MOST_EXAMPLES or (len(examples) >= _FEWEST_EXAMPLES and cells > _CELLS_IN_EXAMPLES):
+        if len(examples) >= _MAX_EXAMPLES or (len(examples) >= _MIN_EXAMPLES and cells > _CELLS_IN_EXAMPLES):
             break
     return rows, examples
 
 
-def _gives_units(lower: Row, upper: Row) -> bool:
+def _is_row_of_units(lower: Row, upper: Row) -> bool:
     """Whether, of two rows above the data, the upper has the names. Otherwise it is a title, or groups the columns."""
     if len(upper.cells) != len(lower.cells) or upper.has_number or not _names_every_column(upper):
         return False
@@ -271,14 +279,14 @@ def _gives_units(lower: Row, upper: Row) -> bool:
 
 
 def _names_every_column(row: Row) -> bool:
-    """Each with a name of its own. That of the row names may be blank, and so may a margin on the right."""
+    """Whether the cells are distinct names. The first may be blank, above row names, and so may a right margin."""
     names = list(row.cells)
     while not names[-1]:
         names.pop()
     return all(names[1:]) and len(set(names)) == len(names)
 
 
-def _unmarked(row: Row, width: int) -> Row:
+def _without_comment_mark(row: Row, width: int) -> Row:
     """A header without its comment mark. A percent sign before a name, as in "% fat", belongs to it."""
     first = re.sub(r"^[# ]+|^%+$", "", row.cells[0]).strip('"')
     if not first and len(row.cells) > width:  # the mark stood alone
@@ -294,29 +302,29 @@ class _Extent(NamedTuple):
     stop: int
 
 
-def read_body(top: HeaderDetector, stream: Iterable[Row], dialect: Dialect) -> Table:
-    """The table of the rows at the `top` and those that are left in the `stream`."""
-    skipped = rows_skipped_above(top)
-    grid = CellBuffer(max(top.width, len(top.heading.cells) if top.heading else 0))
-    lines, first_with = array("I"), dict[_Extent, int]()
-    for row in _data_rows(top, stream, skipped):
+def read_body(detector: HeaderDetector, stream: Iterable[Row], dialect: Dialect) -> Table:
+    """The table of the rows that the `detector` has taken, and of those that are left in the `stream`."""
+    skipped = rows_skipped_above(detector)
+    buffer = CellBuffer(max(detector.width, len(detector.header_row.cells) if detector.header_row else 0))
+    lines, first_line_of = array("I"), dict[_Extent, int]()
+    for row in _data_rows(detector, stream, skipped):
         cells = row.cells
-        first_with.setdefault(_extent(cells), row.line)
+        first_line_of.setdefault(_extent(cells), row.line)
         lines.append(row.line)
-        grid.append(cells if len(cells) == grid.width else (cells + [""] * grid.width)[: grid.width])
+        buffer.append(cells if len(cells) == buffer.width else (cells + [""] * buffer.width)[: buffer.width])
     if not lines:
-        raise line_error(top.source, top.rows[-1].line, "there are no rows of data under the header.")
+        raise line_error(detector.source, detector.rows[-1].line, "there are no rows of data under the header.")
 
-    names, width = _names_and_width(top, first_with)
-    margin = min(min(extent.start for extent in first_with), width - 1)
+    names, width = _names_and_width(detector, first_line_of)
+    margin = min(min(extent.start for extent in first_line_of), width - 1)
     for position, name in enumerate(names[:margin]):
         if name:  # a named column stays, even if it is empty
             margin = min(margin, position)
     columns = range(margin, width)
-    require_cell_count(len(lines), len(columns), top.source)
-    table = Table(top.source, np.empty((len(lines), len(columns))), names[margin:], lines=lines)
-    table.notes += layout_notes(top, skipped, dialect)
-    grid.fill(table, columns, range(len(columns)), dialect.decimal)
+    require_cell_count(len(lines), len(columns), detector.source)
+    table = Table(detector.source, np.empty((len(lines), len(columns))), names[margin:], lines=lines)
+    table.notes += layout_notes(detector, skipped, dialect)
+    buffer.fill(table, columns, range(len(columns)), dialect.decimal)
     return table
 
 
@@ -324,28 +332,34 @@ def require_cell_count(height: int, width: int, source: str) -> None:
     require_at_most(f"{source}: the number of cells", height * width, MAX_ARRAY_ENTRIES, "Use a subset.")
 
 
-def rows_skipped_above(top: HeaderDetector) -> list[Row]:
-    return [row for row in top.rows[: top.start] if top.heading is None or row.line != top.heading.line]
+def rows_skipped_above(detector: HeaderDetector) -> list[Row]:
+    return [
+        row
+        for row in detector.rows[: detector.start]
+        if detector.header_row is None or row.line != detector.header_row.line
+    ]
 
 
-def layout_notes(top: HeaderDetector, skipped: list[Row], dialect: Dialect) -> list[str]:
+def layout_notes(detector: HeaderDetector, skipped: list[Row], dialect: Dialect) -> list[str]:
     notes = []
     if skipped:
         skipped = sorted(skipped)
         lines, first = numbered("line", [row.line for row in skipped]), " ".join(filter(None, skipped[0].cells))
         notes.append(f"Skipped {lines} as titles, units or comments, from {quoted(first)}.")
-    if top.heading is None and dialect.header is None:
-        notes.append(f"No header was found, so line {top.rows[top.start].line} is data; see header=True (--header).")
+    if detector.header_row is None and dialect.header is None:
+        notes.append(
+            f"No header was found, so line {detector.rows[detector.start].line} is data; see header=True (--header)."
+        )
     return notes
 
 
-def _data_rows(top: HeaderDetector, stream: Iterable[Row], skipped: list[Row]) -> Iterator[Row]:
-    """Comments, and remarks that no data follow, go to `skipped`."""
+def _data_rows(detector: HeaderDetector, stream: Iterable[Row], skipped: list[Row]) -> Iterator[Row]:
+    """The rows of data. Comments, and remarks after the last such row, are appended to `skipped`."""
     remarks: list[Row] = []
-    for row in chain(top.rows[top.start :], stream):
-        if top.is_comment(row):
+    for row in chain(detector.rows[detector.start :], stream):
+        if detector.is_comment(row):
             skipped.append(row)
-        elif top.is_remark(row):
+        elif detector.is_remark(row):
             remarks.append(row)
         else:
             yield from remarks
@@ -363,36 +377,42 @@ def _extent(cells: list[str]) -> _Extent:
     return _Extent(len(cells), start, stop)
 
 
-def _names_and_width(top: HeaderDetector, first_with: dict[_Extent, int]) -> tuple[list[str], int]:
+def _names_and_width(detector: HeaderDetector, first_line_of: dict[_Extent, int]) -> tuple[list[str], int]:
     """The names, if any, and the number of columns, which the header and every row must then have.
 
-    `first_with` holds each extent that occurs among the rows, with the first line that has it.
+    `first_line_of` holds each extent that occurs among the rows, with the first line that has it.
     """
-    heading = [as_written(cell) for cell in top.heading.cells] if top.heading else []
-    names = list(heading)
+    header_cells = [as_written(cell) for cell in detector.header_row.cells] if detector.header_row else []
+    names = list(header_cells)
     while names and not names[-1]:
         names.pop()
-    used = max(extent.stop for extent in first_with)
-    width = min(top.width, max(used, len(names)))
-    if heading and len(names) == len(heading) == width - 1 and _begin_with_row_names(top):
+    used = max(extent.stop for extent in first_line_of)
+    width = min(detector.width, max(used, len(names)))
+    if header_cells and len(names) == len(header_cells) == width - 1 and _begin_with_row_names(detector):
         names.insert(0, "")  # R's write.table gives the row names no heading
-    elif len(heading) >= width > len(names):
-        names = heading[:width]
-    if any(extent.length == len(names) for extent in first_with):
+    elif len(header_cells) >= width > len(names):
+        names = header_cells[:width]
+    if any(extent.length == len(names) for extent in first_line_of):
         width = len(names)
-    if top.heading and len(names) != width:
+    if detector.header_row and len(names) != width:
         cause = f"the header has {counted(len(names), 'name')}, but the rows have {counted(width, 'cell')}."
-        raise line_error(top.source, top.heading.line, f"{cause} If it is a title, use header=False (--no-header).")
-    for extent, line in first_with.items():
+        raise line_error(
+            detector.source, detector.header_row.line, f"{cause} If it is a title, use header=False (--no-header)."
+        )
+    for extent, line in first_line_of.items():
         if extent.length < width or extent.stop > width:
             cause = f"this row has {counted(extent.length, 'cell')}, but the table has {width}."
-            raise line_error(top.source, line, cause)
+            raise line_error(detector.source, line, cause)
     return names, width
 
 
-def _begin_with_row_names(top: HeaderDetector) -> bool:
+def _begin_with_row_names(detector: HeaderDetector) -> bool:
     """Whether the first cells of the first rows are rising whole numbers, or distinct words."""
-    cells = [row.cells[0] for row in top.rows[top.start :] if not top.is_comment(row) and not top.is_remark(row)]
+    cells = [
+        row.cells[0]
+        for row in detector.rows[detector.start :]
+        if not detector.is_comment(row) and not detector.is_remark(row)
+    ]
     if all(map(str.isdecimal, cells)):
         return bool(np.all(np.diff([float(cell) for cell in cells]) > 0))
     return len(set(cells)) == len(cells) and all(map(is_word, cells))
@@ -401,8 +421,8 @@ def _begin_with_row_names(top: HeaderDetector) -> bool:
 def read_delimited(text: Text, dialect: Dialect) -> Table:
     delimiter = choose_delimiter(text.lines(), dialect.delimiter)
     stream = split_rows(text.lines(), delimiter, text.source)
-    top = HeaderDetector(stream, dialect.header, text.source)
-    return _read_plain(text, top, delimiter, dialect) or read_body(top, stream, dialect)
+    detector = HeaderDetector(stream, dialect.header, text.source)
+    return _read_with_numpy(text, detector, delimiter, dialect) or read_body(detector, stream, dialect)
 
 
 def read_nist(text: Text, dialect: Dialect) -> Table:
@@ -419,20 +439,22 @@ def read_nist(text: Text, dialect: Dialect) -> Table:
     return table
 
 
-def _read_plain(text: Text, top: HeaderDetector, delimiter: str, dialect: Dialect) -> Table | None:
+def _read_with_numpy(text: Text, detector: HeaderDetector, delimiter: str, dialect: Dialect) -> Table | None:
     """The table by NumPy's much faster reader, if every line under the header is a full row of plain numbers."""
-    names = top.heading.cells if top.heading else []
-    if dialect.decimal == "," or top.start == len(top.rows) or len(names) not in (0, top.width):
+    names = detector.header_row.cells if detector.header_row else []
+    if dialect.decimal == "," or detector.start == len(detector.rows) or len(names) not in (0, detector.width):
         return None
-    first = top.rows[top.start].line
+    first = detector.rows[detector.start].line
     last = text.content.count(b"\n") + (0 if text.content.endswith(b"\n") else 1)
     lines = range(first, last + 1)
-    require_cell_count(len(lines), top.width, text.source)
+    require_cell_count(len(lines), detector.width, text.source)
     body: Iterator[str] = islice(text.lines(), first - 1, None)
     try:
         values = np.loadtxt(body, delimiter=None if delimiter == SPACES else delimiter, comments=None, ndmin=2)
     except (TypeError, ValueError):
         return None
-    if values.shape != (len(lines), top.width):  # it has passed over blank lines, whose numbers would be lost
+    if values.shape != (len(lines), detector.width):  # it skipped blank lines, so the line numbers would be wrong
         return None
-    return Table(text.source, values, names, lines=lines, notes=layout_notes(top, rows_skipped_above(top), dialect))
+    return Table(
+        text.source, values, names, lines=lines, notes=layout_notes(detector, rows_skipped_above(detector), dialect)
+    )

@@ -48,7 +48,7 @@ def read_excel(data: bytes, source: str, dialect: Dialect) -> Table:
             )
         is_stale = _RECALCULATES_ON_LOAD.search(settings) is not None
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things that it passes over
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things that it ignores
             with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
                 sheet = _choose_sheet(book.worksheets, dialect.sheet, source, notes)
                 sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table short
@@ -59,7 +59,7 @@ def read_excel(data: bytes, source: str, dialect: Dialect) -> Table:
     except InputError:
         raise
     except (*READ_ERRORS, LookupError, SyntaxError, TypeError) as error:
-        raise InputError(f"{source} is not a sound Excel file: {error}. Save the table as CSV.") from None
+        raise InputError(f"{source} is not a valid Excel file: {error}. Save the table as CSV.") from None
     source = f"{source}, sheet {sheet.title!r}"
     width = max((len(row.cells) for row in rows), default=0)
     require_cell_count(len(rows), width, source)
@@ -91,7 +91,7 @@ def _choose_sheet(sheets: Sequence[Any], wanted: str | int | None, source: str, 
 
 
 def _occurs_in_a_sheet(pattern: re.Pattern[bytes], data: bytes) -> bool:
-    """A quick look at the XML, which saves nearly every workbook a second reading."""
+    """A quick search of the XML, so that most workbooks need not be loaded a second time for their formulas."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
         return any(pattern.search(archive.read(name)) for name in sheets)

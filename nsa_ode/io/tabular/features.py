@@ -1,4 +1,7 @@
-"""What is made of the columns: powers, standardising, indicators and the intercept. Sparse data stay sparse."""
+"""Preprocessing of features: powers, standardising, one-hot coding, the intercept, and notes on suspect data.
+
+Sparse data stay sparse.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +20,16 @@ from nsa_ode.io.tabular.table import Matrix, rows_with_missing, to_dense
 
 MAX_DEGREE = 100
 
-# A column that varies by no more than this share of its size holds one number, rounded in different ways, as 0.3 and
-# 0.1 + 0.2 are. A sum of a dozen terms errs by a few EPS, and microseconds since 1970 differ by 2.5 EPS a tick.
-_ROUNDING = 4 * EPS
-# Columns of such unlike size give a condition number of a million, so that descent takes about as many steps.
-_UNLIKE_SIZES = 1000
-# A column is taken for an index if it rises by one in nearly every row, of enough rows to rule out chance.
-_SHARE_OF_AN_INDEX = 0.9
-_ROWS_OF_AN_INDEX = 10
-_ROWS_OF_A_TOTAL = 3  # two rows may sum to the third by chance, as 1, 2, 3 do
-_ROUNDED_TOTAL = 1e-3  # a sheet exports its numbers as it shows them, to a few digits
+# A column whose relative range is below this is constant up to rounding, as 0.3 and 0.1 + 0.2 are. A sum of a dozen
+# terms errs by a few EPS. It cannot be much larger: microseconds since 1970 differ by 2.5 EPS a tick.
+_CONSTANT_RTOL = 4 * EPS
+# Columns whose scales differ so much give a condition number of 10⁶, and gradient descent takes about as many steps.
+_MAX_SCALE_RATIO = 1000
+# A column is taken for an index if it rises by one in this fraction of the rows, given enough rows to rule out chance.
+_INDEX_FRACTION = 0.9
+_INDEX_MIN_ROWS = 10
+_TOTAL_MIN_ROWS = 3  # two rows may sum to the third by chance, as 1, 2, 3 do
+_TOTAL_RTOL = 1e-3  # a sheet exports its numbers as it shows them, to a few digits
 
 
 class Features(NamedTuple):
@@ -114,12 +117,12 @@ def with_intercept(features: Features) -> Features:
 
 
 def index_notes(features: Features) -> list[str]:
-    """An index among the features makes the fit senseless without being an error."""
+    """A note on any feature that is a row index, which makes the fit meaningless but is not an error."""
     A = features.A
-    if not isinstance(A, np.ndarray) or len(A) < _ROWS_OF_AN_INDEX:
+    if not isinstance(A, np.ndarray) or len(A) < _INDEX_MIN_ROWS:
         return []
     with np.errstate(over="ignore"):
-        counters = [j for j, column in enumerate(A.T) if np.mean(np.diff(column) == 1) > _SHARE_OF_AN_INDEX]
+        counters = [j for j, column in enumerate(A.T) if np.mean(np.diff(column) == 1) > _INDEX_FRACTION]
     if not counters:
         return []
     names = shorten([repr(features.name(j)) for j in counters])
@@ -129,17 +132,17 @@ def index_notes(features: Features) -> list[str]:
 def total_notes(features: Features, y: Array) -> list[str]:
     """A spreadsheet often ends in a row of totals, which would outweigh all the others in a fit."""
     A = features.A
-    if not isinstance(A, np.ndarray) or len(A) <= _ROWS_OF_A_TOTAL or not A[-1].any() or not y[-1]:
+    if not isinstance(A, np.ndarray) or len(A) <= _TOTAL_MIN_ROWS or not A[-1].any() or not y[-1]:
         return []
     with np.errstate(all="ignore"):
         sums, last = np.append(A[:-1].sum(axis=0), y[:-1].sum()), np.append(A[-1], y[-1])
-        if not np.allclose(last, sums, rtol=_ROUNDED_TOTAL, atol=0):
+        if not np.allclose(last, sums, rtol=_TOTAL_RTOL, atol=0):
             return []
     return ["The last row is the sum of those above it. If it holds totals, delete it: it was taken as data."]
 
 
 def scale_notes(features: Features) -> list[str]:
-    """The largest column sets the step, and the column that varies least then moves by next to nothing."""
+    """A note on badly scaled features: the largest sets the step size, and the smallest one's weight hardly moves."""
     low, high = _ranges(features.A)
     sizes = np.maximum(-low, high)
     with np.errstate(over="ignore"):
@@ -147,7 +150,7 @@ def scale_notes(features: Features) -> list[str]:
     if np.count_nonzero(sizes) < 2:
         return []
     largest, smallest = int(sizes.argmax()), int(np.where(sizes > 0, spreads, np.inf).argmin())
-    if sizes[largest] / _UNLIKE_SIZES <= spreads[smallest]:
+    if sizes[largest] / _MAX_SCALE_RATIO <= spreads[smallest]:
         return []
     other = "it" if smallest == largest else repr(features.name(smallest))
     measure = "is" if spreads[smallest] == sizes[smallest] else "varies by"
@@ -166,4 +169,4 @@ def _ranges(A: Matrix) -> tuple[Array, Array]:
 
 
 def _varies(low: Array, high: Array) -> Mask:
-    return high / 2 - low / 2 > _ROUNDING / 2 * np.maximum(-low, high)  # in halves, which cannot overflow
+    return high / 2 - low / 2 > _CONSTANT_RTOL / 2 * np.maximum(-low, high)  # in halves, which cannot overflow

@@ -18,7 +18,7 @@ PARQUET_MAGIC = b"PAR1"
 
 
 def is_frame(value: object) -> bool:
-    """Told without importing pandas."""
+    """Duck typing, so that pandas need not be imported."""
     return hasattr(value, "iloc") and hasattr(value, "columns")
 
 
@@ -43,10 +43,10 @@ def read_frame(frame: Any, decimal: str | None, source: str = "The DataFrame") -
     categorical = {position for position, dtype in enumerate(frame.dtypes) if _is_categorical(dtype)}
     table = Table(source, values, names, categorical=categorical)
     if others:
-        grid = CellBuffer(len(others))
+        buffer = CellBuffer(len(others))
         for row in zip(*others.values(), strict=True):
-            grid.append([to_cell(value) for value in row])
-        grid.fill(table, range(len(others)), list(others), decimal)
+            buffer.append([to_cell(value) for value in row])
+        buffer.fill(table, range(len(others)), list(others), decimal)
     return table
 
 
@@ -69,14 +69,14 @@ def read_parquet(data: bytes, source: str, decimal: str | None) -> Table:
     try:
         file = library.ParquetFile(io.BytesIO(data))
         require_cell_count(file.metadata.num_rows, file.metadata.num_columns, source)
-        frame = file.read().to_pandas()  # a saved index becomes the index again, and so no feature
+        frame = file.read().to_pandas()  # a saved index becomes the index again, and not a feature
         # Arrow restores only categories of text. Those of numbers are known from what pandas wrote about the frame.
         described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
         categories = {str(column["name"]) for column in described if column["pandas_type"] == "categorical"}
     except InputError:
         raise
     except (pyarrow.ArrowException, LookupError, OSError, TypeError, ValueError) as error:
-        raise InputError(f"{source} is not a sound Parquet file: {str(error).strip().rstrip('.')}.") from None
+        raise InputError(f"{source} is not a valid Parquet file: {str(error).strip().rstrip('.')}.") from None
     table = read_frame(frame, decimal, source)
     table.categorical.update(position for position, name in enumerate(table.names) if name in categories)
     return table

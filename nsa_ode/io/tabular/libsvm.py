@@ -25,17 +25,17 @@ _PLAIN_PAIRS = re.compile(r"(?:\d++:[-+\d.eE]++(?:\s++|$))*+")
 _DATE_AND_TIME = re.compile(r"\d[-/.]\w{1,3}[-/.]\d{1,4} +\d\d?:\d\d")  # its 12:30 looks like a pair
 _QUERY = re.compile(r"qid:\S+\s*")
 
-# The format is judged on this corner of the file, which is enough to outvote a few faulty fields.
-_ROWS_JUDGED = 50
-_FIELDS_JUDGED = 20
+# The format is detected from the first fields of the first rows, which are enough to outvote a few faulty fields.
+_SAMPLE_ROWS = 50
+_SAMPLE_FIELDS = 20
 _LINES_SEARCHED = 1000  # for those rows, among comments and rows that hold only a label
 
 
 def is_libsvm(text: Text) -> bool:
     """Whether most of what follows the labels on the first lines is index:value pairs."""
     lines = (_DATE_AND_TIME.sub(" date", line.partition("#")[0]) for line in islice(text.lines(), _LINES_SEARCHED))
-    rows = (line.split(maxsplit=_FIELDS_JUDGED)[1:_FIELDS_JUDGED] for line in lines)
-    fields = [field for row in islice(filter(None, rows), _ROWS_JUDGED) for field in row]
+    rows = (line.split(maxsplit=_SAMPLE_FIELDS)[1:_SAMPLE_FIELDS] for line in lines)
+    fields = [field for row in islice(filter(None, rows), _SAMPLE_ROWS) for field in row]
     return 2 * sum(_PAIR.fullmatch(field) is not None for field in fields) > len(fields)
 
 
@@ -56,14 +56,14 @@ def read_libsvm(text: Text) -> Table:
         labels.append(label)
         lines.append(line)
         ends.append(len(pairs) // 2)
-    table = _assembled(pairs, ends, lines, text.source)
+    table = _sparse_table(pairs, ends, lines, text.source)
     table.labels = to_column(labels)
     if has_queries:
         table.notes.append("The qid fields were left out.")
     return table
 
 
-def _assembled(pairs: Sequence[float], ends: Sequence[int], lines: Sequence[int], source: str) -> Table:
+def _sparse_table(pairs: Sequence[float], ends: Sequence[int], lines: Sequence[int], source: str) -> Table:
     """The matrix of all the pairs, of which row i has those from ends[i] up to ends[i + 1]."""
     indices, values = np.asarray(pairs).reshape(-1, 2).T
     if not indices.size:

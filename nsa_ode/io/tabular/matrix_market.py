@@ -1,4 +1,4 @@
-"""Matrix Market files, through SciPy, with checks of what its reader would pass over."""
+"""Matrix Market files, through SciPy, with checks for errors that its reader would miss."""
 
 from __future__ import annotations
 
@@ -85,7 +85,7 @@ def _read_header(content: str, source: str) -> _Header:
 
 
 def _checked_body(content: str, header: _Header, source: str) -> str:
-    """The entries in the one spelling that SciPy reads. It would stop quietly in 1,5 or 1D3, and take them for 1."""
+    """The entries, validated and normalised for SciPy, which would silently read 1,5 or 1D3 as 1."""
     body = content[header.end :].lower().replace("d", "e")
     if "pattern" in header.banner:
         entry = _POSITION
@@ -110,8 +110,8 @@ def _mirrored(table: Table, sign: int) -> Matrix:
     off_diagonal = rows != columns
     rows, columns = np.append(rows, columns[off_diagonal]), np.append(columns, rows[off_diagonal])
     values = np.append(listed.data, sign * listed.data[off_diagonal])
-    _, first, owner = np.unique(rows * table.width + columns, return_index=True, return_inverse=True)
-    if (clashes := np.flatnonzero((values != values[first][owner]) & ~np.isnan(values))).size:
+    _, first, inverse = np.unique(rows * table.width + columns, return_index=True, return_inverse=True)
+    if (clashes := np.flatnonzero((values != values[first][inverse]) & ~np.isnan(values))).size:
         i, j = rows[clashes[0]] + 1, columns[clashes[0]] + 1
         raise InputError(
             f"{table.source} declares a symmetry, but its entries ({i}, {j}) and ({j}, {i}) do not agree. "

@@ -25,9 +25,9 @@ MAX_FILE_BYTES = 8 * MAX_ARRAY_ENTRIES  # the largest array, as doubles
 READ_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 
-_LAYERS_OF_COMPRESSION = 3  # a download is often compressed once more
-_BYTES_AT_A_TIME = 2**16
-_NO_CONTENT = re.compile(r"/$|^__MACOSX/|\.DS_Store$")  # folders, and what macOS adds to an archive
+_MAX_COMPRESSION_LAYERS = 3  # a download is often compressed twice
+_BLOCK_BYTES = 2**16
+_IGNORED_MEMBERS = re.compile(r"/$|^__MACOSX/|\.DS_Store$")  # folders, and what macOS adds to an archive
 _OFFICE_MEMBERS = {"[Content_Types].xml", "mimetype"}
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first, because its little-endian mark begins with that of UTF-16
@@ -39,10 +39,10 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first, because its little-endian mark begins wit
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1b]")
 _END_OF_FILE = b"\x1a"  # DOS ends a file with Ctrl-Z
 
-# Digits in UTF-16 have a zero in every other byte. Without a mark, a file is taken for it if at least half of its
-# first characters have one on the one side, and ten times fewer on the other.
+# In UTF-16, every other byte of ASCII text is zero. A file without a byte order mark is taken for UTF-16 if, at its
+# start, over half of the even (or odd) bytes are zero, and at most a tenth as many of the others are.
 _CHARACTERS_SAMPLED = 200
-_ONE_SIDED = 10
+_UTF16_ZERO_RATIO = 10
 
 
 def printable(path: str | os.PathLike[str]) -> str:
@@ -55,10 +55,10 @@ def read_bytes(path: Path, source: str) -> bytes:
     if path.is_dir():
         raise InputError(f"{source} is a folder. Give a file inside it.")
     try:
-        _require_small(path.stat().st_size, source)
+        _require_size_within_limit(path.stat().st_size, source)
         with path.open("rb") as file:
             data = _read_limited(file, source)  # a pipe has no size
-        for _ in range(_LAYERS_OF_COMPRESSION):
+        for _ in range(_MAX_COMPRESSION_LAYERS):
             if (stream := _decompressor(data, source)) is None:
                 break
             with stream:
@@ -76,22 +76,22 @@ def read_bytes(path: Path, source: str) -> bytes:
 def members(data: bytes) -> list[str]:
     """The names of the files in a zip archive."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        return [name for name in archive.namelist() if not _NO_CONTENT.search(name)]
+        return [name for name in archive.namelist() if not _IGNORED_MEMBERS.search(name)]
 
 
 def is_office_document(data: bytes) -> bool:
     return data.startswith(ZIP_MAGIC) and not _OFFICE_MEMBERS.isdisjoint(members(data))
 
 
-def _require_small(size: int, source: str) -> None:
+def _require_size_within_limit(size: int, source: str) -> None:
     if size > MAX_FILE_BYTES:
         raise InputError(f"{source} holds more than the limit of {MAX_FILE_BYTES:,} bytes, unpacked. Use a subset.")
 
 
 def _read_limited(stream: IO[bytes] | io.BufferedIOBase, source: str) -> bytes:
     content = io.BytesIO()
-    while chunk := stream.read(_BYTES_AT_A_TIME):
-        _require_small(content.tell() + len(chunk), source)
+    while chunk := stream.read(_BLOCK_BYTES):
+        _require_size_within_limit(content.tell() + len(chunk), source)
         content.write(chunk)
     return content.getvalue()
 
@@ -106,7 +106,7 @@ def _decompressor(data: bytes, source: str) -> IO[bytes] | io.BufferedIOBase | N
     if not data.startswith(ZIP_MAGIC):
         return None
     archive, names = zipfile.ZipFile(io.BytesIO(data)), members(data)
-    _require_small(sum(member.file_size for member in archive.infolist()), source)
+    _require_size_within_limit(sum(member.file_size for member in archive.infolist()), source)
     if is_office_document(data) or (names and all(name.endswith(".npy") for name in names)):
         return None
     if len(names) != 1:
@@ -131,13 +131,14 @@ class Text:
 
 
 def decode(data: bytes, source: str, encoding: str | None) -> Text:
-    chosen, notes = encoding or _marked_encoding(data), []
+    """Decode by the given encoding, a byte order mark, UTF-8, or failing those Windows-1252. Refuse binary data."""
+    chosen, notes = encoding or _detect_encoding(data), []
     try:
         content = _as_utf8(data, chosen or "utf-8", "strict")
     except UnicodeDecodeError:
         if chosen:
             cause = f"this is not {chosen} text. Name its code page with encoding= (--encoding)."
-            raise line_error(source, _first_faulty_line(data, chosen), cause) from None
+            raise line_error(source, _first_undecodable_line(data, chosen), cause) from None
         content = _as_utf8(data.removeprefix(codecs.BOM_UTF8), "cp1252", "replace")
         notes.append("The file is not UTF-8 and was read as Windows-1252; encoding= (--encoding) overrides.")
     except (LookupError, UnicodeError):
@@ -165,22 +166,22 @@ def _as_utf8(data: bytes, encoding: str, errors: str) -> bytes:
         encoding += "-le"  # as Windows writes it; a stream, unlike bytes.decode, would ask for the mark
     content = io.BytesIO()
     with io.TextIOWrapper(io.BytesIO(data), encoding, errors, newline="") as stream:
-        while piece := stream.read(_BYTES_AT_A_TIME):
+        while piece := stream.read(_BLOCK_BYTES):
             content.write(piece.encode())
     return content.getvalue()
 
 
-def _first_faulty_line(data: bytes, encoding: str) -> int:
+def _first_undecodable_line(data: bytes, encoding: str) -> int:
     readable, _, _ = data.decode(encoding, errors="replace").partition("\ufffd")
     return readable.count("\n") + 1
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def _detect_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     head = data[: 2 * _CHARACTERS_SAMPLED]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head[::2]) / 2 and min(even, odd) * _ONE_SIDED <= max(even, odd):
+    if max(even, odd) > len(head[::2]) / 2 and min(even, odd) * _UTF16_ZERO_RATIO <= max(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

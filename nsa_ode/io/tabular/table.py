@@ -30,13 +30,13 @@ Matrix: TypeAlias = "Array | csr_array[np.float64, tuple[int, int]]"
 _ROW_NAME_HEADINGS = frozenset({"", "#", "rownames", "row.names", "row_names", "unnamed: 0"})  # from R and pandas
 _POSITION = re.compile(r"\s*-?\d{1,18}\s*")
 
-_CELLS_IN_A_BLOCK = 4000  # as separate strings they take a quarter of a megabyte
+_BLOCK_CELLS = 4000  # as separate strings they take a quarter of a megabyte
 _SEPARATOR = "\x00"  # which no cell holds
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user has said about how a file is written. None leaves it to be found out."""
+    """What the user has said about how a file is written. None means that it is detected."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -51,6 +51,8 @@ class Dialect:
 
 @dataclass
 class Table:
+    """What every format is read into, before a target and features are chosen."""
+
     source: str  # how messages name the file
     values: Matrix  # NaN where a cell is missing or is text
     names: Sequence[str] = ()
@@ -115,9 +117,12 @@ class Table:
         return position
 
     def _named(self, key: str) -> int | None:
-        spellings: tuple[Callable[[str], str], ...] = (str, lambda name: normalized(" ".join(name.split())).casefold())
-        for spelled in spellings:  # the name as it is, and else in any case and spacing
-            matches = [j for j, name in enumerate(self.names) if spelled(name) == spelled(key)]
+        normalizations: tuple[Callable[[str], str], ...] = (
+            str,
+            lambda name: normalized(" ".join(name.split())).casefold(),
+        )
+        for normalize in normalizations:  # the name as it is, and else in any case and spacing
+            matches = [j for j, name in enumerate(self.names) if normalize(name) == normalize(key)]
             if len(matches) > 1:
                 raise InputError(f"{self.source}: {key!r} fits the columns at positions {matches}. Give the position.")
             if matches:
@@ -144,8 +149,8 @@ class Table:
         matrix = self.values if columns is None else self.values[:, list(columns)]
         if 0 in matrix.shape or not matrix.shape:
             raise InputError(f"{self.source} holds no matrix: its shape is {matrix.shape}.")
-        if (gaps := np.flatnonzero(rows_with_missing(matrix))).size:
-            raise InputError(f"{self.source}, {self.places(gaps)}: a value is missing or infinite.")
+        if (incomplete := np.flatnonzero(rows_with_missing(matrix))).size:
+            raise InputError(f"{self.source}, {self.places(incomplete)}: a value is missing or infinite.")
         return matrix
 
 
@@ -170,13 +175,16 @@ class _Block(NamedTuple):
     cells: list[str]  # row by row
 
 
-class _Example(NamedTuple):
+class _CellInRow(NamedTuple):
     row: int
     cell: str
 
 
 class CellBuffer:
-    """A string takes some 50 bytes beside its characters, so the cells of many rows are kept joined in one."""
+    """Holds rows of cells until the whole table shows its decimal mark, and which of its columns are text.
+
+    A Python string takes some 50 bytes beside its characters, so each block of rows is joined into one string.
+    """
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -188,44 +196,44 @@ class CellBuffer:
         """Add a row of exactly `width` stripped cells."""
         self._latest += cells
         self.height += 1
-        if len(self._latest) >= _CELLS_IN_A_BLOCK:
+        if len(self._latest) >= _BLOCK_CELLS:
             self._close_block()
 
     def fill(self, table: Table, columns: Sequence[int], places: Sequence[int], decimal: str | None) -> None:
-        """Write each of the grid's `columns` into the table's values or its text, at the matching one of `places`."""
+        """Write each of the buffer's `columns` into the table's values or its text, at the matching one of `places`."""
         assert isinstance(table.values, np.ndarray)
-        place_of = dict(zip(columns, places, strict=True))
+        destination = dict(zip(columns, places, strict=True))
         if decimal is None:
-            decimal = self._decimal_mark(table, [j for j in columns if place_of[j] or not table.has_row_names])
+            decimal = self._decimal_mark(table, [j for j in columns if destination[j] or not table.has_row_names])
         text: set[int] = set()
         for rows, cells in self._blocks():
-            if not text and (numbers := to_numbers(cells, decimal)) is not None:  # at once, for a wide table's sake
+            if not text and (numbers := to_numbers(cells, decimal)) is not None:  # a block at once, for speed
                 table.values[rows, places] = numbers.reshape(-1, self.width)[:, columns]
                 continue
-            for j in place_of.keys() - text:
+            for j in destination.keys() - text:
                 numbers = to_numbers(cells[j :: self.width], decimal)
                 if numbers is None:
                     text.add(j)
                 else:
-                    table.values[rows, place_of[j]] = numbers
+                    table.values[rows, destination[j]] = numbers
         if text:
-            self._fill_text(table, {j: place_of[j] for j in sorted(text)}, decimal)
+            self._fill_text(table, {j: destination[j] for j in sorted(text)}, decimal)
 
-    def _fill_text(self, table: Table, place_of: dict[int, int], decimal: str) -> None:
+    def _fill_text(self, table: Table, destination: dict[int, int], decimal: str) -> None:
         """A column whose only text is censored values keeps its numbers too, since it may be read either way."""
         assert isinstance(table.values, np.ndarray)
-        censored = set(place_of.values())
-        for place in place_of.values():
+        censored = set(destination.values())
+        for place in destination.values():
             table.text[place] = np.empty(self.height, np.dtypes.StringDType())
         for rows, cells in self._blocks():
-            for j, place in place_of.items():
+            for j, place in destination.items():
                 table.text[place][rows] = to_words(cells[j :: self.width])
                 numbers = censored_as_missing(cells[j :: self.width], decimal) if place in censored else None
                 if numbers is None:
                     censored.discard(place)
                 else:
                     table.values[rows, place] = numbers
-        table.values[:, [place for place in place_of.values() if place not in censored]] = np.nan
+        table.values[:, [place for place in destination.values() if place not in censored]] = np.nan
         table.censored = {place for place in censored if np.isfinite(table.values[:, place]).any()}
 
     def _close_block(self) -> None:
@@ -242,32 +250,32 @@ class CellBuffer:
             yield _Block(slice(start, stop), cells)
             start = stop
 
-    def _cells_with_marks(self, columns: Sequence[int]) -> Iterator[_Example]:
+    def _cells_with_marks(self, columns: Sequence[int]) -> Iterator[_CellInRow]:
         wanted = set(columns)
         for rows, cells in self._blocks():
             for place, cell in enumerate(cells):
                 if ("." in cell or "," in cell) and place % self.width in wanted:
-                    yield _Example(rows.start + place // self.width, cell)
+                    yield _CellInRow(rows.start + place // self.width, cell)
 
     def _decimal_mark(self, table: Table, columns: Sequence[int]) -> str:
-        """One mark for the whole table, from the cells that can be read in only one way."""
+        """One decimal mark for the whole table, by a majority vote of the cells that can be read in only one way."""
         self._close_block()
         if not any("," in joined for joined in self._joined):
             return "."
         has_points = any("." in joined for joined in self._joined)
         votes = dict.fromkeys(NUMBER_PATTERNS, 0)
-        unclear: dict[str, _Example] = {}  # the first such cell with each mark, as 1,234 is for the comma
+        ambiguous: dict[str, _CellInRow] = {}  # the first such cell with each mark, as 1,234 is for the comma
         for example in self._cells_with_marks(columns):
-            readings = [mark for mark, spelling in NUMBER_PATTERNS.items() if spelling.fullmatch(example.cell)]
-            if len(readings) == 1:
-                votes[readings[0]] += 1
-            elif readings:
-                unclear.setdefault("," if "," in example.cell else ".", example)
+            valid_marks = [mark for mark, pattern in NUMBER_PATTERNS.items() if pattern.fullmatch(example.cell)]
+            if len(valid_marks) == 1:
+                votes[valid_marks[0]] += 1
+            elif valid_marks:
+                ambiguous.setdefault("," if "," in example.cell else ".", example)
             if votes[","] and not has_points:  # no later cell can say otherwise
                 break
         decimal = "," if votes[","] > votes["."] else "."
-        if (thousands := OTHER_MARK[decimal]) in unclear:
-            row, cell = unclear[thousands]
+        if (thousands := OTHER_MARK[decimal]) in ambiguous:
+            row, cell = ambiguous[thousands]
             if not votes[decimal] or votes[thousands]:
                 raise InputError(
                     f"{table.source}, {table.places([row])}: in {cell!r} the {thousands!r} may mark decimals or "

@@ -21,8 +21,8 @@ from nsa_ode.studies.iterates import steps_for
 __all__ = ["Band", "Cloud", "Ensemble", "default_noise", "ensemble"]
 
 _MAX_PATHS = 10**8  # hours of work on the smallest problem
-_USUAL_NOISE = 0.1  # of the first gradient: a run then descends first, and meets the noise later
-_LOPSIDED = 2.0  # a mean this many times the highest quantile is made by a few paths
+_DEFAULT_RELATIVE_NOISE = 0.1  # σ over the RMS of ∇f(x0): a run descends before the noise dominates
+_HEAVY_TAIL_RATIO = 2.0  # a mean this many times the 95% quantile is dominated by a few paths
 
 
 def ensemble(
@@ -52,11 +52,11 @@ def ensemble(
         t_end: The horizon, in place of `steps`.
         noise: σ: each step sees ∇f + σξ, for a standard normal ξ. Give either this or `batch`.
         batch: The number of rows of the data that each step draws afresh.
-        paths: The number of runs on each side.
+        paths: The number of runs, and of paths of the SDE.
         seed: The same seed gives the same numbers.
         every: Keeps each n-th sample and the last.
         keep: "statistics"; "scalars" for each path's gap and energy too; or "all" for its x as well.
-        progress: Called with the share of the work that is done.
+        progress: Called with the fraction of the work that is done.
 
     Example:
         >>> import discretizations as dz
@@ -73,34 +73,34 @@ def ensemble(
     objective = problem.objective()
     model = _noise_model(noise, batch, objective)
     method = method.planned(steps)
-    design = EnsembleConfig(objective, model, kept_steps(steps, every), paths, seed, keep)
+    config = EnsembleConfig(objective, model, kept_steps(steps, every), paths, seed, keep)
     pairing = choose_flow(method, prepare(problem), steps, flow)
-    sde = None if pairing is None else SdeSimulation(pairing, method, design, problem.traceable)
+    sde = None if pairing is None else SdeSimulation(pairing, method, config, problem.traceable)
 
     noiseless = iterate(method, problem, steps, every=every, keep="scalars")
     if steps and not (noiseless.calls["grad"] or noiseless.calls["prox"]):
         raise InputError(f"{method.describe().name} takes no gradient for the noise to enter. Choose another method.")
-    sides = 1 if sde is None else 2
+    stages = 1 if sde is None else 2
     with np.errstate(all="ignore"):
-        iterates = run_method(method, design, part_of(progress, 0, sides))
-        diffused = None if sde is None else sde.run(part_of(progress, 1, sides))
+        iterates = run_method(method, config, part_of(progress, 0, stages))
+        sde_paths = None if sde is None else sde.run(part_of(progress, 1, stages))
     return Ensemble(
         iterates=iterates,
-        sde=diffused,
+        sde=sde_paths,
         noiseless=noiseless,
         noise=model.sigma if isinstance(model, Additive) else None,
         batch=model.batch if isinstance(model, Minibatch) else None,
         paths=paths,
         seed=seed,
-        notes=(*noiseless.problem.notes, *_notes(method, iterates, sde, design)),
+        notes=(*noiseless.problem.notes, *_notes(method, iterates, sde, config)),
     )
 
 
 def default_noise(problem: Problem) -> float:
-    """The σ to take if none is given, to one digit."""
+    """The σ to take if none is given: 0.1·|∇f(x0)|/√n, rounded to one digit."""
     objective = problem.objective()
     size = norm(objective.grad(objective.x0)) / problem.n**0.5
-    return float(f"{_USUAL_NOISE * (size or 1.0):.0e}")
+    return float(f"{_DEFAULT_RELATIVE_NOISE * (size or 1.0):.0e}")
 
 
 def _require_room(keep: str, samples: int, paths: int, n: int) -> None:
@@ -135,20 +135,20 @@ def _noise_model(noise: float | None, batch: int | None, problem: Objective) -> 
     return Minibatch(batch, rows)
 
 
-def _notes(method: Method, iterates: Cloud, sde: SdeSimulation | None, design: EnsembleConfig) -> list[str]:
+def _notes(method: Method, iterates: Cloud, sde: SdeSimulation | None, config: EnsembleConfig) -> list[str]:
     if sde is None:
         notes = [f"{iterates.dynamics.name} has no SDE here: that takes an unbroken flow that is linear in ∇f."]
     else:
         notes = sde.notes()
-    if not method.capabilities(design.problem).pure:
+    if not method.capabilities(config.problem).pure:
         notes.append(
             "The step may draw random numbers, which the seed does not fix, or keep something outside its state, "
             "which all the paths would share."
         )
-    if design.group_count > 1:
-        notes.append(f"To bound the memory, each quantile is the mean of those of {design.group_count:,} groups.")
+    if config.group_count > 1:
+        notes.append(f"To bound the memory, each quantile is the mean of those of {config.group_count:,} groups.")
     gap = iterates.gap
-    if gap is not None and gap.mean[-1] > _LOPSIDED * abs(gap.quantiles[LEVELS[-1]][-1]):
+    if gap is not None and gap.mean[-1] > _HEAVY_TAIL_RATIO * abs(gap.quantiles[LEVELS[-1]][-1]):
         notes.append(
             warn("A few paths make most of the final mean gap, so it and its standard error are unsure. Lower η.")
         )

@@ -12,7 +12,7 @@ from discretizations.core.results import DynamicsInfo, ProblemInfo
 from nsa_ode.io import Result
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_MOST_DIGITS = 6
+_MAX_DIGITS = 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,7 +30,7 @@ class Band:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cloud:
-    """The paths of a method or of its SDE. `value` stands in for `gap` if f⋆ is unknown.
+    """The paths of a method or of its SDE. `value` replaces `gap` if f⋆ is unknown.
 
     `mean_x` and `variance_x` are by coordinate. If `x` was kept, its leading axes are the samples and the paths.
     """
@@ -111,5 +111,5 @@ def _final_mean(band: Band | None) -> str:
     mean, error = band.mean[-1], band.standard_error[-1]
     with np.errstate(all="ignore"):
         known = np.floor(np.log10(abs(mean))) - np.floor(np.log10(error)) + 2
-    shown = int(np.clip(np.nan_to_num(known), 1, _MOST_DIGITS))
+    shown = int(np.clip(np.nan_to_num(known), 1, _MAX_DIGITS))
     return f"{mean:.{shown - 1}e} ± {error:.1e}"

@@ -1,4 +1,4 @@
-"""The two sides of an ensemble: the runs of a method, and the paths of its SDE."""
+"""The two simulations of an ensemble: the noisy runs of a method, and the paths of its SDE."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,13 +25,15 @@ from nsa_ode.studies.pairing import PAIRINGS, Pairing
 
 # Paths run in groups, which bounds the memory. A group holds about this many numbers in one evaluation of f,
 # within limits: larger groups gain no speed, and smaller ones have no quantile at 5%.
-_GROUP_NUMBERS, _LEAST_GROUP, _LARGEST_GROUP = 2**22, 32, 2048
-# The error of a step, as a share of its move, at a curvature several times that for which the steps were planned.
-_TOO_ROUGH = 1e-4
-_CHECKED_EVERY = 7  # steps; a check costs as much as a step of a small batch, and 7 divides no usual period
+_GROUP_NUMBERS, _MIN_GROUP_SIZE, _MAX_GROUP_SIZE = 2**22, 32, 2048
+# A step's error over its displacement reaches this when the curvature is several times the one that was planned for.
+_MAX_RELATIVE_STEP_ERROR = 1e-4
+_CHECK_INTERVAL = 7  # steps; a check costs as much as a step of a small batch, and 7 divides no usual period
 
 
 class PathGroup(NamedTuple):
+    """Consecutive paths that are simulated as one batch, with their own random stream."""
+
     paths: slice
     seed: np.random.SeedSequence
 
@@ -42,7 +44,7 @@ class PathGroup(NamedTuple):
 
 @dataclass(frozen=True)
 class EnsembleConfig:
-    """What both sides share."""
+    """The settings common to the method's runs and the SDE. `kept` holds the step counts that are sampled."""
 
     problem: SolverObjective
     noise: Noise
@@ -53,7 +55,7 @@ class EnsembleConfig:
 
     @property
     def group_count(self) -> int:
-        largest = np.clip(_GROUP_NUMBERS // self.problem.width, _LEAST_GROUP, _LARGEST_GROUP)
+        largest = np.clip(_GROUP_NUMBERS // self.problem.width, _MIN_GROUP_SIZE, _MAX_GROUP_SIZE)
         return int(np.ceil(self.paths / largest))
 
     def groups(self, progress: Progress | None) -> Iterator[tuple[PathGroup, Progress | None]]:
@@ -63,14 +65,15 @@ class EnsembleConfig:
             yield PathGroup(paths, np.random.SeedSequence([self.seed, i])), part_of(progress, i, count)
 
 
-def run_method(method: Method, design: EnsembleConfig, progress: Progress | None) -> Cloud:
-    problem = design.problem
+def run_method(method: Method, config: EnsembleConfig, progress: Progress | None) -> Cloud:
+    """Run the method on noisy gradients. A group's paths step as one batch, as long as that matches single steps."""
+    problem = config.problem
     with float64_if_loaded():
         start = method.initial_state(problem)
     spec = StateSpec(start)
     batches = method.capabilities(problem).takes_batches("step")
     # One f serves all the steps, since a method may compile itself for each f that it meets.
-    smooth = Disturbed(problem, np.zeros(0), design.noise.by_rows)
+    smooth = Disturbed(problem, np.zeros(0), config.noise.by_rows)
     noisy = replace(problem, smooth=smooth)
 
     def step(k: int, y: Array, draw: Array) -> Array:
@@ -78,9 +81,9 @@ def run_method(method: Method, design: EnsembleConfig, progress: Progress | None
         return spec.flat(method.step(k, spec.shaped(y.copy()), noisy), y.shape[1:])
 
     def step_of_batch(k: int, y: Array, draw: Array) -> Array | None:
-        """None if it differs from the step of one path alone. Each path has its turn to be checked."""
+        """The batched step, or None if a check finds that it differs from the step of one path. Paths take turns."""
         new, i = step(k, y, draw), k % y.shape[1]
-        if k % _CHECKED_EVERY or matches_real_call(new[:, i], lambda one: step(k, one, draw[:, i]), y[:, i], problem):
+        if k % _CHECK_INTERVAL or matches_real_call(new[:, i], lambda one: step(k, one, draw[:, i]), y[:, i], problem):
             return new
         return None
 
@@ -88,9 +91,9 @@ def run_method(method: Method, design: EnsembleConfig, progress: Progress | None
         nonlocal batches
         rng, k = np.random.default_rng(group.seed), 0
         y = np.repeat(spec.flat(start)[:, None], group.size, axis=1).astype(float)
-        for due in design.kept:
-            while k < due:
-                draw = design.noise.for_a_step(rng, group.size)
+        for next_kept in config.kept:
+            while k < next_kept:
+                draw = config.noise.for_a_step(rng, group.size)
                 new = step_of_batch(k, y, draw) if batches else None
                 if new is None:
                     batches = False
@@ -98,12 +101,12 @@ def run_method(method: Method, design: EnsembleConfig, progress: Progress | None
                 y, k = new, k + 1
             yield y
 
-    counts = cast(Array, design.kept)  # they stay whole numbers, since an energy may index by k
-    tally = PathStatistics(method, problem, spec, lambda k, state: state["x"], counts, design.paths, design.keep)
+    counts = cast(Array, config.kept)  # they stay whole numbers, since an energy may index by k
+    statistics = PathStatistics(method, problem, spec, lambda k, state: state["x"], counts, config.paths, config.keep)
     with float64_if_loaded():
-        for group, report in design.groups(progress):
-            tally.add(group.paths, states(group), report)
-    return tally.cloud(method.clock(design.kept))
+        for group, report in config.groups(progress):
+            statistics.add(group.paths, states(group), report)
+    return statistics.cloud(method.clock(config.kept))
 
 
 def _has_sde(flow: flows.Flow, problem: SolverObjective) -> bool:
@@ -133,28 +136,28 @@ def choose_flow(method: Method, prepared: PreparedProblem, steps: int, wanted: o
 
 
 class SdeSimulation:
-    """A flow under the noise, at the times of the method's iterates. Making one checks the work against the limit."""
+    """A flow driven by the noise, sampled at the times of the iterates. Too much work is refused on construction."""
 
-    def __init__(self, pairing: Pairing, method: Method, design: EnsembleConfig, traceable: bool) -> None:
-        flow, clock, problem = pairing.flow, pairing.for_sequence("x").clock, design.problem
-        times = np.maximum(clock.times(method, np.arange(design.kept[-1] + 1)), flow.t0)
+    def __init__(self, pairing: Pairing, method: Method, config: EnsembleConfig, traceable: bool) -> None:
+        flow, clock, problem = pairing.flow, pairing.for_sequence("x").clock, config.problem
+        times = np.maximum(clock.times(method, np.arange(config.kept[-1] + 1)), flow.t0)
         flow = flow._checked_over(np.append(flow.t0, times))
         system = System(flow, problem)
-        schedule = plan(system, times, design.paths)
+        schedule = plan(system, times, config.paths)
         batched = system.capabilities.takes_batches("report")
 
         def position(t: Array, state: HookState) -> Array:
             x: Array = vectorized(flow.report, t, state, problem, batched)["x"]
             return x
 
-        self._design, self._t, self._pairing = design, times[design.kept], pairing
-        self._diffusion = Diffusion(system, traceable, design.noise, schedule)
-        self._tally = PathStatistics(flow, problem, system.spec, position, self._t, design.paths, design.keep)
+        self._config, self._t, self._pairing = config, times[config.kept], pairing
+        self._diffusion = Diffusion(system, traceable, config.noise, schedule)
+        self._statistics = PathStatistics(flow, problem, system.spec, position, self._t, config.paths, config.keep)
 
     def run(self, progress: Progress | None) -> Cloud:
-        for group, report in self._design.groups(progress):
-            self._tally.add(group.paths, self._diffusion.states(self._design.kept, group.size, group.seed), report)
-        return self._tally.cloud(self._t)
+        for group, report in self._config.groups(progress):
+            self._statistics.add(group.paths, self._diffusion.states(self._config.kept, group.size, group.seed), report)
+        return self._statistics.cloud(self._t)
 
     def notes(self) -> list[str]:
         name, found = self._pairing.flow.describe().name, []
@@ -162,10 +165,10 @@ class SdeSimulation:
             found.append(f"The method is not known to tend to {name} as η shrinks, so the two sides may part.")
         if first := self._pairing.first:
             found.append(f"The SDE starts from iterate {first} of the noiseless run, and lacks the noise before it.")
-        if self._diffusion.roughness > _TOO_ROUGH:
+        if self._diffusion.roughness > _MAX_RELATIVE_STEP_ERROR:
             found.append(
                 warn(
-                    f"The SDE's steps were planned for L = {self._design.problem.L:.3g}, and its paths met a greater "
+                    f"The SDE's steps were planned for L = {self._config.problem.L:.3g}, and its paths met a greater "
                     "curvature or a kink, so its statistics may be biased. Give the problem a larger L."
                 )
             )

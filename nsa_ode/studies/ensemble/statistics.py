@@ -1,4 +1,4 @@
-"""Statistics that are gathered as the paths run, a group of paths at a time, so that no path need be held."""
+"""Streaming statistics of an ensemble. Paths are added a group at a time, so that none need be kept."""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -13,28 +13,32 @@ from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import HookState, StateSpec
 from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud
 
-_CACHED_NUMBERS = 2**15  # in one array of a batch; a gap takes a dozen such, and all should stay in the cache
+_CACHED_NUMBERS = 2**15  # in one array; computing a gap takes a dozen, which should all fit the CPU's cache
 
 
 class _Moments:
-    """Means and variances over the last axis, with the groups merged by the rule of Chan, Golub and LeVeque."""
+    """Means and variances over the last axis, by the pairwise update of Chan, Golub and LeVeque (1979).
+
+    For groups of sizes m and n whose means differ by δ, the sums of squared deviations combine as
+    S = S₁ + S₂ + δ²·mn/(m + n).
+    """
 
     def __init__(self, shape: tuple[int, ...], paths: int, keep: bool) -> None:
-        self.mean, self._squares, self._paths = np.zeros(shape), np.zeros(shape), paths
+        self.mean, self._squared_deviations, self._paths = np.zeros(shape), np.zeros(shape), paths
         self.kept = np.empty((*shape, paths)) if keep else None
 
     def add(self, samples: slice, group: slice, values: Array) -> None:
         before, size = group.start, group.stop - group.start
         mean = values.mean(axis=-1)
         deviations, shift = values - mean[..., None], mean - self.mean[samples]
-        self._squares[samples] += np.vecdot(deviations, deviations) + shift**2 * (before * size / group.stop)
+        self._squared_deviations[samples] += np.vecdot(deviations, deviations) + shift**2 * (before * size / group.stop)
         self.mean[samples] += shift * (size / group.stop)
         if self.kept is not None:
             self.kept[samples, ..., group] = values
 
     @property
     def variance(self) -> Array:
-        return self._squares / (self._paths - 1)
+        return self._squared_deviations / (self._paths - 1)
 
 
 class _Quantiles(_Moments):
@@ -49,7 +53,9 @@ class _Quantiles(_Moments):
         size = values.shape[-1]
         if size == self._paths:
             ranks = np.multiply(LEVELS, size - 1)  # as `np.quantile` has them
-        else:  # Blom's ranks: the usual ones lean to the median, and no number of groups would average that away
+        else:
+            # Blom's plotting positions p = (i − 3/8)/(n + 1/4), for i from 1. NumPy's default ones are biased
+            # toward the median, and averaging over groups would not remove a bias.
             ranks = np.clip(np.multiply(LEVELS, size + 1 / 4) - 5 / 8, 0, size - 1)
         ordered = np.sort(values)
         below, above = ordered[:, np.floor(ranks).astype(int)], ordered[:, np.ceil(ranks).astype(int)]
@@ -65,7 +71,7 @@ class _Quantiles(_Moments):
 
 
 class PathStatistics:
-    """Measures one side of an ensemble at the `clocks`, which are values of k for a method and of t for a flow.
+    """Measures the paths of a method or of an SDE at the `clocks`: values of k for a method, and of t for a flow.
 
     `position` gives x for a batch of clocks and states.
     """
@@ -87,12 +93,12 @@ class PathStatistics:
         self._scalars: dict[str, _Quantiles] = {}
 
     def add(self, group: slice, states: Iterator[Array], report: Callable[[float], None] | None) -> None:
-        """Take in the paths of one group, from their flat states at each clock."""
+        """Add one group of paths. `states` yields their flat states, one column for each path, at each clock."""
         size, total = group.stop - group.start, len(self._clocks)
-        at_once = max(batch_size(self._problem, _CACHED_NUMBERS) // size, 1)
-        for first in range(0, total, at_once):
-            samples = slice(first, min(first + at_once, total))
-            flat = np.concatenate(list(islice(states, at_once)), axis=1)
+        block_size = max(batch_size(self._problem, _CACHED_NUMBERS) // size, 1)
+        for first in range(0, total, block_size):
+            samples = slice(first, min(first + block_size, total))
+            flat = np.concatenate(list(islice(states, block_size)), axis=1)
             clocks, state = np.repeat(self._clocks[samples], size), self._spec.shaped(flat)
             x = self._position(clocks, state)
             if not np.isfinite(x).all():

@@ -1,4 +1,9 @@
-"""`sweep`: one flow or method over a grid of parameters or starting points."""
+"""`sweep`: one flow or method over a grid of parameters or starting points.
+
+Each point of the `grid` is a member. A `job` computes the members in chunks, on one of the `executors`, and reaches
+other processes through `serialization`. Finished chunks are written to a `store`, which recognises its sweep by a
+`cache_key`, and are assembled into the `result`.
+"""
 
 import math
 import os
@@ -33,8 +38,8 @@ from nsa_ode.studies.sweep.store import Store
 
 __all__ = ["Failure", "Sweep", "sweep"]
 
-_LOOPS = {"scipy": "numpy", "diffrax": "jax"}  # a method's counterpart of a flow's backend
-_UNCOMPILED = {"diffrax": "scipy", "jax": "numpy"}
+_METHOD_BACKENDS = {"scipy": "numpy", "diffrax": "jax"}  # a method's counterpart of a flow's backend
+_WITHOUT_JAX = {"diffrax": "scipy", "jax": "numpy"}
 _SHARED_DRAWS = (
     "A function of this sweep holds a random generator, which each worker process and each resumed call starts from "
     "the same state, so some members may share their draws. For independent draws, run it whole and without executor=."
@@ -78,7 +83,7 @@ def sweep(
         rtol: As for `solve`.
         atol: As for `solve`.
         max_step: As for `solve`.
-        progress: Called with the share of the members that are done.
+        progress: Called with the fraction of the members that are done.
 
     Example:
         >>> import discretizations as dz
@@ -92,19 +97,19 @@ def sweep(
     require_problem(problem)
     settings = Settings(backend=backend, solver=solver, rtol=rtol, atol=atol, max_step=max_step)
     points = checked_grid(grid, base, Layout(problem.x0))
-    clock = _checked_clock(base, t, steps, every, keep, points.size, problem.n)
+    clock = _checked_samples(base, t, steps, every, keep, points.size, problem.n)
     job = Job(base=base, problem=problem, grid=points, clock=clock, settings=settings, keep=keep)
     folder = None if store is None else Path(store).expanduser()
     chosen = _backend_for(job)
     if backend == "auto" and solver is None and not may_compile(executor):
-        chosen = _UNCOMPILED.get(chosen, chosen)
+        chosen = _WITHOUT_JAX.get(chosen, chosen)
     return _run(replace(job, backend=chosen), executor, folder, progress)
 
 
-def _checked_clock(
+def _checked_samples(
     base: Swept, t: ArrayLike | None, steps: int | None, every: int, keep: str, members: int, n: int
 ) -> Array | Indices:
-    """The steps or the times that are kept, once it is known that there is room for them."""
+    """The steps or the times that are kept, after checking that the result will fit the limit on memory."""
     every = whole_number("every", every, least=1)
     if isinstance(base, dz.Method) and steps is not None and t is None:
         times, last = None, checked_steps(steps)
@@ -119,13 +124,13 @@ def _checked_clock(
 
 
 def _backend_for(job: Job) -> str:
-    """One backend for the whole sweep, since compiling may pay for many members where it would not for one."""
-    dynamics, problem, asked = job.typical(), prepare(job.problem), job.settings
+    """One backend for the whole sweep, since compiling may be worthwhile for many members though not for one."""
+    dynamics, problem, asked = job.central_member(), prepare(job.problem), job.settings
     if isinstance(dynamics, Flow):
         require_deterministic(problem.objective())
         system = System(dynamics, problem.objective_for(dynamics), problem.capabilities(dynamics))
         return choose_backend(system, problem, job.clock[-1], asked.backend, asked.solver, job.grid.size).backend
-    steps, loop = int(job.clock[-1]), _LOOPS.get(asked.backend, asked.backend)
+    steps, loop = int(job.clock[-1]), _METHOD_BACKENDS.get(asked.backend, asked.backend)
     simulation = MethodSimulation(dynamics, problem, steps, backend=loop, every=max(steps, 1))
     return simulation.choose_backend(job.grid.size * steps)
 
@@ -134,28 +139,28 @@ def _run(job: Job, executor: Any, folder: Path | None, progress: Progress | None
     store = None if folder is None else Store(folder, job)
     if store is not None:
         job = replace(job, backend=store.backend)
-    gathering = SweepBuilder(job)
+    builder = SweepBuilder(job)
 
-    def gather(chunk: Chunk) -> None:
-        gathering.add(chunk)
+    def collect(chunk: Chunk) -> None:
+        builder.add(chunk)
         if progress is not None:
-            progress(gathering.share)
+            progress(builder.fraction_done)
 
     for chunk in [] if store is None else store.chunks():
-        gather(chunk)
-    notes, missing = [] if store is None else store.notes, gathering.missing
+        collect(chunk)
+    notes, missing = [] if store is None else store.notes, builder.missing
     is_split = len(missing) < job.grid.size or not isinstance(executor, ThreadPoolExecutor | None)
     if len(missing) and is_split and job.inspection.generators:
         notes.append(warn(_SHARED_DRAWS))
-    with closing(_computed(job, job.chunks(missing), executor)) as chunks:
+    with closing(_compute_chunks(job, job.chunks(missing), executor)) as chunks:
         for chunk in chunks:
             if store is not None:
                 store.add(chunk)
-            gather(chunk)
-    return gathering.finish(notes)
+            collect(chunk)
+    return builder.finish(notes)
 
 
-def _computed(job: Job, chunks: list[Indices], executor: Any) -> Generator[Chunk, None, None]:
+def _compute_chunks(job: Job, chunks: list[Indices], executor: Any) -> Generator[Chunk, None, None]:
     if not chunks:
         return
     if executor is None:

@@ -1,7 +1,9 @@
-"""The key by which a store, or a worker, recognises a sweep.
+"""The key by which a store, or a worker, recognises a sweep. It has three parts.
 
-A digest sees code and the values that it captures. Probes also see what lies beyond those, such as a file that a
-function reads, or a precision that differs in another process.
+- The settings are plain values, such as the tolerances.
+- The digests are hashes of the data, of the user's code and of the values that the code captures.
+- The probes are checksums of what the functions return at one fixed point. They detect what a digest cannot, such as
+  a file that a function reads, or another floating-point precision in a worker.
 """
 
 import hashlib
@@ -22,10 +24,10 @@ from discretizations.core.state import StateSpec
 from nsa_ode.flows import Flow
 from nsa_ode.studies.sweep.job import Job, Swept
 
-# Stores on disk hold probes that were taken at these places, so none of them may change.
+# Stores on disk hold probes that were taken with these constants, so none of them may change.
 _SEED = 0
-_NUDGE = 0.01  # away from the start, where terms may vanish
-_FAR = 100  # times the point, to reach a constraint
+_OFFSET = 0.01  # away from the start, where terms may vanish
+_FAR_SCALE = 100  # times the point, to reach a constraint
 _STEP = 3  # a k at which momentum has begun
 _TIME = 0.7  # after the flow's start, which may be singular
 
@@ -33,17 +35,17 @@ _TIME = 0.7  # after the flow's start, which may be singular
 PROBE_RTOL = 1e-10
 
 Outputs: TypeAlias = list[Any]  # numbers and arrays, as a user's hooks return them
-Probes: TypeAlias = dict[str, list[list[float]] | None]  # as JSON keeps them; None where nothing can be learnt
+Probes: TypeAlias = dict[str, list[list[float]] | None]  # JSON values; None for a probe that failed or varied
 
 DYNAMICS = "flow or method"
-KeySettings = dict[str, Any]  # by the words that a refusal uses, each as JSON keeps it
+KeySettings = dict[str, Any]  # JSON values, under the names that an error message uses
 
 
 class Checksum(NamedTuple):
-    """An array as two sums, with irregular weights."""
+    """An array a as Σ wᵢaᵢ and Σ |wᵢaᵢ|, with pseudo-random weights wᵢ in [1, 2)."""
 
     signed: float
-    size: float
+    absolute: float
 
 
 class Prober:
@@ -51,23 +53,23 @@ class Prober:
 
     def __init__(self, dynamics: Swept, problem: SolverObjective) -> None:
         self.dynamics, self.problem = dynamics, problem
-        self._draws = np.random.default_rng(_SEED)
-        self._x = problem.x0 + _NUDGE * (1 + abs(problem.x0)) * self._draws.uniform(size=problem.x0.size)
+        self._rng = np.random.default_rng(_SEED)
+        self._x = problem.x0 + _OFFSET * (1 + abs(problem.x0)) * self._rng.uniform(size=problem.x0.size)
 
-    def read(self, probe: Callable[["Prober"], Outputs]) -> list[Checksum]:
-        """The values of one of the probes below. The weights go on from those of the call before."""
-        readings = []
+    def checksums(self, probe: Callable[["Prober"], Outputs]) -> list[Checksum]:
+        """Evaluate one of the probes below. The weights come from one random stream, so the order of calls matters."""
+        checksums = []
         with np.errstate(all="ignore"), float64_if_loaded():
             for value in probe(self):
-                weighted = self._draws.uniform(1, 2, np.shape(value)) * np.asarray(value, dtype=float)
-                signed, size = np.nan_to_num([weighted.sum(), abs(weighted).sum()]).tolist()
-                readings.append(Checksum(signed, size))
-        return readings
+                weighted = self._rng.uniform(1, 2, np.shape(value)) * np.asarray(value, dtype=float)
+                signed, absolute = np.nan_to_num([weighted.sum(), abs(weighted).sum()]).tolist()
+                checksums.append(Checksum(signed, absolute))
+        return checksums
 
     def objective(self) -> Outputs:
         problem, x = self.problem, self._x
-        pushed = [problem.penalty_prox(sign * _FAR * x, 1.0) for sign in (1, -1)]
-        return [problem.smooth.value(x), problem.grad(x), *pushed]
+        projected = [problem.penalty_prox(sign * _FAR_SCALE * x, 1.0) for sign in (1, -1)]
+        return [problem.smooth.value(x), problem.grad(x), *projected]
 
     def rule(self) -> Outputs:
         """A method's next state, or a flow's field and the state that it was taken at."""
@@ -94,7 +96,7 @@ class Prober:
 
     def _flat_state(self, flow: Flow) -> Array:
         start: Array = np.asarray(self._spec(flow).flat(flow.initial_state(self.problem)), dtype=float)
-        return start + _NUDGE
+        return start + _OFFSET
 
     def _field(self, flow: Flow) -> Array:
         spec = self._spec(flow)
@@ -122,24 +124,25 @@ def _has_irreversible_state(job: Job) -> bool:
     found = job.inspection
     if found.generators or "random" in found.names:
         return True
-    return any(isinstance(held, Iterator) or hasattr(type(held), "detach") for held in found.objects)
+    return any(isinstance(captured, Iterator) or hasattr(type(captured), "detach") for captured in found.objects)
 
 
 def different_probes(ours: Probes, theirs: Probes) -> list[str]:
     """The names of the probes that both sides could take, and that disagree."""
-    comparable = (name for name, readings in ours.items() if readings is not None and theirs.get(name) is not None)
+    comparable = (name for name, checksums in ours.items() if checksums is not None and theirs.get(name) is not None)
     return [name for name in comparable if not _agree(ours[name], theirs[name])]
 
 
 def evaluate_probes(job: Job) -> Probes:
-    """One reading of each probe."""
+    """Evaluate each probe once."""
     found: Probes = {}
     probes = {"the problem": Prober.objective, "the step or the field": Prober.rule, "the energy": Prober.energy}
-    dynamics = job.typical() if job.is_pure else job.base  # a member that ends its process must not end this one
+    # An impure member might crash its process, which must be a worker and not this one.
+    dynamics = job.central_member() if job.is_pure else job.base
     for name, probe in probes.items():
         prober = Prober(dynamics, job.problem.objective())
         try:
-            found[name] = [list(reading) for reading in prober.read(probe)]
+            found[name] = [list(checksum) for checksum in prober.checksums(probe)]
         except Exception:  # a hook need not be defined at a point that no run visits
             found[name] = None
     return found
@@ -150,7 +153,7 @@ def _agree(ours: Sequence[Sequence[float]] | None, theirs: Sequence[Sequence[flo
         return False
     for one, other in zip(ours, theirs, strict=True):
         mine, yours = Checksum(*one), Checksum(*other)
-        if max(abs(mine.signed - yours.signed), abs(mine.size - yours.size)) > PROBE_RTOL * mine.size:
+        if max(abs(mine.signed - yours.signed), abs(mine.absolute - yours.absolute)) > PROBE_RTOL * mine.absolute:
             return False
     return True
 
@@ -169,7 +172,7 @@ class CacheKey:
         return cls(settings_of(job), digests, probes_of(job))
 
     def differences(self, stored: "CacheKey", base: Swept) -> list[str]:
-        """In what this sweep, of `base`, differs from a stored one."""
+        """The names of what differs between this sweep, of `base`, and a stored one."""
         names = different_settings(self.settings, stored.settings, base)
         names += different_digests(self.digests, stored.digests)
         return names or different_probes(self.probes, stored.probes)
@@ -192,7 +195,7 @@ def settings_of(job: Job) -> KeySettings:
 
 
 def different_settings(ours: KeySettings, stored: KeySettings, base: Swept) -> list[str]:
-    """The names of those that differ. A parameter that came after the store was written had its default there."""
+    """The names of those that differ. A parameter that the store lacks counts as having had its default."""
     stored_name, stored_parameters = stored[DYNAMICS]
     _, our_parameters = ours[DYNAMICS]
     defaults = {
@@ -207,13 +210,13 @@ def different_settings(ours: KeySettings, stored: KeySettings, base: Swept) -> l
 def digests_of(job: Job) -> dict[str, str]:
     """Digests of the problem, and of all that the flow or the method holds beside its plain parameters."""
     plain = {name for name in _plain_parameters(job) if isinstance(getattr(job.base, name, None), int | float | str)}
-    held = {
+    captured = {
         name: value
         for name, value in sorted(vars(job.base).items())
         if name not in plain and name not in job.grid.axes and value is not None
     }
     digests = {f"the problem's {part}": digest for part, digest in job.problem.digests().items()}
-    return digests | {"a function or what it holds": fingerprint([type(job.base), held])}
+    return digests | {"a function or what it holds": fingerprint([type(job.base), captured])}
 
 
 def different_digests(ours: dict[str, str], theirs: dict[str, str]) -> list[str]:
@@ -225,5 +228,5 @@ def _plain_parameters(job: Job) -> dict[str, Any]:
 
 
 def _digest(values: Array) -> str:
-    """As the stores of every release have it."""
+    """SHA-256 of the values as doubles. Stores hold these, so it must not change."""
     return hashlib.sha256(np.ascontiguousarray(values, dtype=float).tobytes()).hexdigest()

@@ -1,4 +1,7 @@
-"""Where the chunks of a sweep run: on threads, on processes or on a Dask cluster."""
+"""Where the chunks of a sweep run: on threads, on processes or on a Dask cluster.
+
+`workers_of` adapts the user's executor. Without one, `run_locally` uses all cores if that is safe and worthwhile.
+"""
 
 import multiprocessing
 import os
@@ -16,19 +19,20 @@ import numpy as np
 
 from discretizations.core.arrays import Indices
 from discretizations.core.errors import InputError, RunError
+from discretizations.core.snapshot import Snapshot
 from nsa_ode.studies.sweep.cache_key import evaluate_probes
 from nsa_ode.studies.sweep.job import COMPILED, Chunk, Job
 from nsa_ode.studies.sweep.serialization import SerializedJob, run_in_worker, serialize
 
-_QUEUED = 2  # chunks out for each thread, so that the next is at hand when one ends
-_BACKLOG = 16  # more on a cluster: one that adapts its size starts workers only for tasks that wait
+_CHUNKS_PER_THREAD = 2  # submitted at a time, so that the next is ready when one ends
+_CLUSTER_BACKLOG = 16  # extra chunks, since an adaptive cluster starts workers only for queued tasks
 _KILLED = "Its worker died while it ran alone, so it crashes the process or takes too much memory."
 
-_LEAVE_PYTHON = (*COMPILED, "exact")  # backends that release the interpreter's lock, so that threads are enough
+_RELEASE_THE_GIL = (*COMPILED, "exact")  # for these backends threads are enough
 _WORTH_STARTING = 1.5  # seconds of work left, against about half a second for each process to start
 _WORTH_SENDING = 0.1  # the same, for processes that an earlier sweep has started
 _IDLE_SECONDS = 20.0  # for which processes wait for another sweep before they exit
-_WATCH_SECONDS = 0.5  # between a worker's looks at whether its parent lives
+_POLL_SECONDS = 0.5  # between a worker's checks that its parent is alive
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -40,22 +44,22 @@ def cores() -> int:
 
 
 class Workers:
-    """Something that runs the chunks of one job."""
+    """The base class of what runs the chunks of one job. A subclass says how to submit a chunk."""
 
     def capacity(self) -> int:
-        """How many chunks should be out at a time."""
+        """How many chunks should be in flight at a time."""
         raise NotImplementedError
 
     def submit(self, members: Indices, with_job: bool) -> Future[Any]:
         """A future of the chunk, or of None if the worker needs the job sent with it."""
         raise NotImplementedError
 
-    def survives(self, error: BaseException) -> bool:
+    def is_worker_death(self, error: BaseException) -> bool:
         """Whether this error says that a worker died, and that another will take its place."""
         return False
 
     def run(self, chunks: Sequence[Indices]) -> Iterator[Chunk]:
-        """Finish the chunks. A dead worker takes bystanders with it, so its members are then tried one by one."""
+        """Compute the chunks. Members that were lost with a worker are retried one by one, to find the culprit."""
         suspects: list[int] = []
         yield from self._as_completed(chunks, suspects)
         for member in suspects:
@@ -65,17 +69,17 @@ class Workers:
                 yield Chunk(alone, failures={member: _KILLED}, retryable_failures={member})
 
     def _as_completed(self, chunks: Sequence[Indices], lost: list[int]) -> Iterator[Chunk]:
-        """Only a few chunks are out at a time, so that memory does not grow with the sweep."""
-        waiting = list(reversed(chunks))
+        """Only a few chunks are in flight at a time, so that memory does not grow with the sweep."""
+        pending = list(reversed(chunks))
         running: dict[Future[Any], Indices] = {}
         try:
-            while waiting or running:
-                for _ in range(min(self.capacity() - len(running), len(waiting))):
-                    members = waiting.pop()
+            while pending or running:
+                for _ in range(min(self.capacity() - len(running), len(pending))):
+                    members = pending.pop()
                     running[self.submit(members, with_job=False)] = members
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     members, error = running.pop(future), future.exception()
-                    if error is not None and self.survives(error):
+                    if error is not None and self.is_worker_death(error):
                         lost.extend(members.tolist())
                     elif (chunk := future.result()) is None:
                         running[self.submit(members, with_job=True)] = members
@@ -95,49 +99,49 @@ class ThreadWorkers(Workers):
         self._job, self._executor = job, executor
 
     def capacity(self) -> int:
-        return _QUEUED * _size_of(self._executor)
+        return _CHUNKS_PER_THREAD * _worker_count(self._executor)
 
     def submit(self, members: Indices, with_job: bool) -> Future[Any]:
         return self._executor.submit(self._job.run, members)
 
 
 class ProcessWorkers(Workers):
-    """A plain executor cannot address a worker, so the job goes only with a chunk that came back for want of it."""
+    """A plain executor cannot address a worker. So a chunk is sent without the job, and again with it if need be."""
 
-    def __init__(self, parcel: SerializedJob, executor: Any) -> None:
-        self._parcel, self._executor = parcel, executor
+    def __init__(self, serialized: SerializedJob, executor: Any) -> None:
+        self._serialized, self._executor = serialized, executor
 
     def capacity(self) -> int:
-        return _size_of(self._executor)  # with a longer queue, one worker would send back several
+        return _worker_count(self._executor)  # with a longer queue, one worker would ask for the job repeatedly
 
     def submit(self, members: Indices, with_job: bool) -> Future[Any]:
-        parcel = self._parcel if with_job else self._parcel._replace(content=None)
-        future: Future[Any] = self._executor.submit(run_in_worker, *parcel, members)
+        serialized = self._serialized if with_job else self._serialized._replace(content=None)
+        future: Future[Any] = self._executor.submit(run_in_worker, *serialized, members)
         return future
 
 
 class DaskWorkers(Workers):
-    """The job is the result of a task. Unlike scattered data, that needs no live worker and outlasts them all."""
+    """The job is sent as a task. Unlike `Client.scatter`, that works with no live worker and survives their loss."""
 
-    def __init__(self, parcel: SerializedJob, client: Any) -> None:
-        self._parcel, self._client = parcel, client
+    def __init__(self, serialized: SerializedJob, client: Any) -> None:
+        self._serialized, self._client = serialized, client
         self._executor = client.get_executor(pure=False)
         self._content: Any = None
 
     def capacity(self) -> int:
         threads: int = sum(self._client.nthreads().values())
-        return _QUEUED * threads + _BACKLOG
+        return _CHUNKS_PER_THREAD * threads + _CLUSTER_BACKLOG
 
     def submit(self, members: Indices, with_job: bool) -> Future[Any]:
         if self._content is None or self._content.status in ("error", "cancelled"):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")  # it is sent once, and on purpose
-                self._content = self._client.submit(bytes, self._parcel.content, pure=False)
-        key, version = self._parcel.key, self._parcel.version
-        future: Future[Any] = self._executor.submit(_by_value(), key, version, self._content, members)
+                self._content = self._client.submit(bytes, self._serialized.content, pure=False)
+        key, version = self._serialized.key, self._serialized.version
+        future: Future[Any] = self._executor.submit(_task_pickled_by_value(), key, version, self._content, members)
         return future
 
-    def survives(self, error: BaseException) -> bool:
+    def is_worker_death(self, error: BaseException) -> bool:
         from distributed import KilledWorker
 
         return isinstance(error, KilledWorker)
@@ -147,12 +151,13 @@ class DaskWorkers(Workers):
             yield from super().run(chunks)
         except ImportError as error:
             raise InputError(
-                f"A worker lacks nsa-ode {self._parcel.version} ({error}). Install the same version on every worker."
+                f"A worker lacks nsa-ode {self._serialized.version} ({error}). "
+                "Install the same version on every worker."
             ) from None
 
 
-def _by_value() -> Callable[..., Any]:
-    """`run_in_worker` as a local function, which travels as code. A worker that lacks it can then say so."""
+def _task_pickled_by_value() -> Callable[..., Any]:
+    """`run_in_worker` as a local function, so that a worker without nsa-ode unpickles it and raises ImportError."""
 
     def sweep_chunk(*arguments: Any) -> Any:
         from nsa_ode.studies.sweep.serialization import run_in_worker
@@ -192,22 +197,24 @@ def workers_of(executor: Any, job: Job) -> Workers:
     return ProcessWorkers(serialize(job), executor)
 
 
-def _size_of(executor: object) -> int:
+def _worker_count(executor: object) -> int:
     return int(getattr(executor, "_max_workers", None) or cores())
 
 
 def _uses_jax(job: Job) -> bool:
-    """A function that uses JAX hands it our NumPy arrays, so it fails where that is forbidden."""
+    """Detected by forbidding transfers to JAX's device: a function that passes it our NumPy arrays then fails."""
     if "jax" not in sys.modules:
         return False
     if job.backend in COMPILED:
         return True
-    with sys.modules["jax"].transfer_guard("disallow_explicit"):
-        forbidden = evaluate_probes(job)
-    return any(forbidden[name] is None and readings is not None for name, readings in evaluate_probes(job).items())
+    with Snapshot([job.base, job.problem]):
+        with sys.modules["jax"].transfer_guard("disallow_explicit"):
+            forbidden = evaluate_probes(job)
+        allowed = evaluate_probes(job)
+    return any(forbidden[name] is None and allowed[name] is not None for name in allowed)
 
 
-def _end_with_parent(parent_id: int) -> None:
+def _exit_with_parent(parent_id: int) -> None:
     """Run in each worker. A parent that is killed cannot stop its workers, so they must notice for themselves."""
 
     def watch() -> None:
@@ -218,31 +225,26 @@ def _end_with_parent(parent_id: int) -> None:
             parent.join()
         else:
             while os.getppid() == parent_id:
-                time.sleep(_WATCH_SECONDS)
+                time.sleep(_POLL_SECONDS)
         os._exit(1)  # the main thread may be in the middle of a long solve
 
     threading.Thread(target=watch, daemon=True).start()
 
 
 class LokyWorkers(ProcessWorkers):
-    """A pool by loky. The standard library's would run the user's script again, or hang JAX by forking."""
+    """A process pool from loky. The standard library's would rerun the user's script, or hang JAX by forking."""
 
     _pools: ClassVar[dict[int, Any]] = {}  # by the process that made each, since a forked child cannot use it
-    _last_used = -float("inf")
 
-    def __init__(self, parcel: SerializedJob) -> None:
-        super().__init__(parcel, self._pools.get(os.getpid()) or self._new_pool())
-
-    @classmethod
-    def are_running(cls) -> bool:
-        return time.monotonic() - cls._last_used < _IDLE_SECONDS
+    def __init__(self, serialized: SerializedJob) -> None:
+        super().__init__(serialized, self._pools.get(os.getpid()) or self._new_pool())
 
     @classmethod
     def _new_pool(cls) -> Any:
         from loky import ProcessPoolExecutor
 
         cls._pools[os.getpid()] = ProcessPoolExecutor(
-            cores(), timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_end_with_parent, initargs=(os.getpid(),)
+            cores(), timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_exit_with_parent, initargs=(os.getpid(),)
         )
         return cls._pools[os.getpid()]
 
@@ -250,19 +252,19 @@ class LokyWorkers(ProcessWorkers):
         return super().capacity() + 1  # one in the queue, so that a worker need not wait for us
 
     def submit(self, members: Indices, with_job: bool) -> Future[Any]:
-        LokyWorkers._last_used = time.monotonic()
+        _recent_work.add(_WORTH_STARTING)  # the pool is running, so later sweeps need not pay to start it
         try:
             return super().submit(members, with_job)
         except BrokenExecutor:
             self._executor = self._new_pool()
             return super().submit(members, with_job)
 
-    def survives(self, error: BaseException) -> bool:
+    def is_worker_death(self, error: BaseException) -> bool:
         return isinstance(error, BrokenExecutor)
 
 
 class RecentWork:
-    """The time that chunks have taken in this process, since the last pause that processes would not have outlived."""
+    """The seconds of work since the last pause long enough for idle processes to exit."""
 
     def __init__(self) -> None:
         self._seconds, self._last_added = 0.0, -float("inf")
@@ -279,43 +281,47 @@ _recent_work = RecentWork()
 
 def run_locally(job: Job, chunks: Sequence[Indices]) -> Iterator[Chunk]:
     """The first chunk runs here, and so compiles or imports whatever the rest will share."""
-    waiting = deque(chunks)
-    yield job.run(waiting.popleft())
+    pending = deque(chunks)
+    yield job.run(pending.popleft())
     # A function that draws random numbers or counts its calls must see all of them, in order and in this process.
-    if waiting and job.is_pure:
-        if job.backend in _LEAVE_PYTHON:
+    if pending and job.is_pure:
+        if job.backend in _RELEASE_THE_GIL:
             with ThreadPoolExecutor(cores()) as threads:
-                yield from ThreadWorkers(job, threads).run(waiting)
+                yield from ThreadWorkers(job, threads).run(pending)
             return
         if not multiprocessing.current_process().daemon:  # such as a Pool's worker, which may have no children
-            yield from _until_processes_pay(job, waiting)
-            yield from _on_processes(job, waiting)
-    while waiting:
-        yield job.run(waiting.popleft())
+            yield from _until_processes_are_worthwhile(job, pending)
+            yield from _on_processes(job, pending)
+    while pending:
+        yield job.run(pending.popleft())
 
 
-def _until_processes_pay(job: Job, waiting: deque[Indices]) -> Iterator[Chunk]:
-    """Recent sweeps count toward the price of starting, or a series of short ones would stay on one core for ever."""
-    price = 0.0 if LokyWorkers.are_running() else _WORTH_STARTING - _recent_work.seconds()
-    while waiting:
+def _until_processes_are_worthwhile(job: Job, pending: deque[Indices]) -> Iterator[Chunk]:
+    """Run chunks here until the estimated work left exceeds the cost of moving to processes.
+
+    Recent sweeps count toward the cost of starting them, as in the break-even rule for ski rental. Otherwise a series
+    of short sweeps would stay on one core for ever.
+    """
+    threshold = max(_WORTH_SENDING, _WORTH_STARTING - _recent_work.seconds())
+    while pending:
         began = time.perf_counter()
-        chunk = job.run(waiting.popleft())
+        chunk = job.run(pending.popleft())
         seconds = time.perf_counter() - began
         _recent_work.add(seconds)
         yield chunk
-        if seconds * len(waiting) > max(price, _WORTH_SENDING):
+        if seconds * len(pending) > threshold:
             return
 
 
-def _on_processes(job: Job, waiting: deque[Indices]) -> Iterator[Chunk]:
-    """Finish what is waiting, or leave it there if the job cannot travel or arrives changed."""
-    if len(waiting) < 2 or cores() == 1:
+def _on_processes(job: Job, pending: deque[Indices]) -> Iterator[Chunk]:
+    """Compute the pending chunks, or leave them pending if the job cannot be pickled or differs in a worker."""
+    if len(pending) < 2 or cores() == 1:
         return
     done: set[int] = set()
     with suppress(InputError):
-        for chunk in LokyWorkers(serialize(job)).run(waiting):
+        for chunk in LokyWorkers(serialize(job)).run(pending):
             done.update(chunk.members.tolist())
             yield chunk
-    unfinished = [members for members in waiting if not done.issuperset(members.tolist())]
-    waiting.clear()
-    waiting.extend(unfinished)
+    unfinished = [members for members in pending if not done.issuperset(members.tolist())]
+    pending.clear()
+    pending.extend(unfinished)

@@ -1,4 +1,4 @@
-"""The grid of a sweep. A member is one point of it, known by its place in the flattened grid."""
+"""The grid of a sweep. A member is one point of it, identified by its index in the flattened grid."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from discretizations.core.errors import InputError, unknown
 from discretizations.core.layout import Layout, real_array
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_SWEEP_MEMBERS, require_at_most
 
-START_AXIS = "x0"  # the one axis that is no parameter
+START_AXIS = "x0"  # the only axis that is not a parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +30,23 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def places(self, member: int) -> list[int]:
+    def indices(self, member: int) -> list[int]:
         """The member's index along each axis."""
         return [int(index) for index in np.unravel_index(member, self.shape)]
 
     def parameters(self, member: int) -> dict[str, float]:
-        along = zip(self.axes.items(), self.places(member), strict=True)
+        along = zip(self.axes.items(), self.indices(member), strict=True)
         return {name: float(values[index]) for (name, values), index in along if name != START_AXIS}
 
     def start(self, member: int) -> Array | None:
         """The member's own start, if the grid has such an axis."""
         if START_AXIS not in self.axes:
             return None
-        start: Array = self.axes[START_AXIS][self.places(member)[list(self.axes).index(START_AXIS)]]
+        start: Array = self.axes[START_AXIS][self.indices(member)[list(self.axes).index(START_AXIS)]]
         return start
 
     def coordinates(self, clock: str) -> dict[str, Array]:
-        """The axes as a result names them: starts are counted, and a parameter makes way for the clock's name."""
+        """The result's axes. Starts are numbered, and a parameter named like `clock` (t or k) gets an underscore."""
         coordinates: dict[str, Any] = {}
         for name, values in self.axes.items():
             label = name
@@ -58,7 +58,7 @@ class Grid:
 
 
 def checked_grid(grid: Mapping[str, Sequence[Any]], base: Dynamics, layout: Layout) -> Grid:
-    """The user's grid over the parameters of `base`, and over starts of this layout."""
+    """Validate the user's grid. Its keys are parameters of `base`, or "x0" for starts of this layout."""
     if not isinstance(grid, Mapping) or not grid:
         raise InputError("grid must map names to values, as in grid={'p': [2, 3, 5]}.")
     known = [*base.parameters(), START_AXIS]

@@ -29,14 +29,14 @@ Swept: TypeAlias = Flow | dz.Method
 QUANTITIES = ("value", "gap", "floor", "grad_norm", "energy", "bound", "x", "t")
 COMPILED = ("diffrax", "jax")  # the backends whose members share one compilation
 
-_LEAST_CHUNKS = 32  # enough to keep several workers busy to the end
-_MOST_MEMBERS = 64  # in a chunk: enough to hide the cost of sending it, and little to lose in a crash
-_MOST_NUMBERS = 2**21  # in a chunk: 16 MB, since several are on their way at once
+_MIN_CHUNKS = 32  # enough to keep several workers busy to the end
+_MAX_CHUNK_MEMBERS = 64  # enough to hide the cost of sending it, and little to lose in a crash
+_MAX_CHUNK_NUMBERS = 2**21  # 16 MB, since several chunks are in memory at once
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Each array has a row for each member, which is NaN from where the member stopped.
+    """Some members that were computed together. Each array has a row for each, which is NaN from where it stopped.
 
     `failures` has the cause for each member that failed. `retryable_failures` are those that may succeed on another
     attempt: memory ran out, a worker died, or the user's function raised an error.
@@ -48,14 +48,14 @@ class Chunk:
     notes: list[str] = field(default_factory=list)
     retryable_failures: set[int] = field(default_factory=set)
 
-    def settled(self) -> "Chunk":
-        """The members that would come out the same again, and so are worth keeping."""
+    def without_retryable(self) -> "Chunk":
+        """The members whose outcome is deterministic, which are the ones worth storing."""
         kept = ~np.isin(self.members, list(self.retryable_failures))
         arrays = {name: values[kept] for name, values in self.arrays.items()}
         failures = {member: cause for member, cause in self.failures.items() if member not in self.retryable_failures}
         return Chunk(self.members[kept], arrays, failures, self.notes)
 
-    def seal(self, store: str) -> str:
+    def checksum_for(self, store: str) -> str:
         """A checksum of all that the chunk holds, and of the store that it was computed for."""
         checksum = hashlib.sha256(json.dumps([store, self.members.tolist(), self.failures, self.notes]).encode())
         for name, values in sorted(self.arrays.items()):
@@ -89,26 +89,29 @@ class Job:
 
     @property
     def inspection(self) -> Inspection:
-        """What the code of the job's functions shows."""
+        """What the job's functions capture. Not cached: it holds whole modules, which must not be pickled."""
         return inspected([self.base, self.problem], with_data=False)
 
-    def typical(self) -> Swept:
-        """The member in the middle of the grid, which owes nothing to the values of `base` that the grid replaces."""
+    def central_member(self) -> Swept:
+        """The member in the middle of the grid. Unlike `base`, it does not depend on values that the grid replaces."""
         middle = np.ravel_multi_index([length // 2 for length in self.grid.shape], self.grid.shape)
         try:
-            return self._with(self.grid.parameters(int(middle)))
+            return self._with_parameters(self.grid.parameters(int(middle)))
         except Exception:  # that member will be listed as failed
             return self.base
 
     def chunks(self, wanted: Indices) -> list[Indices]:
-        """Members of like cost together and the dearest first, so that no core is left with a long one at the end."""
+        """Split the members into chunks, the most expensive first, so that the cores finish at about the same time.
+
+        This is longest-processing-time-first scheduling, with stiffness as the estimate of cost.
+        """
         if not len(wanted):
             return []
-        dearest_first = wanted[np.argsort(-self._stiffness()[wanted], kind="stable")]
+        stiffest_first = wanted[np.argsort(-self._stiffness()[wanted], kind="stable")]
         per_sample = SCALARS_PER_SAMPLE + (0 if self.keep == "scalars" else self.problem.n)
-        fitting = _MOST_NUMBERS // (len(self.clock) * per_sample)
-        size = max(min(len(wanted) // _LEAST_CHUNKS, _MOST_MEMBERS, fitting), 1)
-        return np.split(dearest_first, range(size, len(wanted), size))
+        fitting = _MAX_CHUNK_NUMBERS // (len(self.clock) * per_sample)
+        size = max(min(len(wanted) // _MIN_CHUNKS, _MAX_CHUNK_MEMBERS, fitting), 1)
+        return np.split(stiffest_first, range(size, len(wanted), size))
 
     def run(self, members: Indices) -> Chunk:
         """Compute these members. One that fails is listed with its cause, and the rest finish."""
@@ -130,16 +133,16 @@ class Job:
                 self._record(chunk, row, result)
         return chunk
 
-    def _with(self, parameters: dict[str, float]) -> Swept:
-        """`base` with other parameters. A whole number stays an int where `base` has one, since it may count."""
+    def _with_parameters(self, parameters: dict[str, float]) -> Swept:
+        """`base` with other parameters. An int of `base` stays an int if it can, since it may be a count."""
         changes = {}
         for name, value in parameters.items():
-            counts = isinstance(getattr(self.base, name), int) and value.is_integer()
-            changes[name] = int(value) if counts else value
+            is_integer = isinstance(getattr(self.base, name), int) and value.is_integer()
+            changes[name] = int(value) if is_integer else value
         return replace(self.base, **changes)  # type: ignore[arg-type]
 
     def _stiffness(self) -> Array:
-        """An estimate for each member, as the sum of what each of its parameters does alone."""
+        """An estimate for each member: the sum of the stiffnesses found by varying one parameter at a time."""
         total = np.zeros(self.grid.shape)
         for axis, (name, values) in enumerate(self.grid.axes.items()):
             if name != START_AXIS:
@@ -149,13 +152,13 @@ class Job:
 
     def _stiffness_at(self, name: str, value: float) -> float:
         try:
-            member = self._with({name: value})
+            member = self._with_parameters({name: value})
             return float(member.stiffness(self.problem.objective())) if isinstance(member, Flow) else 0.0
         except Exception:  # such a member fails at once
             return 0.0
 
     def _solve(self, member: int) -> Trajectory | dz.Run:
-        dynamics, problem = self._with(self.grid.parameters(member)), self.problem
+        dynamics, problem = self._with_parameters(self.grid.parameters(member)), self.problem
         if (start := self.grid.start(member)) is not None:
             problem = problem.starting_at(problem.objective().layout.restore(start))
         if isinstance(dynamics, dz.Method):

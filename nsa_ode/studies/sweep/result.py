@@ -1,4 +1,4 @@
-"""The result of a sweep, and its gathering from chunks."""
+"""The result of a sweep, and its assembly from chunks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ from nsa_ode.studies.sweep.job import QUANTITIES, Chunk, Job
 if TYPE_CHECKING:
     import xarray
 
-_ROWS = 16  # of the summary, which should fit on a screen
-_MOST_NOTES = 20  # members may each have a note of their own
+_SUMMARY_ROWS = 16  # so that the summary fits on a screen
+_MAX_NOTES = 20  # members may each have a note of their own
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Sweep(Result):
     """`result["gap"]` is an xarray DataArray over the grid and then t, or k for a method.
 
     The same goes for value, floor, grad_norm, energy, bound and x. What a member lacks or did not reach is NaN.
-    An axis x0 counts the `starts`. A parameter that is named like the last axis gets an underscore: `k_` or `t_`.
+    An axis x0 indexes the `starts`. A parameter that is named like the last axis gets an underscore: `k_` or `t_`.
     """
 
     coords: dict[str, Array]
@@ -57,9 +57,9 @@ class Sweep(Result):
     def __getitem__(self, name: str) -> "xarray.DataArray":
         import xarray
 
-        held = [quantity for quantity in QUANTITIES if getattr(self, quantity) is not None]
-        if name not in held:
-            raise unknown("quantity", name, held)
+        available = [quantity for quantity in QUANTITIES if getattr(self, quantity) is not None]
+        if name not in available:
+            raise unknown("quantity", name, available)
         values = getattr(self, name)
         if values.ndim == 1:  # the times that the members of a flow share
             return xarray.DataArray(values, {name: values}, name=name)
@@ -78,18 +78,18 @@ class Sweep(Result):
         failed = [failure.parameters for failure in self.failures]
 
         table = [[*(axis for axis, _ in grid), f"{name} at {clock} = {times[-1]:.4g}"]]
-        for member in np.argsort(final, axis=None, kind="stable")[:_ROWS]:
-            place = np.unravel_index(member, shape)
-            point = {axis: values[i] for (axis, values), i in zip(grid, place, strict=True)}
-            outcome = "failed" if point in failed else digits(float(final[place]), float(floor[place]))
+        for member in np.argsort(final, axis=None, kind="stable")[:_SUMMARY_ROWS]:
+            index = np.unravel_index(member, shape)
+            point = {axis: values[i] for (axis, values), i in zip(grid, index, strict=True)}
+            outcome = "failed" if point in failed else digits(float(final[index]), float(floor[index]))
             table.append([*(f"{value:.6g}" for value in point.values()), outcome])
-        shown = "the lowest first" if final.size <= _ROWS else f"here are the {_ROWS} lowest"
+        shown = "the lowest first" if final.size <= _SUMMARY_ROWS else f"here are the {_SUMMARY_ROWS} lowest"
         count = f"{final.size:,} members ({self.backend}), {len(self.failures)} failed; {shown}"
         return [f"{self.base.name} on {self.problem}", count], table
 
 
 class SweepBuilder:
-    """A result in the making. Chunks arrive in any order, and are written straight into their place."""
+    """Assembles a `Sweep` from chunks, which arrive in any order and are copied straight into the final arrays."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -99,7 +99,7 @@ class SweepBuilder:
         self._notes: set[str] = set()
 
     @property
-    def share(self) -> float:
+    def fraction_done(self) -> float:
         return np.count_nonzero(self._done) / len(self._done)
 
     @property
@@ -128,9 +128,9 @@ class SweepBuilder:
 
         failures = []
         for member, cause in sorted(self._causes.items()):
-            along = zip(coords.items(), grid.places(member), strict=True)
+            along = zip(coords.items(), grid.indices(member), strict=True)
             failures.append(Failure({name: values[index].item() for (name, values), index in along}, cause))
-        notes = [*notes, *sorted(self._notes)[:_MOST_NOTES]]
+        notes = [*notes, *sorted(self._notes)[:_MAX_NOTES]]
         if clock in grid.axes:
             label = list(coords)[list(grid.axes).index(clock)]
             notes.append(f"The axis of the parameter {clock} is called {label}, since {clock} is the clock's.")

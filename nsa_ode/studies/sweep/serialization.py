@@ -1,4 +1,4 @@
-"""A job on its way to another process, and the checks that it is the same job when it arrives."""
+"""Sending a job to another process, and checking that it is the same job when it arrives."""
 
 import pickle
 import threading
@@ -12,12 +12,12 @@ from nsa_ode.problems.user_code import dumps, loads
 from nsa_ode.studies.sweep.cache_key import different_digests, different_probes, digests_of, probes_of
 from nsa_ode.studies.sweep.job import Chunk, Job
 
-_received: dict[str, Job] = {}  # in a worker: the job that it was last sent, with whatever that has compiled
-_receiving = threading.Lock()  # the threads of one worker share it
+_cached_job: dict[str, Job] = {}  # in a worker: the job that it was last sent, with whatever that has compiled
+_cache_lock = threading.Lock()  # the threads of one worker share it
 
 
 class SerializedJob(NamedTuple):
-    """Plain values alone, which a worker of any version can read."""
+    """A pickled job under a unique key. The fields are plain values, so that a worker of any version can read them."""
 
     key: str
     version: str
@@ -37,24 +37,24 @@ def serialize(job: Job) -> SerializedJob:
 
 
 def run_in_worker(key: str, version: str, content: bytes | None, members: Indices) -> Chunk | None:
-    """Run a chunk in a worker. None asks for the parcel's content."""
+    """Run a chunk in a worker. It returns None if the worker lacks the job and `content` is None."""
     if version != nsa_ode.__version__:
         raise InputError(
             f"A worker has nsa-ode {nsa_ode.__version__}, and this process has {version}. "
             "Install the same version on every worker."
         )
-    with _receiving:
-        if key not in _received:
+    with _cache_lock:
+        if key not in _cached_job:
             if content is None:
                 return None
-            _received.clear()
-            _received[key] = _deserialize(**pickle.loads(content))
-        job = _received[key]
+            _cached_job.clear()
+            _cached_job[key] = _deserialize(**pickle.loads(content))
+        job = _cached_job[key]
     return job.run(members)
 
 
 def _deserialize(job: bytes, probes: Any, digests: dict[str, str] | None) -> Job:
-    """A function of a module travels by name, so the worker's copy may have other code or other globals."""
+    """Unpickle and verify a job. A module's function is pickled by name, so its code or globals may differ here."""
     try:
         arrived: Job = loads(job)
     except Exception as error:

@@ -19,7 +19,7 @@ from nsa_ode.studies.sweep.cache_key import CacheKey
 from nsa_ode.studies.sweep.job import Chunk, Job
 
 _INDEX = "sweep.json"
-_LATER_INDEX = "resumed.json"  # in a store of version 0.1, the index of the sweep that took it up
+_RESUMED_INDEX = "resumed.json"  # in a store of version 0.1, the index of the sweep that resumed it
 _CHUNKS = "chunk-*.npz"
 _REMEDY = "Choose another store, or delete this one."
 
@@ -33,36 +33,36 @@ class Store:
     def __init__(self, folder: Path, job: Job) -> None:
         self._folder, self._job = folder, job
         self.notes: list[str] = []
-        holds_chunks = any(folder.glob(_CHUNKS))  # looked at first, since another sweep writes its index before them
+        holds_chunks = any(folder.glob(_CHUNKS))  # checked first, since a concurrent sweep writes the index first
         if folder.is_file() or (holds_chunks and not (folder / _INDEX).exists()):
             raise InputError(f"{folder} is in use, but is not the store of a sweep. Choose another folder.")
-        identity = CacheKey.of(job)
-        ours = {"identity": identity.as_json(), "backend": job.backend, "name": uuid.uuid4().hex}
-        with self._reading():
-            index = _claimed(folder / _INDEX, ours)
-            self._is_released = store_v01.is_v01_index(index)
-            if self._is_released:
-                self._refuse(store_v01.differences(index, job) or self._other_minimum())
-                index = _claimed(folder / _LATER_INDEX, ours | {"backend": index["backend"]})
-            self._refuse(identity.differences(CacheKey(**index["identity"]), job.base))
+        key = CacheKey.of(job)
+        ours = {"identity": key.as_json(), "backend": job.backend, "name": uuid.uuid4().hex}
+        with self._reporting_damage():
+            index = _claim(folder / _INDEX, ours)
+            self._is_v01 = store_v01.is_v01_index(index)
+            if self._is_v01:
+                self._require_no_differences(store_v01.differences(index, job) or self._other_minimum())
+                index = _claim(folder / _RESUMED_INDEX, ours | {"backend": index["backend"]})
+            self._require_no_differences(key.differences(CacheKey(**index["identity"]), job.base))
             self.backend: str = index["backend"]
             self._name: str = index["name"]
-        if self._is_released:
+        if self._is_v01:
             self.notes.append(warn(store_v01.WARNING.format(folder=folder)))
 
     def chunks(self) -> Iterator[Chunk]:
-        """The finished chunks. One that is damaged, or was computed for another store, is passed over."""
-        for chunk, seal in self._files():
-            if seal == chunk.seal(self._name):
+        """The finished chunks. One that is damaged, or was computed for another store, is skipped."""
+        for chunk, checksum in self._files():
+            if checksum == chunk.checksum_for(self._name):
                 yield chunk
-            elif seal is None and self._is_released:
+            elif checksum is None and self._is_v01:
                 yield store_v01.usable_part(chunk, self._job)
 
     def add(self, chunk: Chunk) -> None:
-        settled = chunk.settled()
-        if len(settled.members):
-            with atomically(self._folder / f"chunk-{settled.members[0]:07d}.npz") as scratch:
-                scratch.write_bytes(encode_chunk(settled, self._name))
+        storable = chunk.without_retryable()
+        if len(storable.members):
+            with atomically(self._folder / f"chunk-{storable.members[0]:07d}.npz") as scratch:
+                scratch.write_bytes(encode_chunk(storable, self._name))
 
     def _files(self) -> Iterator[tuple[Chunk, str | None]]:
         for path in sorted(self._folder.glob(_CHUNKS)):
@@ -74,16 +74,16 @@ class Store:
                 yield found
 
     def _other_minimum(self) -> list[str]:
-        unsealed = (chunk for chunk, seal in self._files() if seal is None)
-        return ["the problem's f⋆"] if any(store_v01.has_other_minimum(chunk, self._job) for chunk in unsealed) else []
+        from_v01 = (chunk for chunk, checksum in self._files() if checksum is None)
+        return ["the problem's f⋆"] if any(store_v01.has_other_minimum(chunk, self._job) for chunk in from_v01) else []
 
-    def _refuse(self, differences: list[str]) -> None:
+    def _require_no_differences(self, differences: list[str]) -> None:
         if differences:
             cause = ", ".join(differences)
             raise InputError(f"The store {self._folder} is from a sweep with different settings ({cause}). {_REMEDY}")
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _reporting_damage(self) -> Iterator[None]:
         try:
             yield
         except InputError:
@@ -92,32 +92,32 @@ class Store:
             raise InputError(f"{self._folder / _INDEX} is damaged. {_REMEDY}") from error
 
 
-def _claimed(path: Path, ours: dict[str, Any]) -> dict[str, Any]:
+def _claim(path: Path, ours: dict[str, Any]) -> dict[str, Any]:
     """The index at `path`, which is ours if there was none. Of two sweeps that try at once, just one writes it."""
     if not path.exists():
         text = json.dumps(ours, indent=1)
-        draft = path.with_name(f".{ours['name']}.json")
-        with atomically(draft) as scratch:
+        temporary = path.with_name(f".{ours['name']}.json")
+        with atomically(temporary) as scratch:
             scratch.write_text(text, encoding="utf-8")
         try:
-            os.link(draft, path)  # unlike a rename, this never replaces a file, and shows it whole or not at all
+            os.link(temporary, path)  # atomic as a rename is, but never replaces a file
         except FileExistsError:
             pass
-        except OSError:  # no hard links here: a rival who reads too early is refused, which is safe
+        except OSError:  # no hard links here: a concurrent sweep that reads too early is refused, which is safe
             with suppress(FileExistsError), path.open("x", encoding="utf-8") as file:
                 file.write(text)
         finally:
-            draft.unlink()
+            temporary.unlink()
     index: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
     return index
 
 
 def encode_chunk(chunk: Chunk, store: str) -> bytes:
-    """The chunk as an .npz file, sealed for the store of this name."""
+    """The chunk as an .npz file. Its entry "seal" is a checksum that ties it to the store of this name."""
     entries: dict[str, Any] = {
         "members": chunk.members,
         "remarks": json.dumps([chunk.failures, chunk.notes]),
-        "seal": chunk.seal(store),
+        "seal": chunk.checksum_for(store),
         **chunk.arrays,
     }
     content = io.BytesIO()
@@ -126,21 +126,21 @@ def encode_chunk(chunk: Chunk, store: str) -> bytes:
 
 
 def decode_chunk(content: bytes) -> tuple[Chunk, str | None] | None:
-    """The chunk and its seal, which the first release did not write. None if the file is damaged."""
+    """The chunk and its checksum, which version 0.1 did not write. None if the file is damaged."""
     try:
-        if not _is_whole_archive(content):
+        if not _is_intact_archive(content):
             return None
         with np.load(io.BytesIO(content)) as file:
             arrays = dict(file)
         members = arrays.pop("members")
         failures, notes = json.loads(str(arrays.pop("remarks")))
-        seal = str(arrays.pop("seal")) if "seal" in arrays else None
-        return Chunk(members, arrays, {int(member): cause for member, cause in failures.items()}, notes), seal
+        checksum = str(arrays.pop("seal")) if "seal" in arrays else None
+        return Chunk(members, arrays, {int(member): cause for member, cause in failures.items()}, notes), checksum
     except Exception:  # one flipped bit can raise nearly any error, in zipfile, zlib or NumPy
         return None
 
 
-def _is_whole_archive(content: bytes) -> bool:
+def _is_intact_archive(content: bytes) -> bool:
     """Whether each entry passes its CRC and none is lost, which `zipfile` does not notice by itself."""
     declared = int.from_bytes(content[-12:-10], "little")  # the count of entries, in the record that ends a zip file
     with zipfile.ZipFile(io.BytesIO(content)) as archive:

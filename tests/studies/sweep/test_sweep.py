@@ -17,7 +17,7 @@ import nsa_ode
 from nsa_ode import flows, problems
 
 
-@pytest.mark.parametrize("backend", ["collocation", "scipy", "diffrax"])
+@pytest.mark.parametrize("backend", ["collocation", "scipy", pytest.param("diffrax", marks=pytest.mark.slow)])
 def test_members_equal_single_solves(softmax, backend):
     table = swept(softmax, grid={"p": [3, 5], "beta": [0.1, 0.5]}, backend=backend, rtol=1e-11)
     single = nsa_ode.solve(flows.NSA(p=5, beta=0.1), softmax, T)

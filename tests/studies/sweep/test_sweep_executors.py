@@ -125,27 +125,28 @@ def eager(monkeypatch):
     monkeypatch.setattr(executors, "_WORTH_STARTING", 0)
     monkeypatch.setattr(executors, "_WORTH_SENDING", 0)
     monkeypatch.setattr(executors, "cores", lambda: 2)
+    monkeypatch.setattr(executors, "_recent_work", executors.RecentWork())
 
 
+@pytest.mark.slow
 def test_slow_python_work_moves_to_processes_and_outlasts_one(here, eager):
     killed = []
 
-    def kill_a_worker(share):
-        if share > 0.3 and not killed:
+    def kill_a_worker(fraction):
+        if fraction > 0.3 and not killed:
             killed.append(next(iter(executors.LokyWorkers._pools[os.getpid()]._processes)))
             os.kill(killed[0], signal.SIGKILL)
 
     with computed_members() as computed:
         assert_array_equal(swept(progress=kill_a_worker).x, here.x)
-    assert killed and len(computed) == 2
+    assert killed
+    assert len(computed) == 2
 
 
 def test_a_series_of_short_sweeps_moves_to_processes_unless_it_pauses(here, eager, monkeypatch):
     clock = mock.Mock(perf_counter=itertools.count().__next__)  # by which each chunk takes a second
     clock.monotonic.return_value = 0.0
     monkeypatch.setattr(executors, "time", clock)
-    monkeypatch.setattr(executors, "_recent_work", executors.RecentWork())
-    monkeypatch.setattr(executors.LokyWorkers, "_last_used", -np.inf)
 
     def chunks_here():
         with computed_members() as computed:
@@ -199,6 +200,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask warns of each worker that it loses
+@pytest.mark.slow
 def test_a_cluster_that_starts_empty_and_loses_its_only_worker():
     import dask
     from distributed import Client, LocalCluster
@@ -223,7 +225,8 @@ def test_a_cluster_that_starts_empty_and_loses_its_only_worker():
         assert_array_equal(nsa_ode.sweep(**arguments, grid={"eta": [0.25]}).x[0, 1], [0.75])
         adaptive.stop()
         table = nsa_ode.sweep(**arguments, grid={"eta": [0.1, 0.3, 0.5]})
-    assert [failure.parameters for failure in table.failures] == [{"eta": 0.3}] and "died" in table.failures[0].cause
+    assert [failure.parameters for failure in table.failures] == [{"eta": 0.3}]
+    assert "died" in table.failures[0].cause
     assert_array_equal(table.x[::2, 1, 0], [0.9, 0.5])
 
 

@@ -235,7 +235,7 @@ def test_a_chunk_of_another_store_is_not_taken(tmp_path):
     assert computed == [1]
 
 
-def test_an_accident_is_computed_again_and_a_divergence_is_not(tmp_path, monkeypatch):
+def test_a_retryable_failure_is_computed_again_and_a_divergence_is_not(tmp_path, monkeypatch):
     arguments = {"grid": {"eta": [3, *np.linspace(0.1, 1, 63)]}, "steps": 50, "store": tmp_path, "backend": "numpy"}
     iterate = dz.iterate
 
@@ -255,13 +255,13 @@ def test_an_accident_is_computed_again_and_a_divergence_is_not(tmp_path, monkeyp
 def test_no_flipped_bit_changes_a_chunk_or_raises(tmp_path):
     nsa_ode.sweep(**on(problems.ridge(A, B, 1)), keep="points", store=tmp_path)
     whole = (tmp_path / "chunk-0000000.npz").read_bytes()
-    checksum, damaged = decode_chunk(whole)[0].seal(""), 0
+    checksum, damaged = decode_chunk(whole)[0].checksum_for(""), 0
     for place, bit in enumerate(np.random.default_rng(0).integers(8, size=len(whole)).tolist()):
         content = bytearray(whole)
         content[place] ^= 1 << bit
         found = decode_chunk(bytes(content))
         damaged += found is None
-        assert found is None or found[0].seal("") == checksum
+        assert found is None or found[0].checksum_for("") == checksum
     assert damaged > len(whole) / 2
 
 
@@ -270,7 +270,7 @@ def test_a_sweep_that_is_killed_resumes_without_recomputing(tmp_path):
 import os, signal
 from support import sweeping
 sweeping.executors.cores = lambda: 1
-sweeping.swept(store={str(tmp_path)!r}, progress=lambda share: share > 0.4 and os.kill(os.getpid(), signal.SIGKILL))
+sweeping.swept(store={str(tmp_path)!r}, progress=lambda done: done > 0.4 and os.kill(os.getpid(), signal.SIGKILL))
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=False).returncode == -9
     kept = sorted(tmp_path.glob("chunk-*"))
