@@ -297,7 +297,7 @@ def test_help_states_the_true_defaults(run):
     methods = [
         defaults.default_method(problem, {}).name for problem in (valley, valley.with_penalty(problems.L1Norm(1)))
     ]
-    assert "default is {}, or {} beside".format(*methods) in page.replace("- ", "-")  # a line may break at a hyphen
+    assert "default is {}, or {} with".format(*methods) in page.replace("- ", "-")  # a line may break at a hyphen
     assert all(loss in page for loss in problems.loading.LOSSES)
 
 
@@ -330,7 +330,7 @@ def test_what_cannot_be_finished_is_refused_before_the_data_are_read(run, monkey
         ("solve --objective model.py:lose --x0 1", "Did you mean 'loss'"),
         ("solve --objective model:lose --x0 1", "Choose from: loss, broken"),
         ("solve --objective model.py:broken --x0 1", "AttributeError"),
-        ("compare --problem valley --method mine.py:step", "dz.from_step"),
+        ("compare --problem valley --method mine.py:step", "nsa_ode.from_step"),
         ("compare --problem valley --method mine.py:Hasty", "Give it with --flow"),
         ("compare --problem valley --flow mine.py:Scaled", "--method"),
         ("compare --problem valley --flow mine.py:step", "--method"),
