@@ -29,6 +29,7 @@ from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import Problem
+from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_method
 from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem
 from nsa_ode.symbolic.lyapunov.prove import ProofResult
@@ -56,7 +57,7 @@ _PAST_THE_PEAK = 1.5  # the confirming run lasts this multiple of the time of th
 _SAMPLES = 300  # energies in a screening run: times of a flow, or steps of a method
 # Times in the confirming run of a flow: enough for a smooth figure. Each costs 40 evaluations of the energy.
 _SHOWN = 121
-_AFTER_THE_START = 1e-6  # where a screening run begins, since a field may be singular at t₀
+_START_OFFSET = start_offset(timescale=1.0)  # a screening run starts this late, since a field may be singular at t₀
 _RTOL, _ATOL = 1e-7, 1e-10
 _FLOW_RISE = 1e-5  # the least rise that counts, relative to the energy: a hundred times _RTOL
 _METHOD_RISE = 1e-9  # the same for a method, whose iterates have rounding error only
@@ -322,7 +323,7 @@ class CounterexampleSearch:
         known = float(witness.time) if witness is not None and witness.time is not None else 0.0
         lengths = (_HORIZON, max(_LONG_HORIZON, _PAST_THE_WITNESS * known, _HORIZON / math.sqrt(self._L)))
         for end in dict.fromkeys(min(start + length, float(span.end)) for length in lengths):
-            times = np.linspace(start + _AFTER_THE_START, end, _SAMPLES, endpoint=False)
+            times = np.linspace(start + _START_OFFSET, end, _SAMPLES, endpoint=False)
             for trial in self._shifted(_flow_trials(self._mu, self._L)):
                 self._check_time()
                 peak = None
@@ -342,7 +343,7 @@ class CounterexampleSearch:
             self._check_time()
             return np.ravel(flow.vector_field(t, shaped(y.copy()), problem))
 
-        span = (flow.t0 + _AFTER_THE_START, times[-1])
+        span = (flow.t0 + _START_OFFSET, times[-1])
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # LSODA's, when it gives up
             path = solve_ivp(field, span, np.ravel(first), "LSODA", times, rtol=_RTOL, atol=_ATOL)
         if not len(path.t):

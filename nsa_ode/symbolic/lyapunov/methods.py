@@ -141,11 +141,13 @@ class SymbolicMethod:
 
     def decrease_condition(self) -> DecreaseCondition:
         energy = self._lyapunov.energy
-        (initial_trace, *others) = self.trace(energy, None, self.span(0, single=True))
+        (initial_trace, *other_initial_traces) = self.trace(energy, None, self.span(0, single=True))
         if initial_trace.result is None:
             raise Refused("It has no energy. Give a candidate (energy=, --energy), or seek one (find_energy, --find).")
         if self._method.planned(1) is not self._method:
             raise Refused("Its rule depends on the number of steps that are planned.")
+        # The step and the energy keep one rule from k = `settled` on. The state that they act on, which the previous
+        # step produced, has its general form from k = `first` on. Each earlier k gets branches of its own.
         settled, traces = self.trace_from_stable_k(self._change)
         first, _ = self.trace_from_stable_k(_step, max(settled, 1), lag=1)
         # Keep the variables at which f is evaluated independent, so that the query points do not depend on k.
@@ -159,6 +161,7 @@ class SymbolicMethod:
         if not self._lyapunov.sample and (general := self._extend_to_earlier_k(state, settled, early)):
             merged_branches = [*chain(*singles[:settled]), *general]
 
+        # The energy itself, from which a rate may follow.
         energy_and_gap = lambda method, k, state, problem: (energy(method, k, state, problem), problem.gap(state["x"]))
         energy_from, (trace, *other_traces) = self.trace_from_stable_k(energy_and_gap)
         form, gap = map(linear_form, trace.result)
@@ -172,7 +175,7 @@ class SymbolicMethod:
             merged_branches=merged_branches,
             energy=None if other_traces else branch_of(form, trace, self.span(energy_from)).with_form(form, [gap]),
             gap=gap,
-            first=None if others else at_start.with_form(at_start.form),
+            first=None if other_initial_traces else at_start.with_form(at_start.form),
             positions=positions_in(self.free),
             parameters=scalar_parameters(trace),
             constants=self.constants,

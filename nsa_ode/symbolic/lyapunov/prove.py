@@ -24,7 +24,7 @@ from nsa_ode.symbolic.tracing import CONSTANT, HessianTimes, Inner, Quantity
 
 # Values of u, both early and late. They are not round numbers, at which a coefficient might happen to vanish.
 _SAMPLE_TIMES = (Fraction(137, 100), Fraction(13, 1000), Fraction(113, 10), Fraction(307))
-# As many as two points and x⋆ give. Up to here, trying every subset is faster than loading a solver.
+# The number for two query points and x⋆. Up to here, trying every subset is faster than loading a solver.
 _FEW_INEQUALITIES = 6
 _MAX_SUBSETS = 4096  # this many take about 0.2 s
 _MAX_EXACT_TRIES = 5  # subsets that are tried exactly, of those that pass in floating point
@@ -32,7 +32,7 @@ _ROUNDING = 1e-9  # the rounding error of a small least-squares problem with dat
 _SOLVER_SLACK = 1e-7  # added to the diagonal, since a tight proof has no interior; ten times the solver's tolerance
 _SUPPORT_RTOL = 1e-4  # a multiplier below this fraction of the largest counts as zero
 _MAX_SCALED = 1e3  # bounds the scaled multipliers; without a bound the solver can accept a false claim
-_MAX_UNSCALED = 1e6
+_MAX_UNSCALED = 1e6  # the same for the coefficients of polynomial multipliers, which are not scaled
 _LIFTS = (0, 1)  # the powers of 1 + u that are tried in `require_nonpositive`
 
 _DECADES = (0, -1, 1, -2, 2, -3, 3, 4, -5, 6)  # a witness is sought at u = 10ⁿ for these n, in this order
