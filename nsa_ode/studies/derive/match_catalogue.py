@@ -98,7 +98,7 @@ def _agrees(flow: flows.Flow, force: ElementaryDifferentialSum, t: float, proble
     state = np.random.default_rng(0).normal(size=(len(flow.variables), problem.x0.size))
     x, v, highest = motion_of(flow, t, state, problem)
     expected = force(t, x, v, problem)
-    return bool(np.abs(highest - expected).max() <= _RTOL * np.abs(expected).max())
+    return bool(np.abs(highest - expected).max() < _RTOL * np.abs(expected).max())
 
 
 def motion_of(flow: flows.Flow, t: float, state: Array, problem: Objective) -> tuple[Array, Array, Array]:

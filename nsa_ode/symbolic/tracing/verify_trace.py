@@ -53,6 +53,8 @@ from nsa_ode.symbolic.tracing.records import (
 )
 
 DIMENSION = 5
+# Random states are drawn with small seeds. With the same seed, a state would be x⋆ itself, where all fields agree.
+_PROBLEM_SEED = 2**31
 
 _float = lru_cache(maxsize=1024)(float)  # SymPy converts even a fraction through mpmath
 
@@ -124,7 +126,7 @@ class VerificationProblem:
     """
 
     def __init__(self, L: float, centred: bool, composite: bool) -> None:
-        random, zero = np.random.default_rng(0), np.zeros(DIMENSION)
+        random, zero = np.random.default_rng(_PROBLEM_SEED), np.zeros(DIMENSION)
         sample = sample_objective(Layout(zero), quadratic=False, composite=False)
         self.x_star = zero if centred else random.normal(size=DIMENSION)
         self.slope = L * random.normal(size=DIMENSION) if composite else zero
