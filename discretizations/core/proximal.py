@@ -1,4 +1,4 @@
-"""Proximal steps that have no closed form, solved to rounding. One that fails comes out as NaN.
+"""Proximal maps that have no closed form, solved iteratively to rounding. A solve that fails returns NaN.
 
 Each loop is a `while_loop` over a named tuple, so that the same code runs in NumPy and compiles in JAX.
 """
@@ -12,13 +12,13 @@ from discretizations.core.arrays import EPS, TINY, Array, Condition, Scalar, dot
 
 VectorMap = Callable[[Array], Array]
 
-_SOLVED = 1e-9  # a relative residual above this is a failure, and not rounding
-_ROUNDING_MARGIN = 100  # nor is it one within this many times the expected rounding
+_SOLVED = 1e-9  # a relative residual above this is a failure
+_ROUNDING_MARGIN = 100  # unless it is within this many times the expected rounding error
 _NEWTON_STEPS = 200  # a convex f needs a handful; this only ends a hopeless case
 _LINEAR_RTOL = 1e-6  # each Newton step then gains six digits, and two or three reach rounding
-_SHORTEST_MOVE = 1e-9  # the share of Newton's move at which halving gives up
-_NEAR_ROUNDING = 1e4  # within this many roundings of the solution, a move that fails is noise, and is not halved
-_E_FOLDINGS = 80  # of the accelerated method's error: twice what float64 has
+_SHORTEST_MOVE = 1e-9  # backtracking gives up at this fraction of Newton's step
+_NEAR_ROUNDING = 1e4  # no backtracking once the residual is within this many rounding errors
+_E_FOLDINGS = 80  # allow enough accelerated steps to reduce the error by e⁸⁰, which is about 1/ε²
 _SPARE_STEPS = 20  # added to each limit, for tiny problems
 
 
@@ -71,7 +71,7 @@ class _Trial(NamedTuple):
 
 
 def smooth_prox(grad: VectorMap, hvp: Callable[[Array, Array], Array], v: Array, step: Scalar, noise: Scalar) -> Array:
-    """Solve u + step·∇f(u) = v by Newton's method, halving each move until the residual falls."""
+    """Solve u + step·∇f(u) = v by Newton-CG, backtracking on the residual. `noise` is the gradient's error."""
 
     def residual_at(u: Array) -> Array:
         return u - v + step * grad(u)
@@ -86,7 +86,7 @@ def smooth_prox(grad: VectorMap, hvp: Callable[[Array, Array], Array], v: Array,
 
     def newton(now: _Newton) -> _Newton:
         u, size = now.u, norm(now.residual)
-        limit = _SPARE_STEPS + 5 * v.size  # n steps would do, but for rounding
+        limit = _SPARE_STEPS + 5 * v.size  # n steps suffice in exact arithmetic
         move = conjugate_gradients(lambda w: w + step * hvp(u, w), -now.residual, _LINEAR_RTOL, limit)
         shortest = where(size > _NEAR_ROUNDING * rounding, _SHORTEST_MOVE, 1.0)
 
@@ -115,9 +115,12 @@ class _Accelerated(NamedTuple):
 def composite_prox(
     grad: VectorMap, penalty_prox: Callable[[Array, Scalar], Array], v: Array, step: Scalar, L: Scalar
 ) -> Array:
-    """The proximal point of f + φ, by accelerated forward-backward steps on its strongly convex problem."""
+    """The u that minimises f(u) + φ(u) + |u − v|²/(2·step), by accelerated proximal gradient.
+
+    The smooth part has the condition number κ = 1 + step·L, so the momentum is the constant (√κ − 1)/(√κ + 1).
+    """
     inner_step = 1 / (L + 1 / step)
-    rate = (inner_step / step) ** 0.5  # the share of the error that each step removes
+    rate = (inner_step / step) ** 0.5  # 1/√κ, the fraction of the error that each step removes
 
     def unfinished(now: _Accelerated) -> Condition:
         return (now.change > EPS) & (now.steps < _SPARE_STEPS + _E_FOLDINGS / rate)

@@ -1,4 +1,4 @@
-"""All that defines a problem, on flat vectors, and nothing that follows from it."""
+"""The data that define a problem, on flat vectors. What follows from them is in `derived`."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from nsa_ode.problems.penalties import CustomPenalty
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Definition:
-    """The last five fields are what the user has stated, and are None where nothing was."""
+    """The last five fields hold what the user supplied, or None."""
 
     loss: Loss
     layout: Layout
@@ -33,11 +33,11 @@ class Definition:
         return self.loss.modulus() if self.mu is None else self.mu
 
     def precise_value(self, x: Array) -> float:
-        """f(x) + φ(x), as precisely as it can be had."""
+        """f(x) + φ(x), in extended precision where that helps."""
         return self.loss.precise_value(x) + (float(self.penalty.value(x)) if self.penalty else 0.0)
 
     def refreshed(self) -> "Definition":
-        """This very object, unless a global or a captured value has changed one of the user's functions."""
+        """`self`, or a new definition if a global or a captured value has changed one of the user's functions."""
         loss = self.loss.refreshed()
         penalty = self.penalty._refreshed() if isinstance(self.penalty, CustomPenalty) else self.penalty
         return self if loss is self.loss and penalty is self.penalty else replace(self, loss=loss, penalty=penalty)

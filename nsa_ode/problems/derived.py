@@ -1,4 +1,4 @@
-"""What follows from a problem's definition, found when first needed: its minimum, its L and its rounding."""
+"""What is derived from a problem's definition, on first use: x⋆, f⋆, L, their errors, and the solvers' objective."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -17,22 +17,23 @@ from nsa_ode.problems.spectra import CurvatureRange, curvature_range
 
 _LEAST_L = 1e-100  # a linear f has L = 0, and steps of 1/L must stay finite
 _L_SLACK = 1.01  # a supplied L may have been rounded down
-_CONCAVE = 1e-5  # a negative curvature above this share of the largest is no error of differences
-_PENALTY_ROUNDINGS = 30  # in a difference of two values of a penalty, such as two sums of singular values
-_VALUE_ROUNDINGS = 4  # in f(x) − f⋆
-_USUAL_ROUNDINGS = 300  # a gap is integrated from the gradient only while values with no more than these agree with it
-_COUPLING_MARGIN = 10  # for variables that are coupled, or stiffer elsewhere than at x⋆
-_ROUGH = 1e-9  # of the way to x⋆: a solve in true coordinates errs by less than an x⋆ that is so far off
-_COVERED = 1e-11  # every floor allows for this share of its gap anyway
+_CONCAVE = 1e-5  # a negative curvature beyond this fraction of the largest is not an error of finite differences
+_PENALTY_ROUNDINGS = 30  # rounding errors in a difference of two values of a penalty, such as sums of singular values
+_VALUE_ROUNDINGS = 4  # rounding errors in f(x) − f⋆
+# With more rounding errors than this in f, a gap cannot be recovered by integrating the gradient.
+_USUAL_ROUNDINGS = 300
+_COUPLING_MARGIN = 10  # a safety factor for variables that are coupled, or stiffer elsewhere than at x⋆
+_CENTRING_RTOL = 1e-9  # do not centre on an x⋆ whose error exceeds this fraction of |x0 − x⋆|
+_GAP_RTOL = 1e-11  # the error bound of every gap already includes this fraction of the gap
 
 _FEW_VARIABLES = 30  # with more, the Hessian's diagonal stands in for it
-_FLAT = 1e-10  # of a scaled curvature. Along such a direction a slope that is only rounding says nothing
+_FLAT = 1e-10  # below this scaled curvature, a slope of the size of rounding says nothing about the distance
 _NOISE_MARGIN = 10
 _NEWTON_SHORTFALL = 10  # at the minimum of xᵖ, Newton's step covers only 1/(p − 1) of the way
 
 
 class DerivedConstants:
-    """Every finding is a cached property, which a digest of anything that holds the problem leaves out."""
+    """Each result is a cached property, so that computing it does not change the fingerprint of the problem."""
 
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
@@ -46,7 +47,7 @@ class DerivedConstants:
         return found
 
     def adopt_minimum(self, other: "DerivedConstants") -> None:
-        """Spare the search, if it has been made for a problem with the same minimum."""
+        """Reuse the minimum of a problem that is known to have the same one, if it has been computed."""
         if "minimum" in vars(other):
             self.minimum = other.minimum
 
@@ -107,7 +108,7 @@ class DerivedConstants:
 
     @cached_property
     def centred(self) -> SolverObjective:
-        """The problem with x⋆ moved to 0, if it is smooth and has one that is known well enough."""
+        """The problem in the coordinates e = x − x⋆, if it is smooth and x⋆ is known well enough. Otherwise `plain`."""
         plain, loss = self.plain, self.definition.loss
         if plain.x_star is None or plain.excess is None or plain.penalty is not None or loss.is_random:
             return plain
@@ -117,15 +118,15 @@ class DerivedConstants:
             assert plain.slope is not None
             with np.errstate(all="ignore"):
                 offset = _stationary_offset(loss, plain.x_star, plain.slope)
-            is_rough = offset.beyond_rounding > _ROUGH * norm(x0)
+            is_rough = offset.beyond_rounding > _CENTRING_RTOL * norm(x0)
             return plain if is_rough else replace(centred, origin_error=offset.whole)
-        # This is the exact problem from a start that is off by the error of x⋆, which changes a gap by so much:
+        # The centred form is exact, but its start is off by the error of x⋆. That changes √gap by at most √error.
         first_gap, error = max(float(plain.gap(plain.x0)), 0.0), self.minimum.error
         drift = 2 * (error * first_gap) ** 0.5 + error
-        return replace(centred, grad_noise=0.0, gap_noise=drift if drift > _COVERED * first_gap else 0.0)
+        return replace(centred, grad_noise=0.0, gap_noise=drift if drift > _GAP_RTOL * first_gap else 0.0)
 
     def _checked_constants(self) -> tuple[float, bool | None]:
-        """L and convexity, with what the curvature of a user's function shows of them."""
+        """L and convexity, corrected by the curvature that a user's function is seen to have."""
         loss, L, convex = self.definition.loss, self.L or _LEAST_L, self.definition.convex
         if loss.convex or loss.is_random:
             return L, convex
@@ -151,20 +152,20 @@ class DerivedConstants:
         return np.nan_to_num(slope)
 
     def _noise_from_position(self, L: float, slope: Array | None) -> float:
-        """The error of a gradient that comes from rounding x, and what is left of the gradient at x⋆."""
+        """The error of a gradient that is due to rounding x, plus the residual gradient at x⋆."""
         problem, found = self.definition, self.minimum
         x = problem.x0 if found.x is None else found.x
         sensitivity = L * float(norm(x))
-        if found.scales is not None:  # a long variable is a soft one
+        if found.scales is not None:  # large entries of x tend to have a low curvature
             sensitivity = min(sensitivity, _COUPLING_MARGIN * L**0.5 * float(norm(found.scales * x)))
         noise = EPS * sensitivity
         if slope is None:
             return noise
-        left = slope if problem.penalty is None else L * (x - problem.penalty.prox(x - slope / L, 1 / L))
-        return noise + float(norm(left))
+        residual = slope if problem.penalty is None else L * (x - problem.penalty.prox(x - slope / L, 1 / L))
+        return noise + float(norm(residual))
 
     def _extent(self, L: float, own_noise: float) -> float:
-        """See `Prepared.extent`."""
+        """See `SolverObjective.extent`."""
         found, x0 = self.minimum, self.definition.x0
         if found.x is None or found.scales is None or not self.definition.loss.exact_excess:
             return np.inf
@@ -173,6 +174,7 @@ class DerivedConstants:
         return float(norm(weights * x0) + norm(weights * found.x) + other_errors / EPS)
 
     def _gap_noise(self, slope: Array | None) -> float:
+        """The error of every gap, however exact the point: that of f⋆, plus the rounding of f and of the penalty."""
         loss, penalty, found = self.definition.loss, self.definition.penalty, self.minimum
         if found.x is None or slope is None:
             spread = loss.gap_noise(self.definition.x0) if loss.is_random else 0.0
@@ -185,20 +187,23 @@ class DerivedConstants:
         return noise
 
     def _cancels_inside(self) -> bool:
-        """Whether f's values are noisier than their size explains, as those of a fit to timestamps are."""
+        """Whether f has a larger rounding error than its size explains, as a fit to timestamps has."""
         at_start, least = self.definition.precise_value(self.definition.x0), self.minimum.value or 0.0
         return self.minimum.rounding > _USUAL_ROUNDINGS * EPS * (abs(least) + abs(at_start - least))
 
 
 class _StationaryOffset(NamedTuple):
-    """Estimates of the distance from x⋆ to the stationary point."""
+    """Estimates of the distance from the computed x⋆ to the true stationary point."""
 
     whole: float
     beyond_rounding: float  # the part that the rounding of the gradient does not explain
 
 
 def _stationary_offset(loss: Loss, x_star: Array, slope: Array) -> _StationaryOffset:
-    """From Newton's step, where `slope` is ∇f(x⋆). At a flat minimum it is long, although the slope is tiny."""
+    """How far centring moves the stationary point, since it subtracts `slope` = ∇f(x⋆) from every gradient.
+
+    The estimate is a multiple of Newton's step. At a degenerate minimum that is long, although the slope is tiny.
+    """
     if not slope.any():
         return _StationaryOffset(0.0, 0.0)
     local = loss.quadratic_model(x_star)

@@ -1,4 +1,4 @@
-"""Derivatives by finite differences, with a spacing that is tested and so suits any unit of x."""
+"""Central differences with Richardson extrapolation. The spacing is tested, so that it suits any unit of x."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,18 +13,18 @@ from nsa_ode.problems.user_code import or_nan
 
 Function = Callable[[Array], Array]
 
-# Of the outer points to the inner. With 2, differences of a few last bits would agree by chance.
+# The ratio of the two spacings in an extrapolation. With 2, differences of a few last bits would agree by chance.
 _RATIO = 1 + 633 / 1024
-_RUNG = 64.0  # between two spacings that are tried
-_RUNGS = 7  # each way, which spans units from 1e-12 to 1e12
-_AGREEMENT_CAP = 0.03  # what float32 can be held to
-_ROUNDING_SAMPLES = 2  # the shortest spacings, over which a gradient changes by rounding alone
-_ABOVE_ROUNDING = 300  # more than samples of rounding differ by, and less than two rungs of a true curvature
-_CLAIM_SHARE = 1e-5  # a supplied derivative may differ from ours by this share, besides our own error
-_CLAIM_MARGIN = 10  # which is at most this many times the change from one spacing to the next
-_OFF_JOINT = 2.0  # spacings: more than _RATIO, so that no point of a difference lies across the joint
-_VALUE_ROUNDINGS = 100  # that a value of f may have
-_BESIDE, _LEAST_SIZE = 0.01, 0.1  # a point beside x is off by this share of each entry, or of this size if that is zero
+_SPACING_FACTOR = 64.0  # between successive spacings that are tried
+_SPACING_TRIALS = 7  # in each direction, which covers units from 1e-12 to 1e12
+_AGREEMENT_CAP = 0.03  # the loosest relative tolerance, which float32 can still meet
+_ROUNDING_SAMPLES = 2  # over this many of the shortest spacings, a gradient changes only by rounding
+_ABOVE_ROUNDING = 300  # a change this many times that rounding is real; a true curvature gives 64² in two trials
+_CHECK_RTOL = 1e-5  # a supplied derivative may differ from the estimate by this, plus the estimate's error
+_CHECK_MARGIN = 10  # that error is taken as this many times the change from one spacing to the next
+_OFF_JOINT = 2.0  # in spacings: more than _RATIO, so that the whole stencil lies on one side of a joint
+_VALUE_ROUNDINGS = 100  # the rounding errors that a value of f may have
+_BESIDE, _LEAST_SIZE = 0.01, 0.1  # `point_beside` moves each entry by up to 0.01·(|x| + 0.1)
 
 
 class WrongDerivative(InputError):
@@ -37,17 +37,17 @@ class _Extrapolation(NamedTuple):
 
 
 class FiniteDifferences:
-    """For one function, which is taken to vary on the scale of x0 until that is seen to fail."""
+    """The spacings for one function. It is assumed to vary on the scale of x0, until `calibrate` finds otherwise."""
 
     def __init__(self, x0: Array, precision: float) -> None:
         self.length = min(float(abs(x0).max()) or 1.0, 1.0) ** 0.5
         self.precision = precision
         # The usual spacing leaves a disagreement of precision^0.4, and the estimate's error is about its square.
         self.agreement = min(200 * precision**0.4, _AGREEMENT_CAP)
-        self.stretches = np.ones(x0.size)  # of each variable's spacing in a gradient
+        self.stretches = np.ones(x0.size)  # the factor on each variable's spacing, set by `calibrate`
 
     def spacing(self, x: Array, direction: Array) -> float:
-        """The power of two that balances truncation, which goes as its fourth power, against rounding."""
+        """The power of two that balances the truncation error O(h⁴) against the rounding error O(ε/h)."""
         far = max(float(abs(x * direction).max()) / self.length, 1.0)
         spacing = self.length * max((self.precision * far) ** 0.2 / 3, far * self.precision**0.5)
         return float(2.0 ** np.round(np.log2(spacing)))
@@ -64,26 +64,29 @@ class FiniteDifferences:
         return np.array([2 * value_noise / spacing for _, spacing in self._axes(x)])
 
     def calibrate(self, f: Function, x: Array) -> None:
-        """Fit each variable's spacing to its unit. At a good one, two second differences agree."""
-        defined, level = partial(or_nan, f, shape=()), f(x)
+        """Fit each variable's spacing to its unit: at a good spacing h, the second differences at h and 1.6h agree."""
+        defined, centre = partial(or_nan, f, shape=()), f(x)
 
-        def bend(move: Array) -> float:
-            return float((defined(x + move) - level) + (defined(x - move) - level))
+        def second_difference(move: Array) -> float:
+            return float((defined(x + move) - centre) + (defined(x - move) - centre))
 
         for i, (axis, usual) in enumerate(list(self._axes(x))):
             slope = _estimate(defined, x, axis, usual).value
-            rounding = _VALUE_ROUNDINGS * self.precision * abs(level) / usual
+            rounding = _VALUE_ROUNDINGS * self.precision * abs(centre) / usual
             for spacing in _spacings(usual, may_grow=True):
-                near, far = bend(spacing * axis), bend(_RATIO * spacing * axis) / _RATIO**2
+                near, far = second_difference(spacing * axis), second_difference(_RATIO * spacing * axis) / _RATIO**2
                 if not abs(near - far) < self.agreement * abs(near):
                     continue
-                # Seen from afar, a function with kinks may look like a parabola, but not one with the same slope.
+                # Over a wide spacing a function with kinks may look like a parabola, so the slope must agree too.
                 if spacing <= usual or abs(_estimate(defined, x, axis, spacing).value - slope) <= rounding:
                     self.stretches[i] = spacing / usual
                     break
 
     def hessian_product(self, grad: Function, x: Array, v: Array, *, widen: float, may_grow: bool) -> Array:
-        """The spacing shrinks until the estimate holds. If it `may_grow`, a curvature lost in rounding is found too."""
+        """H·v by differences of the gradient, shrinking the spacing until two estimates agree.
+
+        With `may_grow`, larger spacings are tried too, which resolve a curvature that is otherwise lost in rounding.
+        """
         size = float(abs(v).max())
         if not 0 < size < np.inf:
             return 0 * v
@@ -107,14 +110,14 @@ class FiniteDifferences:
         return size * (_least_noisy(failures, direction) if may_grow else next(iter(failures.values()))).value
 
     def check(self, function: Function, claim: Callable[[Array, Array], Array], x0: Array, name: str, of: str) -> None:
-        """Refuse a supplied directional derivative that no spacing bears out, at x0 or beside it."""
+        """Raise `WrongDerivative` if `claim(x, v)` matches the finite difference at no spacing, at x0 or near it."""
         rng = np.random.default_rng(0)
         for x in (x0, point_beside(x0)):
             v = rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
             ratio = self._mismatch(function, claim, x, v)
             if ratio is None:
                 continue
-            # On a joint of two pieces, a central difference is their mean. Each piece is then tested apart.
+            # At a joint of a piecewise function, a central difference averages the two pieces. So test each side.
             move = _OFF_JOINT * self.spacing(x, v) * v
             if any(self._mismatch(function, claim, side, v) is not None for side in (x + move, x - move)):
                 raise WrongDerivative(
@@ -129,8 +132,8 @@ class FiniteDifferences:
         coarse, fine = next(estimates), next(estimates)
         size = max(_largest(function(x)), _largest(function(x + self.spacing(x, v) * v)))
         rounding = _VALUE_ROUNDINGS * self.precision**0.8 * size / self.length
-        doubt = _CLAIM_MARGIN * _largest(coarse - fine) + rounding + _CLAIM_SHARE * _largest(claimed)
-        if all(_largest(claimed - estimate) > doubt for estimate in chain([coarse, fine], estimates)):
+        tolerance = _CHECK_MARGIN * _largest(coarse - fine) + rounding + _CHECK_RTOL * _largest(claimed)
+        if all(_largest(claimed - estimate) > tolerance for estimate in chain([coarse, fine], estimates)):
             return float(np.sum(claimed * coarse) / (np.sum(coarse**2) or np.nan))
         return None
 
@@ -145,10 +148,10 @@ def _largest(values: Array) -> float:
 
 
 def _least_noisy(estimates: dict[float, _Extrapolation], direction: Array) -> _Extrapolation:
-    """Of Hessian products that all failed, by their spacings, the one that bounds the curvature most closely.
+    """If no spacing gave agreement, the Hessian product with the tightest bound on the curvature.
 
-    Rounding must not pass for curvature, nor must a function that is all but linear from afar pass for flat. So
-    the spacing grows only until the gradient changes by clearly more than its rounding.
+    Short spacings mistake rounding for curvature, and long ones make a function with linear tails look flat. So
+    spacings count only up to where the gradient changes by clearly more than its rounding error.
     """
     bounds: dict[float, float] = {}
     roundings: list[float] = []
@@ -165,10 +168,10 @@ def _least_noisy(estimates: dict[float, _Extrapolation], direction: Array) -> _E
 
 def _spacings(usual: float, may_grow: bool) -> Iterator[float]:
     yield usual
-    for rung in range(1, _RUNGS + 1):
-        yield usual / _RUNG**rung
+    for rung in range(1, _SPACING_TRIALS + 1):
+        yield usual / _SPACING_FACTOR**rung
         if may_grow:
-            yield usual * _RUNG**rung
+            yield usual * _SPACING_FACTOR**rung
 
 
 def _estimate(function: Function, x: Array, direction: Array, spacing: float) -> _Extrapolation:

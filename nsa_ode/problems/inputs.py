@@ -1,4 +1,4 @@
-"""A user's arrays and frames as plain ones that mean the same: masks are honoured, and labels are matched."""
+"""Convert a user's arrays and frames to plain float64 data, honouring masks and aligning labels."""
 
 import math
 from collections.abc import Sequence
@@ -13,9 +13,9 @@ from discretizations.core.layout import finite_array
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_VARIABLES, require_at_most
 from nsa_ode.problems.matrices import DENSE_HESSIAN, Matrix
 
-_SMALL = 2**16  # entries, up to which a sparse matrix's overhead outweighs what it skips
-_FAIRLY_FULL = 1 / 8  # from this density on, dense products of a narrow matrix are the faster
-_MAX_FILLED = 2**23  # entries, or 64 MB, that may be spent on that
+_SMALL = 2**16  # up to this many entries, dense products are faster at any density
+_FAIRLY_FULL = 1 / 8  # from this density on, dense products of a narrow matrix are faster
+_MAX_FILLED = 2**23  # the most entries (64 MB) that are made dense for that reason
 
 
 class _CheckedData(NamedTuple):
@@ -25,7 +25,7 @@ class _CheckedData(NamedTuple):
 
 
 def require_few_variables(x0: object) -> None:
-    """By the shape alone, before anything is copied."""
+    """Enforce the limit on the number of variables from the shape alone, before anything is copied."""
     require_at_most("The number of variables", math.prod(getattr(x0, "shape", ())), MAX_VARIABLES, "Use fewer.")
 
 
@@ -51,7 +51,7 @@ def checked_matrix(A: Any, name: str) -> Matrix:
         if is_faster or entries <= max(_SMALL, 2 * A.nnz):
             A = A.toarray(order="F")
     else:
-        A = finite_array(A, name).copy(order="F")  # `Operator` stores the transpose, and needs no second copy
+        A = finite_array(A, name).copy(order="F")  # `DataMatrix` stores the transpose without another copy
     if A.ndim != 2 or 0 in A.shape:
         raise InputError(f"{name} must be a matrix with rows and columns, but its shape is {A.shape}.")
     _require_room(A, name)

@@ -1,9 +1,4 @@
-"""A data matrix, dense or sparse, with the products that a loss needs of it.
-
-Each factor is split into a leading part and a rest. The leading parts have so few bits that their products and all
-partial sums are exact, and what rounds is a million times smaller than the whole (Ozaki, Ogita, Oishi and Rump, 2012).
-Unlike `np.longdouble`, this is the same on every platform, and works on sparse data.
-"""
+"""A dense or sparse data matrix and its products: in float64, in extended precision, and on several threads."""
 
 import os
 import threading
@@ -29,14 +24,14 @@ MAX_SPECTRUM = 3000  # and up to this many it can still be diagonalised, in some
 _BLOCK = 2**18  # numbers in a temporary copy of part of the data: 2 MB, which stays in the cache
 _SPARSE_COST = 5  # a stored entry of a sparse matrix takes as long as this many of a dense one
 
-_MATRIX_BITS, _VECTOR_BITS = 31, 20  # together under the 53 bits of a float, with two to spare for the sum
-PRECISE_ROUNDING = 2.0**-18  # the rounding that is left, as a share of the usual
+_MATRIX_BITS, _VECTOR_BITS = 31, 20  # their sum leaves two of a float's 53 bits for carries
+PRECISE_ROUNDING = 2.0**-18  # the rounding error of `precise_product`, relative to that of a plain product
 
 Part = TypeVar("Part")
 
 _ENTRIES_PER_PART = 300_000  # a millisecond of work; with smaller parts the threads mostly wait for the interpreter
-_MOST_PARTS = 8
-_BLAS_LIMIT = threading.Lock()  # held by the one solve that has set it, and will restore it
+_MAX_PARTS = 8
+_BLAS_LIMIT = threading.Lock()  # held by the solve that has limited BLAS's threads, and will restore them
 
 
 def dense(A: Matrix) -> Array:
@@ -51,19 +46,19 @@ def blocks(count: int, width: int) -> Iterator[slice]:
 
 
 def with_entries(A: Matrix, entries: Array) -> Matrix:
-    """The CSR matrix that has other numbers in the places of A's."""
+    """A CSR matrix with the sparsity pattern of A, and these entries."""
     return type(A)((entries, A.indices, A.indptr), shape=A.shape)
 
 
 def _with_short_indices(A: Matrix) -> Matrix:
-    """A CSR matrix with 32-bit indices, if they suffice. A product waits on memory, and then reads a quarter less."""
+    """The CSR matrix with 32-bit indices, if they suffice. Products are memory-bound, and this saves a quarter."""
     if A.indices.dtype == np.int32 or max(*A.shape, A.nnz) > np.iinfo(np.int32).max:
         return A
     return type(A)((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), shape=A.shape)
 
 
 def absolute_product(A: Matrix, x: Array) -> Array:
-    """|A|·|x|: the size of the terms in each entry of A·x, and so of its rounding."""
+    """|A|·|x|, which bounds the rounding error of each entry of A·x, in units of ε."""
     if is_sparse(A):
         return np.asarray(with_entries(A, abs(A.data)) @ abs(x))
     return sum((abs(A[:, part]) @ abs(x[part]) for part in blocks(x.size, len(A))), np.zeros(len(A)))
@@ -93,7 +88,7 @@ class DataMatrix:
 
     @property
     def width(self) -> int:
-        """The numbers that one product holds at a time."""
+        """The length of the longest vector in a product."""
         return max(self.shape)
 
     @property
@@ -161,8 +156,13 @@ class DataMatrix:
 
 
 def precise_product(A: Matrix, x: Array, offset: Array) -> Array:
-    """A·x − offset."""
-    # With x's exponents moved into the columns, an entry of the matrix is as large as its term in the sum.
+    """A·x − offset with about six more digits than float64, for sums that cancel.
+
+    This is the error-free splitting of Ozaki, Ogita, Oishi and Rump (2012). The leading parts of A and x have so few
+    bits that their product is exact, and only the much smaller remainder is rounded. Unlike `np.longdouble`, it is the
+    same on every platform, and works on sparse data.
+    """
+    # Move x's exponents into the columns, so that each entry has the size of its term in the sum.
     mantissas, exponents = np.frexp(x)
     powers = np.ldexp(np.where(x == 0, 0.0, 1.0), exponents)
     if is_sparse(A):
@@ -179,7 +179,7 @@ def precise_product(A: Matrix, x: Array, offset: Array) -> Array:
 
 
 def _leading_part(values: Array, size: Array | float, bits: int) -> Array:
-    """`values` on a grid that is `bits` binary places finer than `size`. Adding a large number drops the rest."""
+    """`values` rounded to `bits` binary places below `size`, by adding and subtracting a large number."""
     large = np.ldexp(1.5, np.frexp(size)[1] + 52 - bits)
     return np.asarray((values + large) - large)
 
@@ -191,13 +191,14 @@ def _sum_of_splits(leading: Matrix, rest: Matrix, x: Array, offset: Array) -> Ar
 
 
 def row_blocks(A: DataMatrix) -> list[tuple[slice, DataMatrix]]:
-    """A large sparse matrix as blocks of rows that share its memory, and none for any other.
+    """Split a large sparse matrix into blocks of rows that share its memory. Any other matrix gives no blocks.
 
-    The blocks depend on the data alone, so that the number of threads changes no result.
+    SciPy's sparse products use one core, so the blocks go to threads. The split depends only on the data, so that
+    results do not depend on the number of threads.
     """
     if A.rows is None or A.rows.nnz < 2 * _ENTRIES_PER_PART:
         return []
-    whole, count = A.rows, min(2 * (A.rows.nnz // (2 * _ENTRIES_PER_PART)), _MOST_PARTS)
+    whole, count = A.rows, min(2 * (A.rows.nnz // (2 * _ENTRIES_PER_PART)), _MAX_PARTS)
     edges = np.unique([0, *whole.indptr.searchsorted(np.arange(1, count) * (whole.nnz // count)), A.shape[0]])
     parts = []
     for first, last in pairwise(edges.tolist()):
@@ -211,7 +212,7 @@ def row_blocks(A: DataMatrix) -> list[tuple[slice, DataMatrix]]:
 
 
 def parallel_sum(work: Callable[[Part], Array], parts: Sequence[Part]) -> Array:
-    """The sum of the work on each part, in their order."""
+    """Σ work(part), computed on threads and added in a fixed order."""
     pool = _pool(os.getpid())
     if pool is None:
         first, *others = map(work, parts)
@@ -223,7 +224,7 @@ def parallel_sum(work: Callable[[Part], Array], parts: Sequence[Part]) -> Array:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread meanwhile. Its others would spin between its calls, on the cores that the parts need."""
+    """Limit BLAS to one thread. Its idle threads would spin on the cores that `parallel_sum` needs."""
     if _pool(os.getpid()) is None or not _BLAS_LIMIT.acquire(blocking=False):
         yield
         return
@@ -238,8 +239,8 @@ def single_threaded_blas() -> Iterator[None]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor | None:
-    """One for each process, since a forked child has none of its parent's threads. It obeys OMP_NUM_THREADS."""
+    """The thread pool of this process, within OMP_NUM_THREADS. A forked child needs its own, hence the argument."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    threads = min(cores, _MOST_PARTS, int(asked) if asked.isdigit() else cores)
+    threads = min(cores, _MAX_PARTS, int(asked) if asked.isdigit() else cores)
     return ThreadPoolExecutor(threads, thread_name_prefix="nsa-ode") if threads > 1 else None

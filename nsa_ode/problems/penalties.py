@@ -15,10 +15,10 @@ from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
 from nsa_ode.problems.inputs import checked_indices, weights_without
 from nsa_ode.problems.user_code import UserCode, UserFunction, call_flat, one_number, over_samples, traced_program
 
-_SLACK = 1e-8  # a flow that stays in a set leaves it by its solver's error
+_SLACK = 1e-8  # the feasibility tolerance: a flow that stays in a set leaves it by the solver's error
 _TRIAL_POINTS = 4  # at which a user's prox is checked
-_TRIAL_STEP, _RIVAL_STEPS = 0.5, (0.1, 0.25, 0.45, 0.55, 1.0)  # a threshold that is off by a tenth loses to a rival
-_PROX_SLACK = 1e-6  # a user's prox may itself be an iteration that stops short
+_TRIAL_STEP, _RIVAL_STEPS = 0.5, (0.1, 0.25, 0.45, 0.55, 1.0)  # these detect a threshold that is wrong by a tenth
+_PROX_SLACK = 1e-6  # a user's prox may itself be an inexact iteration
 
 
 def _indicator(inside: Condition) -> Array:
@@ -26,14 +26,14 @@ def _indicator(inside: Condition) -> Array:
 
 
 def excludes(penalty: Penalty, x: Array) -> bool:
-    """Whether a point that the user gave is not allowed, with none of the slack that a box leaves to a solver."""
+    """Whether a point that the user gave is infeasible. For a box the test is exact, with no tolerance."""
     if isinstance(penalty, Box):
         return not np.array_equal(x, penalty.prox(x, 0.0))
     return bool(np.isinf(penalty.value(x)))
 
 
 def steepness(penalty: Penalty, slope: Array) -> float:
-    """The most that a unit move changes the penalty's share of the gap, where `slope` is ∇f(x⋆)."""
+    """A Lipschitz constant of φ(x) + <slope, x>, the penalty's part of the gap, where `slope` is ∇f(x⋆)."""
     if isinstance(penalty, L1Norm):
         own = float(norm(penalty._weights(slope) * np.ones(slope.size)))
     elif isinstance(penalty, NuclearNorm):
@@ -69,11 +69,11 @@ class L1Norm(Penalty):
         object.__setattr__(self, "free", checked_indices(self.free))
 
     def _flattened(self, layout: Layout) -> Penalty:
-        self._weights(np.zeros(layout.size))  # which refuses an index beyond x
+        self._weights(np.zeros(layout.size))  # raises if an index in `free` is out of range
         return self
 
     def _weights(self, x: Array) -> Scalar:
-        """One for all, or one for each variable in a shape that broadcasts against x."""
+        """A single weight, or one for each variable in a shape that broadcasts against x."""
         if not self.free:
             return self.weight
         return self.weight * column(np.asarray(weights_without(1.0, self.free, len(x))), x)
@@ -133,7 +133,7 @@ class NuclearNorm(Penalty):
         left, singular, right = xp.linalg.svd(self._matrices(v), full_matrices=False)
         shrunk = xp.maximum(singular.T - step * self.weight, 0.0).T
         flat: Array = ((left * shrunk[..., None, :]) @ right).reshape(v.shape[::-1]).T
-        return flat + 0 * v  # which brings back the NaN of a run that has diverged
+        return flat + 0 * v  # restore the NaN of a run that has diverged
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +169,8 @@ class Box(Penalty):
         return namespace(v, self.lower).clip(v, column(self.lower, v), column(self.upper, v))
 
     def _excess(self, x: Array, x_star: Array, slope: Array) -> Array:
-        pressure = slope * ((x_star == self.lower) | (x_star == self.upper))
-        return self.value(x) + dot(column(pressure, x), self.prox(x, 0.0) - column(x_star, x))
+        multipliers = slope * ((x_star == self.lower) | (x_star == self.upper))
+        return self.value(x) + dot(column(multipliers, x), self.prox(x, 0.0) - column(x_star, x))
 
 
 @dataclass(frozen=True)
@@ -214,6 +214,7 @@ class Simplex(Penalty):
         return _indicator((x.min(axis=0) >= -_SLACK) & (abs(x.sum(axis=0) - 1) <= _SLACK))
 
     def prox(self, v: Array, step: Scalar) -> Array:
+        """The Euclidean projection by sorting (Held, Wolfe and Crowder, 1974)."""
         xp = namespace(v)
         v = v - v.max(axis=0)
         levels = (xp.cumsum(-xp.sort(-v, axis=0), axis=0) - 1) / column(np.arange(1.0, len(v) + 1), v)
@@ -258,11 +259,11 @@ class CustomPenalty(Penalty):
         return np.random.default_rng(0).standard_normal((self._layout.size, _TRIAL_POINTS))
 
     def _probe(self) -> Array:
-        landed = self.prox(self._trial_points()[:, 0], _TRIAL_STEP)
-        return np.append(landed, self.value(landed))
+        point = self.prox(self._trial_points()[:, 0], _TRIAL_STEP)
+        return np.append(point, self.value(point))
 
     def _check(self) -> None:
-        """Each proximal point must be the lowest of its own problem, against the points of other steps."""
+        """Check that prox(v, step) has a lower proximal objective than the points that other steps give."""
         v = self._trial_points()
 
         def cost(u: Array) -> Array:
@@ -273,7 +274,7 @@ class CustomPenalty(Penalty):
             raise InputError("prox(v, step) does not minimise step·value(u) + |u − v|²/2. Check its threshold.")
 
     def _refreshed(self) -> "CustomPenalty":
-        """This very object, unless a global or a captured value has changed the functions."""
+        """`self`, or a new penalty if a global or a captured value has changed the functions."""
         return self._flattened(self._layout) if self._code.has_changed(self._probe) else self
 
     @cached_property

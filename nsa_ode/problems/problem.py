@@ -50,7 +50,7 @@ class Problem:
         3.0 1.0 2.0
     """
 
-    # What the builders of problems from data and from formulas have to tell a reader of the results.
+    # Set by `load`, `formula` and the built-in objectives, for `describe`.
     _notes: tuple[str, ...] = ()
     _variables: tuple[str, ...] = ()
     _latex = ""
@@ -121,7 +121,7 @@ class Problem:
         self._findings = DerivedConstants(definition)
 
     def _current(self) -> DerivedConstants:
-        """The findings, which start afresh if one of the user's functions has changed."""
+        """The derived constants, which are discarded first if one of the user's functions has changed."""
         if self._is_frozen:
             return self._findings
         definition = self._findings.definition.refreshed()
@@ -137,7 +137,7 @@ class Problem:
         return frozen
 
     def _as_written(self) -> Definition:
-        """The definition, for one evaluation. Only compiled code can be out of date for that."""
+        """The definition, for a single evaluation. Only compiled code can be stale, so only then is it refreshed."""
         loss = self._findings.definition.loss
         return (self._current() if isinstance(loss, Callback) and loss.is_compiled else self._findings).definition
 
@@ -232,7 +232,7 @@ class Problem:
         return definition.loss.traceable
 
     def describe(self) -> ProblemInfo:
-        """The constants, where the minimum came from, and notes on whatever was decided or is in doubt."""
+        """The constants, where the minimum came from, and notes on what was decided or is uncertain."""
         derived = self._current()
         definition = derived.definition
         return ProblemInfo(

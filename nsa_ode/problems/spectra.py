@@ -1,4 +1,4 @@
-"""Eigenvalues of a Hessian: all of a small constant one, and the ends of any other by the Lanczos iteration."""
+"""Eigenvalues of a Hessian: all of them if it is small and constant, and otherwise the extreme ones, by Lanczos."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,16 +13,16 @@ from discretizations.core.objective import Smooth
 from nsa_ode.problems.user_code import OUTSIDE_DOMAIN
 
 _CONVERGED = 1e-10  # an eigenvalue with this relative residual is right to every digit that is shown of L
-_SHORTFALL = 0.005  # by how much an estimate that has not converged may lie under the largest eigenvalue
-_RISK = 1e-10  # the chance, over the random start, that it lies further under
-_GRADED = 1e3  # with lengths that differ less, scaling the columns gains three digits at most
-_MAX_JACOBI = 300  # columns, beyond which that method takes seconds
-_CHECK_EVERY = 8  # steps between two looks at the residual, each of which solves a small eigenproblem
+_SHORTFALL = 0.005  # the relative amount by which an unconverged estimate may be below the largest eigenvalue
+_RISK = 1e-10  # the probability, over the random start, that it is further below
+_GRADED = 1e3  # if column norms differ by less, scaling them gains three digits at most
+_MAX_JACOBI = 300  # with more columns, the Jacobi SVD takes seconds
+_CHECK_EVERY = 8  # Lanczos steps between convergence tests, each of which solves a small eigenproblem
 
 _FEW_VARIABLES = 30  # up to here a whole Hessian takes no more products than the Lanczos iteration does
 _POINTS_IF_FEW, _POINTS_IF_MANY = 9, 3
 _LANCZOS_STEPS, _LANCZOS_TOLERANCE = 48, 1e-3  # a local estimate is shown with three digits
-_LOOK_AHEAD = 0.1  # without x⋆, the share of x0's size that is covered downhill
+_LOOK_AHEAD = 0.1  # without x⋆, sample downhill from x0 over this fraction of 1 + |x0|
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Spectrum:
 
 
 def eigenvalue_rtol(n: int) -> float:
-    """The error of a computed eigenvalue or singular value of a matrix of side n, as a share of the largest."""
+    """The error of a computed eigenvalue or singular value of an n × n matrix, relative to the largest."""
     return 4 * float(np.sqrt(n)) * EPS
 
 
@@ -72,7 +72,7 @@ def is_graded(lengths: Array) -> bool:
 
 
 def graded_spectrum(factor: Array, side: int) -> Spectrum:
-    """Of factorᵀ·factor, by LAPACK's Jacobi method, whose small eigenvalues are right in any units of the columns."""
+    """The spectrum of factorᵀ·factor by LAPACK's Jacobi SVD, which is accurate however the columns are scaled."""
     from scipy.linalg.lapack import dgejsv
 
     # joba=0 is for columns of any length, and jobu=3 leaves out the left vectors.
@@ -83,7 +83,7 @@ def graded_spectrum(factor: Array, side: int) -> Spectrum:
 
 
 class RitzValues(NamedTuple):
-    """Two values that lie within a spectrum, near its ends."""
+    """The extreme Ritz values, which lie within the spectrum."""
 
     lowest: float
     highest: float
@@ -91,59 +91,60 @@ class RitzValues(NamedTuple):
 
 
 def lanczos(apply: Callable[[Array], Array], n: int, steps: int, tolerance: float) -> RitzValues:
-    """The ends of a symmetric operator's spectrum, after `steps` products or once the upper one has converged.
+    """The extreme Ritz values of a symmetric operator, after `steps` products or once the largest has converged.
 
     SciPy's `eigsh` returns nothing until it has converged, which on a clustered spectrum takes minutes.
     """
     start = np.random.default_rng(0).standard_normal(n)
     vector, previous = start / norm(start), np.zeros(n)
     diagonal: list[float] = []
-    beside = [0.0]
+    off_diagonal = [0.0]
     while True:
-        image = apply(vector) - beside[-1] * previous
+        image = apply(vector) - off_diagonal[-1] * previous
         diagonal.append(float(vector @ image))
         image -= diagonal[-1] * vector
-        beside.append(float(norm(image)))
-        if not np.isfinite(beside[-1]):
+        off_diagonal.append(float(norm(image)))
+        if not np.isfinite(off_diagonal[-1]):
             return RitzValues(0.0, 0.0, 0.0)
-        is_last = len(diagonal) == steps or beside[-1] <= EPS * max(map(abs, diagonal))
+        is_last = len(diagonal) == steps or off_diagonal[-1] <= EPS * max(map(abs, diagonal))
         if is_last or len(diagonal) % _CHECK_EVERY == 0:
-            values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
-            ends = RitzValues(float(values[0]), float(values[-1]), beside[-1] * abs(float(vectors[-1, -1])))
-            if is_last or ends.residual <= tolerance * abs(ends.highest):
-                return ends
-        previous, vector = vector, image / beside[-1]
+            values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
+            ritz = RitzValues(float(values[0]), float(values[-1]), off_diagonal[-1] * abs(float(vectors[-1, -1])))
+            if is_last or ritz.residual <= tolerance * abs(ritz.highest):
+                return ritz
+        previous, vector = vector, image / off_diagonal[-1]
 
 
 def lanczos_steps(n: int) -> int:
     """The Lanczos steps after which the estimate is within `_SHORTFALL`, whatever the spectrum.
 
-    Kuczyński and Woźniakowski (1992) bound the chance of a miss by ε after k steps: 1.648·√n·exp(−√ε·(2k − 1)).
+    After k steps, a relative error above ε has a probability of at most 1.648·√n·exp(−√ε·(2k − 1)) (Kuczyński and
+    Woźniakowski, 1992).
     """
     return int(np.log(1.648 * np.sqrt(n) / _RISK) / np.sqrt(_SHORTFALL) / 2) + 2
 
 
 def largest_eigenvalue(apply: Callable[[Array], Array], n: int, ceiling: float = np.inf) -> float:
-    """An upper bound, close to the truth, for a positive semidefinite operator. `ceiling` is a known one."""
-    ends = lanczos(apply, n, lanczos_steps(n), _CONVERGED)
-    if ends.residual <= _CONVERGED * ends.highest:
-        return min(ends.highest + ends.residual, ceiling)
-    return min(ends.highest / (1 - _SHORTFALL), ceiling)
+    """A tight upper bound on the spectrum of a positive semidefinite operator. `ceiling` is any known bound."""
+    ritz = lanczos(apply, n, lanczos_steps(n), _CONVERGED)
+    if ritz.residual <= _CONVERGED * ritz.highest:
+        return min(ritz.highest + ritz.residual, ceiling)
+    return min(ritz.highest / (1 - _SHORTFALL), ceiling)
 
 
 class CurvatureRange(NamedTuple):
     lowest: float  # 0 if none is negative
-    largest: float  # in size
+    largest: float  # in absolute value
 
 
 def curvature_range(loss: Smooth, x0: Array, x_star: Array | None) -> CurvatureRange:
-    """Between x0 and x⋆, or around x0 if there is no x⋆."""
+    """The extreme curvatures between x0 and x⋆, or near x0 if x⋆ is unknown. They give a local estimate of L."""
     slope = loss.grad(x0)
     end = x0 - _LOOK_AHEAD * (1 + norm(x0)) * slope / (norm(slope) or 1) if x_star is None else x_star
     seen = [0.0]
-    for share in np.linspace(0, 1, _POINTS_IF_FEW if x0.size <= _FEW_VARIABLES else _POINTS_IF_MANY):
+    for fraction in np.linspace(0, 1, _POINTS_IF_FEW if x0.size <= _FEW_VARIABLES else _POINTS_IF_MANY):
         with suppress(*OUTSIDE_DOMAIN), np.errstate(all="ignore"):
-            seen += _extremes(loss, x0 + share * (end - x0))
+            seen += _extremes(loss, x0 + fraction * (end - x0))
     return CurvatureRange(min(seen), max(map(abs, seen)))
 
 
@@ -152,5 +153,5 @@ def _extremes(loss: Smooth, x: Array) -> list[float]:
         hessian = np.nan_to_num(loss.hessian(x), posinf=0.0, neginf=0.0)
         values = np.linalg.eigvalsh((hessian + hessian.T) / 2)
         return [float(values[0]), float(values[-1])]
-    ends = lanczos(partial(loss.hvp, x), x.size, _LANCZOS_STEPS, _LANCZOS_TOLERANCE)
-    return [ends.lowest, ends.highest + ends.residual]
+    ritz = lanczos(partial(loss.hvp, x), x.size, _LANCZOS_STEPS, _LANCZOS_TOLERANCE)
+    return [ritz.lowest, ritz.highest + ritz.residual]

@@ -1,7 +1,4 @@
-"""Calling a user's functions: on copies in the user's own shape, and never as a frozen picture of one call.
-
-A JAX array of float64 that is unpickled while JAX is in its default mode is quietly rounded to float32.
-"""
+"""Calling a user's functions, noticing when they change, and sending them to another process."""
 
 import io
 import pickle
@@ -21,15 +18,15 @@ from discretizations.core.jax_setup import float64, float64_if_loaded, is_traced
 from discretizations.core.layout import Layout, real_array
 
 UserFunction: TypeAlias = Callable[..., Any]
-Probe: TypeAlias = Callable[[], Array]  # some results of the functions, at points that are always the same
+Probe: TypeAlias = Callable[[], Array]  # evaluates the functions, always at the same points
 
 OUTSIDE_DOMAIN = (ArithmeticError, ValueError)  # what `math` raises where NumPy would give NaN
-_REPEATS = 6  # a draw of one minibatch out of ten comes out alike this often once in 100,000 times
-_SAME_RESULT = 1e-12  # of the largest result. A sum that threads take in another order differs by less
+_REPEATS = 6  # a random choice among ten minibatches gives the same this many times about once in 100,000
+_SAME_RESULT = 1e-12  # relative to the largest result: a multithreaded sum varies by less from call to call
 
 
 class UserCode:
-    """Some functions of the user's, with what it takes to notice that they have changed."""
+    """Functions of the user's, with the fingerprint and the sample results by which a change in them is detected."""
 
     def __init__(self, *functions: UserFunction | None) -> None:
         self.functions = functions
@@ -37,8 +34,8 @@ class UserCode:
         self.keeps_state = False  # a call changes something that it captures, or draws random numbers
         self.is_random = False  # two calls at one point differ
 
-    # A digest leaves cached properties out. So these three play no part in their own, should a function capture its
-    # problem, as the method of an object that holds the problem does.
+    # These three are cached properties because fingerprints skip those. A function may capture its own problem, as the
+    # method of an object that holds the problem does, and its digest must not then depend on itself.
 
     @cached_property
     def digest(self) -> str:
@@ -59,7 +56,10 @@ class UserCode:
         return fingerprint([*self.functions])
 
     def observe(self, probe: Probe) -> None:
-        """See what the functions do. Results are kept to judge by if a digest cannot show every change."""
+        """Call the functions to learn whether they are random or keep state.
+
+        The results are stored for `has_changed` if the fingerprint alone cannot show every change.
+        """
         first, found = probe(), self._inspected()
         generators = _global_generators() if found.is_external else None
         self.is_random = not _are_same(first, probe())
@@ -73,7 +73,7 @@ class UserCode:
             self._results = first
 
     def has_changed(self, probe: Probe) -> bool:
-        """Whether a global or a captured value has changed. Code that changes its own is judged by its results."""
+        """Whether a global or a captured value has changed. Code that keeps state is compared by its results."""
         if self.is_random:
             return False
         if not self.keeps_state and self._inspected().digest != self._state:
@@ -100,14 +100,14 @@ def _are_same(first: Array, second: Array) -> bool:
 
 
 def or_nan(function: Callable[[Array], Array], x: Array, shape: tuple[int, ...]) -> Array:
-    """For points of our own choosing, which may lie where the user's function makes no sense."""
+    """function(x), or NaN if it raises a domain error. For trial points, which may lie outside the user's domain."""
     with suppress(*OUTSIDE_DOMAIN), np.errstate(all="ignore"):
         return function(x)
     return np.full(shape, np.nan)
 
 
 def over_samples(function: Callable[..., Array], *arguments: Array) -> Array:
-    """A function of single points, applied to arguments of which some may be batches."""
+    """Apply a function of single points to each column of the arguments that are batches, by a loop or by `vmap`."""
     axes = [1 if np.ndim(argument) == 2 else None for argument in arguments]
     if not any(axes):
         return function(*arguments)
@@ -152,7 +152,7 @@ def traced_program(function: UserFunction, *examples: object) -> str | None:
 
 
 def dumps(value: object) -> bytes:
-    """Pickle anything that cloudpickle can, lambdas included."""
+    """Pickle with cloudpickle, keeping JAX's 64-bit arrays, which JAX's default mode would unpickle as 32-bit."""
     import cloudpickle
 
     jax = sys.modules.get("jax")
@@ -173,7 +173,7 @@ def dumps(value: object) -> bytes:
 
 
 def loads(packed: bytes) -> Any:
-    """The inverse of `dumps`. A module that has to be imported for it makes its arrays in the sender's mode."""
+    """The inverse of `dumps`. It runs in the sender's JAX mode, since a module may create arrays when imported."""
     was_float64, pickled = pickle.loads(packed)
     with float64() if was_float64 else nullcontext():
         return pickle.loads(pickled)

@@ -22,7 +22,7 @@ DISTANCES = [1e-30, 1e-9, 1e-3, 0.03, 1.0, 40.0, 3000.0]
 @pytest.fixture(autouse=True)
 def sparse_stays_sparse(monkeypatch):
     """These small data take the paths of large ones."""
-    monkeypatch.setattr("nsa_ode.problems.losses.on_data._MOST_DENSIFIED", 0)
+    monkeypatch.setattr("nsa_ode.problems.losses.on_data._MAX_DENSIFIED", 0)
     monkeypatch.setattr("nsa_ode.problems.losses.logistic._FEW_SCORES", 30)
     monkeypatch.setattr(matrices, "_ENTRIES_PER_PART", 15)
 

@@ -1,4 +1,11 @@
-"""A loss near one point, to second order, with the rounding of each part: what the search for x⋆ works from."""
+"""`Loss`, the contract of a smooth objective, with the `QuadraticModel` and the `Minimum` that it can provide.
+
+The *centred form* of a loss, which `Loss.excess` returns, is its Bregman divergence from the minimiser,
+
+    e ↦ D_f(x⋆ + e, x⋆) = f(x⋆ + e) − f(x⋆) − <∇f(x⋆), e>.
+
+Each built-in loss writes it without cancellation, so that a gap stays accurate far below the rounding of f⋆.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,32 +17,33 @@ from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.objective import Smooth
 
-COARSE_RESOLUTION = 1e-10  # the same for a gradient by differences, or in float32
-
-# The least curvature that counts, with all variables scaled to a curvature of 1. Columns of data that are
-# dependent but for their rounding leave about 1e-31.
+# The smallest curvature that can be told from zero, with every variable scaled to a curvature of 1. Columns of data
+# that are linearly dependent up to rounding give about 1e-31.
 FLAT = 1e-28
+COARSE_RESOLUTION = 1e-10  # the same for a gradient in float32, or by finite differences
 
 _NOISE_PROBES = 3  # the largest of three samples is seldom far under the typical error
-_PROBE_LENGTH = 1e5  # in roundings of x: enough to round every intermediate result anew
-_LONGEST_PROBE = 1e-5  # as a share of x: beyond it, curvature would show in a second difference
+_PROBE_LENGTH = 1e5  # in rounding errors of x: enough to change the rounding of every intermediate result
+_LONGEST_PROBE = 1e-5  # relative to x: over a longer move, the third derivative would show in a second difference
 _LEAST_SIZE = 1e-3  # an entry of x that is zero is probed as if it had this size
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QuadraticModel:
+    """The value, gradient and Hessian of a loss at x, with their rounding errors. The minimiser works from these."""
+
     x: Array
     value: float
     grad: Array
     value_noise: float
-    grad_noise: Array  # the rounding of each entry of the gradient, if it is computed in the plain way
-    rounding_factor: float = 1.0  # the share of that which is left in `grad`
-    noise_samples: Array | None = None  # measured errors of the gradient, one a column, with their correlations
+    grad_noise: Array  # the rounding error of each entry of the gradient, in plain float64 arithmetic
+    rounding_factor: float = 1.0  # the actual error over `grad_noise`: below 1 if extended precision was used
+    noise_samples: Array | None = None  # sampled errors of the gradient, one a column, which keep their correlations
     resolution: float = FLAT  # a scaled curvature below this cannot be told from zero
 
     @property
     def is_sampled(self) -> bool:
-        """Whether the rounding is known from samples, and not from the terms that a value is made of."""
+        """Whether the rounding errors were estimated by sampling, and not bounded from the terms of a formula."""
         return self.noise_samples is not None
 
     def hvp(self, v: Array) -> Array:
@@ -43,7 +51,7 @@ class QuadraticModel:
         raise NotImplementedError
 
     def weak_hvp(self, v: Array) -> Array:
-        """The same for a batch of directions that have next to no curvature."""
+        """`hvp` for a batch of directions of nearly zero curvature."""
         return self.hvp(v)
 
     def block(self, variables: Indices) -> Array:
@@ -51,17 +59,17 @@ class QuadraticModel:
         raise NotImplementedError
 
     def diagonal(self) -> Array:
-        """The size of each variable's own curvature, to within a small factor."""
+        """The Hessian's diagonal, to within a small factor."""
         raise NotImplementedError
 
     @cached_property
     def root_curvatures(self) -> Array:
-        """The square root of each variable's own curvature."""
+        """√|Hᵢᵢ| for each variable."""
         return np.sqrt(abs(self.diagonal()))
 
     @cached_property
     def scales(self) -> Array:
-        """What to multiply each variable by, so that its unit of measure drops out. None of them is zero."""
+        """Positive factors that scale each variable to a curvature of 1, which removes its unit of measure."""
         is_curved = self.root_curvatures > 0
         if is_curved.all():
             return self.root_curvatures
@@ -85,10 +93,10 @@ class Minimum:
     value: float | None = None
     origin: Literal["exact", "solved", "supplied", "infimum", "unknown"] = "unknown"  # as `describe()` shows it
     error: float = 0.0  # how far the true least value may lie below `value`
-    rounding: float = 0.0  # of `value`, which is large if terms cancel inside f
+    rounding: float = 0.0  # the rounding error of `value`, which is large if terms cancel inside f
     slope: Array | None = None  # ∇f(x⋆), without the part that the rounding of x⋆ causes
-    scales: Array | None = None  # see `Expansion.scales`
-    reached: float = -np.inf  # the lowest value seen by a search that ended in doubt
+    scales: Array | None = None  # see `QuadraticModel.scales`
+    reached: float = -np.inf  # the lowest value seen by a search that did not converge
     is_isolated: bool = True  # False if other minimisers were seen beside x⋆
     warning: str | None = None
     notes: tuple[str, ...] = ()
@@ -120,12 +128,12 @@ def with_ridge_hessian(hessian: Array, l2: Scalar) -> Array:
 
 
 class GradientCost(NamedTuple):
-    width: int  # the numbers that one gradient holds at a time
-    cost: int  # its multiplications
+    width: int  # the length of the largest temporary array
+    cost: int  # the number of multiplications
 
 
 class Loss(Smooth):
-    """A smooth objective. A subclass needs `value`, `grad`, `hvp` and `expand`; the rest have defaults."""
+    """A smooth objective. A subclass defines `value`, `grad`, `hvp` and `quadratic_model`; the rest have defaults."""
 
     convex: ClassVar[bool | None] = True  # None if it is not known
     precision = EPS
@@ -134,7 +142,7 @@ class Loss(Smooth):
 
     @property
     def exact_excess(self) -> bool:
-        """Whether `excess` is free of cancellation, as it must be if a loss has its own."""
+        """Whether `excess` is free of cancellation. A subclass that overrides `excess` must make it so."""
         return type(self).excess is not Loss.excess
 
     @property
@@ -142,27 +150,27 @@ class Loss(Smooth):
         return True
 
     def digest(self) -> str:
-        """Of what defines the function, and of nothing that was computed from that."""
+        """A fingerprint of the data that define the function, without anything computed from them."""
         return fingerprint(self)
 
     def refreshed(self) -> "Loss":
-        """This very object, unless something outside it has changed the function."""
+        """`self`, or a new loss if a global or a captured value has changed the function."""
         return self
 
     def size(self, n: int) -> GradientCost:
-        """What one gradient in n variables takes, by which batches are sized and a backend is chosen."""
+        """The cost of one gradient in n variables, which sets batch sizes and the choice of backend."""
         return GradientCost(width=n, cost=n)
 
     def smoothness(self) -> float | None:
-        """A global L."""
+        """A global Lipschitz constant L of the gradient, if one is known."""
         return None
 
     def modulus(self) -> float | None:
-        """A modulus μ of strong convexity."""
+        """A modulus μ of strong convexity, if one is known."""
         return None
 
     def precise_value(self, x: Array) -> float:
-        """The value at one point, as precisely as it can be had. It is infinite outside the domain."""
+        """f at one point, in extended precision where that helps. It is infinite outside the domain."""
         return float(self.value(x))
 
     def grad_if_defined(self, x: Array) -> Array:
@@ -174,28 +182,28 @@ class Loss(Smooth):
         raise NotImplementedError
 
     def first_guess(self, x0: Array) -> Array:
-        """Where a search for the minimiser that is nearest to x0 had best begin."""
+        """A good starting point from which to find the minimiser nearest to x0."""
         return x0
 
     def minimum(self, x0: Array) -> Minimum | None:
-        """The minimum, if the general search is not the whole story."""
+        """The minimum by a method specific to this loss, or None to use the general search."""
         return None
 
     def excess(self, x_star: Array, slope: Array, x0: Array) -> Smooth:
-        """The function e ↦ f(x⋆ + e) − f(x⋆) − <∇f(x⋆), e>, where `slope` is ∇f(x⋆)."""
+        """The centred form e ↦ D_f(x⋆ + e, x⋆), where `slope` is ∇f(x⋆)."""
         size = abs(self.value(x_star)) + abs(self.value(x0) - self.value(x_star))
         return _Shifted(self, x_star, slope, float(size * self.precision / EPS), batched=self.batched)
 
     def grad_noise(self, x: Array) -> float:
-        """The rounding in a gradient near x: second differences so short that nothing else is left in them."""
+        """The rounding error of the gradient near x, from second differences too short to contain anything else."""
         length = min(_PROBE_LENGTH * self.precision, _LONGEST_PROBE) * (abs(x) + _LEAST_SIZE)
         moves = length * np.random.default_rng(0).standard_normal((_NOISE_PROBES, x.size))
-        local = self.grad(x)
-        bends = [norm(self.grad(x + move) + self.grad(x - move) - 2 * local) for move in moves]
-        return float(np.nan_to_num(np.max(bends), posinf=0.0))
+        gradient = self.grad(x)
+        second_differences = [norm(self.grad(x + move) + self.grad(x - move) - 2 * gradient) for move in moves]
+        return float(np.nan_to_num(np.max(second_differences), posinf=0.0))
 
     def gap_noise(self, x_star: Array) -> float:
-        """The rounding that is left in `excess`, beside what the gradient's noise causes."""
+        """The rounding error of `excess`, apart from what the gradient's error causes."""
         return 0.0
 
 
@@ -218,12 +226,12 @@ def uncentred(smooth: Smooth) -> Smooth:
 
 @dataclass(frozen=True, eq=False)
 class _Shifted(Smooth):
-    """The excess of any function, from its own values and gradients."""
+    """The centred form of any function, computed from its values and gradients."""
 
     inner: Smooth
     x_star: Array
     slope: Array
-    magnitude: float  # the size of the values whose rounding a difference inherits
+    magnitude: float  # the size of f's values, which sets the rounding error of their difference
     batched: bool = field(kw_only=True)
 
     def value(self, e: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A user's function as a loss, differentiated by JAX or by finite differences if need be."""
+"""A user's function as a loss. Missing derivatives come from JAX or, failing that, from finite differences."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,13 +27,13 @@ from nsa_ode.problems.user_code import (
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _COST_PER_VARIABLE = 10  # a guess at the multiplications in a gradient
-_BATCH_WIDTHS = (24, 128)  # each is compiled anew, so a batch is padded to one of them
-_LEAST_BATCH = 6  # a narrower one is looped. It is the fewest points that collocation asks for
-_WIDER_FOR_TWO = 4.0  # a difference of differences has more rounding to outweigh
-_TRUNCATION_RATIO = 10  # a fourth-order error changes by fifteen times itself, less a margin
-_TERMS_SHARE = 0.01  # of f(x0): a guess at the size of the terms that cancel at a minimum of 0
-_GAP_ROUNDINGS = 4  # in a plain difference of two values
-_RANDOM_SAMPLES = 8  # from which the spread of a random function's values is judged
+_BATCH_WIDTHS = (24, 128)  # JAX compiles once for each width, so a batch is padded to one of these
+_LEAST_BATCH = 6  # a narrower batch is evaluated in a loop. Collocation never asks for fewer points
+_NESTED_WIDENING = 4.0  # of the spacing, for a difference of differences, which has more rounding error
+_TRUNCATION_RATIO = 10  # doubling the spacing changes a fourth-order error by 15 times itself; 10 leaves a margin
+_TERMS_FRACTION = 0.01  # the terms that cancel where f⋆ = 0 are assumed to be this fraction of f(x0)
+_GAP_ROUNDINGS = 4  # rounding errors in a difference of two values
+_RANDOM_SAMPLES = 8  # calls from which the spread of a random function is estimated
 
 _RANDOM = (
     "f or its gradient differs from call to call, as with a minibatch. It is run as written, and never compiled. "
@@ -50,14 +50,14 @@ _DIFFERENCED = (
 )
 
 _PROBES = 3  # the largest of three samples is seldom far under the typical error
-_PROBE_LENGTH = 1e3  # in roundings of x: enough to round anew, and too little for a third derivative to show
-_NUDGE = 1e-100  # off a point where the gradient is 0/0. Its square does not underflow
-# Under this scaled curvature, the rounding of a plain gradient would alone hide a gain in the tenth digit of f.
+_PROBE_LENGTH = 1e3  # in rounding errors of x: enough to change the rounding, too little for a third derivative to show
+_NUDGE = 1e-100  # a shift off a point where the gradient is 0/0. Its square does not underflow
+# Below this scaled curvature, the rounding of a float64 gradient could hide a decrease in the tenth digit of f.
 _RESOLUTION = 1e-20
-_ABOVE_NOISE = 100  # over a long secant, the least curvature that counts changes a slope by this many times its noise
-_SCALING_PROBES = 8  # random Hessian products, which give the size of each row to within a factor of about two
-_SCALING_ROUNDS = 8  # each halves the logarithm of what is left, so that 1e18 becomes 1.2
-_ALIKE = 30.0  # rows within this factor of one another gain nothing from scaling that its own noise would not lose
+_ABOVE_NOISE = 100  # a long secant is so long that the least curvature changes the gradient by this many errors
+_SCALING_PROBES = 8  # random Hessian products, which estimate the norm of each row to within a factor of about two
+_SCALING_ROUNDS = 8  # each takes the square root of the ratio of row norms, so that 1e18 becomes 1.2
+_ALIKE = 30.0  # stop once the row norms are within this factor: further scaling would only add sampling noise
 
 
 class Functions(NamedTuple):
@@ -67,6 +67,8 @@ class Functions(NamedTuple):
 
 
 class Callback(Loss):
+    """The user's f, with its gradient and Hessian product if given. They are checked at x0 on construction."""
+
     convex = None
 
     def __init__(self, functions: Functions, layout: Layout, x0: Array, *, checks_hvp: bool = True) -> None:
@@ -74,7 +76,7 @@ class Callback(Loss):
             if not callable(function) and (function is not None or name == "f"):
                 raise InputError(f"{name} must be a function, not {type(function).__name__}.")
         self.code, self.layout, self.x0, self.checks_hvp = UserCode(*functions), layout, x0, checks_hvp
-        # Such functions, as a typed formula's are, are handed flat points or batches as they come, with no copy.
+        # Functions that declare this, such as a formula's, get flat points or batches directly, with no copy.
         self.takes_batches = all(_declares(function, "takes_batches", False) for function in functions)
         with np.errstate(all="ignore"):
             outputs = [call_flat(function, layout, x0) for function in (functions.f, functions.grad) if function]
@@ -135,7 +137,7 @@ class Callback(Loss):
             self.differences.check(self.grad, self.hvp, self.x0, "hvp", of="the gradient")
 
     def _probe(self, with_grad: bool = False) -> Array:
-        """Results of the functions as written, at x0 and beside it, since at 0 every minibatch may look alike."""
+        """The results at x0 and at a point near it. x0 alone would not do: at 0, every minibatch may give the same."""
         beside = point_beside(self.x0)
         values = np.array([or_nan(self._value, x, ()) for x in (self.x0, beside)])
         return np.append(values, or_nan(self._given_grad, beside, beside.shape)) if with_grad else values
@@ -177,7 +179,7 @@ class Callback(Loss):
         return self._evaluate(self._hvp, self.functions.hvp, x, v)
 
     def _evaluate(self, rule: Callable[..., Array], given: UserFunction | None, *points: Array) -> Array:
-        """`rule`, which is written for single points, on points or batches."""
+        """Apply `rule`, a function of single points, to points or batches. `given` is the user's function behind it."""
         if not is_numpy(*points):
             return over_samples(rule, *points)
         if self.is_compiled:
@@ -212,10 +214,10 @@ class Callback(Loss):
         if self.functions.hvp is not None:
             return self.layout.flatten(call_flat(self.functions.hvp, self.layout, x, v), "The Hessian-vector product")
         if is_numpy(x, v) and not self.uses_autodiff:
-            if self.is_random:  # only a long secant rises above the noise
+            if self.is_random:  # only a long secant rises above the sampling noise
                 length = (1 + norm(x)) / (norm(v) or 1.0)
                 return np.asarray((self._grad(x + length * v) - self._grad(x - length * v)) / (2 * length))
-            widen = _WIDER_FOR_TWO if self.is_differenced else 1.0
+            widen = _NESTED_WIDENING if self.is_differenced else 1.0
             return self.differences.hessian_product(self._grad, x, v, widen=widen, may_grow=may_grow)
         import jax
 
@@ -245,7 +247,7 @@ class Callback(Loss):
         )
 
     def _truncation(self, x: Array) -> Array:
-        """The error of a differenced gradient, from its change at twice the spacing."""
+        """The truncation error of a finite-difference gradient, estimated by doubling the spacing."""
         wider = or_nan(partial(self.differences.gradient, self._value, widen=2.0), x, x.shape)
         return np.nan_to_num(self._grad(x) - wider) / _TRUNCATION_RATIO
 
@@ -253,14 +255,14 @@ class Callback(Loss):
         return GradientCost(width=n, cost=_COST_PER_VARIABLE * n)
 
     def difference(self, u: Array, v: Array, size: Scalar) -> Array:
-        """Integrating the gradient gains nothing if that is itself made of differences, or random."""
+        """f(u) − f(v). Integrating the gradient is no more accurate if that comes from differences, or is random."""
         return super().difference(u, v, 0.0 if self.is_differenced or self.is_random else size)
 
     def grad_noise(self, x: Array) -> float:
         noise = super().grad_noise(x)
         if self.is_differenced:
-            # Where f is 0 by cancellation its terms are not, and f(x0) hints at their size.
-            value_noise = self.precision * float(abs(self.value(x)) + _TERMS_SHARE * abs(self.value(self.x0)))
+            # Where f is 0 by cancellation its terms are not, so estimate their size from f(x0).
+            value_noise = self.precision * float(abs(self.value(x)) + _TERMS_FRACTION * abs(self.value(self.x0)))
             noise += float(norm(self.differences.gradient_rounding(x, value_noise)) + norm(self._truncation(x)))
         elif self.precision > EPS:
             noise += self.precision * float(norm(self.grad(self.x0)))
@@ -279,6 +281,7 @@ def _declares(function: UserFunction | None, name: str, default: bool) -> bool:
 
 
 def _in_padded_batches(program: Callable[..., Array], *points: Array) -> Array:
+    """Call a compiled function on batches of a few fixed widths, so that it is not compiled for every width."""
     count = sample_count(*points)
     if count < _LEAST_BATCH:
         return over_samples(lambda *single: np.asarray(program(*single), float)[()], *points)
@@ -293,6 +296,8 @@ def _in_padded_batches(program: Callable[..., Array], *points: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SampledModel(QuadraticModel):
+    """The quadratic model of a black-box function, whose rounding errors are estimated by sampling."""
+
     product: Callable[[Array, Array], Array]  # the Hessian at a point times a vector or a batch
     differenced: Callable[[Array], Array] | None  # the gradient, if `product` is made of its differences
 
@@ -305,7 +310,7 @@ class SampledModel(QuadraticModel):
         return np.column_stack([self._long_secant(self.differenced, direction) for direction in v.T])
 
     def _long_secant(self, grad: Callable[[Array], Array], v: Array) -> Array:
-        """Two gradients, far apart, show that a direction is flat. Finding that no spacing works takes sixty."""
+        """H·v from two distant gradients if they show v to be flat. The search for a spacing would take sixty."""
         length = norm(self.scales * v)
         distance = _ABOVE_NOISE * norm(self.total_noise / self.scales) / self.resolution + norm(self.scales * self.x)
         t = (distance or 1.0) / length
@@ -326,7 +331,7 @@ class SampledModel(QuadraticModel):
     def diagonal(self) -> Array:
         if self.x.size <= DENSE_HESSIAN:
             return self._hessian.diagonal()
-        # Scale rows and columns until all rows are of one size (Bradley and Murray, 2011).
+        # Matrix-free equilibration (Bradley and Murray, 2011): scale symmetrically until all rows have one norm.
         rng, scales = np.random.default_rng(0), np.ones(self.x.size)
         for _ in range(_SCALING_ROUNDS):
             probes = rng.standard_normal((self.x.size, _SCALING_PROBES))
@@ -339,24 +344,25 @@ class SampledModel(QuadraticModel):
 
 
 def sampled_model(loss: Loss, x: Array, product: Callable[[Array, Array], Array], *, is_exact: bool) -> SampledModel:
+    """The model at x. Over moves of a thousand rounding errors, any departure from a quadratic is rounding error."""
     grad = loss.grad_if_defined(x)
-    if not np.isfinite(grad).all():  # as that of norm(x)**2 is at 0, and nowhere near it
+    if not np.isfinite(grad).all():  # as for norm(x)**2 at 0, and only there
         x = x + loss.precision * abs(x) + _NUDGE
         grad = loss.grad_if_defined(x)
     value = loss.precise_value(x)
     moves = _PROBE_LENGTH * loss.precision * abs(x) * np.random.default_rng(0).standard_normal((_PROBES, x.size))
-    bends, surprises = [], []
+    second_differences, value_errors = [], []
     for move in moves:
         ahead, behind = loss.grad_if_defined(x + move), loss.grad_if_defined(x - move)
-        bends.append(ahead + behind - 2 * grad)
-        surprises.append(loss.precise_value(x + move) - value - move @ (grad + ahead) / 2)
+        second_differences.append(ahead + behind - 2 * grad)
+        value_errors.append(loss.precise_value(x + move) - value - move @ (grad + ahead) / 2)
     return SampledModel(
         x=x,
         value=value,
         grad=grad,
-        value_noise=loss.precision * abs(value) + float(abs(np.nan_to_num(surprises, posinf=0.0)).max()),
+        value_noise=loss.precision * abs(value) + float(abs(np.nan_to_num(value_errors, posinf=0.0)).max()),
         grad_noise=loss.precision * abs(grad),
-        noise_samples=np.nan_to_num(np.transpose(bends), posinf=0.0, neginf=0.0),
+        noise_samples=np.nan_to_num(np.transpose(second_differences), posinf=0.0, neginf=0.0),
         resolution=COARSE_RESOLUTION if loss.precision > EPS else _RESOLUTION,
         product=product,
         differenced=None if is_exact else loss.grad_if_defined,

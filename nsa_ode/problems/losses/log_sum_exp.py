@@ -1,7 +1,4 @@
-"""The logistic and log-sum-exp losses.
-
-With weights p at x⋆, and scores that move by d less its mean under p, the excess is ρ·log(1 + Σ p·(exp(d) − 1 − d)).
-"""
+"""The log-sum-exp loss and its centred form."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -33,8 +30,8 @@ from nsa_ode.problems.matrices import DataMatrix
 from nsa_ode.problems.minimize.faces import PolyhedralPenalty
 from nsa_ode.problems.minimize.newton import projected_newton
 
-_SMOOTH_SPREAD = 20.0  # scores within this range all have some weight, so Newton's method sees every row
-_SHARPENING = 5.0  # the factor by which ρ falls from one stage of a first guess to the next
+_SMOOTH_SPREAD = 20.0  # if the scores span at most this many times ρ, every row contributes to the Hessian
+_SHARPENING = 5.0  # the factor by which ρ is reduced from one stage of the continuation to the next
 _STAGE_STEPS = 8  # of Newton's method, which starts each stage near its minimum
 
 
@@ -60,7 +57,7 @@ class LogSumExp(SaturatingLoss):
         return with_ridge(self.A.back(softmax(self._plain_residuals(x) / self.rho)), self.l2, x)
 
     def hvp(self, x: Array, v: Array) -> Array:
-        """The mean change goes first, so that nothing cancels where one weight is nearly 1."""
+        """Subtract the mean change first, to avoid cancellation where one weight is nearly 1."""
         weights, changes = column(softmax(self._plain_residuals(x) / self.rho), v), self.A.times(v)
         return with_ridge(self.A.back(weights * (changes - dot(weights, changes))) / self.rho, self.l2, v)
 
@@ -72,7 +69,7 @@ class LogSumExp(SaturatingLoss):
         return float(min(self.A.squared_norm() / 2, longest_row)) / self.rho + 2 * float(np.max(self.l2))
 
     def first_guess(self, x0: Array) -> Array:
-        """With a small ρ the loss is all but a maximum, which has no curvature to follow. So ρ is lowered in stages."""
+        """Continuation in ρ. For a small ρ the loss is nearly a maximum of planes, and Newton's method would stall."""
         x = guess = super().first_guess(x0)
         rho = float(np.ptp(self.residuals(x)[0])) / _SMOOTH_SPREAD
         if not np.isfinite(rho):
@@ -88,13 +85,15 @@ class LogSumExp(SaturatingLoss):
 
 @dataclass(frozen=True, eq=False)
 class CentredLogSumExp(CentredLoss):
+    """ρ·log(1 + Σ p·(exp(d) − 1 − d)), where p is the softmax at x⋆, and d = A·e/ρ less its mean under p."""
+
     rho: float
     p: Array  # the weights at x⋆
     log_p: Array  # which is finite even where p underflows
 
     @classmethod
     def at(cls, A: DataMatrix, l2: Scalar, levels: Array, rho: float) -> Self:
-        """The excess of ρ·log Σ exp((aᵢ·x − bᵢ)/ρ) + l2·|x|² over its tangent at x⋆. `levels` is (A·x⋆ − b)/ρ."""
+        """The centred form of ρ·log Σ exp((aᵢ·x − bᵢ)/ρ) + l2·|x|², where `levels` is (A·x⋆ − b)/ρ."""
         levels = levels - levels.max()
         return cls(for_batches(A), l2, rho, softmax(levels), levels - log_sum_exp(levels))
 
@@ -106,11 +105,11 @@ class CentredLogSumExp(CentredLoss):
     def hessian(self, e: Array) -> Array:
         return with_ridge_hessian(_covariance(self.A, self._weights(self._change(e))) / self.rho, self.l2)
 
-    def _plain(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
+    def _direct_gradient(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
         return _LogSumExpGradient(A, self.l2, self.p.astype(dtype), 1 / self.rho, self.log_p.astype(dtype))
 
     def _change(self, e: Array) -> Array:
-        """How far each score has moved, less the mean move."""
+        """The change d of each score, less its mean under p."""
         d = scores(self.A, e / self.rho)
         d -= (d @ self.p)[..., None]
         return d
@@ -136,20 +135,20 @@ class CentredLogSumExp(CentredLoss):
     def grad(self, e: Array) -> Array:
         d = self._change(e)
         xp = namespace(d)
-        if d.ndim == 2 and is_numpy(d) and d.max() < SATURATED:  # the solver's inner loop, with no temporary array
-            pulls = expm1_in_place(d, self.p)
-            mean = pulls.dot(self.p)
-            pulls -= mean[:, None]
-            pulls *= self.p
-            return with_ridge(combined(self.A, pulls) / (1 + mean), self.l2, e)
+        if d.ndim == 2 and is_numpy(d) and d.max() < SATURATED:  # in place: this is the hot loop of a solve
+            slopes = expm1_in_place(d, self.p)
+            mean = slopes.dot(self.p)
+            slopes -= mean[:, None]
+            slopes *= self.p
+            return with_ridge(combined(self.A, slopes) / (1 + mean), self.l2, e)
 
         def near() -> Array:
-            rise = xp.expm1(xp.minimum(d, SATURATED))
-            mean = (rise @ self.p)[..., None]
-            return self.p * (rise - mean) / (1 + mean)
+            expm1 = xp.expm1(xp.minimum(d, SATURATED))
+            mean = (expm1 @ self.p)[..., None]
+            return self.p * (expm1 - mean) / (1 + mean)
 
-        pulls = select(self._is_near(d)[..., None], near, lambda: self._weights(d) - self.p)
-        return with_ridge(combined(self.A, pulls), self.l2, e)
+        slopes = select(self._is_near(d)[..., None], near, lambda: self._weights(d) - self.p)
+        return with_ridge(combined(self.A, slopes), self.l2, e)
 
     def _is_near(self, d: Array) -> NDArray[np.bool_]:
         """Whether exp(d) is safe to take."""
@@ -158,7 +157,7 @@ class CentredLogSumExp(CentredLoss):
 
 
 def _covariance(A: DataMatrix, weights: NDArray[Any]) -> Array:
-    """The covariance of the rows under the weights. Dense rows lose their mean first, so that nothing cancels."""
+    """The weighted covariance of the rows. Dense rows are centred first, to avoid cancellation."""
     mean = combined(A, weights)
     if A.rows is None:
         return gram(DataMatrix(A.transpose - mean[:, None], None), weights)
@@ -180,7 +179,7 @@ class _LogSumExpGradient(DirectGradient):
     def hessian(self, e: Array) -> Array:
         return with_ridge_hessian(self.rate * _covariance(self.A, self.weights(e)), self.l2)
 
-    def _bent(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
+    def _linearised(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
         changes *= weights
         changes -= weights * changes.sum(axis=-1, keepdims=True)
         return changes

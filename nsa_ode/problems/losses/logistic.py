@@ -1,7 +1,4 @@
-"""The logistic and log-sum-exp losses.
-
-A row whose probability at x⋆ is s, and whose score moves by d, adds log(1 + s·(exp(d) − 1)) − s·d.
-"""
+"""The logistic loss, its centred form, and its infimum on separable data."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -38,11 +35,11 @@ from nsa_ode.problems.minimize.smooth import finish_minimum, is_certified
 
 _LARGEST_EXPONENT = 709.0  # exp of more overflows
 
-_FEW_SCORES = 1000  # for fewer, judging their spread costs more than the quicker exponential saves
+_FEW_SCORES = 1000  # with fewer scores, estimating their spread costs more than the faster exponential saves
 
-_FAINT = 1e-12  # Newton's method drives a separable row's term under this share of f before rounding stops it
-_MOVED = 1e-3  # a margin that the flat directions have changed by more than this depends on them
-_MAX_RESTARTS = 5  # each uncovers what one more vast row had hidden
+_NEGLIGIBLE_TERM = 1e-12  # Newton's method drives the term of a separable row below this fraction of f
+_MOVED = 1e-3  # a margin depends on the null space if the null component of x changes it by more than this
+_MAX_RESTARTS = 5  # each can get past one more huge row, whose curvature hid the progress on the others
 
 
 def _sigmoid(margin: Array) -> Array:
@@ -51,6 +48,7 @@ def _sigmoid(margin: Array) -> Array:
 
 
 def _sigmoid_slope(margin: Array) -> Array:
+    """σ′(m) = σ(m)(1 − σ(m)), without overflow."""
     small = namespace(margin).exp(-abs(margin))
     return small / (1 + small) ** 2
 
@@ -70,7 +68,7 @@ class Logistic(SaturatingLoss, SumOfTerms):
     def outer(self, residuals: Array) -> OuterDerivatives:
         return OuterDerivatives(np.exp(-np.logaddexp(0.0, -residuals)), _sigmoid_slope(residuals))
 
-    # The defaults would work out both derivatives for either.
+    # These override the defaults, which compute both derivatives of h when only one is needed.
 
     def grad(self, x: Array) -> Array:
         return with_ridge(self.A.back(_sigmoid(self.A.times(x))), self.l2, x)
@@ -100,6 +98,8 @@ class Logistic(SaturatingLoss, SumOfTerms):
 
 @dataclass(frozen=True, eq=False)
 class CentredLogistic(CentredLoss):
+    """A row with the probability s at x⋆, whose score changes by d, contributes log(1 + s·(exp(d) − 1)) − s·d."""
+
     margin: Array  # the scores at x⋆, none of which is positive
     s: Array  # the probabilities at x⋆
     w: Array  # the curvatures at x⋆, s(1 − s)
@@ -107,8 +107,8 @@ class CentredLogistic(CentredLoss):
 
     @classmethod
     def at(cls, A: DataMatrix, l2: Scalar, signed: Array) -> Self:
-        """The excess of Σ log(1 + exp(aᵢ·x)) + l2·|x|² over its tangent at x⋆, where `signed` is A·x⋆."""
-        # A term's excess is the same with its row negated, so every probability can be made at most ½.
+        """The centred form of Σ log(1 + exp(aᵢ·x)) + l2·|x|², where `signed` is A·x⋆."""
+        # Negating a row does not change its divergence, so every probability can be made at most ½.
         rows = for_batches(A).scaled_rows(np.where(signed > 0, -1.0, 1.0))
         margin = np.maximum(-abs(signed), -SATURATED)
         beyond = -abs(signed) - margin
@@ -127,12 +127,12 @@ class CentredLogistic(CentredLoss):
     def working(self) -> AbstractContextManager[None]:
         return single_threaded_blas() if self._parts else super().working()
 
-    def _plain(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
+    def _direct_gradient(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
         margin = self.margin if self.beyond is None else self.margin + self.beyond
         return _LogisticGradient(A, self.l2, self.s.astype(dtype), 1.0, margin.astype(dtype))
 
     def _change(self, e: Array) -> Array:
-        """How far each score has moved. A saturated row stays put until it has come back within range."""
+        """The change d of each score. For a saturated row it is 0 until the score is back within range."""
         d = scores(self.A, e)
         if self.beyond is None:
             return d
@@ -170,19 +170,17 @@ class CentredLogistic(CentredLoss):
         if is_numpy(e) and self._parts:
             return with_ridge(parallel_sum(lambda part: part.grad(e), self._parts), self.l2, e)
         d = self._change(e)
-        if d.size > _FEW_SCORES and is_numpy(
-            d
-        ):  # the solver's inner loop, where each temporary array shows in the time
+        if d.size > _FEW_SCORES and is_numpy(d):  # in place: this is the hot loop of a solve
             if not d.max() < 2 * SATURATED:
                 np.minimum(d, 2 * SATURATED, out=d)
-            pulls = expm1_in_place(d, self.w)
-            pulls /= pulls + self._inverse_s
-            pulls *= self._complement
+            slopes = expm1_in_place(d, self.w)
+            slopes /= slopes + self._inverse_s
+            slopes *= self._complement
         else:
             xp = namespace(d)
-            rise = xp.expm1(xp.minimum(d, 2 * SATURATED))
-            pulls = self.w * rise / (1 + self.s * rise)
-        return with_ridge(combined(self.A, pulls), self.l2, e)
+            expm1 = xp.expm1(xp.minimum(d, 2 * SATURATED))
+            slopes = self.w * expm1 / (1 + self.s * expm1)
+        return with_ridge(combined(self.A, slopes), self.l2, e)
 
     @cached_property
     def _parts(self) -> list["_RowBlock"]:
@@ -211,7 +209,7 @@ class CentredLogistic(CentredLoss):
 
 @dataclass(frozen=True, eq=False)
 class _RowBlock(CentredLogistic):
-    """Some rows of large sparse data. It keeps its last scores, since a value or a Hessian often follows a gradient."""
+    """Some rows of large sparse data. It caches its last scores: a value or a Hessian often follows a gradient."""
 
     _last: list[tuple[Array, Array]] = field(default_factory=list)
 
@@ -243,17 +241,17 @@ class _LogisticGradient(DirectGradient):
         weights = self.weights(e)
         return with_ridge_hessian(gram(self.A, weights * (1 - weights)), self.l2)
 
-    def _bent(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
+    def _linearised(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
         changes *= weights
         changes *= 1 - weights
         return changes
 
 
 def _minimum_or_infimum(loss: OnData, on_rows: Callable[[Mask], OnData], x0: Array) -> Minimum:
-    """The minimum, or else the infimum. `on_rows` gives the same loss on some of the rows.
+    """The minimum or, if some rows are linearly separable, the infimum. `on_rows` restricts the loss to some rows.
 
-    No term is negative, so the minimum without the faint terms is a lower bound. If only those terms hold x in
-    some direction, they can be made to vanish, and that bound is the infimum.
+    All terms are positive, so the minimum without the negligible terms is a lower bound. If only those terms depend on
+    some direction, they tend to zero along it, and that bound is the infimum.
     """
 
     def separates(x: Array) -> bool:
@@ -267,7 +265,7 @@ def _minimum_or_infimum(loss: OnData, on_rows: Callable[[Mask], OnData], x0: Arr
         if separates(x):
             return no_minimiser("the classes are linearly separable, so f only tends to 0", infimum=0.0)
         terms = np.logaddexp(0.0, loss.residuals(x)[0])
-        is_negligible = terms <= _FAINT * max(value, 1.0)
+        is_negligible = terms <= _NEGLIGIBLE_TERM * max(value, 1.0)
         if not is_negligible.any():
             return finish_minimum(loss, whole, x0) if is_certified(loss, whole) else not_found(value, whole.error)
 
@@ -285,5 +283,5 @@ def _minimum_or_infimum(loss: OnData, on_rows: Callable[[Mask], OnData], x0: Arr
                 return finish_minimum(loss, whole, x0)
         if not loss.precise_value(rest.end.x) < value:
             break
-        x = rest.end.x  # the curvature of one vast row had hidden what the others could gain
+        x = rest.end.x  # the curvature of one huge row hid the decrease that the others allow
     return not_found(value, np.inf)

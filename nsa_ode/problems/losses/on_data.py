@@ -1,7 +1,6 @@
-"""What the losses on data share. Each is h(Ax − b) plus an l2 term, for a simple outer function h.
+"""Base classes for losses of the form h(Ax − b) + l2·|x|², and for their centred forms.
 
-That is several times cheaper than the form in which nothing cancels, and in float32 NumPy's exp is vectorised too. Its
-error does not shrink towards x⋆, so the caller must know that it can bear it. A batch has one point a row.
+The entries of A·x are the *scores*. Within the centred forms a batch has one sample a row, for contiguous access.
 """
 
 import math
@@ -19,29 +18,29 @@ from discretizations.core.objective import Smooth
 from nsa_ode.problems.losses import GradientCost, Loss, QuadraticModel, ridge_value, with_ridge, with_ridge_hessian
 from nsa_ode.problems.matrices import PRECISE_ROUNDING, DataMatrix, absolute_product, blocks, dense, precise_product
 
-_OUTER_COST = 30  # multiplications for each row, which is what an exponential takes
-_CANCELLATION = 100  # residuals this much smaller than their terms have lost two digits, and are computed precisely
+_OUTER_COST = 30  # the cost of h for each row, in multiplications: about one exponential
+_CANCELLATION = 100  # use extended precision for residuals that are this many times smaller than their terms
 
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 
-# Below this, a difference such as expm1(d) − d would lose more digits (ε/d) than four Taylor terms do (d⁴/360).
+# For |d| below this, expm1(d) − d has a larger relative error (ε/d) than its four-term Taylor series (d⁴/360).
 SERIES = 2e-3
-SATURATED = 300.0  # exp of twice this is finite, and exp of its negative is nothing
+SATURATED = 300.0  # scores are capped near this: exp(2·300) is finite, and exp(−300) is negligible
 
 # exp(d) − 1 takes a third of the time of expm1(d) on mixed arguments. Its rounding is ε and not ε|d|, which costs
 # a sum three bits at most once the root mean square of d is above this.
 _WIDE_SPREAD = 0.125
-_SPREAD_ROWS = 32  # the rows on which the spread is judged
+_SPREAD_ROWS = 32  # the number of rows from which that root mean square is estimated
 _BLOCK_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
-_LEAST_FILL, _MOST_DENSIFIED = 0.1, 2**23  # a sparse entry costs ten dense ones in a batch; the copy takes 64 MB
+_LEAST_FILL, _MAX_DENSIFIED = 0.1, 2**23  # a sparse entry costs ten dense ones in a batch; the copy takes 64 MB
 
 
 class OuterDerivatives(NamedTuple):
     """The derivatives of h at the residuals r = Ax − b, each with one entry for each row."""
 
     slopes: Array  # ∂h/∂rᵢ
-    weights: Array  # ∂²h/∂rᵢ² if h is a sum over the rows. None may be negative
-    coupling: Array | None = None  # if it is not: the Hessian of h is diag(weights) − coupling·couplingᵀ
+    weights: Array  # ∂²h/∂rᵢ² ≥ 0, if h is a sum over the rows
+    coupling: Array | None = None  # otherwise, the Hessian of h is diag(weights) − coupling·couplingᵀ
 
     def times(self, changes: Array) -> Array:
         """The Hessian of h times a change of the residuals, or a batch of them."""
@@ -54,7 +53,7 @@ class OuterDerivatives(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OnData(Loss):
-    """A subclass needs `outer_value` and `outer`, for a point or a batch, under NumPy and JAX."""
+    """h(Ax − b) + l2·|x|². A subclass defines `outer_value` and `outer`, for a point or a batch, in NumPy and JAX."""
 
     A: DataMatrix
     l2: Scalar
@@ -65,7 +64,7 @@ class OnData(Loss):
         return np.zeros(self.A.shape[0])
 
     def outer_value(self, residuals: Array) -> Array:
-        """h."""
+        """h at the residuals r = Ax − b."""
         raise NotImplementedError
 
     def outer(self, residuals: Array) -> OuterDerivatives:
@@ -94,7 +93,7 @@ class OnData(Loss):
         return with_ridge_hessian(_hessian_block(self.A, self.outer(self._plain_residuals(x)), None), self.l2)
 
     def residuals(self, x: Array) -> tuple[Array, bool]:
-        """Ax − b at one point, and whether that took a precise product."""
+        """Ax − b at one point, and whether extended precision was needed for it."""
         plain = self._plain_residuals(x)
         if norm(self.A.column_lengths * x) > _CANCELLATION * norm(plain):
             return precise_product(self.A.matrix, x, self.offset), True
@@ -107,11 +106,12 @@ class OnData(Loss):
         residuals, is_precise = self.residuals(x)
         outer, rounding_factor = self.outer(residuals), PRECISE_ROUNDING if is_precise else 1.0
         value = float(self.outer_value(residuals) + ridge_value(self.l2, x))
-        pull = 2 * self.l2 * x
-        grad = (
-            precise_product(self.A.transpose, outer.slopes, -pull) if is_precise else self.A.back(outer.slopes) + pull
-        )
-        term_sizes = absolute_product(self.A.transpose, outer.slopes) + abs(pull)
+        ridge_slope = 2 * self.l2 * x
+        if is_precise:
+            grad = precise_product(self.A.transpose, outer.slopes, -ridge_slope)
+        else:
+            grad = self.A.back(outer.slopes) + ridge_slope
+        term_sizes = absolute_product(self.A.transpose, outer.slopes) + abs(ridge_slope)
         return _DataModel(
             x=x,
             value=value,
@@ -153,24 +153,30 @@ class _DataModel(QuadraticModel):
         return with_ridge_hessian(_hessian_block(self.A, self.outer, variables), l2)
 
     def diagonal(self) -> Array:
-        """Without the coupling, so that a curvature which is small by cancellation shows as small."""
+        """The coupling term is left out, so that a curvature that is small by cancellation stays small when scaled."""
         return self.A.gram_diagonal(self.outer.weights) + 2 * self.l2
 
 
 class SaturatingLoss(OnData):
+    """A loss made of exponentials, whose curvature vanishes where the scores are large."""
+
     def first_guess(self, x0: Array) -> Array:
-        """The origin, if that is lower: on unscaled data any other start saturates every term."""
+        """The origin, if f is lower there: on unscaled data any other start saturates every term."""
         return min(x0, np.zeros_like(x0), key=self.precise_value)
 
 
 @dataclass(frozen=True, eq=False)
 class DirectGradient:
-    """The gradient is Aᵀ(weights − weights at x⋆) + 2·l2·e, where the weights are a function of the scores."""
+    """The gradient of a centred loss as ∇f(x⋆ + e) − ∇f(x⋆) = Aᵀ(weights − weights at x⋆) + 2·l2·e.
+
+    The weights are h′ at the scores. This is several times cheaper than the form without cancellation, above all in
+    float32. But its absolute error does not shrink with e, so the caller must check that it is accurate enough.
+    """
 
     A: DataMatrix
     l2: Scalar
-    at_minimum: FloatArray  # the weights at x⋆, in the precision of all the work
-    rate: float  # the scores are this many times A·e
+    at_minimum: FloatArray  # the weights at x⋆, whose dtype sets the working precision
+    rate: float  # the scores are rate·A·e
 
     def weights(self, points: Array) -> FloatArray:
         raise NotImplementedError
@@ -181,20 +187,20 @@ class DirectGradient:
     def force(self, weights: FloatArray, points: Array, directions: Array | None) -> Array:
         """∇f + ∇²f·direction at points that have these `weights`, which it overwrites."""
         if directions is not None:
-            weights += self._bent(weights, self._scores(directions))
+            weights += self._linearised(weights, self._scores(directions))
             points = points + directions
         weights -= self.at_minimum
         return self._combined(weights, points)
 
-    def tangent(self, weights: FloatArray, moves: Array, share: float) -> Array | None:
-        """∇²f·move, if that is the change of the gradient to within this share of it."""
+    def tangent(self, weights: FloatArray, moves: Array, rtol: float) -> Array | None:
+        """∇²f·move, if that approximates the change of the gradient to within `rtol`, and otherwise None."""
         changes = self._scores(moves)
-        if not max(changes.max(), -changes.min()) <= share:  # no weight bends by more than its score moves
+        if not max(changes.max(), -changes.min()) <= rtol:  # the relative error is at most the change of score
             return None
-        return self._combined(self._bent(weights, changes), moves)
+        return self._combined(self._linearised(weights, changes), moves)
 
-    def _bent(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
-        """How the weights change with the scores, to first order. It may overwrite the `changes`."""
+    def _linearised(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
+        """The first-order change of the weights for these `changes` of the scores, which it may overwrite."""
         raise NotImplementedError
 
     def _scores(self, points: Array, sign: float = 1.0) -> FloatArray:
@@ -202,8 +208,8 @@ class DirectGradient:
         found: FloatArray = scaled.dot(self.A.transpose) if self.A.rows is None else self.A.times(scaled.T).T
         return found
 
-    def _combined(self, pulls: FloatArray, points: Array) -> Array:
-        total: Array = pulls.dot(self.A.transpose.T) if self.A.rows is None else (self.A.transpose @ pulls.T).T
+    def _combined(self, slopes: FloatArray, points: Array) -> Array:
+        total: Array = slopes.dot(self.A.transpose.T) if self.A.rows is None else (self.A.transpose @ slopes.T).T
         if isinstance(self.l2, float) and not self.l2:
             return total
         return total + 2 * self.l2 * points
@@ -211,26 +217,27 @@ class DirectGradient:
 
 @dataclass(frozen=True, eq=False)
 class CentredLoss(Smooth):
-    """A centred loss of the rows of A, plus l2·|e|²."""
+    """The Bregman divergence D_f(x⋆ + e, x⋆) of a loss on data, in a form without cancellation."""
 
     A: DataMatrix
     l2: Scalar  # one weight, or one for each variable
 
     @cached_property
     def single(self) -> DirectGradient:
-        """The plain gradient in float32, which has about six digits."""
-        with np.errstate(over="ignore"):  # whoever uses it must be ready for a result that is not finite
-            return self._plain(DataMatrix.of(self.A.matrix.astype(np.float32)), np.float32)
+        """The direct gradient in float32, which has about six digits."""
+        with np.errstate(over="ignore"):  # the caller checks that results are finite
+            return self._direct_gradient(DataMatrix.of(self.A.matrix.astype(np.float32)), np.float32)
 
     @cached_property
     def double(self) -> DirectGradient:
-        return self._plain(self.A, np.float64)
+        """The direct gradient in float64."""
+        return self._direct_gradient(self.A, np.float64)
 
     def working(self) -> AbstractContextManager[None]:
-        """The setting in which many evaluations in a row are fastest."""
+        """A context in which many evaluations in a row are fastest."""
         return nullcontext()
 
-    def _plain(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
+    def _direct_gradient(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, object]:
@@ -238,9 +245,9 @@ class CentredLoss(Smooth):
 
 
 def for_batches(A: DataMatrix) -> DataMatrix:
-    """The same matrix, dense if it is sparse in name only: BLAS then takes a batch several times as fast."""
+    """A dense copy of a small and fairly full sparse matrix, with which BLAS is several times faster on a batch."""
     entries = math.prod(A.shape)
-    if A.rows is None or entries > _MOST_DENSIFIED or A.rows.nnz < _LEAST_FILL * entries:
+    if A.rows is None or entries > _MAX_DENSIFIED or A.rows.nnz < _LEAST_FILL * entries:
         return A
     return DataMatrix(dense(A.transpose), None)
 
@@ -251,7 +258,7 @@ def scores(A: DataMatrix, e: Array) -> Array:
 
 
 def combined(A: DataMatrix, weights: Array) -> Array:
-    """Aᵀ·weights, which takes what `scores` gives back to a point or a batch of points."""
+    """Aᵀ·weights, for weights in the layout that `scores` returns."""
     return weights.dot(A.transpose.T).T if A.rows is None and weights.ndim > 1 else A.back(weights.T)
 
 
@@ -268,7 +275,7 @@ def gram(A: DataMatrix, weights: FloatArray) -> Array:
 
 
 def expm1_in_place(d: Array, weights: Array) -> Array:
-    """Overwrite NumPy's scores with exp(d) − 1, accurately enough for a sum with these weights."""
+    """Overwrite the NumPy array d with exp(d) − 1, accurately enough for a sum with these weights."""
     stride = max(len(weights) // _SPREAD_ROWS, 1)
     some, their_weights = d[..., ::stride], weights[::stride]
     if (some * some - _WIDE_SPREAD**2).dot(their_weights).min() > 0:

@@ -1,4 +1,7 @@
-"""Losses with a constant Hessian, whose spectrum gives the proximal step in closed form, and all but gives x⋆."""
+"""Losses with a constant Hessian: a quadratic form, least squares, and the loss of matrix completion.
+
+The Hessian's eigendecomposition, where it is affordable, gives the proximal map in closed form, and x⋆ up to rounding.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -43,12 +46,12 @@ from nsa_ode.problems.spectra import (
 _MAX_SPARSE_SPECTRUM = 1000  # eigenvectors are dense, so a larger sparse matrix is better left as it is
 _MAX_SPECTRUM_WORK = 1e10  # multiplications, or about a second, to factor the data of least squares
 _MAX_FILLED = 4e6  # entries of a wide sparse matrix that may be made dense for that
-_MAX_BAND = 3e7  # entries of a band that is factored directly, where an iteration would take n steps
-_ASYMMETRY = 1e-12  # more than rounding leaves in a product such as AᵀA
-_INDEFINITE = 1e-13  # a negative eigenvalue above this share of the largest is no rounding error
-_JITTER, _JITTERED_POINTS = 30 * EPS, 16  # points this close to one another differ in f by its rounding alone
-_FAINT = 1e-10  # an eigenvalue or a singular value under this share of the largest has few digits left
-_FACTOR_BLOCK = 2**18  # numbers of a tall matrix that are dense at one time
+_MAX_BAND = 3e7  # the most entries for a banded Cholesky factorisation; CG would take n steps on such a matrix
+_ASYMMETRY = 1e-12  # relative: more than rounding leaves in a product such as AᵀA
+_INDEFINITE = 1e-13  # a negative eigenvalue beyond this fraction of the largest is not a rounding error
+_JITTER, _JITTERED_POINTS = 30 * EPS, 16  # at points this close, f differs only by rounding
+_TINY_EIGENVALUE = 1e-10  # an eigenvalue or a singular value below this fraction of the largest has few correct digits
+_FACTOR_BLOCK = 2**18  # the entries of a tall matrix that are made dense at one time
 
 
 class _ConstantHessian(Loss):
@@ -60,14 +63,14 @@ class _ConstantHessian(Loss):
     def size(self, n: int) -> GradientCost:
         return GradientCost(width=self.A.width, cost=2 * self.A.cost)
 
-    def pull(self) -> Array:
-        """−∇f(0)."""
+    def right_hand_side(self) -> Array:
+        """−∇f(0), the right-hand side of the normal equations."""
         raise NotImplementedError
 
     def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
         if self.spectrum is None:
             return super().prox(v, step, noise)
-        return self.spectrum.prox(v + step * column(self.pull(), v), step)
+        return self.spectrum.prox(v + step * column(self.right_hand_side(), v), step)
 
     def first_guess(self, x0: Array) -> Array:
         if self.spectrum is None:
@@ -105,7 +108,7 @@ class Quadratic(_ConstantHessian):
             lowest, highest = values[0], values[-1]
             spectrum = Spectrum(np.maximum(without_rounding(values, n), 0), vectors)
             lengths = np.sqrt(abs(Q.diagonal()))
-            if lowest < _FAINT * highest and is_graded(lengths):
+            if lowest < _TINY_EIGENVALUE * highest and is_graded(lengths):
                 spectrum = _spectrum_by_scaling(dense(Q), lengths) or spectrum
         else:
             ends = lanczos(lambda v: Q @ v, n, lanczos_steps(n), tolerance=0.0)
@@ -118,7 +121,7 @@ class Quadratic(_ConstantHessian):
         return cls(DataMatrix.of(Q), b, spectrum, anchor=np.zeros(n), slope=-b, c=c)
 
     def as_written(self, f: Callable[[Array], Array]) -> "Quadratic":
-        """With its constant taken from f near the minimiser. Multiplied out, (x − 1e9)² + 1 has lost its 1."""
+        """The same, with its constant taken from f near the minimiser: expanding (x − 1e9)² + 1 loses the 1."""
         anchor = self.first_guess(np.zeros(self.b.size))
         jitter = _JITTER * np.random.default_rng(0).standard_normal((anchor.size, _JITTERED_POINTS))
         value, noise = float(f(anchor)), np.ptp(f(anchor[:, None] * (1 + jitter)))
@@ -138,7 +141,7 @@ class Quadratic(_ConstantHessian):
     def hessian(self, x: Array) -> Array:
         return dense(self.A.transpose).copy()
 
-    def pull(self) -> Array:
+    def right_hand_side(self) -> Array:
         return self.b
 
     def digest(self) -> str:
@@ -157,7 +160,7 @@ class Quadratic(_ConstantHessian):
         return self._precise_value(x, precise_product(self.A.transpose, x, self.b))
 
     def _precise_value(self, x: Array, grad: Array) -> float:
-        """The move from the anchor times the mean of the gradients at its ends."""
+        """c + (x − anchor)ᵀ(∇f(x) + ∇f(anchor))/2: the trapezoidal rule, which is exact for a quadratic."""
         slopes = np.concatenate([grad, self.slope])[None]
         return float(precise_product(slopes, np.tile((x - self.anchor) / 2, 2), np.array([-self.c]))[0])
 
@@ -203,7 +206,7 @@ class _ConstantHessianModel(QuadraticModel):
 
 
 def _spectrum_by_scaling(Q: Array, lengths: Array) -> Spectrum | None:
-    """From a factor of Q with its diagonal scaled to 1, or None if that is not clearly positive semidefinite."""
+    """The spectrum of a badly scaled Q, from a factor of D⁻¹QD⁻¹ with D = diag(lengths). None if it is indefinite."""
     lengths = np.where(lengths > 0, lengths, 1.0)
     values, vectors = np.linalg.eigh(Q / lengths / lengths[:, None])
     values = without_rounding(values, lengths.size)
@@ -226,7 +229,7 @@ def _banded_solution(Q: Matrix, b: Array) -> Array | None:
         factor = cholesky_banded(band, lower=True)
     except np.linalg.LinAlgError:
         return None
-    if np.any(factor[0] ** 2 <= b.size * EPS * band[0]):  # a pivot that is only rounding: Q is singular
+    if np.any(factor[0] ** 2 <= b.size * EPS * band[0]):  # a pivot of the size of rounding: Q is singular
         return None
     x = cho_solve_banded((factor, True), b)
     return np.asarray(x - cho_solve_banded((factor, True), precise_product(Q, x, b)))
@@ -238,12 +241,12 @@ class LeastSquares(_ConstantHessian, OnData, SumOfTerms):
 
     b: Array
     spectrum: Spectrum | None
-    factor: DataMatrix  # has the Gram matrix of A, and fewer entries if A is tall
+    factor: DataMatrix  # R with RᵀR = AᵀA, which is smaller than A if A is tall
 
     @classmethod
     def of(cls, A: Matrix, b: Array, l2: Scalar) -> "LeastSquares":
         (m, n), operator = A.shape, DataMatrix.of(A)
-        height = m if np.ndim(l2) == 0 else m + n  # an uneven l2 term is factored as n more rows
+        height = m if np.ndim(l2) == 0 else m + n  # a vector of l2 weights is factored as n more rows
         would_fill = is_sparse(A) and m < n and height * n > _MAX_FILLED
         if would_fill or height * n * min(height, n) > _MAX_SPECTRUM_WORK:
             return cls(operator, l2, b, None, operator)
@@ -277,7 +280,7 @@ class LeastSquares(_ConstantHessian, OnData, SumOfTerms):
     def hessian(self, x: Array) -> Array:
         return with_ridge_hessian(self.factor.gram(), self.l2)
 
-    def pull(self) -> Array:
+    def right_hand_side(self) -> Array:
         return self.A.back(self.b)
 
     def digest(self) -> str:
@@ -296,12 +299,12 @@ class LeastSquares(_ConstantHessian, OnData, SumOfTerms):
 
 
 def _spectrum(factor: Array, l2: Scalar, side: int) -> Spectrum:
-    """Of factorᵀ·factor and the l2 term, by an SVD, which keeps twice the digits of the small eigenvalues."""
+    """The spectrum of factorᵀ·factor + 2·l2. An SVD keeps twice as many digits of small eigenvalues as `eigh`."""
     if isinstance(l2, np.ndarray):
         factor, l2 = np.vstack([factor, np.diag(np.sqrt(2 * l2))]), 0.0
     _, singular, rows = np.linalg.svd(factor, full_matrices=False)
     is_tall = factor.shape[0] >= factor.shape[1]
-    if is_tall and singular[-1] < _FAINT * singular[0] and is_graded(norm(factor)):
+    if is_tall and singular[-1] < _TINY_EIGENVALUE * singular[0] and is_graded(norm(factor)):
         graded = graded_spectrum(factor, side)
         return Spectrum(graded.values + 2 * l2, graded.vectors, 2 * l2)
     return Spectrum(without_rounding(singular, side) ** 2 + 2 * l2, rows.T.copy(), 2 * l2)

@@ -1,4 +1,8 @@
-"""The minimum of a problem, with whatever the user has claimed of it held against what a search finds."""
+"""Find x⋆ and f⋆ independently of any run, and check what the user supplied. docs/minimum.md has the method.
+
+`smooth` and `composite` are the two drivers. Both use the projected Newton method of `newton`, which works on the
+`faces` of a penalty, with `hessian_solvers` and `line_search`. `certificate` decides whether a result is a minimum.
+"""
 
 from dataclasses import replace
 
@@ -15,13 +19,13 @@ from nsa_ode.problems.minimize.hessian_solvers import EigenSolver
 from nsa_ode.problems.minimize.smooth import smooth_minimum
 from nsa_ode.problems.spectra import curvature_range
 
-_TYPED = 1e-3  # an x_star this near the minimiser, beside its distance from x0 and from 0, was typed to a few digits
-_SAME_POINT = 1e-14  # and one this near is right but for rounding
-_VALUE_ROUNDINGS = 10  # by which the f_star of a float32 function may be off
-_SAME_VALUE = 1e-9  # f_star may have been copied from a table of ours, which has ten digits
-_SAME_BESIDE_DROP = 1e-12  # an f_star that is off by no more than this share of the fall from x0 is mended, not refused
-_NOISE_MARGIN = 100  # a claim is refused only by this many times the rounding
-_STATIONARY_STEPS = 8  # Newton's method doubles the digits of a typed saddle point with each
+_TYPED_RTOL = 1e-3  # an x_star within this relative distance of the minimiser was typed to a few digits
+_SAME_POINT = 1e-14  # within this relative distance it is correct up to rounding
+_VALUE_ROUNDINGS = 10  # the error allowed in f_star, in units of f's precision, which may be float32's
+_SAME_VALUE = 1e-9  # relative: f_star may have been copied from one of our tables, which show ten digits
+_SAME_VALUE_PER_DECREASE = 1e-12  # an f_star that is off by less than this times f(x0) − f⋆ is corrected, not refused
+_NOISE_MARGIN = 100  # a supplied value is refused only if it is off by this many times the rounding error
+_STATIONARY_STEPS = 8  # Newton steps to refine a typed saddle point; each doubles the correct digits
 _REFINED = "The supplied x_star was refined to rounding."
 _ONE_OF_MANY = (
     "x⋆ is one of many minimisers, and a run may end at another. Problem and problems.formula take yours as x_star=."
@@ -29,6 +33,7 @@ _ONE_OF_MANY = (
 
 
 def find_minimum(problem: Definition) -> Minimum:
+    """The minimum of the problem. A supplied `x_star` or `f_star` is checked, and refused if it is wrong."""
     if problem.loss.is_random:
         found = Minimum() if problem.x_star is None else _as_supplied(problem, problem.x_star)
         return found if problem.f_star is None else replace(found, value=problem.f_star, origin="supplied")
@@ -52,6 +57,7 @@ def _as_supplied(problem: Definition, x: Array) -> Minimum:
 
 
 def _checked_point(problem: Definition, x: Array) -> Minimum:
+    """Search from the supplied x, and accept, refine or refuse it according to where the search ends."""
     claimed = problem.precise_value(x)
     if not np.isfinite(claimed):
         raise InputError(f"x_star is wrong, for the objective is {claimed} there. Leave it out to have it solved for.")
@@ -64,15 +70,18 @@ def _checked_point(problem: Definition, x: Array) -> Minimum:
     if problem.convex is False and (stationary := _stationary_near(problem, x)) is not None:
         if distance(stationary) <= _SAME_POINT * extent:
             return _as_supplied(problem, x)
-        if distance(stationary) <= _TYPED * extent:
+        if distance(stationary) <= _TYPED_RTOL * extent:
             return replace(_as_supplied(problem, stationary), origin="solved", notes=(_REFINED,))
 
     found = _search(problem, x)
     if found.x is None or found.value is None:
-        if found.reached >= claimed - _NOISE_MARGIN * local.value_noise:  # nothing is lower, but nothing is certain
+        # No lower value was found, but the search did not converge.
+        if found.reached >= claimed - _NOISE_MARGIN * local.value_noise:
             return replace(_as_supplied(problem, x), notes=("The supplied x_star could not be confirmed.",))
         raise InputError("x_star is wrong, for it is no minimiser. Leave it out to have it solved for.")
-    is_far = distance(found.x) > _TYPED * extent or norm(found.x - x) > _TYPED * (norm(x) + norm(x - problem.x0))
+    is_far = distance(found.x) > _TYPED_RTOL * extent or norm(found.x - x) > _TYPED_RTOL * (
+        norm(x) + norm(x - problem.x0)
+    )
     if is_far and found.value < claimed - _NOISE_MARGIN * (local.value_noise + found.error):
         raise InputError(
             f"x_star is wrong, for it is no minimiser: f is lower by {claimed - found.value:.3g} elsewhere. "
@@ -104,13 +113,14 @@ def _stationary_near(problem: Definition, x: Array) -> Array | None:
 
 
 def _checked_value(problem: Definition, found: Minimum, value: float) -> Minimum:
+    """Accept, refine or refuse a supplied f⋆, by comparison with the minimum that was found."""
     if found.value is None:
         return replace(found, value=value, origin="supplied")
     decrease = problem.precise_value(problem.x0) - found.value
-    share = max(_SAME_VALUE, _VALUE_ROUNDINGS * problem.loss.precision)
-    if abs(value - found.value) <= share * abs(value) + found.error + found.rounding:
+    rtol = max(_SAME_VALUE, _VALUE_ROUNDINGS * problem.loss.precision)
+    if abs(value - found.value) <= rtol * abs(value) + found.error + found.rounding:
         return replace(found, value=value, origin="supplied")
-    if abs(value - found.value) <= _SAME_BESIDE_DROP * decrease:
+    if abs(value - found.value) <= _SAME_VALUE_PER_DECREASE * decrease:
         return replace(found, notes=(*found.notes, f"The supplied f_star = {value!r} was refined."))
     if value < found.value and not problem.convex and curvature_range(problem.loss, problem.x0, found.x).lowest < 0:
         warning = "Only a local minimum above f_star was found, so x⋆ is unknown."

@@ -1,7 +1,11 @@
-"""The verdict on a search: what it must have shown for its result to be called solved.
+"""Decide whether the end of a search is a minimum.
 
-Along a direction in which f follows its quadratic model, the model is believed. Along any other, f is walked
-outward until it rises. If it falls first, the point was no minimum. If it does neither, it must be truly constant.
+A small Newton decrement is necessary, but it is also small far along exp(−x), on a plateau, at an inflection and at a
+degenerate saddle. So there are three tests:
+
+1. `is_accurate`: the error estimate is small relative to f⋆.
+2. `is_asymptote`: f does not merely tend to an infimum.
+3. `examine_neighbourhood`: f rises, or is truly constant, wherever it departs from its quadratic model.
 """
 
 from collections.abc import Iterator
@@ -18,43 +22,43 @@ from nsa_ode.problems.minimize.line_search import EvaluatedPoint, SearchPath
 from nsa_ode.problems.minimize.newton import PRINTED_RTOL, NewtonResult, NewtonStep
 from nsa_ode.problems.user_code import or_nan
 
-_ENOUGH = 1e-8  # the share of f⋆ that may be left open
-_COARSE_MARGIN = 1e3  # or this many roundings, for a function that works in float32
-_SAMPLING_MARGIN = 3  # noise is estimated from only a few samples
+_RTOL = 1e-8  # the relative error that is allowed in f⋆
+_COARSE_MARGIN = 1e3  # or this many units of f's precision, if that is more, as in float32
+_SAMPLING_MARGIN = 3  # a safety factor, since rounding errors are estimated from a few samples
 
 UNBOUNDED = no_minimiser("f falls without bound")
 KEEPS_FALLING = no_minimiser("f keeps falling as x goes to infinity")
 
-_AT_REST = 1e-10  # a step under this share of every entry of x is rounding
-_MOVING = 1e-6  # the entries that a direction changes by more than this share are the ones that it is about
-_CLEAR_RISE = 1e3  # in units of the noise of f
-_LOOKS_BACK = 4.0 ** np.arange(16)  # multiples of the last step, up to a billion, at which a rise is looked for
-_LOOKS_AHEAD = (1.0, 4.0, 16.0, 64.0)  # multiples of that distance, at none of which f may rise
-_PAST_THE_END = 8.0  # Newton's steps that it takes to pass the point where max(u, 0)ᵖ reaches zero, for p up to 8
+_NEGLIGIBLE_STEP = 1e-10  # a step below this fraction of every entry of x is rounding error
+_MOVING = 1e-6  # a direction involves the entries of x that it changes by more than this fraction
+_CLEAR_RISE = 1e3  # a rise of f counts from this many times its rounding error
+_BACKWARD_STEPS = 4.0 ** np.arange(16)  # multiples of the last step, up to 1e9, at which to look for a rise
+_FORWARD_STEPS = (1.0, 4.0, 16.0, 64.0)  # multiples of that distance at which f must not rise
+_PAST_THE_END = 8.0  # so many Newton steps pass the point where max(u, 0)ᵖ reaches zero, for p ≤ 8
 
-MAX_RESTARTS = 8  # each from a lower point that was found beside the end of the last
-_NOISE_MARGIN = 100  # a value or a slope counts from this many times its rounding
-_MODEL_RISE = 100  # in margins: the rise at which f is compared with its model
+MAX_RESTARTS = 8  # of the search, each from a lower point found near the end of the last
+_NOISE_MARGIN = 100  # a change of value or a slope counts from this many times its rounding error
+_MODEL_RISE = 100  # f is compared with its model where that has risen by this many times the least margin
 _MODEL_TOLERANCE = 0.1  # relative to that rise
-_SHORTEST, _LONGEST = 2.0**-30, 2.0**10  # a walk's range, relative to the size of x and to 1, whichever is wider
-_DIRECTIONS = 6  # the most that are walked one by one, and the number of their random combinations
-_RESTARTS = 4  # of those walks, so many are followed by a descent
-_RESTART_DISTANCE = 16  # times the distance at which f first rose
-_LEAST_RESTART = 0.01  # relative to the size of x, or to 1: far enough for a term of fourth order to show
-_SLOPE_DISTANCES = (1e-6, 1e-3, 1.0)  # relative to the size of x: where a constant f must show no slope
-_NEGLIGIBLE = 1e-6  # of a rise. At a quarter of the distance, a power under the 20th keeps more than its square
+_SHORTEST, _LONGEST = 2.0**-30, 2.0**10  # the range of distances tried, relative to min(|x|, 1) and max(|x|, 1)
+_DIRECTIONS = 6  # how many directions are searched singly, and how many random combinations of them
+_LBFGS_RUNS = 4  # how many of those searches are followed by L-BFGS
+_RESTART_DISTANCE = 16  # L-BFGS starts at this multiple of the distance at which f first rose
+_LEAST_RESTART = 0.01  # and at least this far, relative to min(|x|, 1), so that quartic terms show
+_SLOPE_DISTANCES = (1e-6, 1e-3, 1.0)  # relative to |x|: the distances at which a constant f must have no slope
+_NEGLIGIBLE = 1e-6  # as a fraction of a rise. For p < 20, tᵖ keeps more than the square of this at t/4
 
 
 def is_accurate(loss: Loss, value: float, decrease: float, error: float, *, is_converged: bool) -> bool:
-    """Whether the error is small beside f⋆, or beside the fall from x0 if rounding alone is to blame for it."""
+    """Whether error ≤ rtol·|f⋆| or, if the search converged to rounding, error ≤ rtol·(|f⋆| + f(x0) − f⋆)."""
     size = abs(value) + (decrease if is_converged else 0.0)
-    return error <= max(_ENOUGH, _COARSE_MARGIN * loss.precision) * size
+    return error <= max(_RTOL, _COARSE_MARGIN * loss.precision) * size
 
 
 def solved(
     end: EvaluatedPoint, local: QuadraticModel, decrease: float, error: float, *, slope: Array | None = None
 ) -> Minimum:
-    """The minimum at a point that `is_accurate`. A value that cannot be told from zero is given as zero."""
+    """The `Minimum` at a point that passed the tests. A value within its error of zero is reported as zero."""
     rounding = _SAMPLING_MARGIN * local.value_noise
     found = Minimum(
         x=end.x, value=end.value, origin="solved", error=error, rounding=rounding, slope=slope, scales=local.scales
@@ -86,15 +90,13 @@ def on_plateau(value: float) -> Minimum:
 
 
 def is_asymptote(last_step: NewtonStep, x0: Array) -> bool:
-    """Whether f rises behind the last point and never ahead, along the last step or a direction that went flat."""
+    """Whether f rises behind the last point but never ahead of it, along the last step or a flat direction."""
     model = last_step.model
     x, free = model.local.x, model.face.free
     size = (abs(x) + abs(x0))[free]
-    if np.any(abs(last_step.solution.move) > _AT_REST * size):
-        for move in (
-            last_step.solution.move,
-            -last_step.solution.move,
-        ):  # a step that is made of noise may point either way
+    if np.any(abs(last_step.solution.move) > _NEGLIGIBLE_STEP * size):
+        # A step of the size of rounding errors may point either way.
+        for move in (last_step.solution.move, -last_step.solution.move):
             if _is_one_sided(last_step, move) and _has_slope(last_step, move, size, _PAST_THE_END):
                 return True
     travelled = last_step.solver.null_component((x - x0)[free], model.scales, with_weak=True)
@@ -106,8 +108,8 @@ def is_asymptote(last_step: NewtonStep, x0: Array) -> bool:
 def _is_one_sided(last_step: NewtonStep, direction: Array, furthest: float = np.inf) -> bool:
     ahead, behind = last_step.line(direction), last_step.line(-direction)
     level = last_step.point.value + _CLEAR_RISE * last_step.value_noise
-    for t in _LOOKS_BACK[furthest >= _LOOKS_BACK]:
-        if ahead.at(t).value > level or t * _LOOKS_AHEAD[-1] > ahead.first_edge:
+    for t in _BACKWARD_STEPS[furthest >= _BACKWARD_STEPS]:
+        if ahead.at(t).value > level or t * _FORWARD_STEPS[-1] > ahead.first_breakpoint:
             return False
         if behind.at(t).value > level:
             return _never_rises(ahead, t, level)
@@ -115,11 +117,11 @@ def _is_one_sided(last_step: NewtonStep, direction: Array, furthest: float = np.
 
 
 def _never_rises(line: SearchPath, t: float, level: float) -> bool:
-    return all(line.at(t * look).value <= level for look in _LOOKS_AHEAD)
+    return all(line.at(t * look).value <= level for look in _FORWARD_STEPS)
 
 
 def _has_slope(last_step: NewtonStep, direction: Array, size: Array, t: float) -> bool:
-    """A function that turns exactly flat, as a squared hinge does, has its minimisers there."""
+    """Whether the gradient is nonzero at t. Where f becomes exactly flat, as a squared hinge does, it is minimal."""
     face = last_step.model.face
     slopes = face.restrict(last_step.loss.grad(last_step.line(direction).at(t).x) + face.linear)
     return bool(slopes[abs(direction) > _MOVING * size].any())
@@ -128,17 +130,17 @@ def _has_slope(last_step: NewtonStep, direction: Array, size: Array, t: float) -
 def keeps_falling(loss: Loss, result: NewtonResult, x0: Array) -> bool:
     """Whether a search that did not converge was heading for infinity."""
     x, value = result.end
-    return result.decrease > 0 and all(loss.precise_value(x + look * (x - x0)) <= value for look in _LOOKS_AHEAD)
+    return result.decrease > 0 and all(loss.precise_value(x + look * (x - x0)) <= value for look in _FORWARD_STEPS)
 
 
 class Neighbourhood(NamedTuple):
     lower: Array | None = None  # a point at which f is clearly lower
-    is_plateau: bool = False  # f does not rise, and only rounding hides its slope
+    is_plateau: bool = False  # f seems constant only because rounding hides its slope
     is_isolated: bool = True  # no other minimiser was seen
 
 
 def examine_neighbourhood(result: NewtonResult, x0: Array) -> Neighbourhood:
-    """What f does around the end of a certified descent."""
+    """Look for a lower point, a plateau or other minimisers around the end of a converged search."""
     assert result.last_step is not None
     loss, solver = result.last_step.loss, result.last_step.solver
     if loss.modulus():
@@ -149,6 +151,11 @@ def examine_neighbourhood(result: NewtonResult, x0: Array) -> Neighbourhood:
 
 
 class _NeighbourhoodSearch:
+    """Along each direction in which f departs from its quadratic model, move outward until f changes.
+
+    If it falls, the point was no minimum. If it never changes, its gradient must show it to be truly constant.
+    """
+
     def __init__(self, result: NewtonResult, x0: Array) -> None:
         assert result.last_step is not None
         self.newton, self.loss, self.centre = result.last_step, result.last_step.loss, result.last_step.point
@@ -159,8 +166,8 @@ class _NeighbourhoodSearch:
     def run(self) -> Neighbourhood:
         is_plateau, is_isolated, restarts = False, True, []
         nearby = _LEAST_RESTART * min(self.size, 1.0)
-        for line in self._doubtful_lines():
-            t, point = self._walk(line)
+        for line in self._suspect_lines():
+            t, point = self._first_change(line)
             if point is None:
                 distances = self.size * np.array(_SLOPE_DISTANCES)
                 is_plateau |= not any(self._is_constant(line, distance) for distance in distances)
@@ -173,7 +180,7 @@ class _NeighbourhoodSearch:
                 restarts.append(line.reached(max(_RESTART_DISTANCE * t, nearby)))
 
         # f may rise along every line and yet fall along a curve, as (y − x²)(y − 2x²) does from 0.
-        for start in restarts[-_RESTARTS:] if self._may_restart() else []:
+        for start in restarts[-_LBFGS_RUNS:] if self._may_restart() else []:
             if not np.isfinite(start.value):
                 continue
             x = lbfgs(self.loss, start.x)
@@ -184,14 +191,14 @@ class _NeighbourhoodSearch:
         return Neighbourhood(is_plateau=is_plateau, is_isolated=is_isolated)
 
     def _may_restart(self) -> bool:
-        """Only with no penalty, and with several variables but few enough for a descent to be cheap."""
+        """L-BFGS is tried only without a penalty, and with several variables, but few enough to be cheap."""
         face = self.newton.model.face
         is_free = face.free.size == self.centre.x.size and np.isinf([face.lower, face.upper]).all()
         return bool(is_free and face.free.size > 1 and isinstance(self.newton.solver, EigenSolver))
 
-    def _doubtful_lines(self) -> Iterator[SearchPath]:
+    def _suspect_lines(self) -> Iterator[SearchPath]:
         """Both ways along each direction that the model does not explain, and along random combinations of them."""
-        directions = [direction / norm(direction) for direction in self._doubtful_directions()]
+        directions = [direction / norm(direction) for direction in self._suspect_directions()]
         if len(directions) > 1:
             combinations = self.rng.standard_normal((_DIRECTIONS, len(directions))) @ np.array(directions)
             directions = [*directions[:_DIRECTIONS], *(combinations / norm(combinations.T)[:, None])]
@@ -199,11 +206,11 @@ class _NeighbourhoodSearch:
             yield self.newton.line(direction)
             yield self.newton.line(-direction)
 
-    def _doubtful_directions(self) -> list[Array]:
+    def _suspect_directions(self) -> list[Array]:
         solver, scales = self.newton.solver, self.newton.model.scales
         if isinstance(solver, EigenSolver):
             return [*solver.flat.T, *(column for column in solver.basis.T if not self._follows_model(column))]
-        # With no eigenvectors to be had, a random flat direction and the softest variables stand in.
+        # CG gives no eigenvectors, so try a random flat direction and the axes of least curvature.
         flat = solver.null_component(self.rng.standard_normal(scales.size) / scales, scales)
         directions = [] if flat is None else [flat]
         for i in np.argsort(self.newton.model.local.root_curvatures[self.newton.model.face.free])[:_DIRECTIONS]:
@@ -221,8 +228,8 @@ class _NeighbourhoodSearch:
         rises = np.array([each.reached(t).value - self.centre.value - t * each.slope for each in (line, back)])
         return bool(np.all(abs(rises / (t**2 / 2) - 1) < _MODEL_TOLERANCE))
 
-    def _walk(self, line: SearchPath) -> tuple[float, EvaluatedPoint | None]:
-        """Double the distance until f has clearly changed, or an edge is met. None if neither happens."""
+    def _first_change(self, line: SearchPath) -> tuple[float, EvaluatedPoint | None]:
+        """Double t until f changes by more than rounding, or a bound is met. The point is None if neither happens."""
         t = _SHORTEST * min(self.size, 1.0)
         while t <= _LONGEST * max(self.size, 1.0):
             point = line.reached(t)
@@ -232,21 +239,21 @@ class _NeighbourhoodSearch:
                 return t, point
             if point.value > self.centre.value + self._margin(point.x):
                 return t, point
-            if t >= line.first_edge:
+            if t >= line.first_breakpoint:
                 return t, EvaluatedPoint(point.x, np.inf)
             t *= 2
         return t, None
 
     def _margin(self, x: Array) -> float:
-        """The least change of f that counts at x. Terms that cancel along a valley grow with the distance."""
+        """The least significant change of f at x. It grows with the distance, as terms that cancel in f do."""
         terms = float(squared(self.newton.model.local.root_curvatures * (x - self.centre.x)))
         return self.least_margin + _NOISE_MARGIN * self.loss.precision * terms
 
     def _is_lower(self, point: EvaluatedPoint) -> bool:
-        fall = self.centre.value - point.value - self._margin(point.x)
-        if not fall > 0:
+        decrease = self.centre.value - point.value - self._margin(point.x)
+        if not decrease > 0:
             return False
-        return point.value == -np.inf or fall > _NOISE_MARGIN * self.loss.quadratic_model(point.x).value_noise
+        return point.value == -np.inf or decrease > _NOISE_MARGIN * self.loss.quadratic_model(point.x).value_noise
 
     def _slope(self, line: SearchPath, x: Array) -> float:
         """The size of f's slope along the line, or NaN if it is 0 by underflow, as that of exp(−x²) is at 30."""
@@ -256,7 +263,7 @@ class _NeighbourhoodSearch:
         return abs(float((gradient + line.face.linear) @ line.direction))
 
     def _is_constant(self, line: SearchPath, t: float) -> bool:
-        """Whether the slope at t is no more than the rounding of the gradient and of the point."""
+        """Whether the slope at t is within the rounding errors of the gradient and of the point."""
         local, weights = self.loss.quadratic_model(line.reached(t).x), abs(line.direction)
         roots = self.newton.model.local.root_curvatures
         from_position = self.loss.precision * (roots @ weights) * (roots @ (abs(local.x) + t * weights))
@@ -269,6 +276,6 @@ class _NeighbourhoodSearch:
         return self._slope(line, line.reached(t).x) * t <= _NEGLIGIBLE**2 * self.least_margin
 
     def _is_another_minimiser(self, end: EvaluatedPoint, start: EvaluatedPoint) -> bool:
-        """Whether a descent came back to the same level with higher ground between, as in a curved valley."""
+        """Whether L-BFGS reached the same value with a higher one midway, as it does in a curved valley."""
         level = self.centre.value + max(_NEGLIGIBLE * (start.value - self.centre.value), self._margin(end.x))
         return end.value <= level < self.loss.precise_value((end.x + self.centre.x) / 2)

@@ -1,4 +1,9 @@
-"""The minimum of f + φ, by the surest way that the penalty φ allows."""
+"""Minimise f + φ. The method depends on the penalty φ.
+
+- The l1 norm, a box or the simplex: FISTA finds the active set roughly, and projected Newton finishes.
+- A ball: Newton's method on the Lagrange multiplier, certified by the duality gap.
+- Any other: FISTA alone, certified by the Newton decrement of a smooth lower bound.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -33,38 +38,38 @@ from nsa_ode.problems.minimize.newton import (
 from nsa_ode.problems.minimize.smooth import diagnose_failure, is_certified, smooth_minimum
 from nsa_ode.problems.penalties import Ball, Box, CustomPenalty, L1Norm, Simplex
 
-_FIRST_STAGES = (300, 3000)  # proximal steps, after each lot of which the scales are measured again
-_WORK = 2e10  # multiplications, or some seconds, for the last stage
-_LAST_STAGE = (5000, 200_000)  # the least and the most steps that this may come to
-_NEAR_ENOUGH = 1e-9  # a proximal step this short beside x has all but surely found the right face
-_STEP_RATIO = 4.0  # a user's separable prox is called once for each power of this among the steps
-_TRIAL_SIZES, _SEPARABILITY_TRIALS = (1e-3, 1e6), 8  # of the moves by which a prox is tried, as shares of x
+_FIRST_STAGES = (300, 3000)  # FISTA steps in the first stages; the variables are rescaled after each
+_WORK = 2e10  # multiplications (some seconds) for the last stage
+_LAST_STAGE = (5000, 200_000)  # the range of the number of steps in the last stage
+_ACTIVE_SET_RTOL = 1e-9  # once a step is this small relative to x, the active set is almost surely right
+_STEP_RATIO = 4.0  # steps are rounded to powers of this, since a user's prox is called once for each step size
+_TRIAL_SIZES, _SEPARABILITY_TRIALS = (1e-3, 1e6), 8  # the range, relative to x, and the number of trial points
 
-_MEASURABLE = 1e-8  # a change of gradient over a smaller share of x is too noisy to tell the curvature
-_HEADROOM = 1.25  # over the largest curvature seen, so that it need not be raised at every step
-_MOST_GROWTH = 16.0  # in one go: a step that overshot may have met a curvature far above any near the path
-_AT_ROUNDING = 1e3  # a move within this many roundings of x may be noise
-_PATIENCE = 1.2, 50  # such moves end the search if none is shorter within a fifth more steps, plus fifty
+_MEASURABLE = 1e-8  # over a relatively shorter move, the change of gradient is too noisy to give a curvature
+_HEADROOM = 1.25  # the estimate of L exceeds the largest curvature seen by this factor, so that it is seldom raised
+_MAX_GROWTH = 16.0  # of the dual value
+_AT_ROUNDING = 1e3  # a move within this many rounding errors of x may be noise
+_PATIENCE = 1.2, 50  # at that level, stop at step 1.2·k + 50 if the shortest move was at step k
 
-_MAX_MULTIPLIERS = 60  # enough for bisection alone, and Newton's steps take about ten
-_DOWNWARD = 1e-3  # the factor by which ν falls while no lower bound on it is known
-_ROUNDING = 4 * EPS  # of a length or a multiplier, as a share of it
-_INSIDE = 1e-3  # a point this far from the sphere, relative to the radius, is not held by it
-_PROBE_TOLERANCE = 1e-6  # of the solve that proposes the next ν, whose error only slows the search
+_MAX_MULTIPLIERS = 60  # enough for bisection alone; Newton's method takes about ten
+_DOWNWARD = 1e-3  # the factor by which ν is reduced while it has no positive lower bound
+_ROUNDING = 4 * EPS  # the relative tolerance for |x| and ν
+_INSIDE = 1e-3  # the constraint is inactive at a point that is inside by this fraction of the radius
+_PROBE_TOLERANCE = 1e-6  # of the linear solve for the next ν, whose error only slows convergence
 
 
 def composite_minimum(loss: Loss, penalty: Penalty, x0: Array) -> Minimum:
     start = penalty.prox(x0, 0.0) if np.isinf(penalty.value(x0)) else x0
-    if polyhedral := _region(penalty, x0.size):
-        return _by_faces(loss, penalty, polyhedral, start)
+    if polyhedral := _as_polyhedral(penalty, x0.size):
+        return _by_active_set(loss, penalty, polyhedral, start)
     if not isinstance(penalty, Ball):
-        return _by_proximal_steps(loss, penalty, start)
-    # Duality needs convexity. A function that may lack it first gets the chance to descend to a local minimum.
-    found = Minimum() if loss.convex else _by_proximal_steps(loss, penalty, start, is_brief=True)
+        return _by_fista(loss, penalty, start)
+    # Strong duality needs convexity. If f may be nonconvex, first try to descend to a local minimum.
+    found = Minimum() if loss.convex else _by_fista(loss, penalty, start, is_brief=True)
     return found if found.x is not None else _ball_minimum(loss, penalty.radius, start)
 
 
-def _region(penalty: Penalty, n: int) -> PolyhedralPenalty | None:
+def _as_polyhedral(penalty: Penalty, n: int) -> PolyhedralPenalty | None:
     zeros, infinite = np.zeros(n), np.full(n, np.inf)
     if isinstance(penalty, L1Norm):
         return PolyhedralPenalty(zeros + penalty._weights(zeros), -infinite, infinite)
@@ -82,10 +87,10 @@ def _scales(loss: Loss, x: Array, *, is_separable: bool) -> Array:
     return scales if is_separable else np.full(x.size, scales.max())
 
 
-def _by_faces(loss: Loss, penalty: Penalty, polyhedral: PolyhedralPenalty, x0: Array) -> Minimum:
+def _by_active_set(loss: Loss, penalty: Penalty, polyhedral: PolyhedralPenalty, x0: Array) -> Minimum:
     start = x0
     for _ in range(MAX_RESTARTS):
-        result = _descend_on_faces(loss, penalty, polyhedral, start, x0)
+        result = _fista_then_newton(loss, penalty, polyhedral, start, x0)
         if (failure := diagnose_failure(loss, result, x0)) is not None:
             return failure
         neighbourhood = examine_neighbourhood(result, x0)
@@ -101,11 +106,13 @@ def _by_faces(loss: Loss, penalty: Penalty, polyhedral: PolyhedralPenalty, x0: A
     return not_found(loss.precise_value(start) + polyhedral.value(start), np.inf)
 
 
-def _descend_on_faces(loss: Loss, penalty: Penalty, polyhedral: PolyhedralPenalty, x: Array, x0: Array) -> NewtonResult:
-    """Proximal steps find the face roughly. Newton's method corrects it, and checks the optimality conditions."""
+def _fista_then_newton(
+    loss: Loss, penalty: Penalty, polyhedral: PolyhedralPenalty, x: Array, x0: Array
+) -> NewtonResult:
+    """Alternate FISTA, which finds the active set roughly, with Newton's method, which corrects and verifies it."""
     for steps in _stages(loss, x0.size):
         scales = _scales(loss, x, is_separable=not polyhedral.sums_to_one)
-        x = fista(loss, penalty, x, scales, steps, _NEAR_ENOUGH).x
+        x = fista(loss, penalty, x, scales, steps, _ACTIVE_SET_RTOL).x
         result = projected_newton(loss, polyhedral, x, x0, steps=MAX_STEPS + min(x0.size, steps))
         if result.is_unbounded or is_certified(loss, result):
             break
@@ -113,10 +120,10 @@ def _descend_on_faces(loss: Loss, penalty: Penalty, polyhedral: PolyhedralPenalt
     return result
 
 
-def _by_proximal_steps(loss: Loss, penalty: Penalty, x0: Array, *, is_brief: bool = False) -> Minimum:
+def _by_fista(loss: Loss, penalty: Penalty, x0: Array, *, is_brief: bool = False) -> Minimum:
     is_separable = isinstance(penalty, CustomPenalty) and _is_separable(penalty, x0)
     stages = _FIRST_STAGES if is_brief else _stages(loss, x0.size)
-    if loss.quadratic and not is_separable:  # the scales cannot change, and a new stage would lose the momentum
+    if loss.quadratic and not is_separable:  # the scales are constant, and a new stage would lose the momentum
         stages = (sum(stages),)
     x, found = x0, not_found(loss.precise_value(x0) + float(penalty.value(x0)), np.inf)
     for stage, steps in enumerate(stages, start=1):
@@ -124,10 +131,10 @@ def _by_proximal_steps(loss: Loss, penalty: Penalty, x0: Array, *, is_brief: boo
         if is_separable:
             scales = _STEP_RATIO ** (np.round(2 * np.log(scales) / np.log(_STEP_RATIO)) / 2)
             steps = min(steps, _LAST_STAGE[1] // np.unique(scales).size)  # a prox is called for each size of step
-        prox_step = fista(loss, _OneStepEach(penalty) if is_separable else penalty, x, scales, steps)
+        prox_step = fista(loss, _PerVariableSteps(penalty) if is_separable else penalty, x, scales, steps)
         if has_diverged(x := prox_step.x, x0):
             return UNBOUNDED
-        if is_separable and not _is_separable(penalty, x):  # as a large ball seems to be from well inside it
+        if is_separable and not _is_separable(penalty, x):  # a large ball looks separable from well inside it
             is_separable = False
         elif prox_step.is_converged or stage == len(stages):
             found = _certify_prox_step(loss, penalty, prox_step, x0)
@@ -142,15 +149,15 @@ def _is_separable(penalty: Penalty, x: Array) -> bool:
     for size in np.geomspace(*_TRIAL_SIZES, _SEPARABILITY_TRIALS) * (abs(x).max() or 1.0):
         v, other = x + size * rng.standard_normal((2, x.size))
         before = penalty.prox(v, 1.0)
-        for _ in range(int(np.log2(x.size)) + 2):  # random halves, until any two entries have likely been parted
+        for _ in range(int(np.log2(x.size)) + 2):  # enough random halvings to separate most pairs of entries
             is_kept = rng.uniform(size=x.size) < 0.5
             if not np.array_equal(penalty.prox(np.where(is_kept, v, other), 1.0)[is_kept], before[is_kept]):
                 return False
     return True
 
 
-class _OneStepEach(Penalty):
-    """A separable penalty of the user's, whose prox takes one step size, made to take one for each variable."""
+class _PerVariableSteps(Penalty):
+    """Gives a user's separable penalty, whose prox takes a single step size, one step size for each variable."""
 
     def __init__(self, inner: Penalty) -> None:
         self.inner = inner
@@ -164,27 +171,31 @@ class _OneStepEach(Penalty):
 
 @dataclass(frozen=True, eq=False)
 class ProxStep:
-    """The result x of a proximal step, with the subgradient of the penalty at x that the step reveals."""
+    """The result x = prox(v) of a proximal step, with the subgradient (v − x)/step ∈ ∂φ(x)."""
 
     x: Array
     subgradient: Array
-    noise: Array  # of the subgradient, which is a difference of points over a step size
-    is_converged: bool  # or else the steps ran out
+    noise: Array  # the rounding error of the subgradient
+    is_converged: bool  # False if the limit on steps was reached
 
 
 def fista(loss: Loss, penalty: Penalty, x: Array, scales: Array, steps: int, tolerance: float = 0.0) -> ProxStep:
-    """FISTA with restarts, in which each variable's step is inverse to its scale squared."""
-    curvature, count, least, since = 1.0, 0, np.inf, 0
+    """FISTA (Beck and Teboulle, 2009) with the gradient restart of O'Donoghue and Candès (2015).
+
+    Variable i takes the step 1/(curvature·scales[i]²), and `curvature` is raised by backtracking.
+    """
+    curvature, count, shortest_move, shortest_at = 1.0, 0, np.inf, 0
     y, gradient = x, np.nan_to_num(loss.grad_if_defined(x))
     start = x
     for k in range(steps):
-        step = _uniform_or_not(1 / (curvature * scales**2))
+        step = _scalar_if_uniform(1 / (curvature * scales**2))
         pushed = y - step * gradient
         new = penalty.prox(pushed, step)
         move, size = norm(scales * (new - y)), norm(scales * new) + norm(scales * step * gradient)
-        if move < least:
-            least, since = float(move), k
-        has_stalled = least <= _AT_ROUNDING * loss.precision * size and k > _PATIENCE[0] * since + _PATIENCE[1]
+        if move < shortest_move:
+            shortest_move, shortest_at = float(move), k
+        is_at_rounding = shortest_move <= _AT_ROUNDING * loss.precision * size
+        has_stalled = is_at_rounding and k > _PATIENCE[0] * shortest_at + _PATIENCE[1]
         is_converged = bool(has_stalled or move <= max(tolerance, EPS / 4) * size)
         if is_converged or has_diverged(new, start):
             break
@@ -197,21 +208,21 @@ def fista(loss: Loss, penalty: Penalty, x: Array, scales: Array, steps: int, tol
         distance = norm(scales * (ahead - y))
         seen = norm((new_gradient - gradient) / scales) / distance if distance else 0.0
         if not np.isfinite(seen) or (seen > curvature and distance > _MEASURABLE * size):
-            curvature = float(np.fmin(_HEADROOM * seen, _MOST_GROWTH * curvature))
-            count, least = 0, np.inf
+            curvature = float(np.fmin(_HEADROOM * seen, _MAX_GROWTH * curvature))
+            count, shortest_move = 0, np.inf
         else:
             x, y, gradient = new, ahead, new_gradient
     return ProxStep(new, (pushed - new) / step, EPS * (abs(pushed) + abs(new)) / step, is_converged)
 
 
-def _uniform_or_not(steps: Array) -> Scalar:
-    """One number if all are alike, which is all that a penalty that couples its variables can take."""
+def _scalar_if_uniform(steps: Array) -> Scalar:
+    """A single number if all steps are equal: the prox of a nonseparable penalty takes no vector."""
     return float(steps[0]) if steps.min() == steps.max() else steps
 
 
 @dataclass(frozen=True, eq=False)
 class _WithPenalty(Loss):
-    """The values of f + φ with the derivatives of f, by which to look around a landing."""
+    """The values of f + φ with the derivatives of f, for `examine_neighbourhood`."""
 
     inner: Loss
     penalty: Penalty
@@ -235,10 +246,10 @@ class _WithPenalty(Loss):
 
 
 def _certify_prox_step(loss: Loss, penalty: Penalty, prox_step: ProxStep, x0: Array) -> Minimum:
-    """The minimum, if the landing is one.
+    """The minimum at the end of a proximal step, or the reason why that is none.
 
-    The penalty lies above its tangent, so f plus that tangent bounds the objective from below. What that smooth
-    function can still rounding_factor, by its Newton decrement, is the most that the objective can.
+    For s ∈ ∂φ(x), the smooth function u ↦ f(u) + φ(x) + <s, u − x> is a lower bound on f + φ that is tight at x. So its
+    Newton decrement bounds the decrease that is still possible.
     """
     x, local = prox_step.x, loss.quadratic_model(prox_step.x)
     end = EvaluatedPoint(x, local.value + float(penalty.value(x)))
@@ -256,7 +267,7 @@ def _certify_prox_step(loss: Loss, penalty: Penalty, prox_step: ProxStep, x0: Ar
     slope = float(norm((abs(model.grad) + model.noise) / model.scales))
 
     selector = SolverSelector(loss)
-    solver, step = selector.solve(model, factor_if_need_be=False)
+    solver, step = selector.solve(model, may_factor=False)
     if step.is_complete and step.concave is None:
         error = step.decrement + step.deferred + step.noise + step.flat_slope * distance
     else:
@@ -275,15 +286,17 @@ def _certify_prox_step(loss: Loss, penalty: Penalty, prox_step: ProxStep, x0: Ar
 
 
 class _Relaxation(NamedTuple):
+    """The minimiser x(ν) of the Lagrangian f(x) + ν(|x|² − radius²)/2, for one multiplier ν."""
+
     multiplier: float
     x: Array
-    floor: float  # the least value of f + ν(|x|² − radius²)/2, which f⋆ cannot be under
-    error: float  # of that
+    dual_value: float  # the minimum of the Lagrangian, a lower bound on f⋆
+    error: float  # of the dual value
     local: QuadraticModel
 
 
 def _ball_minimum(loss: Loss, radius: float, x0: Array) -> Minimum:
-    """The certificate is the duality gap."""
+    """Minimise f subject to |x| ≤ radius. The error bound is the duality gap."""
     free = loss.minimum(x0) or smooth_minimum(loss, x0)
     if free.x is not None and norm(free.x) <= radius:
         return free
@@ -292,10 +305,10 @@ def _ball_minimum(loss: Loss, radius: float, x0: Array) -> Minimum:
         return not_found(loss.precise_value(x0), np.inf)
     best = min(reversed(tried), key=lambda relaxation: abs(norm(relaxation.x) - radius))
     x = best.x * radius / max(float(norm(best.x)), radius)
-    if not loss.convex and norm(x) < (1 - _INSIDE) * radius:  # no duality here, and it may be a saddle
+    if not loss.convex and norm(x) < (1 - _INSIDE) * radius:  # an interior point may be a saddle
         return _certify_prox_step(loss, Ball(radius), ProxStep(x, 0 * x, 0 * x, True), x0)
     end = EvaluatedPoint(x, loss.precise_value(x))
-    local, error = best.local, abs(end.value - best.floor) + best.error
+    local, error = best.local, abs(end.value - best.dual_value) + best.error
     decrease = total_decrease(x0, loss.precise_value(x0) - end.value, local)
     if not is_accurate(loss, end.value, decrease, error, is_converged=True):
         return not_found(end.value, error)
@@ -303,6 +316,7 @@ def _ball_minimum(loss: Loss, radius: float, x0: Array) -> Minimum:
 
 
 def _relaxations(loss: Loss, radius: float, x0: Array) -> Iterator[_Relaxation]:
+    """Solve |x(ν)| = radius for ν by Newton's method, safeguarded by bisection."""
     x = np.zeros(x0.size)
     too_small, too_large = 0.0, float(norm(loss.grad(x))) / radius  # by strong convexity, |x(ν)| ≤ |∇f(0)|/ν
     multiplier = too_large
@@ -312,10 +326,10 @@ def _relaxations(loss: Loss, radius: float, x0: Array) -> Iterator[_Relaxation]:
         if result.last_step is None or not is_certified(relaxed, result):
             return
         x, length = result.end.x, float(norm(result.end.x))
-        floor = result.end.value - multiplier * radius**2 / 2
-        yield _Relaxation(multiplier, x, floor, result.error, result.last_step.model.local)
+        dual_value = result.end.value - multiplier * radius**2 / 2
+        yield _Relaxation(multiplier, x, dual_value, result.error, result.last_step.model.local)
 
-        is_negligible = multiplier * radius**2 <= result.error  # the minimisers of f itself reach into the ball
+        is_negligible = multiplier * radius**2 <= result.error  # ν ≈ 0: f has a minimiser in the ball
         if abs(length - radius) <= _ROUNDING * radius or (is_negligible and length < radius) or not length:
             return
         too_small, too_large = (multiplier, too_large) if length > radius else (too_small, multiplier)
@@ -331,13 +345,15 @@ def _correction(last_step: NewtonStep, length: float, radius: float) -> float:
     """Newton's step for 1/|x(ν)| = 1/radius, which is nearly linear in ν (Moré and Sorensen, 1983)."""
     local = last_step.model.local
     pushed = replace(local, grad=local.x, grad_noise=np.zeros(local.x.size), noise_samples=None)
-    softness = last_step.solver.solve(
+    inverse_curvature = last_step.solver.solve(
         ReducedModel(pushed, last_step.model.face), _PROBE_TOLERANCE
     ).decrement  # xᵀ(H + ν)⁻¹x
-    return (length / radius - 1) * length**2 / softness if softness else -np.inf
+    return (length / radius - 1) * length**2 / inverse_curvature if inverse_curvature else -np.inf
 
 
 class _WithRidge(Loss):
+    """f(x) + l2·|x|²."""
+
     def __init__(self, inner: Loss, l2: float) -> None:
         self.inner, self.l2, self.precision = inner, l2, inner.precision
 

@@ -1,4 +1,7 @@
-"""The l1 norm, a box and the simplex are linear between their kinks. On each such face the problem is smooth."""
+"""Polyhedral penalties (the l1 norm, a box, the simplex) and their faces, for an active-set method.
+
+A face fixes some variables at a kink or a bound. On it the penalty is linear, so the objective is smooth.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,22 +11,22 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, Indices, column
 from nsa_ode.problems.losses import QuadraticModel
 
-_CLEAR_PULL = 4  # a variable leaves its kink once it is pulled by this many times the gradient's rounding
-_FEW = 5  # at least this many leave at a time, or a quarter of those that are free: most of a crowd would come back
+_RELEASE_MARGIN = 4  # a variable is released once its KKT violation is this many times the gradient's error
+_MIN_RELEASED = 5  # release up to max(this, n_free/4) variables a step; of a larger number, most would be fixed again
 
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """Where the `free` variables move between `lower` and `upper`, and the penalty is <linear, x>."""
+    """The set on which the `free` variables lie between `lower` and `upper`, and the penalty equals <linear, x>."""
 
     free: Indices
     linear: Array
     lower: Array
     upper: Array
-    pivot: int | None = None  # on the simplex: the variable that takes up the others' moves
+    pivot: int | None = None  # on the simplex: the variable that is eliminated by Σx = 1
 
     def lift(self, move: Array) -> Array:
-        """A move of the free variables as one of all."""
+        """Z·move, where the columns of Z span the face: a move of the free variables, in all variables."""
         whole = np.zeros((self.linear.size, *move.shape[1:]))
         whole[self.free] = move
         if self.pivot is not None:
@@ -31,17 +34,17 @@ class Face:
         return whole
 
     def restrict(self, slope: Array) -> Array:
-        """The slopes along the free variables: the transpose of `lift`."""
+        """Zᵀ·slope: the reduced gradient."""
         return slope[self.free] if self.pivot is None else slope[self.free] - slope[self.pivot]
 
     def combine(self, sizes: Array) -> Array:
-        """Like `restrict` for sizes, which add as the sides of a right angle do."""
+        """`restrict` for scales and independent errors, which add in quadrature."""
         return sizes[self.free] if self.pivot is None else np.hypot(sizes[self.free], sizes[self.pivot])
 
 
 @dataclass(frozen=True, eq=False)
 class PolyhedralPenalty:
-    """The penalty Σ weights·|x| between `lower` and `upper`, where the entries may also have to sum to 1."""
+    """The penalty Σ weights·|x| subject to lower ≤ x ≤ upper and, optionally, Σx = 1."""
 
     weights: Array
     lower: Array
@@ -50,19 +53,20 @@ class PolyhedralPenalty:
 
     @classmethod
     def zero(cls, n: int) -> "PolyhedralPenalty":
+        """No penalty and no constraint."""
         return cls(np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
 
     def value(self, x: Array) -> float:
         return float(self.weights @ abs(x))
 
     def face(self, local: QuadraticModel, leaving: Array | None = None) -> Face:
-        """The face that holds the point. `leaving` is ±1 for a variable that is to go up or down from its kink."""
+        """The face that contains `local.x`. `leaving` is ±1 for a variable that is released upward or downward."""
         x = local.x
         leaving = np.zeros(x.size) if leaving is None else leaving
         linear = self.weights * np.where(x == 0, leaving, np.sign(x))
         is_inside, pivot = self._is_inside(x), None
         if self.sums_to_one:
-            # A stiff pivot would make all directions look alike.
+            # Eliminate the variable of least curvature: a stiff one would dominate the whole reduced Hessian.
             pivot = int(np.where(x > 0, local.scales, np.inf).argmin())
             is_inside[pivot] = False
         return Face(
@@ -80,23 +84,23 @@ class PolyhedralPenalty:
         return not self._is_inside(x).all()
 
     def leaving(self, local: QuadraticModel, face: Face, slope: Array) -> Array:
-        """±1 for the variables at a kink whose optimality condition fails most, if f has this `slope`."""
+        """±1 for the fixed variables that violate the KKT conditions most, if ∇f is `slope`; 0 for all others."""
         x, noise = local.x, local.total_noise
         if face.pivot is not None:
             slope, noise = slope - slope[face.pivot], noise + noise[face.pivot]
         upward = np.where(x < self.upper, -slope - self.weights, 0.0)
         downward = np.where(x > self.lower, slope - self.weights, 0.0)
-        pull = np.where(self._is_inside(x), 0.0, np.maximum(upward, downward) - _CLEAR_PULL * noise)
-        strongest = np.argsort(-pull / local.scales)[: max(_FEW, face.free.size // 4)]
-        chosen = strongest[pull[strongest] > 0]
-        sides = np.zeros(x.size)
-        sides[chosen] = -np.sign(slope[chosen])
-        return sides
+        violation = np.where(self._is_inside(x), 0.0, np.maximum(upward, downward) - _RELEASE_MARGIN * noise)
+        strongest = np.argsort(-violation / local.scales)[: max(_MIN_RELEASED, face.free.size // 4)]
+        chosen = strongest[violation[strongest] > 0]
+        signs = np.zeros(x.size)
+        signs[chosen] = -np.sign(slope[chosen])
+        return signs
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """The quadratic model of the whole objective in the free variables of a face."""
+    """The quadratic model of f + φ in the free variables of a face."""
 
     local: QuadraticModel
     face: Face
@@ -114,7 +118,7 @@ class ReducedModel:
         return self.face.combine(self.local.total_noise)
 
     def noise_along(self, directions: Array, rounding_factor: float) -> Array:
-        """The error of the slope along each column. `gain` is the share of the usual rounding to count."""
+        """The error of the directional derivative along each column. See `QuadraticModel.rounding_factor`."""
         local, face = self.local, self.face
         independent = face.combine(rounding_factor * local.grad_noise + EPS * abs(local.grad))
         noise: Array = np.sqrt(((directions * column(independent, directions)) ** 2).sum(axis=0))

@@ -1,4 +1,4 @@
-"""Searches along one direction, on a path that bends where it meets the edge of its face."""
+"""Line searches along the projection of x + t·d on a face."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,31 +10,31 @@ from discretizations.core.arrays import Array, Scalar
 from nsa_ode.problems.losses import Loss
 from nsa_ode.problems.minimize.faces import Face
 
-_SUFFICIENT = 1e-4  # Armijo's share of the fall that the slope promises
-_SHRINK = 0.25  # of a step that failed
-_MAX_SHRINKS = 500  # from the largest float to 1: where f is all but linear, Newton's step has any length
-_STILL_FALLING = (
-    0.55  # a whole Newton step gains half of what the slope promises on a quadratic, and more if f flattens
-)
-_FIRST_PROBE = 2.0**-40  # of a direction whose scaled length is 1
-_MAX_PROBES = 150  # each four times as far as the last
-_NOISE_MARGIN = 100  # a departure from convexity must be this many times the rounding
-_FLATTER = 0.25  # the share of the slope that may be left after a step which is judged by slopes alone
+_ARMIJO = 1e-4  # c in the sufficient-decrease condition f(x + t·d) ≤ f(x) + c·t·∇f(x)ᵀd
+_SHRINK = 0.25  # the backtracking factor
+_MAX_SHRINKS = 500  # enough to go from the largest float to 1: where f is nearly linear, Newton's step is huge
+_EXTEND_ABOVE = 0.55  # try a longer step if f fell by over this fraction of |∇fᵀd|; a quadratic gives ½
+_FIRST_PROBE = 2.0**-40  # the first t tried along a direction of scaled length 1
+_MAX_PROBES = 150  # each is four times as far as the last
+_NOISE_MARGIN = 100  # a rise of f, or a violation of convexity, counts from this many times the rounding error
+_WOLFE = 0.25  # c in the strong Wolfe condition |∇f(x + d)ᵀd| < c·|∇f(x)ᵀd|
 
 
 class EvaluatedPoint(NamedTuple):
     x: Array
-    value: float  # of the whole objective
+    value: float  # of f + φ
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SearchPath:
+    """The path t ↦ P(start + t·direction), where P projects on the bounds of `face`."""
+
     loss: Loss
     face: Face
     start: EvaluatedPoint
-    gradient: Array  # of the whole objective on this face
+    gradient: Array  # of f + φ
     direction: Array
-    noise: float  # of the values
+    noise: float  # the rounding error of a value
     gradient_noise: Scalar = 0.0
 
     @cached_property
@@ -42,28 +42,28 @@ class SearchPath:
         return float(self.gradient @ self.direction)
 
     @cached_property
-    def _edges(self) -> Array:
+    def _bounds(self) -> Array:
         return np.where(self.direction > 0, self.face.upper, self.face.lower)
 
     @cached_property
-    def _arrivals(self) -> Array:
-        """When each variable meets its edge."""
-        return np.where(self.direction == 0, np.inf, (self._edges - self.start.x) / self.direction)
+    def _breakpoints(self) -> Array:
+        """The t at which each variable reaches its bound."""
+        return np.where(self.direction == 0, np.inf, (self._bounds - self.start.x) / self.direction)
 
     @cached_property
-    def first_edge(self) -> float:
-        return float(self._arrivals[self._arrivals > 0].min(initial=np.inf))
+    def first_breakpoint(self) -> float:
+        return float(self._breakpoints[self._breakpoints > 0].min(initial=np.inf))
 
     def at(self, t: float) -> EvaluatedPoint:
-        """The point after a time t. Its value is infinite if it cannot be reached, or lies in another valley."""
+        """The point at t. Its value is infinite if it is infeasible, or lies beyond a pole or a ridge."""
         point = self.reached(t)
         return EvaluatedPoint(point.x, np.inf) if self._has_jumped(point) else point
 
     def reached(self, t: float) -> EvaluatedPoint:
-        """The point after a time t, whatever lies between."""
-        x = np.where(self._arrivals <= t, self._edges, self.start.x + t * self.direction)
+        """The point at t, whatever lies between it and the start."""
+        x = np.where(self._breakpoints <= t, self._bounds, self.start.x + t * self.direction)
         x, pivot = np.clip(x, self.face.lower, self.face.upper), self.face.pivot
-        if pivot is not None and self._arrivals[pivot] != t:
+        if pivot is not None and self._breakpoints[pivot] != t:
             x[pivot] = 0.0
             x[pivot] = 1 - x.sum()
             if x[pivot] < 0:
@@ -72,7 +72,7 @@ class SearchPath:
         return EvaluatedPoint(x, np.inf) if np.isnan(point.value) else point
 
     def _has_jumped(self, point: EvaluatedPoint) -> bool:
-        """Where f curves upward, a value under the tangent lies beyond a pole or a ridge, in another valley."""
+        """Whether the step crossed a pole or a ridge: f is convex at the start, yet ends below its tangent."""
         if self.loss.convex:
             return False
         move = point.x - self.start.x
@@ -89,47 +89,53 @@ class SearchPath:
         return point.value < than.value - self.noise
 
     def unless_higher(self, t: float) -> EvaluatedPoint | None:
+        """The point at t, or None if f is higher there by more than rounding."""
         point = self.at(t)
         return point if point.value <= self.start.value + _NOISE_MARGIN * self.noise else None
 
     def search(self, longest: float) -> EvaluatedPoint | None:
-        """A clearly lower point, for a direction that is meant to be taken whole, or else the first edge."""
+        """Armijo backtracking from t = 1, extended up to t = `longest` while f falls.
+
+        Returns a point that is lower by more than rounding, or else the first breakpoint, or None.
+        """
         t = 1.0
         for _ in range(_MAX_SHRINKS):
             point = self.at(t)
-            if self._is_lower(point, self.start) and point.value <= self.start.value + _SUFFICIENT * t * self.slope:
+            if self._is_lower(point, self.start) and point.value <= self.start.value + _ARMIJO * t * self.slope:
                 if t < 1:
                     return self._improved(point, t, 0.5, longest)
-                is_flattening = point.value < self.start.value + _STILL_FALLING * self.slope
+                is_flattening = point.value < self.start.value + _EXTEND_ABOVE * self.slope
                 return self._improved(point, t, 2.0, longest) if is_flattening else point
-            can_show_gain = -_SHRINK * t * self.slope > self.noise
-            passes_edge = t > self.first_edge and (_SHRINK * t <= self.first_edge or not can_show_gain)
-            if passes_edge and (edge := self.unless_higher(self.first_edge)):
+            is_measurable = -_SHRINK * t * self.slope > self.noise
+            passes_breakpoint = t > self.first_breakpoint and (
+                _SHRINK * t <= self.first_breakpoint or not is_measurable
+            )
+            if passes_breakpoint and (edge := self.unless_higher(self.first_breakpoint)):
                 return edge
-            if not can_show_gain:
+            if not is_measurable:
                 break
             t *= _SHRINK
         return None
 
     def _improved(self, best: EvaluatedPoint, t: float, factor: float, longest: float) -> EvaluatedPoint:
-        """Go on multiplying t by `factor` for as long as that gains."""
+        """Multiply t by `factor` for as long as f decreases."""
         while factor * t <= longest and self._is_lower(point := self.at(factor * t), best):
             best, t = point, factor * t
         return best
 
     def by_slopes(self, allowed_rise: float) -> EvaluatedPoint | None:
-        """The whole step, if it removes most of the slope. This sees a gain that cancellation in f hides."""
+        """The full step, if it meets the strong Wolfe condition. This detects progress that rounding hides in f."""
         point = self.at(1.0)
         if not point.value <= self.start.value + allowed_rise:
             return None
         slope = float((self.loss.grad(point.x) + self.face.linear) @ self.direction)
-        return point if abs(slope) < _FLATTER * abs(self.slope) else None
+        return point if abs(slope) < _WOLFE * abs(self.slope) else None
 
     def explore(self) -> EvaluatedPoint | None:
-        """The lowest point found along a direction that comes with no length."""
-        edge = self.unless_higher(self.first_edge) if self.first_edge < np.inf else None
+        """The lowest point on a geometric grid of t, for a direction that has no natural step length."""
+        edge = self.unless_higher(self.first_breakpoint) if self.first_breakpoint < np.inf else None
         best = edge or self.start
-        t = self.first_edge if edge else _FIRST_PROBE
+        t = self.first_breakpoint if edge else _FIRST_PROBE
         for _ in range(_MAX_PROBES):
             t /= _SHRINK
             point = self.at(t)

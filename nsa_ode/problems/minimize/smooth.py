@@ -1,4 +1,4 @@
-"""The minimum of a smooth loss."""
+"""Minimise a smooth loss: L-BFGS if it may be nonconvex, then Newton's method, then the tests of `certificate`."""
 
 from dataclasses import replace
 
@@ -23,12 +23,12 @@ from nsa_ode.problems.minimize.lbfgs import lbfgs
 from nsa_ode.problems.minimize.line_search import EvaluatedPoint
 from nsa_ode.problems.minimize.newton import NewtonResult, NewtonStep, projected_newton
 
-_ILL_CONDITIONED = 1e7  # beyond this, the rounding of the data themselves reaches the ten digits that are shown
-_STILL_LOWEST = 1e-6  # the share of f's fall by which a move along flat directions may raise it, to be polished away
-_ALREADY_NEAREST = 1e-13  # a smaller share of the way from x0 is rounding
-_AS_GOOD = 1e-20  # an error under this share of f shows in no digit, so the nearer minimiser loses nothing
-_WORTH_RETURNING = 1e-3  # a smaller share of the way back stays level by rounding alone
-_TIDY_DECIMALS = (3, 5)  # the search ends only within 1e-4 of the minimiser of x⁸
+_ILL_CONDITIONED = 1e7  # above this condition number, rounding in the data affects the ten printed digits
+_ALLOWED_RISE = 1e-6  # a move along flat directions may raise f by this fraction of f(x0) − f⋆
+_ALREADY_NEAREST = 1e-13  # a null component below this fraction of |x − x0| is rounding error
+_NEGLIGIBLE_ERROR = 1e-20  # a relative error that changes no digit of f⋆
+_MIN_LEVEL_FRACTION = 1e-3  # over a smaller fraction of a move, rounding alone can keep f level
+_ROUNDED_DECIMALS = (3, 5)  # coarse, since the search gets only within 1e-4 of the minimiser of x⁸
 
 _SEEMS_FLAT = (
     "f seems flat along some directions, and f⋆ rests on that. An exact float64 gradient would tell a faint slope "
@@ -37,7 +37,7 @@ _SEEMS_FLAT = (
 
 
 def smooth_minimum(loss: Loss, x0: Array, solution: Array | None = None) -> Minimum:
-    """Of several minimisers, the one nearest to x0. A `solution` that is known to be the only one is just checked."""
+    """The minimum; of several minimisers, the nearest to x0. A `solution` known to be unique is only verified."""
     start = solution
     if start is None:
         start = loss.first_guess(x0) if loss.convex else lbfgs(loss, x0)
@@ -50,7 +50,7 @@ def is_certified(loss: Loss, result: NewtonResult) -> bool:
 
 
 def diagnose_failure(loss: Loss, result: NewtonResult, x0: Array) -> Minimum | None:
-    """Why the end of this descent is no minimum, if it is none."""
+    """A `Minimum` that says why the search failed, or None if it converged to a finite point."""
     if result.is_unbounded:
         return UNBOUNDED if result.end.value < -result.decrease / 2 else KEEPS_FALLING
     may_escape = not (loss.quadratic or loss.modulus())
@@ -61,7 +61,7 @@ def diagnose_failure(loss: Loss, result: NewtonResult, x0: Array) -> Minimum | N
 
 
 def finish_minimum(loss: Loss, result: NewtonResult, x0: Array, *, is_unique: bool = False) -> Minimum:
-    """The minimum that a certified descent stands for. If it ended on a saddle, the search goes on from there."""
+    """The minimum at the end of a converged search. If that is a saddle, the search restarts from a lower point."""
     for _ in range(MAX_RESTARTS):
         if not (is_unique or loss.modulus()):
             result = _nearest(loss, result, x0)
@@ -78,7 +78,7 @@ def finish_minimum(loss: Loss, result: NewtonResult, x0: Array, *, is_unique: bo
 
 def _solved(loss: Loss, result: NewtonResult) -> Minimum:
     assert result.last_step is not None
-    end = result.end if loss.convex else _tidied(result.last_step, result.end)
+    end = result.end if loss.convex else _rounded_if_as_good(result.last_step, result.end)
     found = solved(end, result.last_step.model.local, result.decrease, result.stated_error)
     if result.last_step.solution.flat_slope and result.last_step.model.local.resolution >= COARSE_RESOLUTION:
         return replace(found, notes=(*found.notes, _SEEMS_FLAT))
@@ -93,40 +93,40 @@ def _solved(loss: Loss, result: NewtonResult) -> Minimum:
 
 
 def _nearest(loss: Loss, result: NewtonResult, x0: Array) -> NewtonResult:
-    """Undo the part of the way from x0 that ran along flat directions, which no gradient method would go."""
+    """Remove the component of x − x0 in the Hessian's null space, along which no gradient method would move."""
     assert result.last_step is not None
     x, value = result.end
-    needless = result.last_step.solver.null_component(x - x0, np.ones(x.size), with_weak=not loss.convex)
-    if needless is None or norm(needless) <= _ALREADY_NEAREST * norm(x - x0):
+    null_part = result.last_step.solver.null_component(x - x0, np.ones(x.size), with_weak=not loss.convex)
+    if null_part is None or norm(null_part) <= _ALREADY_NEAREST * norm(x - x0):
         return result
-    if not loss.precise_value(x - needless) <= value + _STILL_LOWEST * result.decrease:
-        share = _level_share(loss, result.end, -needless)
-        if share < _WORTH_RETURNING:
+    if not loss.precise_value(x - null_part) <= value + _ALLOWED_RISE * result.decrease:
+        fraction = _level_fraction(loss, result.end, -null_part)
+        if fraction < _MIN_LEVEL_FRACTION:
             return result
-        needless = share * needless
-    polished = projected_newton(loss, PolyhedralPenalty.zero(x.size), x - needless, x0)
-    is_as_good = polished.error <= max(result.error, _AS_GOOD * (abs(value) + result.decrease))
+        null_part = fraction * null_part
+    polished = projected_newton(loss, PolyhedralPenalty.zero(x.size), x - null_part, x0)
+    is_as_good = polished.error <= max(result.error, _NEGLIGIBLE_ERROR * (abs(value) + result.decrease))
     return polished if polished.is_converged and is_as_good else result
 
 
-def _level_share(loss: Loss, start: EvaluatedPoint, move: Array) -> float:
-    """How much of a move can be made before f rises, as a squared hinge does at the edge of its minimisers."""
+def _level_fraction(loss: Loss, start: EvaluatedPoint, move: Array) -> float:
+    """The fraction of `move` over which f does not rise, by bisection. A squared hinge is level up to its joint."""
     low, high = 0.0, 1.0
-    while high - low > EPS and high > _WORTH_RETURNING:
+    while high - low > EPS and high > _MIN_LEVEL_FRACTION:
         middle = (low + high) / 2
         low, high = (middle, high) if loss.precise_value(start.x + middle * move) <= start.value else (low, middle)
     return low
 
 
-def _tidied(last_step: NewtonStep, end: EvaluatedPoint) -> EvaluatedPoint:
-    """A round number nearby, if it is as good. A flat minimum, such as that of x⁴, is only ever approached."""
+def _rounded_if_as_good(last_step: NewtonStep, end: EvaluatedPoint) -> EvaluatedPoint:
+    """x rounded to a few decimals, if that is no worse. Newton's method only approaches a minimum like that of x⁴."""
     loss, scales = last_step.loss, last_step.model.scales
     slope = norm(loss.grad(end.x) / scales)
-    for decimals in _TIDY_DECIMALS:
-        x = np.round(end.x, decimals) + 0.0  # which turns −0.0 into 0.0
+    for decimals in _ROUNDED_DECIMALS:
+        x = np.round(end.x, decimals) + 0.0  # adding 0.0 turns −0.0 into 0.0
         if (value := loss.precise_value(x)) > end.value:
             continue
-        is_steeper = norm(loss.grad(x) / scales) > slope  # not so if the gradient is NaN there
+        is_steeper = norm(loss.grad(x) / scales) > slope  # False if the gradient is NaN there
         if not is_steeper:
             return EvaluatedPoint(x, value)
     return end

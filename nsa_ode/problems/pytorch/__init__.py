@@ -1,6 +1,6 @@
 """PyTorch functions as objectives: differentiated by autograd, in float64, on the CPU.
 
-PyTorch is imported only by those who already use it.
+`model` makes a problem of a `torch.nn.Module`. PyTorch is imported only if the user has already imported it.
 """
 
 import sys
@@ -28,7 +28,7 @@ Tree = Any
 Function = Callable[..., Any]
 Evaluation = tuple[Tree, "torch.Tensor"]  # the tensors that hold x, and f(x)
 
-# A difference of gradients over so short a move is good to more than so many digits, or to their rounding.
+# To check a Hessian product: the relative spacing of the difference, its tolerance, and the gradient's rounding.
 _PROBE_LENGTH, _SAME_PRODUCT, _GRADIENT_ROUNDING = 1e-7, 1e-5, 1e-13
 
 
@@ -70,9 +70,10 @@ class _Copy(NamedTuple):
 
 @cache
 def _widening() -> type[Any]:
-    """The class of a scope in which every operation works in float64 on the CPU, whatever data a loss has captured.
+    """A `TorchFunctionMode` that runs every operation in float64 on the CPU, whatever data the loss has captured.
 
-    PyTorch will not multiply float32 data by float64 weights. Unlike its default dtype, a scope is no global setting.
+    PyTorch will not multiply float32 data by float64 weights, and its default dtype is a global setting. The class is
+    defined here because its base needs PyTorch.
     """
     import torch
 
@@ -160,8 +161,8 @@ def _derivative(of: "torch.Tensor", x: Tree, again: bool = False) -> Tree | None
 
     if not of.requires_grad:
         return None
-    # A checkpoint runs part of f again in the backward pass, which so needs the float64 scope too. `grad` stays in
-    # that scope only if it is given edges, and not tensors. The graph is retained since part of it may be the user's.
+    # A checkpoint reruns part of f in the backward pass, so that needs the float64 mode too. `grad` stays in the mode
+    # only if it is given edges, not tensors. The graph is retained because part of it may be the user's.
     output, inputs = get_gradient_edge(of), [get_gradient_edge(leaf) for leaf in tree_leaves(x)]
     one = torch.ones_like(of)
     with _in_float64():
@@ -184,7 +185,7 @@ def gradient_of(value: "torch.Tensor", x: Tree, again: bool = False) -> Tree:
 
 @dataclass(frozen=True, eq=False)
 class _OnArrays:
-    """A callback on NumPy's arrays that is worked out by the PyTorch function `f`."""
+    """Wraps the PyTorch function `f`, so that it takes and returns NumPy arrays."""
 
     f: Function
 
@@ -224,7 +225,7 @@ class _HessianProduct(_OnArrays):
 
 
 def _attempt(evaluate: Callable[[], object]) -> object:
-    """The result, or None if the function cannot take such an argument."""
+    """The result, or None if the call fails. Its warnings are dropped: they concern our trial, not the user's run."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return evaluate()
@@ -254,7 +255,10 @@ def is_torch_function(f: object, x0: Tree) -> bool:
 
 
 def _differentiates_twice(gradient: Function, product: Function, x0: Tree) -> bool:
-    """Fused attention has no second derivative, and detach() or a custom backward pass may give a wrong one."""
+    """Whether autograd's Hessian product matches differences of the gradient.
+
+    Fused attention has no second derivative, and detach() or a custom backward pass may give a wrong one.
+    """
     layout = Layout(x0)
 
     def agrees(x: Array) -> bool:
@@ -271,9 +275,9 @@ def _differentiates_twice(gradient: Function, product: Function, x0: Tree) -> bo
 def on_arrays(
     f: Function, grad: Function | None, hvp: Function | None, x0: Tree
 ) -> tuple[Function, Function, Function | None]:
-    """f, its gradient and its Hessian product as callbacks on NumPy's arrays.
+    """f, its gradient and its Hessian product as functions of NumPy arrays.
 
-    Autograd supplies what is None, bar a Hessian product that it fails at: that is left to finite differences.
+    Autograd supplies those that are None. If its Hessian product is wrong, None is returned, for finite differences.
     """
     gradient = _Gradient(f) if grad is None else _OnArrays(grad)
     if hvp is not None:

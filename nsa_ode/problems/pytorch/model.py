@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
 Weights = Mapping[str, Array]
 
-_SAME_LOSS = 1e-12  # shuffled data change a sum by rounding, and a random draw by far more
-_GRADIENT_CHECK_PERIOD = 16  # a memory that the value does not show is rare, and two backward passes are dear
-# How autograd's names begin for the operations whose derivative jumps.
+_SAME_LOSS = 1e-12  # relative: shuffling the data changes a sum by less, and a random draw by far more
+_GRADIENT_CHECK_PERIOD = 16  # state that affects only the gradient is rare, and the check costs two backward passes
+# Prefixes of autograd's names for operations whose derivative is discontinuous.
 _KINKED = ("Relu", "LeakyRelu", "Prelu", "Hardtanh", "Threshold", "Abs", "Clamp", "Max", "Min", "Amax", "AdaptiveMax")
 _LOCK = threading.RLock()  # a model holds the weights of one evaluation at a time
 
@@ -57,7 +57,7 @@ class _Evaluator:
         self.x0 = {name: self.initial.data_of(weights).numpy() for name, weights in self.parameters.items()}
         self._current, self._has_changed = self.initial.widened_copy(), False
         self._checks = 0
-        # Near a minimum, results are differences of terms that keep the size that they had at the start.
+        # Tolerances are relative to the results at x0: near a minimum, terms of that size cancel.
         with self.loaded(self.initial.widened_copy()):
             value = self._value(self.x0)
             _refuse_reentrant_checkpoints(value)
@@ -68,6 +68,7 @@ class _Evaluator:
 
     @contextmanager
     def loaded(self, state: ModelSnapshot) -> Iterator[None]:
+        """A block in which the model has this state. The user's state is restored afterwards."""
         import torch
 
         with _LOCK, torch.inference_mode(False), torch.enable_grad():
@@ -90,7 +91,7 @@ class _Evaluator:
                 self._require_no_memory(point, value)
 
     def _require_no_memory(self, point: Weights, value: "torch.Tensor") -> None:
-        """Hold the value that was just computed against one from the initial state."""
+        """Check the value that was just computed against one computed from the initial state."""
         self._checks += 1
         gradient = self._flat_gradient(value) if self._checks % _GRADIENT_CHECK_PERIOD == 0 else None
         self.initial.widened_copy().restore()
@@ -161,9 +162,10 @@ def _unpickled(packed: bytes) -> _ModelLoss:
 
 
 def _record(evaluator: _Evaluator) -> object:
-    """What sweep stores know the model by: a float64 copy, as one call beside x0 leaves it.
+    """The object that a sweep store fingerprints: a float64 copy of the model, after one call at a point near x0.
 
-    That call shows in a model that keeps something of it, as a recurrent layer keeps its weights.
+    Stores written by release 0.2 hold the digest of exactly this. The call matters for a model that keeps something
+    from it, as a recurrent layer keeps its weights.
     """
     import torch
 
@@ -171,7 +173,7 @@ def _record(evaluator: _Evaluator) -> object:
     beside = layout.restore(point_beside(layout.flatten(evaluator.x0)))
     try:
         copy = deepcopy(evaluator.model).cpu().double()
-    except Exception:  # a pruned weight, a kept activation and a lock each refuse in a way of their own
+    except Exception:  # pruned weights, stored activations and locks each raise a different error
         return fingerprint(evaluator.model)
     holder = torch.nn.ModuleDict({"model": copy})  # `functional_call` runs a module's forward, not a loss
     holder.forward = partial(loss_in_float64, evaluator.loss, copy)
@@ -202,10 +204,10 @@ def _refuse_reentrant_checkpoints(value: "torch.Tensor") -> None:
 
 
 def _require_function_of_parameters(evaluator: _Evaluator) -> None:
-    """Refuse a loss that differs from call to call, or that reads the weights' memory through another tensor.
+    """Refuse a loss that differs from call to call, or that reads the weights through an alias of their memory.
 
-    Such an alias follows an optimiser, which writes in place, but would not follow x. It shows if the weights are
-    moved in place, while the parameters are given x0 all the same.
+    An alias follows an optimiser, which writes in place, but would not follow x. To detect one, the weights' memory is
+    changed in place while the parameters are still given x0.
     """
     value, gradient = evaluator.value_and_gradient(evaluator.x0)
     evaluator.require_same(value, evaluator.value_and_gradient(evaluator.x0)[0])

@@ -1,4 +1,8 @@
-"""The state of a PyTorch model, saved and restored in place, so that every reference into the model stays valid."""
+"""The state of a PyTorch model, saved and restored in place, so that every reference into the model stays valid.
+
+This is swapped at every evaluation, so it holds references and compares by identity. The `Snapshot` of
+`discretizations.core` hashes and copies all the data, and does not restore tensors.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -138,7 +142,7 @@ def _reachable(model: "torch.nn.Module") -> Iterator[object]:
 
 
 def _is_plain_object(value: object) -> bool:
-    """Whether it is just its attributes. A logger, say, is shared with the whole program, and pickles by name."""
+    """Whether its attributes are its whole state. A logger is not: it is global, and is pickled by name."""
     if isinstance(value, type | FunctionType | ModuleType) or not isinstance(getattr(value, "__dict__", None), dict):
         return False
     return isinstance(value, SimpleNamespace) or type(value).__reduce__ is object.__reduce__
