@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Indices, norm
+from discretizations.core.arrays import EPS, Array, Indices, norm, squared
 from discretizations.core.energy import Energy
 from discretizations.core.error_bounds import energy_floor, energy_floor_without_gap, run_floor, step_energy_floor
 from discretizations.core.errors import InputError, unknown, warn
@@ -13,9 +13,8 @@ from discretizations.core.measuring import Columns
 from discretizations.core.parameters import MAX_STEPS, require_at_most, require_room, whole_number
 from discretizations.core.progress import Progress
 from discretizations.core.simulation import Samples, Simulation
-from discretizations.core.solver_objective import PreparedProblem, Solvable, prepare
+from discretizations.core.solver_objective import PreparedProblem, Solvable, SolverObjective, prepare
 from discretizations.core.state import StateSpec
-from discretizations.divergence import divergence_message, has_diverged, is_implicit
 from discretizations.loops import CompiledLoop, PythonLoop, samples_last
 from discretizations.methods.base import Method, State
 from discretizations.oracles import Oracle
@@ -28,6 +27,11 @@ _EXPENSIVE_GRADIENT = 10**6  # multiplications; beyond it the time is NumPy's, a
 _COORDINATE_ROUNDING = 4 * EPS  # of |x|: a candidate energy sees true coordinates, even if the run was centred on x⋆
 _NOT_COMPILED = "Compiled by JAX, the step gives another result than it does in Python, so it was run in Python."
 _INEXACT = "Gradients came from an oracle; the guarantee for exact ones is off."
+
+_MAX_OVERSHOOT = 1e10  # no momentum overshoots by this many times the whole descent
+_NOISE_MARGIN = 1e3  # times the uncertainty of a gap, for a run that starts at x⋆
+_VALUE_ROUNDING = 1e-9  # relative to f(x0): a smaller rise is rounding
+_UNDERFLOW = 1e-200  # a rise that counts for nothing even where f(x0) = 0
 
 
 def iterate(
@@ -207,3 +211,42 @@ def checked_steps(steps: object) -> int:
     count = whole_number("steps", steps)
     require_at_most("steps", count, MAX_STEPS, "Take fewer steps.")
     return count
+
+
+def is_implicit(method: Method) -> bool:
+    """Whether each step solves a proximal problem in f, which makes it stable at any length."""
+    return method.stable_step == np.inf and method.takes == "composite"
+
+
+def _is_unstable(method: Method, problem: SolverObjective) -> bool:
+    """`stable_step` has a default, which is believed only of a method that states its equation."""
+    return bool(method.about.equation) and np.max(method.eta) * problem.L > method.stable_step
+
+
+def has_diverged(method: Method, problem: SolverObjective, last: Array) -> bool:
+    """Momentum may overshoot for a while, so a rise counts only if it is huge or the step is unstable."""
+    smooth, start = problem.smooth, problem.x0
+    level = smooth.value(start)
+    descent = squared(smooth.grad(start)) / problem.L + np.abs(problem.penalty_value(start))
+    if problem.f_star is not None:
+        descent = descent + abs(problem.gap(start)) + _NOISE_MARGIN * problem.gap_noise
+    allowed = descent + _VALUE_ROUNDING * abs(level)
+    if not _is_unstable(method, problem):
+        allowed = _MAX_OVERSHOOT * allowed
+    return not smooth.value(last) - level <= allowed + _UNDERFLOW  # so written that NaN has diverged too
+
+
+def divergence_message(method: Method, problem: SolverObjective, k: int) -> str:
+    name, eta, limit = method.describe().name, np.max(method.eta), method.stable_step
+    if is_implicit(method):
+        return (
+            f"{name} broke down by step {k}: it is diverging, or a proximal step has no solution because f is not "
+            "convex enough. Take a smaller step."
+        )
+    if _is_unstable(method, problem):
+        stable = f"0 < η < {limit:.3g}/L = {limit / problem.L:.6g}"
+        return f"{name} is diverging by step {k}: η = {eta:g} lies outside the stable range {stable}."
+    return (
+        f"{name} is diverging by step {k}, at η = {eta:g} with 1/L = {1 / problem.L:.6g}. Take a smaller η, "
+        "and check that f is bounded below and finite along the way."
+    )

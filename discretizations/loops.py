@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -17,7 +16,7 @@ from discretizations.core.measuring import Columns, batch_size, measure
 from discretizations.core.objective import Objective
 from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import StateSpec
-from discretizations.core.verification import PenaltyObserver, matches_real_call
+from discretizations.core.verification import PenaltyObserver, agree, matches_real_call
 from discretizations.methods.base import Method, State
 from discretizations.oracles import Metered, Oracle
 
@@ -33,6 +32,8 @@ def samples_last(states: State) -> State:
 
 
 class PythonLoop:
+    """Calls the step once for each k. `calls` counts what it asks of the problem, and `seconds` is its time."""
+
     name = "numpy"
 
     def __init__(
@@ -52,7 +53,7 @@ class PythonLoop:
         return _in_float64(state)
 
     def batches(self, state: State, kept: Indices) -> Iterator[tuple[Indices, State]]:
-        """The states at the step counts `kept`, which begin with 0, where the state is `state`."""
+        """From the initial `state`, the states at the step counts `kept`, which begin with 0."""
         return self._batches_from(0, state, kept)
 
     def _batches_from(self, k: int, state: State, kept: Indices) -> Iterator[tuple[Indices, State]]:
@@ -74,7 +75,8 @@ class PythonLoop:
 
     def _step_on_copy(self, k: int, state: State, problem: Objective) -> State:
         """A step may work in place, and the state that it is given is kept as a sample."""
-        return self.method.step(k, {name: copy(value) for name, value in state.items()}, problem)
+        copies = {name: value.copy() if type(value) is np.ndarray else value for name, value in state.items()}
+        return self.method.step(k, copies, problem)
 
     def _checked_step(self, k: int, state: State, problem: Objective) -> State:
         """For a step that may return the wrong thing, or an array that it will use again."""
@@ -108,6 +110,8 @@ class _Advanced(NamedTuple):
 
 
 class CompiledLoop(PythonLoop):
+    """Takes many steps in one call of `lax.fori_loop`, and goes on in Python if they differ from real ones."""
+
     name = "jax"
 
     def __init__(self, method: Method, problem: SolverObjective, capabilities: Capabilities) -> None:
@@ -175,6 +179,11 @@ class CompiledLoop(PythonLoop):
         else:
             with float64():
                 found = _in_float64(self._advance(state, count, count + 1, 1).state)
+        with float64():
+            real = self.method.step(count, _in_float64(state), self._uncounted)
+        if all(agree(found[name], np.asarray(real[name])) for name in state):
+            return True
+        # Rounding may still explain the difference.
         if not np.isfinite(found["x"]).all():  # the run ends here, as one that has diverged
             return True
         names = ["x"] if norm(found["x"] - state["x"]) <= _STANDSTILL * norm(state["x"]) else list(state)

@@ -21,7 +21,7 @@ Hook: TypeAlias = Callable[[Any, HookState, SolverObjective], Any]  # of (t or k
 EnergyOfBatch: TypeAlias = Callable[[SolverObjective], Array | None]
 
 _CACHED_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
-_LEAST_BATCH = 4
+_MIN_BATCH = 4
 _ENDS = (0, -1)
 # f is called nonconvex only if monotonicity fails by this many times the gradient's noise, plus this relative margin.
 _CONCAVE_NOISE, _CONCAVE_MARGIN = 1e3, 1e-9
@@ -29,7 +29,7 @@ _CONCAVE_NOISE, _CONCAVE_MARGIN = 1e3, 1e-9
 
 def batch_size(problem: SolverObjective, numbers: int = _CACHED_NUMBERS) -> int:
     """How many samples to measure at once, so that the work holds about so many `numbers`."""
-    return max(numbers // problem.width, _LEAST_BATCH)
+    return max(numbers // problem.width, _MIN_BATCH)
 
 
 def in_batches(function: Callable[..., Array], size: int, *arguments: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Indices, Mask
 
-_MOST_DIGITS = 4  # what a table shows of a measured number
+_MAX_DIGITS = 4  # what a table shows of a measured number
 
 _TABLE_ROWS = 5
 _VALUE_DIGITS = 7  # shown of f, where the floor allows as many
@@ -61,7 +61,7 @@ def digits(value: float | None, error: float = 0.0) -> str:
         return f"< {2 * error:.0e}"
     if not value or math.isinf(value):
         return f"{value:g}"
-    known = min(_MOST_DIGITS, int(math.log10(abs(value)) - math.log10(error))) if error else _MOST_DIGITS
+    known = min(_MAX_DIGITS, int(math.log10(abs(value)) - math.log10(error))) if error else _MAX_DIGITS
     return f"{value:.{max(known - 1, 0)}e}"
 
 

@@ -62,7 +62,7 @@ class _HalfSquaredNorm(Penalty):
 
 
 def without_kinks(problem: Objective) -> Objective:
-    """A stand-in on which whatever is not smooth is the hook's own doing."""
+    """The sample problem with a smooth penalty, so that any kink in a result is the hook's own."""
     return problem if problem.penalty is None else replace(problem, penalty=_HalfSquaredNorm())
 
 
@@ -88,13 +88,13 @@ def sample_objective(layout: Layout, *, quadratic: bool, composite: bool) -> Obj
 
 
 def translated_sample(problem: Objective, shift: Scalar) -> Objective:
-    """A smooth stand-in, with its minimum and its start moved by `shift`."""
+    """A smooth sample problem, with its minimum and its start moved by `shift`."""
     assert isinstance(problem.smooth, _SampleFunction)
     centre = problem.smooth.centre + shift
     return replace(problem, x0=problem.x0 + shift, x_star=centre, smooth=replace(problem.smooth, centre=centre))
 
 
 def with_nan_values(smooth: Smooth) -> Smooth:
-    """A stand-in's smooth part with NaN for its value, which shows in whatever is computed from that."""
+    """The sample function with NaN for its value, which shows in whatever is computed from that."""
     assert isinstance(smooth, _SampleFunction)
     return replace(smooth, level=np.nan)

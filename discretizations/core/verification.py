@@ -32,8 +32,11 @@ class PenaltyObserver:
 
 
 def agree(found: Array, expected: Array, scale: float = 0.0) -> bool:
-    """Whether two results differ by rounding alone, relative to their largest entry or to `scale`."""
-    if abs(found - expected).max(initial=0) <= AGREEMENT * max(abs(expected).max(initial=0), scale) < np.inf:
+    """Whether two results differ by rounding alone, relative to their size or to `scale`."""
+    difference = found - expected
+    if np.vdot(difference, difference) < AGREEMENT**2 * np.vdot(expected, expected) < np.inf:  # the usual case, quickly
+        return True
+    if abs(difference).max(initial=0) <= AGREEMENT * max(abs(expected).max(initial=0), scale) < np.inf:
         return True
     return np.allclose(found, expected, rtol=AGREEMENT, atol=0, equal_nan=True)
 

@@ -22,7 +22,7 @@ from nsa_ode.explorer.request import (
     accepts,
     initial_request,
 )
-from nsa_ode.studies.pairing.parameters import TWINS
+from nsa_ode.studies.pairing.parameters import EQUIVALENTS
 
 FORMATS = ("png", "pdf", "svg")
 
@@ -148,12 +148,12 @@ class Controls:
 
     def _on_method(self, key: str) -> PageRequest:
         """Switch method. The step size is kept, and the flows and the damping return to the method's defaults."""
-        kept = {name: value for name, value in self.request.values.items() if name not in TWINS}
+        kept = {name: value for name, value in self.request.values.items() if name not in EQUIVALENTS}
         return self.request._replace(method=key, flows=None, values=kept)
 
     def _with(self, name: str, value: float) -> PageRequest:
         self._moved.add(name)
-        others = {other: old for other, old in self.request.values.items() if other != TWINS.get(name)}
+        others = {other: old for other, old in self.request.values.items() if other != EQUIVALENTS.get(name)}
         return self.request._replace(values=others | {name: value}, method=self._method.value or self.request.method)
 
 

@@ -24,7 +24,7 @@ from nsa_ode.studies import defaults
 from nsa_ode.studies.compare import Comparison, compare
 from nsa_ode.studies.flow_selection import FlowEntry, is_derived, select_flows
 from nsa_ode.studies.pairing.names import look_up, normalised
-from nsa_ode.studies.pairing.parameters import Values, longest_step, with_twins
+from nsa_ode.studies.pairing.parameters import Values, longest_step, with_equivalents
 
 Entry = TypeVar("Entry")
 
@@ -170,7 +170,7 @@ class CompareCall(NamedTuple):
         eta = longest_step(self.method)
         found: dict[str, float] = {}
         for entry in [*reversed(self.solved.values()), self.method]:
-            found |= with_twins(entry.describe().parameters, eta)
+            found |= with_equivalents(entry.describe().parameters, eta)
         return found | {"eta": eta}
 
 
@@ -247,7 +247,7 @@ def _solved(method: dz.Method, problem: Problem, steps: int, beside: list[FlowEn
 
 def _taken(values: Values, entries: Iterable[Dynamics]) -> dict[str, object]:
     """The values that are parameters of some entry. A slider may have been set for a flow since removed."""
-    names = {name for entry in entries for name in with_twins(entry.describe().parameters, 1.0)}
+    names = {name for entry in entries for name in with_equivalents(entry.describe().parameters, 1.0)}
     return {name: value for name, value in values.items() if name in names}
 
 

@@ -45,7 +45,7 @@ class Flow(Dynamics):
     """An ODE that minimises f. A subclass needs only `vector_field`.
 
     The state is the flat vector x, or a sequence with a scalar or a flat vector of any length for each name in
-    `variables`. A subclass may state how it is laid beside a method as its `matching`, and how it changes with the
+    `variables`. A subclass may state how it is compared with a method as its `matching`, and how it changes with the
     method's step in `refined`.
 
     Example:
@@ -134,7 +134,7 @@ class Flow(Dynamics):
     # How the flow stands to a method.
 
     def with_matching(self, **changes: Any) -> Self:
-        """The same flow, to be laid beside a method in another way.
+        """The same flow, to be compared with a method in another way.
 
         Args:
             changes: New values for fields of its `Matching`, such as `clock`, `shift`, `sequence` or `variable`.

@@ -1,4 +1,4 @@
-"""How a flow is laid beside a method's iterates."""
+"""How a flow is compared with a method's iterates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

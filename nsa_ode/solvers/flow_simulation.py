@@ -31,7 +31,7 @@ from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 
 _TIME_SLACK = 1e-14  # relative: how far rounding may put a time outside the flow's own span
-_MOST_TIMES = MAX_ARRAY_ENTRIES // SCALARS_PER_SAMPLE
+_MAX_TIMES = MAX_ARRAY_ENTRIES // SCALARS_PER_SAMPLE
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ def require_deterministic(problem: SolverObjective) -> None:
 
 def checked_times(t: ArrayLike, flow: Flow) -> Array:
     # A lazy sequence, such as a range, is counted before it is read.
-    require_at_most("The number of times", operator.length_hint(t), _MOST_TIMES, "Give fewer.")
+    require_at_most("The number of times", operator.length_hint(t), _MAX_TIMES, "Give fewer.")
     times = np.array(finite_array(t, "t"), ndmin=1)
     if times.ndim != 1 or not times.size:
         raise InputError(f"t must be a time or a vector of times, but its shape is {times.shape}.")

@@ -36,7 +36,7 @@ _SAME_TIME = 1 + 1e-14  # a solve may clip its last time by this much rounding
 
 @dataclass(frozen=True, kw_only=True)
 class Match(Record):
-    """How a flow was laid beside the method: which sequence against which variable, and on what clock.
+    """How a flow was compared with the method: which sequence against which variable, and on what clock.
 
     They are compared from the step `first`. The flow starts at the time `t0`.
     """

@@ -26,7 +26,7 @@ from nsa_ode.problems import Problem
 from nsa_ode.studies.flow_selection import FlowEntry, default_flows, is_derived
 from nsa_ode.studies.pairing.names import look_up
 from nsa_ode.studies.pairing.parameters import (
-    TWINS,
+    EQUIVALENTS,
     Entry,
     Values,
     build,
@@ -35,7 +35,7 @@ from nsa_ode.studies.pairing.parameters import (
     matching_parameters,
     required,
     settable,
-    with_twins,
+    with_equivalents,
 )
 
 Axes: TypeAlias = Mapping[str, Any]  # the values of each axis, which for x0 are points
@@ -129,7 +129,7 @@ def flows_beside(
     ]
     require_used(others, [method, *(kind for kind in kinds if isinstance(kind, type | Flow))])
     eta = longest_step(method)
-    values = with_twins(others, eta)
+    values = with_equivalents(others, eta)
     chosen: list[FlowEntry] = []
     for entry, kind in zip(entries, kinds, strict=True):
         if isinstance(entry, Flow):
@@ -203,7 +203,7 @@ def _known_constants(problem: Problem | None, known: Values | None) -> dict[str,
 
 
 def _available(given: Values, constants: Values, eta: float) -> dict[str, Any]:
-    return gradient_step(eta) | dict(constants) | {"eta": eta} | with_twins(given, eta)
+    return gradient_step(eta) | dict(constants) | {"eta": eta} | with_equivalents(given, eta)
 
 
 def _largest(swept: Axes | None) -> dict[str, Any]:
@@ -218,13 +218,13 @@ def _taken(entry: type[Dynamics] | Dynamics) -> list[str]:
 def _unused(given: Values, names: Iterable[str]) -> dict[str, Any]:
     """The given values that set none of the parameters `names`, directly or through r = p + 1 or s = β√η."""
     taken = set(names)
-    taken.update([TWINS[name] for name in taken if name in TWINS and name not in given])
+    taken.update([EQUIVALENTS[name] for name in taken if name in EQUIVALENTS and name not in given])
     return {name: value for name, value in given.items() if name not in taken}
 
 
 def _adjusted(entry: Entry, given: Values, eta: float) -> Entry:
     """A copy of an instance in which the given parameters are replaced."""
-    changes = {name: value for name, value in with_twins(given, eta).items() if name in entry.parameters()}
+    changes = {name: value for name, value in with_equivalents(given, eta).items() if name in entry.parameters()}
     return replace(entry, **changes) if changes else entry
 
 

@@ -22,12 +22,12 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _RADIANS = 2  # of the fastest mode in one panel, which six nodes integrate to about ten digits
 _OPENING_PANELS = 30  # that widen geometrically from the start, where a stiff flow is fast
 _FINER, _RETRIES = 4, 2  # how many times more panels a further try has, and how many such tries there are
-_MOST_PANELS = 60_000  # for an energy that takes batches, on a cheap problem: a few seconds
-_MOST_EXPENSIVE_PANELS = 2_000  # the same time, for any other
+_MAX_PANELS = 60_000  # for an energy that takes batches, on a cheap problem: a few seconds
+_MAX_EXPENSIVE_PANELS = 2_000  # the same time, for any other
 _EXPENSIVE_GRADIENT = 10**6  # multiplications
 
 _STEP_FRACTION = 1e-3  # of the time in which things change: near ε^(1/5), the best step for a difference of order 4
-_LEAST_STEP_FRACTION = 1e-9  # of t, so that t + step differs from t in seven digits
+_MIN_STEP_FRACTION = 1e-9  # of t, so that t + step differs from t in seven digits
 _FIRST_TIME_SCALE = 0.1  # times 1/√L: what stands in for t at t = 0
 _AGREEMENT = 1e-6  # of a formula with a difference: far above the error of that, and far below a wrong term
 
@@ -106,7 +106,7 @@ def _difference_step(system: System, t: Array, states: Array, slopes: Array) -> 
     changing = np.where(size > 0, size / norm(slopes.T), np.inf)
     elapsed = np.where(t > 0, t, _FIRST_TIME_SCALE / problem.L**0.5)
     left = np.where(t < flow.t_end, flow.t_end - t, np.inf)
-    step = np.maximum(_STEP_FRACTION * np.fmin(changing, np.fmin(elapsed, left)), _LEAST_STEP_FRACTION * t)
+    step = np.maximum(_STEP_FRACTION * np.fmin(changing, np.fmin(elapsed, left)), _MIN_STEP_FRACTION * t)
     exact: Array = (t + step) - t
     return exact
 
@@ -119,7 +119,7 @@ class EnergyBalance(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """Gauss-Legendre nodes and weights. Each edge stands among the nodes with no weight, at its one of `places`."""
+    """Gauss-Legendre nodes and weights. The panels' edges are nodes too, of weight 0, at the indices `places`."""
 
     nodes: Array
     weights: Array
@@ -171,7 +171,7 @@ def quadratures(system: System, energy: Energy, edges: Array) -> Iterator[Quadra
     else:
         takes_batches = energy.is_formula and system.capabilities.batches
     is_cheap = takes_batches and problem.cost < _EXPENSIVE_GRADIENT
-    most = _MOST_PANELS if is_cheap else _MOST_EXPENSIVE_PANELS
+    most = _MAX_PANELS if is_cheap else _MAX_EXPENSIVE_PANELS
     panels = min(span * problem.L**0.5 / _RADIANS, most)
     yield Quadrature.between(edges, span / panels)
     for _ in range(_RETRIES):

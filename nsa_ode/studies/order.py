@@ -33,10 +33,10 @@ DEFAULT_HOLD = "ratio"  # the method's own `refined`
 _LEVELLED_OFF = 0.25  # an error that falls more slowly than h to this power does not converge
 _ABOVE_FLOOR = 3  # times its floor: the least error whose logarithm is fitted
 _FITTED = 3  # the finest steps that count: coarser ones still show the next order
-_LEAST_UNCERTAINTY = 0.01  # the last digit that is shown of an order
+_MIN_UNCERTAINTY = 0.01  # the last digit that is shown of an order
 _ROUNDING_PER_STEP = 10 * EPS  # of |x0|, added up over the steps with no cancellation
 _HELD_NUMBERS = 10**7  # of one sequence, 80 MB; a longer run is made again for each flow, and not held
-_MOST_HALVINGS = 60  # far beyond every limit, and 2 to this power is still quick to compute
+_MAX_HALVINGS = 60  # far beyond every limit, and 2 to this power is still quick to compute
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class OrderFit(Record):
             return "does not converge"
         if self.uncertainty is None:
             return f"order {self.order:.2f}"
-        return f"order {self.order:.2f} ± {max(self.uncertainty, _LEAST_UNCERTAINTY):.2f}"
+        return f"order {self.order:.2f} ± {max(self.uncertainty, _MIN_UNCERTAINTY):.2f}"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -219,7 +219,7 @@ def order_study(
     require_method(method)
     prepared = prepare(problem)
     steps, levels = steps_for(method, steps, t_end), whole_number("levels", levels, least=2)
-    finest = checked_steps(steps * 2 ** min(levels - 1, _MOST_HALVINGS))
+    finest = checked_steps(steps * 2 ** min(levels - 1, _MAX_HALVINGS))
     if not steps:
         raise InputError("An order study needs a horizon of at least one step. Lengthen it.")
     settings = Settings(backend, solver, rtol, atol, max_step)

@@ -26,13 +26,13 @@ from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.pairing.names import labelled
 from nsa_ode.studies.pairing.parameters import longest_step
 
-_LEAST_SAMPLES = 10  # above the floor, for a rate to be fitted at all
-_LEAST_FITTED = 6  # within the fitted decade, so that each half of it has three
+_MIN_SAMPLES = 10  # above the floor, for a rate to be fitted at all
+_MIN_FITTED = 6  # within the fitted decade, so that each half of it has three
 _FITTED = 200  # points at most, evenly spread in the logarithm of the clock
 _END_MARGIN = 1.2  # the fit stops short by this factor: the envelope dips at the end, where no later peak holds it up
 _GEOMETRIC_FALL = 2.0  # in the logarithm; over a smaller fall an exponential cannot be told from a power
 _GEOMETRIC_GAIN = 2.0  # how many times better the exponential must fit
-_LEAST_UNCERTAINTY = 0.01  # the last digit that is shown of an exponent
+_MIN_UNCERTAINTY = 0.01  # the last digit that is shown of an exponent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class Rate(Record):
             return "-"
         if self.geometric:
             return "geometric"
-        return f"{self.exponent:.2f} ± {max(self.uncertainty or 0, _LEAST_UNCERTAINTY):.2f}"
+        return f"{self.exponent:.2f} ± {max(self.uncertainty or 0, _MIN_UNCERTAINTY):.2f}"
 
 
 def decay_rate(result: dz.Run | Trajectory, quantity: str = "gap") -> Rate:
@@ -78,11 +78,11 @@ def decay_rate(result: dz.Run | Trajectory, quantity: str = "gap") -> Rate:
     if result.resolved is not None:
         usable &= result.resolved
     clock, envelope = clock[usable], np.maximum.accumulate(values[usable][::-1])[::-1]
-    if len(clock) < _LEAST_SAMPLES:
+    if len(clock) < _MIN_SAMPLES:
         return Rate()
     end = clock[-1] / _END_MARGIN
     at = np.unique(clock.searchsorted(np.geomspace(end / 10, end, _FITTED)))
-    return _fitted(clock[at], np.log(envelope[at])) if len(at) >= _LEAST_FITTED else Rate()
+    return _fitted(clock[at], np.log(envelope[at])) if len(at) >= _MIN_FITTED else Rate()
 
 
 def _fitted(clock: Array, logs: Array) -> Rate:
@@ -92,13 +92,13 @@ def _fitted(clock: Array, logs: Array) -> Rate:
     def exponent(part: slice) -> float:
         return -float(np.polyfit(x[part], logs[part], 1)[0])
 
-    def misfit(abscissa: Array) -> float:
+    def residual(abscissa: Array) -> float:
         return float(np.std(logs - np.polyval(np.polyfit(abscissa, logs, 1), abscissa)))
 
     return Rate(
         exponent=exponent(slice(None)),
         uncertainty=abs(exponent(slice(half)) - exponent(slice(half, None))) / 2,
-        geometric=bool(logs[0] - logs[-1] > _GEOMETRIC_FALL and _GEOMETRIC_GAIN * misfit(clock) < misfit(x)),
+        geometric=bool(logs[0] - logs[-1] > _GEOMETRIC_FALL and _GEOMETRIC_GAIN * residual(clock) < residual(x)),
     )
 
 

@@ -32,8 +32,8 @@ def test_the_floor_of_a_run_against_exact_arithmetic(case):
     eta, steps = 0.5 / problem.L, 700 if case == "converging" else 50
     run = dz.iterate(dz.ISTA(eta), problem, steps)
     distance = np.linalg.norm(run.x - problem.x_star, axis=1)
-    columns = {"k": run.k, "gap": run.gap, "grad_norm": run.grad_norm, "distance": distance}
-    floor = run_floor(problem.objective(centred=True), columns)
+    columns = {"gap": run.gap, "grad_norm": run.grad_norm, "distance": distance}
+    floor = run_floor(problem.objective(centred=True), run.k, columns)
     with mpmath.workdps(60):
         gram = mpmath.matrix(A).T * mpmath.matrix(A)
         x_star = mpmath.lu_solve(gram, mpmath.matrix(A).T * mpmath.matrix(b) - l1 * mpmath.ones(2, 1))

@@ -10,6 +10,7 @@ from support.samples import half_square, random_convex
 
 import discretizations as dz
 import nsa_ode
+from discretizations.core.solver_objective import prepare
 from nsa_ode import flows, problems
 from nsa_ode.flows.base import Constants
 from nsa_ode.flows.inertial import Inertial
@@ -291,8 +292,8 @@ def test_an_impure_step_is_taken_once_for_each_k(softmax, monkeypatch):
 def test_an_impure_objective_is_not_run_through_a_second_time():
     rng = np.random.default_rng(0)
     noisy = nsa_ode.Problem(lambda x: x @ x / 2, [1.0], grad=lambda x: x + 1e-13 * rng.standard_normal(), L=1)
-    assert not iterates.is_repeatable(dz.GradientDescent(0.1), noisy.objective())
-    assert iterates.is_repeatable(dz.GradientDescent(0.1), problems.named("logistic").objective())
+    assert not iterates.is_repeatable(dz.GradientDescent(0.1), prepare(noisy))
+    assert iterates.is_repeatable(dz.GradientDescent(0.1), prepare(problems.named("logistic")))
 
 
 def test_purity_can_be_declared(softmax):

@@ -15,28 +15,28 @@ from discretizations.core.objective import Objective
 Entry = TypeVar("Entry", bound=Dynamics)
 Values: TypeAlias = Mapping[str, Any]  # parameters by name, of whatever types a user's class declares
 
-# Each of these says the same as its twin, in the notation of another paper.
-TWINS = {"p": "r", "r": "p", "s": "beta", "beta": "s"}
+# Papers differ in notation: r = p + 1, and β = s/√η.
+EQUIVALENTS = {"p": "r", "r": "p", "s": "beta", "beta": "s"}
 
 
-def with_twins(values: Values, eta: float) -> dict[str, Any]:
+def with_equivalents(values: Values, eta: float) -> dict[str, Any]:
     """The values, and those that follow from them by r = p + 1 and β = s/√η."""
     numbers: Values = {name: value for name, value in values.items() if isinstance(value, Real)}
-    twins = {}
+    equivalents = {}
     if "p" in numbers:
-        twins["r"] = numbers["p"] + 1
+        equivalents["r"] = numbers["p"] + 1
     if "r" in numbers:
-        twins["p"] = numbers["r"] - 1
+        equivalents["p"] = numbers["r"] - 1
     if "s" in numbers:
-        twins["beta"] = numbers["s"] / eta**0.5
+        equivalents["beta"] = numbers["s"] / eta**0.5
     if "beta" in numbers:
-        twins["s"] = numbers["beta"] * eta**0.5
-    return twins | dict(values)
+        equivalents["s"] = numbers["beta"] * eta**0.5
+    return equivalents | dict(values)
 
 
 def gradient_step(eta: float) -> dict[str, float]:
     """The damping β of a plain gradient step, whose length s is η."""
-    return {"beta": with_twins({"s": eta}, eta)["beta"]}
+    return {"beta": with_equivalents({"s": eta}, eta)["beta"]}
 
 
 def longest_step(method: Method) -> float:
@@ -45,10 +45,10 @@ def longest_step(method: Method) -> float:
 
 
 def method_parameters(method: Method) -> dict[str, Any]:
-    """The method's own parameters, those that it implies, and their twins."""
+    """The method's own parameters, those that it implies, and their equivalents."""
     own = {name: getattr(method, name) for name in method.parameters() if getattr(method, name) is not None}
     eta = longest_step(method)
-    return with_twins(own | method.implied_parameters(), eta) | {"eta": eta}
+    return with_equivalents(own | method.implied_parameters(), eta) | {"eta": eta}
 
 
 def matching_parameters(method: Method, problem: Objective, steps: int) -> dict[str, Any]:
