@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import discretizations as dz
 import nsa_ode
 from discretizations.core.capabilities import Capabilities
 from nsa_ode.problems.definition import Definition
@@ -55,7 +56,7 @@ def test_a_public_class_name_has_one_meaning():
         for node in tree.body:
             if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
                 homes[node.name].append(module)
-    paired = set(nsa_ode.flows.__all__) & set(nsa_ode.methods.__all__)
+    paired = set(nsa_ode.flows.__all__) & set(dz.__all__)
     assert {name: modules for name, modules in homes.items() if len(modules) > 1 and name not in paired} == {}
 
 
