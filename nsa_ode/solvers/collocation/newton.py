@@ -43,7 +43,7 @@ class CollocationEquations(Protocol):
         """Pass on to the next window whatever it can reuse."""
 
 
-class NewtonResult(NamedTuple):
+class Convergence(NamedTuple):
     """How an iteration went, which is also the forecast for the next window."""
 
     has_converged: bool = False
@@ -57,7 +57,7 @@ class NewtonResult(NamedTuple):
         return self.contraction if self.iterations > 1 else 0.0
 
 
-def solve(equations: CollocationEquations, goal: float, previous: NewtonResult) -> NewtonResult:
+def solve(equations: CollocationEquations, goal: float, previous: Convergence) -> Convergence:
     """Correct the unknowns until the states are within `goal` of their limit, or are seen not to converge."""
     noise, size = equations.noise, math.inf
     contraction = min(max(previous.contraction, _MIN_CONTRACTION) ** _INHERITED_POWER, _MAX_CONTRACTION)
@@ -83,10 +83,10 @@ def solve(equations: CollocationEquations, goal: float, previous: NewtonResult) 
         if not single and size * max(contraction, equations.min_contraction) <= goal * (1 - contraction):
             if len(sizes) > 2:
                 contraction = min((size / sizes[0]) ** (1 / (len(sizes) - 1)), _MAX_CONTRACTION)
-            return NewtonResult(True, len(sizes), sizes[0], contraction)
+            return Convergence(True, len(sizes), sizes[0], contraction)
         if len(sizes) > 2 and size > _STALLED * sizes[-3]:
             if not is_noise and single == was_single:
                 break
             may_use_single = False
         expected, was_single = size * contraction, single
-    return NewtonResult(False, len(sizes))
+    return Convergence(False, len(sizes))

@@ -77,7 +77,7 @@ class CollocationStepper(Stepper):
         if self._reduced is not None:
             self._squared_weights[system.problem.x0.size :] *= _OTHER_VARIABLES_WEIGHT**2
         self._controller = WindowController(_FIRST_LENGTH * system.fastest_timescale())
-        self._newton = newton.NewtonResult()
+        self._newton = newton.Convergence()
         self._allowed = self._allowed_at(y)
         self._solved: SolvedWindow | None = None  # the last window
         self._unresolved: tuple[Window, Array] | None = None  # an attempt that had too few nodes, and its unknowns

@@ -47,7 +47,7 @@ from nsa_ode.symbolic.tracing.verify_trace import verification_problem, verify_a
 
 
 @dataclass(frozen=True)
-class TimeDerivative:
+class LieDerivative:
     """Differentiates vectors and forms along a flow, given the velocity of each variable of the state.
 
     At a query point p it uses d∇f(p)/dt = ∇²f(p)·p′ and dF(p)/dt = <∇f(p), p′>.
@@ -131,8 +131,8 @@ class SymbolicFlow:
         start = self.span.start if self.span.start.is_number else sp.S.Zero
         return replace(self._config, start=start, end=self.span.end)
 
-    def derivative(self, field: Nest, branch: Branch) -> TimeDerivative:
-        return TimeDerivative(dict(zip(map(Free, self.state), leaves(field), strict=True)), branch.points)
+    def derivative(self, field: Nest, branch: Branch) -> LieDerivative:
+        return LieDerivative(dict(zip(map(Free, self.state), leaves(field), strict=True)), branch.points)
 
     def decrease_condition(self) -> DecreaseCondition:
         def hooks(flow: Flow, t: sp.Expr, state: Nest, problem: Nest) -> Nest:
