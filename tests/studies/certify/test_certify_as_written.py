@@ -163,7 +163,7 @@ def test_a_parameter_that_the_hooks_never_read_has_no_range(method):
 
 def test_a_derived_constant_leaves_only_the_value_that_was_given():
     values = certify(ByField(0.25), "eta*F", L=1, over="eta").range
-    assert (str(values), values.complete) == ("eta = 1/4", False)
+    assert (str(values), values.complete) == ("η = 1/4", False)
 
 
 def test_a_property_follows_its_parameter():
