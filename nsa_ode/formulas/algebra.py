@@ -1,9 +1,4 @@
-"""From a syntax tree to a SymPy expression that can be differentiated, and evaluated without overflow.
-
-Each of these functions joins two pieces along a surface u = 0, and its derivative holds the factor side(u) = ±1.
-The formula is smooth if, on each such joint, the gradient is the same on both sides and the curvature is finite.
-What cannot be shown to be so is taken to be a kink.
-"""
+"""A formula as a SymPy expression that can be differentiated and evaluated without overflow, and its smoothness."""
 
 from __future__ import annotations
 
@@ -26,14 +21,15 @@ Expr: TypeAlias = Any  # SymPy has no types
 MAX_INTEGER_EXPONENT = 2**31 - 1  # JAX holds a Python integer in 32 bits
 
 
-def _opaque_function(name: str, *slopes: Callable[..., Expr]) -> Any:
-    """A function of which SymPy knows only the derivative in each argument, and the value at numbers.
+def _opaque_function(name: str, *derivatives: Callable[..., Expr]) -> Any:
+    """A SymPy function that SymPy cannot simplify: it knows only the partial derivatives and the value at numbers.
 
-    Its own would turn exp(x − 800.0) into 0·exp(x), and give abs and max complex parts and Dirac deltas.
+    SymPy's own functions would turn exp(x − 800.0) into 0·exp(x), and would give the derivatives of abs and max complex
+    parts and Dirac deltas.
     """
 
     def fdiff(self: Expr, argindex: int = 1) -> Expr:
-        return slopes[argindex - 1](*self.args)
+        return derivatives[argindex - 1](*self.args)
 
     def at_numbers(cls: type, *arguments: Expr) -> Expr | None:
         return _constant(name, arguments) if all(argument.is_Number for argument in arguments) else None
@@ -42,7 +38,7 @@ def _opaque_function(name: str, *slopes: Callable[..., Expr]) -> Any:
 
 
 def _constant(operation: str, numbers: Sequence[Expr]) -> Expr:
-    if operation == "abs":  # these three keep every digit of their arguments
+    if operation == "abs":  # abs, max and min are exact, and keep the precision of their arguments
         return abs(numbers[0])
     if operation in ("maximum", "minimum") and sympy.nan not in numbers:
         return max(numbers) if operation == "maximum" else min(numbers)
@@ -51,7 +47,7 @@ def _constant(operation: str, numbers: Sequence[Expr]) -> Expr:
 
 
 def side_of(u: Expr) -> Expr:
-    """The sign of u, written so that all multiples of u share one `side`, and so take the same piece at u = 0."""
+    """The sign of u, normalised so that all multiples of u use the same `side`, and so the same piece at u = 0."""
     terms = {rest: factor for rest, factor in u.as_coefficients_dict().items() if rest.free_symbols}
     if not terms:
         return side(u)
@@ -98,7 +94,7 @@ def symbol(name: str) -> Expr:
 
 
 def to_expression(tree: Node) -> Expr:
-    return _converted(tree).replace(sympy.Abs, absolute)  # SymPy makes its own Abs of sqrt(x^2)
+    return _convert(tree).replace(sympy.Abs, absolute)  # SymPy simplifies sqrt(x^2) to its own Abs
 
 
 @contextmanager
@@ -111,7 +107,7 @@ def refusing_deep_nesting() -> Iterator[None]:
 
 @refusing_deep_nesting()
 def partials(expression: Expr) -> dict[Expr, Expr]:
-    """The derivatives that are not zero, by symbol. They are taken term by term, so a long sum takes linear time."""
+    """The nonzero partial derivatives, by symbol. They are taken term by term, so a long sum takes linear time."""
     terms = defaultdict(list)
     for term in sympy.Add.make_args(expression):
         for variable in term.free_symbols:
@@ -119,11 +115,11 @@ def partials(expression: Expr) -> dict[Expr, Expr]:
     return {variable: sympy.Add(*parts) for variable, parts in terms.items()}
 
 
-def _converted(node: Node) -> Expr:
+def _convert(node: Node) -> Expr:
     if isinstance(node, Name):
         return symbol(node.name)
     if isinstance(node, Operation) and node.constant is None:
-        return _checked(_operation(node.operation, [_converted(operand) for operand in node.operands]))
+        return _require_finite(_operation(node.operation, [_convert(operand) for operand in node.operands]))
     return sympy.Float(node.constant)
 
 
@@ -150,9 +146,9 @@ def _operation(name: str, operands: Sequence[Expr]) -> Expr:
 
 def _power(base: Expr, exponent: Expr) -> Expr:
     if base.is_Number and exponent.is_Number:
-        return _checked(_constant("power", [base, exponent]))
+        return _require_finite(_constant("power", [base, exponent]))
     if base.is_Number:
-        scale = _checked(_constant("log", [base]))
+        scale = _require_finite(_constant("log", [base]))
         return exp(exponent if float(scale) == 1 else scale * exponent)
     if not (exponent.is_Number and float(exponent).is_integer() and abs(exponent) <= MAX_INTEGER_EXPONENT):
         return base**exponent
@@ -185,8 +181,8 @@ def _is_exponential(u: Expr) -> bool:
     return u.func in (exp, sympy.cosh) or bool(u.is_Number and u > 0)
 
 
-def _checked(expression: Expr) -> Expr:
-    """The expression with its coefficient as a float, in which a tower of powers cannot be worked out exactly."""
+def _require_finite(expression: Expr) -> Expr:
+    """Refuse an infinite or complex expression. Its coefficient becomes a float, to avoid huge exact powers."""
     coefficient, rest = expression.as_coeff_Mul()
     if expression.has(sympy.I, sympy.zoo) or not math.isfinite(coefficient):
         raise InputError(f"In the formula, once its terms are collected: {UNDEFINED}.")
@@ -197,25 +193,35 @@ def _checked(expression: Expr) -> Expr:
 
 _PIECEWISE = (absolute, maximum, minimum)
 
-# The test is made in 60 digits, and a jump counts as none if it is under 1e-40 of its size away from the joint.
+# Smoothness is tested in 60 digits. A jump across a surface counts as zero if it is under 1e-40 of the difference
+# between the two pieces at a generic point.
 _DIGITS = 60
 _JUMP_RTOL = 1e-40
-# A typed 1/3 or 0.1 has been rounded to a float. It is taken for the simple fraction that is this close to it.
+# A typed 1/3 or 0.1 has been rounded to a float. It is read as a fraction if a simple one is this close to it.
 _MAX_DENOMINATOR = 10**6
 _ROUNDING = 1e-15
 
 
+# Smoothness of piecewise formulas
+
+
 def is_smooth(expression: Expr) -> bool:
+    """Whether the gradient is continuous and the curvature finite, as for max(x, 0)² and not for |x|.
+
+    Each abs, max and min switches between two pieces on a surface u = 0, and its derivative has the factor side(u) =
+    ±1. The test compares the gradients of the two pieces on each such surface. What it cannot show to be smooth counts
+    as a kink.
+    """
     if not _may_have_kink(expression):
         return True
     precise = expression.xreplace(
         {number: _as_simple_fraction(float(number)) for number in expression.atoms(sympy.Float)}
     )
-    for slope in partials(precise).values():
+    for derivative in partials(precise).values():
         terms_at = defaultdict(list)
-        for term in sympy.Add.make_args(slope):
-            for joint in term.atoms(side):
-                terms_at[_surface_key(joint)].append(term)
+        for term in sympy.Add.make_args(derivative):
+            for switch in term.atoms(side):
+                terms_at[_surface_key(switch)].append(term)
         if not all(_is_smooth_across(sympy.Add(*terms), key) for key, terms in terms_at.items()):
             return False
     return True
@@ -241,40 +247,41 @@ def _may_have_kink(node: Expr) -> bool:
 
 
 def _as_simple_fraction(number: float) -> Expr:
-    meant = Fraction(number).limit_denominator(_MAX_DENOMINATOR)
-    if abs(meant - Fraction(number)) > _ROUNDING * abs(number):
-        meant = Fraction(repr(number))
-    return sympy.Float(sympy.Rational(meant), _DIGITS)
+    fraction = Fraction(number).limit_denominator(_MAX_DENOMINATOR)
+    if abs(fraction - Fraction(number)) > _ROUNDING * abs(number):
+        fraction = Fraction(repr(number))
+    return sympy.Float(sympy.Rational(fraction), _DIGITS)
 
 
-def _surface_key(joint: Expr) -> frozenset[tuple[Expr, float]]:
-    """What two `side`s of one surface have in common, though their coefficients differ in the last of the digits."""
-    return frozenset((rest, float(factor)) for rest, factor in joint.args[0].as_coefficients_dict().items())
+def _surface_key(switch: Expr) -> frozenset[tuple[Expr, float]]:
+    """Identifies the surface of a `side`, even if two forms of it differ in the last of the 60 digits."""
+    return frozenset((rest, float(factor)) for rest, factor in switch.args[0].as_coefficients_dict().items())
 
 
-def _is_smooth_across(slope: Expr, key: frozenset[tuple[Expr, float]]) -> bool:
-    joints = [joint for joint in slope.atoms(side) if _surface_key(joint) == key]
-    above, below = (slope.xreplace(dict.fromkeys(joints, sympy.Integer(sign))) for sign in (1, -1))
+def _is_smooth_across(derivative: Expr, key: frozenset[tuple[Expr, float]]) -> bool:
+    """Whether a partial derivative is continuous across one surface, with finite derivatives on both sides."""
+    switches = [switch for switch in derivative.atoms(side) if _surface_key(switch) == key]
+    above, below = (derivative.xreplace(dict.fromkeys(switches, sympy.Integer(sign))) for sign in (1, -1))
     jump = above - below
-    on, away = _at_a_generic_point(_on_surface(jump, joints[0])), _at_a_generic_point(jump)
+    on, away = _at_a_generic_point(_on_surface(jump, switches[0])), _at_a_generic_point(jump)
     if not (on.is_finite and away.is_finite and abs(on) <= _JUMP_RTOL * abs(away)):
         return False
     curvatures = [*partials(above).values(), *partials(below).values()]
-    return all(_at_a_generic_point(_on_surface(curvature, joints[0])).is_finite for curvature in curvatures)
+    return all(_at_a_generic_point(_on_surface(curvature, switches[0])).is_finite for curvature in curvatures)
 
 
-def _on_surface(expression: Expr, joint: Expr) -> Expr:
-    """The expression where the argument of `joint` is zero."""
+def _on_surface(expression: Expr, switch: Expr) -> Expr:
+    """The expression restricted to the surface on which the argument of `switch` is zero."""
     tied = {}
     for piece in expression.atoms(*_PIECEWISE):
         first, second = piece.args if len(piece.args) == 2 else (piece.args[0], sympy.S.Zero)
-        _sign, own_joint = side_of(first - second).as_coeff_Mul()
-        if own_joint.func is side and _surface_key(own_joint) == _surface_key(joint):
+        _sign, own_switch = side_of(first - second).as_coeff_Mul()
+        if own_switch.func is side and _surface_key(own_switch) == _surface_key(switch):
             tied[piece] = first if first.is_Number else second
     expression = expression.xreplace(tied)
 
-    # Where the joint can be solved for one of its terms, as x − 1 and |x| − 1 can, that term is replaced too.
-    terms = joint.args[0].as_coefficients_dict()
+    # If u = 0 can be solved for one of its terms, as x − 1 = 0 and |x| − 1 = 0 can, substitute that term too.
+    terms = switch.args[0].as_coefficients_dict()
     for unknown in sorted(terms, key=sympy.default_sort_key):
         others = sympy.Add(*(factor * rest for rest, factor in terms.items() if rest != unknown))
         if unknown.free_symbols and not others.has(unknown):
@@ -283,9 +290,9 @@ def _on_surface(expression: Expr, joint: Expr) -> Expr:
 
 
 def _at_a_generic_point(expression: Expr) -> Expr:
-    """The value at random numbers, at which a smooth function is zero only if it is zero everywhere.
+    """The value at a random point, where an analytic function is zero only if it is zero everywhere.
 
-    What is still piecewise gets a random value of its own, so that no piece of another joint goes unseen.
+    Each remaining piecewise function gets a random value of its own, so that the test covers all of its pieces.
     """
     free = sorted(expression.atoms(sympy.Symbol, side, *_PIECEWISE), key=sympy.default_sort_key)
     draw = random.Random(0)

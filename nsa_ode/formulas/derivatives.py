@@ -1,7 +1,9 @@
-"""The value, the gradient and the Hessian product of a formula, each as a short program of array operations.
+"""The value, the gradient and the Hessian product of a formula, each as a straight-line program of array operations.
 
-`diff` goes over the whole expression once for each variable, so a Hessian takes cubic time. Here each node is visited
-once, and the sums and products of the chain rule are left unevaluated, which keeps their common parts shared.
+SymPy's `diff` traverses the whole expression once for each variable, so a Hessian takes cubic time. It is used only on
+short terms, where its simplifications pay. Long terms get automatic differentiation on the expression graph, in linear
+time: reverse mode for the gradient, and forward over reverse for the Hessian product (Griewank and Walther, Evaluating
+Derivatives). The sums and products of the chain rule are left unevaluated, so that common subexpressions stay shared.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ Edges = list[tuple[Expr, Expr]]  # a node's operands, each with the node's deriv
 
 _SYMPY_NAMES = {"Add": "add", "Mul": "multiply", "Pow": "power"}
 
-# A polynomial is expanded, to see whether its higher terms cancel, only while that gives a few hundred terms.
+# A polynomial is expanded, to see if its higher terms cancel, only if that gives at most a few hundred terms.
 _DEGREE_TO_EXPAND = 6
 _VARIABLES_TO_EXPAND = 4
 
@@ -36,8 +38,8 @@ def gradient(expression: Expr) -> dict[Expr, Expr]:
     terms = defaultdict(list, {expression: [sympy.S.One]})
     for node, edges in reversed(_graph([expression]).items()):
         adjoint = unevaluated_sum(terms[node])
-        for operand, slope in edges:
-            terms[operand].append(_product(adjoint, slope))
+        for operand, derivative in edges:
+            terms[operand].append(_product(adjoint, derivative))
     return {node: unevaluated_sum(parts) for node, parts in terms.items() if node.is_Symbol}
 
 
@@ -46,7 +48,7 @@ def directional_derivatives(expressions: Sequence[Expr], direction: Mapping[Expr
     tangents = dict(direction)
     for node, edges in _graph(expressions).items():
         if not node.is_Symbol:
-            tangents[node] = unevaluated_sum([_product(slope, tangents[operand]) for operand, slope in edges])
+            tangents[node] = unevaluated_sum([_product(derivative, tangents[operand]) for operand, derivative in edges])
     return [tangents[expression] for expression in expressions]
 
 
@@ -56,7 +58,11 @@ def _graph(roots: Iterable[Expr]) -> dict[Expr, Edges]:
 
     def visit(node: Expr) -> None:
         if node not in graph:
-            edges = [(operand, slope) for operand, slope in _edges(node) if not operand.is_Number and slope != 0]
+            edges = [
+                (operand, derivative)
+                for operand, derivative in _edges(node)
+                if not operand.is_Number and derivative != 0
+            ]
             for operand, _ in edges:
                 visit(operand)
             graph[node] = edges
@@ -90,6 +96,9 @@ def _product(*factors: Expr) -> Expr:
     return sympy.Mul(*(factor for factor in factors if factor != 1), evaluate=False)
 
 
+# Evaluation
+
+
 class _Instruction(NamedTuple):
     """An operation on the slots `first` and, unless it has one operand, `second`."""
 
@@ -100,16 +109,17 @@ class _Instruction(NamedTuple):
 
 
 class StraightLineProgram:
-    """Evaluates expressions under NumPy or JAX, working out each shared subexpression once.
+    """Evaluates expressions under NumPy or JAX, computing each common subexpression once.
 
-    Every input, constant and intermediate result has a slot in one list.
+    Every input, constant and intermediate result has a slot in one list. `sympy.lambdify(cse=True)` would do the same,
+    but takes seconds where this takes milliseconds to set up the Hessian product of a formula in 100 variables.
     """
 
     def __init__(self, inputs: Sequence[Expr], outputs: Iterable[Expr]) -> None:
         self._slots = {variable: slot for slot, variable in enumerate(inputs)}
         self._inputs = len(inputs)
         self._after_inputs: list[float] = []  # the constants, with NaN for what is yet to be computed
-        self._steps: list[_Instruction] = []
+        self._instructions: list[_Instruction] = []
         self._outputs = [self._slot_of(output) for output in outputs]
         self._under_numpy = self._with_functions(0.0)
 
@@ -122,20 +132,23 @@ class StraightLineProgram:
 
     @property
     def operations(self) -> set[str]:
-        return {step.operation for step in self._steps}
+        return {instruction.operation for instruction in self._instructions}
 
     def replacing(self, functions: Mapping[str, Callable[..., Array]]) -> StraightLineProgram:
-        """The same program with these functions, under NumPy, for the operations that they are named after."""
+        """A copy of the program in which these functions perform the operations of the same names, under NumPy."""
         other = copy(self)
         other._under_numpy = [
-            (functions.get(step.operation, function), *slots)  # type: ignore[misc]
-            for step, (function, *slots) in zip(self._steps, self._under_numpy, strict=True)
+            (functions.get(instruction.operation, function), *slots)  # type: ignore[misc]
+            for instruction, (function, *slots) in zip(self._instructions, self._under_numpy, strict=True)
         ]
         return other
 
     def _with_functions(self, *like: float | Array) -> list[tuple[Callable[..., Array], int, int | None, int]]:
-        """The steps, each with the function that does its operation on values `like` these."""
-        return [(implementation(step.operation, like), step.first, step.second, step.result) for step in self._steps]
+        """The instructions, each with the function that does its operation on values `like` these."""
+        return [
+            (implementation(instruction.operation, like), instruction.first, instruction.second, instruction.result)
+            for instruction in self._instructions
+        ]
 
     def _slot_of(self, node: Expr) -> int:
         if node not in self._slots:
@@ -143,18 +156,20 @@ class StraightLineProgram:
         return self._slots[node]
 
     def _constant(self, node: Expr) -> int:
-        # A whole exponent stays an integer, so that a negative base keeps its derivatives under JAX.
-        is_whole = node.is_Integer and abs(node) <= MAX_INTEGER_EXPONENT
-        return self._new_slot(int(node) if is_whole else float(node))
+        # An integer exponent stays an integer, so that a negative base keeps its derivatives under JAX.
+        is_integer = node.is_Integer and abs(node) <= MAX_INTEGER_EXPONENT
+        return self._new_slot(int(node) if is_integer else float(node))
 
     def _computed(self, node: Expr) -> int:
-        """A sum or a product of many is taken two at a time."""
+        """Emit the instructions of a node. A long sum or product becomes a chain of binary operations."""
         name = type(node).__name__
         slot, *others = [self._slot_of(operand) for operand in node.args]
         seconds: Sequence[int | None] = others if others else [None]
         for second in seconds:
-            self._steps.append(_Instruction(_SYMPY_NAMES.get(name, name), slot, second, self._new_slot(math.nan)))
-            slot = self._steps[-1].result
+            self._instructions.append(
+                _Instruction(_SYMPY_NAMES.get(name, name), slot, second, self._new_slot(math.nan))
+            )
+            slot = self._instructions[-1].result
         return slot
 
     def _new_slot(self, value: float) -> int:
@@ -163,7 +178,7 @@ class StraightLineProgram:
 
 
 class Derivatives:
-    """The programs of one formula, each made when it is first asked for."""
+    """The programs of one formula, each built on first use."""
 
     def __init__(self, tree: Node, variables: Sequence[str]) -> None:
         self.expression = to_expression(tree)
@@ -176,15 +191,15 @@ class Derivatives:
     @cached_property
     @refusing_deep_nesting()
     def grad(self) -> StraightLineProgram:
-        return StraightLineProgram(self._x, map(unevaluated_sum, zip(*self._slopes, strict=True)))
+        return StraightLineProgram(self._x, map(unevaluated_sum, zip(*self._gradients, strict=True)))
 
     @cached_property
     @refusing_deep_nesting()
     def hvp(self) -> StraightLineProgram:
         """A program of the entries of x, and then those of v."""
         v = {x: symbol(f"_{x}") for x in self._x}  # no typed name begins with an underscore
-        short, long = self._slopes
-        rows = [sympy.Add(*(entry * v[x] for x, entry in partials(slope).items())) for slope in short]
+        short, long = self._gradients
+        rows = [sympy.Add(*(entry * v[x] for x, entry in partials(derivative).items())) for derivative in short]
         parts = zip(rows, directional_derivatives(long, v), strict=True)
         return StraightLineProgram([*self._x, *v.values()], map(unevaluated_sum, parts))
 
@@ -195,11 +210,11 @@ class Derivatives:
         return degree <= 2
 
     @cached_property
-    def _slopes(self) -> list[list[Expr]]:
-        """The gradient of the short terms, which SymPy simplifies as it differentiates, and that of the long ones."""
+    def _gradients(self) -> list[list[Expr]]:
+        """The gradient in two parts: that of the short terms by SymPy, and that of the long ones in reverse mode."""
         short, long = sympy.sift(sympy.Add.make_args(self.expression), _is_short, binary=True)
         gradients = partials(sympy.Add(*short)), gradient(sympy.Add(*long))
-        return [[slopes.get(x, sympy.S.Zero) for x in self._x] for slopes in gradients]
+        return [[partials_by_symbol.get(x, sympy.S.Zero) for x in self._x] for partials_by_symbol in gradients]
 
 
 def _is_short(term: Expr) -> bool:
@@ -207,7 +222,7 @@ def _is_short(term: Expr) -> bool:
 
 
 def _degree_bound(node: Expr) -> float:
-    """A bound on the degree, found without expanding. It is infinite for what is no polynomial."""
+    """An upper bound on the degree, found without expanding. It is infinite if the node is not a polynomial."""
     if node.is_Atom:
         return 1 if node.is_Symbol else 0
     if node.is_Pow and node.exp.is_Integer and node.exp > 0:

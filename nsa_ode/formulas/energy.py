@@ -21,12 +21,12 @@ from nsa_ode.formulas.syntax import Name, Node, Number, Parsed, apply, parse
 
 Deferred: TypeAlias = Mapping[str, Callable[[], Any]]  # quantities that are computed only when asked for
 
-_OF_THE_PROBLEM = ("F", "f", "L", "mu")
+_PROBLEM_NAMES = ("F", "f", "L", "mu")
 
 
 @dataclass(frozen=True)
 class _TypedEnergy:
-    """`parameters` are further names with their values, and `number` makes a literal from its text."""
+    """An energy formula. `parameters` gives further names their values, and `number` converts the text of a literal."""
 
     text: str
     parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -39,10 +39,12 @@ class _TypedEnergy:
 
     def _parsed(self, scalars: list[str], letters: str) -> Parsed:
         products = [first + second for first, second in product(letters, repeat=2)]
-        return _parse_once(self.text, tuple(dict.fromkeys([*scalars, *_OF_THE_PROBLEM, *products, *self.parameters])))
+        return _parse_once(self.text, tuple(dict.fromkeys([*scalars, *_PROBLEM_NAMES, *products, *self.parameters])))
 
     def _evaluate(self, scalars: Mapping[str, Any], vectors: Deferred, x: Array, problem: Objective) -> Scalar:
-        """`scalars` are the clock and the like, and `vectors` what inner products are taken of, beside E and G."""
+        """The energy at x. `scalars` has the time and the like, and `vectors` the factors of inner products besides E
+        and G.
+        """
         vectors = {**vectors, "E": partial(problem.displacement, x), "G": partial(problem.grad, x)}
         vector = cache(lambda letter: vectors[letter]())
         given = {**self.parameters, **scalars}
@@ -84,7 +86,7 @@ class FlowEnergy(_TypedEnergy):
     """
 
     def __post_init__(self) -> None:
-        self._parsed(["t"], "VEG")  # a slip is refused before any work
+        self._parsed(["t"], "VEG")  # refuse a typo before any work is done
 
     def __call__(self, t: Scalar, x: Array, v: Array, problem: Objective) -> Scalar:
         return self._evaluate({"t": t}, {"V": lambda: v}, x, problem)
@@ -127,5 +129,5 @@ def _dimensions(value: object) -> int:
 
 
 def _safe_to_divide_by(value: Any) -> Any:
-    """NumPy's 1/0 is infinite where Python's raises, and an energy may have a pole at t = 0."""
+    """Make a Python number a NumPy float, so that a pole at t = 0 gives infinity and not ZeroDivisionError."""
     return np.float64(value) if isinstance(value, int | float) else value

@@ -1,4 +1,4 @@
-"""A typed objective as a function with exact derivatives. SymPy is imported once one is needed."""
+"""A typed objective as a function with exact derivatives. SymPy is imported only when the formula is first used."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from nsa_ode.formulas.derivatives import Derivatives, StraightLineProgram
 
 
-_LONGEST_JOINED_NAME = 100  # a longer name is no slip, and searching it for factors takes quadratic time
+_LONGEST_JOINED_NAME = 100  # a longer name is not a typo, and splitting it would take quadratic time
 
 _PIECEWISE_OPERATIONS = {"abs", "maximum", "minimum", "side"}  # the derivative of huber is made of these
 
@@ -37,8 +37,8 @@ class Formula:
     """A function of a point or a batch, whose entries are the `variables`. It runs under NumPy and JAX."""
 
     text: str
-    takes_batches: ClassVar[bool] = True  # a problem then hands over all its samples at once
-    has_exact_derivatives: ClassVar[bool] = True  # so finite differences, which may be wrong, have no say
+    takes_batches: ClassVar[bool] = True  # a problem may pass all its samples in one call
+    has_exact_derivatives: ClassVar[bool] = True  # so they are not checked against finite differences
 
     def __reduce__(self) -> tuple[type[Formula], tuple[str]]:
         return Formula, (self.text,)
@@ -60,7 +60,7 @@ class Formula:
 
     @cached_property
     def has_unbounded_curvature(self) -> bool:
-        """Whether a term such as |x|^1.5, which has no kink, is what keeps f from being `smooth`."""
+        """Whether the formula is not `smooth` and has a term such as |x|^1.5, whose curvature is infinite at 0."""
         from nsa_ode.formulas.algebra import has_low_power
 
         return not self.smooth and has_low_power(self._derivatives.expression)
@@ -118,7 +118,7 @@ def parse_formula(text: str) -> Formula:
     if not formula.variables:
         raise InputError(f"The formula {text!r} has no variable. Note that e and pi are constants.")
     _refuse_joined_names(formula.variables)
-    _ = formula._derivatives  # what is undefined is refused here, and not in the middle of a run
+    _ = formula._derivatives  # refuse an undefined formula now, and not in the middle of a run
     return formula
 
 
@@ -129,7 +129,7 @@ def _natural_order(name: str) -> tuple[list[str | float], str]:
 
 
 def _refuse_joined_names(variables: Collection[str]) -> None:
-    """Names such as xy and sinx are more likely a slip than a new variable."""
+    """Refuse names such as xy and sinx, which are more likely typos than new variables."""
     known = {*variables, "pi", "x", "y", "z"}
     for name in variables:
         if factors := _factors(name, known):
@@ -142,7 +142,7 @@ def _refuse_joined_names(variables: Collection[str]) -> None:
 
 
 def _factors(name: str, known: Collection[str]) -> list[str]:
-    """Two or more known names that spell this one, if there are any."""
+    """Two or more known names whose concatenation is this one, or an empty list."""
     spelled: dict[int, list[str]] = {0: []}  # by how far into the name they reach
     for end in range(1, min(len(name), _LONGEST_JOINED_NAME) + 1):
         for start in list(spelled):
@@ -151,16 +151,22 @@ def _factors(name: str, known: Collection[str]) -> list[str]:
     return spelled.get(len(name), [])
 
 
-def has_joints(formula: Formula) -> bool:
+def is_piecewise(formula: Formula) -> bool:
+    """Whether the gradient involves abs, max, min or huber."""
     return not _PIECEWISE_OPERATIONS.isdisjoint(formula._derivatives.grad.operations)
 
 
 class FormulaPiece:
-    """The formula's "grad" or "hvp". The first call, which is at one point, chooses the side of every joint."""
+    """The formula's "grad" or "hvp" on one smooth piece, extended beyond the boundary of that piece.
+
+    Each abs, max, min and huber switches on a surface u = 0. The first call, which must be at a single point, fixes the
+    side of every such surface. A solver can then integrate a smooth field, and locate the exit from the piece by
+    `overshoot`.
+    """
 
     def __init__(self, formula: Formula, derivative: str) -> None:
-        self._formula, self._whole = formula, getattr(formula._derivatives, derivative)
-        self._program = self._whole.replacing(
+        self._formula, self._full_program = formula, getattr(formula._derivatives, derivative)
+        self._program = self._full_program.replacing(
             {
                 "side": self._side,
                 "abs": lambda u: self._side(u) * u,
@@ -168,30 +174,30 @@ class FormulaPiece:
                 "minimum": lambda u, v: v if self._side(u - v) > 0 else u,
             }
         )
-        self._sides: list[float] = []  # of the joints u = 0, in the order in which the program meets them
-        self._beyond: list[Scalar] = []  # −side·u for each of them, in the last call
+        self._sides: list[float] = []  # for each surface u = 0, in the order in which the program meets them
+        self._violations: list[Scalar] = []  # −side·u for each of them, in the last call
 
     @property
     def is_chosen(self) -> bool:
         return bool(self._sides)
 
     def __call__(self, *vectors: Array) -> Array:
-        self._beyond = []
+        self._violations = []
         result = self._formula._evaluate(self._program, *vectors)
         is_finite = np.isfinite(result)
         if is_finite.all():
             return result
-        # A piece such as u^2.5 cannot be continued.
-        return np.where(is_finite, result, self._formula._evaluate(self._whole, *vectors))
+        # A piece such as u^2.5 has no real extension to u < 0, so use the true formula there.
+        return np.where(is_finite, result, self._formula._evaluate(self._full_program, *vectors))
 
     def overshoot(self) -> Array:
         """For each point of the last call, a number that is positive if it lies outside the piece."""
-        worst: Array = np.fmax.reduce(np.broadcast_arrays(-np.inf, *self._beyond))
+        worst: Array = np.fmax.reduce(np.broadcast_arrays(-np.inf, *self._violations))
         return worst
 
     def _side(self, u: Array) -> np.float64:
-        joint = len(self._beyond)
-        if joint == len(self._sides):
+        index = len(self._violations)
+        if index == len(self._sides):
             self._sides.append(-1.0 if u < 0 else 1.0)
-        self._beyond.append(-self._sides[joint] * u)
-        return np.float64(self._sides[joint])
+        self._violations.append(-self._sides[index] * u)
+        return np.float64(self._sides[index])

@@ -1,4 +1,4 @@
-"""From typed text to a syntax tree. The text is only ever cut into tokens, and never run as code.
+"""The language of formulas: its operations, its syntax tree and its parser. The text is never run as code.
 
 The grammar, from the loosest binding to the tightest:
 
@@ -25,19 +25,19 @@ from discretizations.core.arrays import Array, Scalar, namespace
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.parameters import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH, require_at_most
 
-_CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_SAME_NAME = (*_CIRCULAR, "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "huber")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_SAME_NAME = (*_TRIGONOMETRIC, "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "huber")
 
 # Each function as it may be typed, with the name of its operation.
 FUNCTIONS = {
     **{name: name for name in _SAME_NAME},
-    **{prefix + name: "a" + name for prefix in ("a", "arc") for name in _CIRCULAR},
+    **{prefix + name: "a" + name for prefix in ("a", "arc") for name in _TRIGONOMETRIC},
     "ln": "log",
     "max": "maximum",
     "min": "minimum",
 }
 
-# Beyond this, log cosh u and |u| − log 2 differ by exp(−40), which is under the rounding of either.
+# Beyond this, log cosh u and |u| − log 2 differ by less than exp(−40), which is below rounding.
 _LOGCOSH_LINEAR_FROM = 20.0
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
@@ -47,7 +47,7 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|[^\W\d_]\w*|\S")
 _SUPERSCRIPT = re.compile(r"[⁺⁻]?[⁰¹²³⁴-⁹]+")
 _SUBSCRIPT = re.compile(r"(?<=[^\W\d_])(?:\[ *([0-9]+) *\]|_\{ *(\w+) *\})")  # x[1] and x_{1}
-_SHORT_NAME = re.compile(r"\w_?\d*")  # x, x1 or x_1, which before a bracket is a factor and no function
+_SHORT_NAME = re.compile(r"\w_?\d*")  # x, x1 or x_1: before a bracket it is a factor, not a function
 _PLAIN_SIGNS = str.maketrans("−–×·⋅÷[]{}", "--***/()()")
 _END = ""
 
@@ -57,7 +57,7 @@ _QUOTED_CHARACTERS = 60
 
 
 def _logcosh(u: Array) -> Array:
-    """Accurate near 0, and finite where cosh overflows."""
+    """log cosh u = log1p(2·sinh²(u/2)), which is accurate near 0, continued linearly where cosh would overflow."""
     xp = namespace(u)
     near = xp.clip(u, -_LOGCOSH_LINEAR_FROM, _LOGCOSH_LINEAR_FROM)
     value: Array = xp.log1p(2 * xp.sinh(near / 2) ** 2) + abs(u - near)
@@ -65,19 +65,19 @@ def _logcosh(u: Array) -> Array:
 
 
 def _sech2(u: Array) -> Array:
-    """The slope of tanh. As 1 − tanh² it would have no digit left from |u| = 19 on."""
+    """The derivative of tanh, as 4e/(1 + e)² with e = exp(−2|u|). 1 − tanh² has no correct digit for |u| ≥ 19."""
     decay: Array = namespace(u).exp(-2 * u * _side(u))
     return 4 * decay / (1 + decay) ** 2
 
 
 def _huber(u: Array, width: Array) -> Array:
-    """u²/2 within the width, and straight beyond it."""
+    """Huber's loss: u²/2 for |u| ≤ width, and linear beyond."""
     near: Array = namespace(u).clip(u, -width, width)
     return near * (u - near / 2)
 
 
 def _side(u: Array) -> Array:
-    """The sign, with 0 counted as positive, so that a derivative at a joint is that of one of its two pieces."""
+    """The sign of u, with +1 at 0, so that a derivative where two pieces meet is that of one of them."""
     side: Array = namespace(u).where(u < 0, -1.0, 1.0)
     return side
 
@@ -96,16 +96,19 @@ _IMPLEMENTATIONS: dict[str, Callable[..., Array]] = {
 
 
 def implementation(operation: str, like: Sequence[Scalar]) -> Callable[..., Array]:
-    """The operation as a function of one or two operands, which are of the same kind as the values `like`."""
+    """The function of one or two operands that performs an operation, in the array library of the values `like`."""
     function: Callable[..., Array] = _IMPLEMENTATIONS.get(operation) or getattr(namespace(*like), operation)
     return function
 
 
 def apply(operation: str, operands: Sequence[Any]) -> Array:
-    """An operation of two operands also takes more, as in a + b + c."""
+    """Perform an operation. A binary one takes any number of operands from two up, as in a + b + c."""
     function = implementation(operation, operands)
     result: Array = function(*operands) if len(operands) == 1 else reduce(function, operands)
     return result
+
+
+# The syntax tree and the parser
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,7 @@ class Name:
 
 @dataclass(frozen=True)
 class Operation:
-    """An operation of `functions.apply` on its operands. `constant` is its value, if it holds no name."""
+    """An operation of `apply` on its operands. `constant` is its value, if it holds no name."""
 
     operation: str
     operands: tuple[Node, ...]
@@ -167,7 +170,7 @@ class _Parser:
         self.allowed = allowed
         self.position = 0
         self.depth = 0
-        self.inside_bars = False  # where the next bar closes, and opens no new factor
+        self.inside_bars = False  # inside |...|, the next bar closes it and does not open a factor
         self.names_seen: dict[str, None] = {}
 
     @property
@@ -190,7 +193,7 @@ class _Parser:
         return self.error(f"expected {wanted}, but found {found}")
 
     def call(self, operation: str, *operands: Node) -> Node:
-        """A constant is worked out in floating point at once, so that 9^9^9^9 is refused and never attempted."""
+        """The node of an operation. Constants are folded in floating point, so 9^9^9^9 is refused at once."""
         constants = [np.float64(operand.constant) for operand in operands if operand.constant is not None]
         if len(constants) < len(operands):
             return Operation(operation, operands, None)
@@ -221,21 +224,21 @@ class _Parser:
         return self.chain("add", terms)
 
     def product(self) -> Node:
-        above, below = [self.factor()], []
+        numerators, denominators = [self.factor()], []
         while True:
             if self.take("/"):
-                below.append(self.factor())
-                if below[-1].constant == 0:
+                denominators.append(self.factor())
+                if denominators[-1].constant == 0:
                     raise self.error(UNDEFINED)
             elif self.take("*") or self.factor_follows():
-                above.append(self.factor())
+                numerators.append(self.factor())
             else:
                 break
-        numerator = self.chain("multiply", above)
-        return self.call("divide", numerator, self.chain("multiply", below)) if below else numerator
+        numerator = self.chain("multiply", numerators)
+        return self.call("divide", numerator, self.chain("multiply", denominators)) if denominators else numerator
 
     def factor_follows(self) -> bool:
-        """Whether a product goes on with no sign, as in 10y, x(y + 1) or 2|x|."""
+        """Whether a product continues without an operator, as in 10y, x(y + 1) or 2|x|."""
         return self.next[:1].isalpha() or self.next == "(" or (self.next == "|" and not self.inside_bars)
 
     def factor(self) -> Node:

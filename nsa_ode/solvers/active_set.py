@@ -12,7 +12,7 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, Scalar, column
 from discretizations.core.objective import Penalty, Smooth
 from discretizations.core.solver_objective import SolverObjective
-from nsa_ode.formulas.formula import Formula, FormulaPiece, has_joints
+from nsa_ode.formulas.formula import Formula, FormulaPiece, is_piecewise
 from nsa_ode.problems.losses import uncentred
 from nsa_ode.problems.losses.callback import Callback
 from nsa_ode.problems.penalties import Box, L1Norm
@@ -165,7 +165,7 @@ def _kinked_penalty(problem: SolverObjective) -> L1Norm | Box | None:
 def _jointed_formula(problem: SolverObjective) -> Formula | None:
     loss = uncentred(problem.smooth)
     owner = getattr(loss.functions.grad, "__self__", None) if isinstance(loss, Callback) else None
-    return owner if isinstance(owner, Formula) and has_joints(owner) else None
+    return owner if isinstance(owner, Formula) and is_piecewise(owner) else None
 
 
 def has_pieces(system: System, backend: str, rtol: float) -> bool:

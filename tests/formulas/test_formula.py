@@ -175,7 +175,7 @@ KINKED = [
 ]
 
 
-def test_a_joint_is_smooth_only_if_the_gradient_is_continuous():
+def test_a_piecewise_formula_is_smooth_only_if_its_gradient_is_continuous():
     assert [text for text in KINKED + SMOOTH if parse_formula(text).smooth] == SMOOTH
     with pytest.raises(InputError, match="--l1"):
         problems.formula("x^2 + |x|")
@@ -199,7 +199,7 @@ LONG = {
     "log-sum-exp": lambda n: f"log({total(n, 'exp(x#)')})",
     "norm": lambda n: f"sqrt(1 + {total(n, '# x#^2')})",
     "product": lambda n: f"({total(n, 'x#').replace('+', '*')} - 1)^2",
-    "joint": lambda n: f"max({total(n, 'x#/#')}, 0)^3 + huber({total(n, 'x#')}, 100) + x1^x2",
+    "piecewise": lambda n: f"max({total(n, 'x#/#')}, 0)^3 + huber({total(n, 'x#')}, 100) + x1^x2",
     "one variable": lambda n: f"log({total(n, 'exp(x/#)')})",
 }
 

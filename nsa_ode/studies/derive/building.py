@@ -1,4 +1,8 @@
-"""From a method to its `DerivedODE`: where the flow starts, what to note, and what to say on a refusal."""
+"""Builds a `DerivedODE` from a method: for `derive`, and for the studies that ask for the flow "derived".
+
+The expansion itself is in `symbolic.modified_equation`. This module chooses the iterate from which the flow starts, and
+words the notes and the refusals.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,15 +30,15 @@ from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.modified_equation import Derivation, H, expand
 
 HIGHEST_ORDER = 4
-_START_STEP = 10  # by default; the series in h/t then gains a digit with each order
-_MAX_SKIPPED_FRACTION = 0.5  # the share of a run that an initial layer may take from the comparison
-_LAYER_DIGITS = 3  # by which an initial layer must have decayed for each order after the first, and one more
+_START_STEP = 10  # the default first iterate; the series in h/t then gains a digit with each order
+_MAX_SKIPPED_FRACTION = 0.5  # of a run, that a comparison may skip because of an initial layer
+_LAYER_DIGITS = 3  # an initial layer must decay by 1 + 3·(order − 1) digits before the comparison begins
 
-# A flow that starts from an iterate does so at one time for every h, or its order would be lost. That time is
-# so many of the problem's shortest time scales, 1/√L or 1/L, and at most a share of the horizon.
+# A flow that starts from an iterate must do so at the same time for every h, or it would lose its order. That time is
+# this multiple of the problem's fastest time scale, 1/√L or 1/L, and at most the given fraction of the horizon.
 _START_SCALES = 2.0
 _MAX_START_FRACTION = 0.25
-_MAX_GROWTH = 1.0  # an equation that grows e-fold in each step describes no stable method
+_MAX_GROWTH = 1.0  # an equation that grows by a factor e in each step describes no stable method
 
 
 def derive(
@@ -96,7 +100,7 @@ def expand_method(method: Method, request: DeriveOptions) -> Derivation:
 
 
 def cannot_derive(method: Method, reason: str, smooth: bool = True) -> Refused:
-    """The refusal as a sentence, with the flows that the method is known to follow on such a problem."""
+    """The error for a method with no ODE. It names the catalogue's flows for that method and kind of problem."""
     rows = [row for row in PAIRINGS if row.method is type(method) and row.order != 0 and row.applies(method)]
     names = dict.fromkeys(row.flow.name for row in rows if (row.order if smooth else row.flow.takes != "smooth"))
     remedy = f" Use the flow {' or '.join(names)}." if names else ""
@@ -112,18 +116,18 @@ def _refiner(method: Method, hold: str | None) -> Callable[[float], Method]:
 
 
 def earliest_start(derivation: Derivation, order: int) -> int:
-    """The first iterate from which a flow can start, with no trace of the initial layer in its neighbours."""
+    """The first iterate from which a flow can start, such that its neighbours lie beyond the initial layer."""
     layer = layer_steps(derivation, order)
     return max(DerivedClock(derivation).step_at(0.0), layer + NEIGHBOURS if layer else 0)
 
 
 def latest_start(wanted: int, request: DeriveOptions) -> int:
-    """The iterate that is wanted, unless that would leave too little of the run to compare."""
+    """The iterate `wanted`, or an earlier one if that would leave too little of the run to compare."""
     return wanted if request.steps is None else min(wanted, int(_MAX_SKIPPED_FRACTION * request.steps))
 
 
 def layer_steps(derivation: Derivation, order: int) -> int:
-    """The steps in which the recurrence's spurious modes die down."""
+    """The length of the initial layer: the number of steps in which the spurious modes become negligible."""
     if not derivation.decay:
         return 0
     digits = _LAYER_DIGITS * (order - 1) + 1
@@ -131,7 +135,7 @@ def layer_steps(derivation: Derivation, order: int) -> int:
 
 
 def build_ode(method: Method, request: DeriveOptions, derivation: Derivation, start_step: int | None) -> DerivedODE:
-    """The ODE, compared from the first iterate that it follows at its order, if the run is long enough."""
+    """The ODE with its notes, matched to the method from the first iterate that it follows to its order."""
     initial_condition, name, notes = derivation.expansion.initial_condition, request.flow_name, []
     if start_step is not None:
         first = start_step
@@ -160,7 +164,7 @@ def build_ode(method: Method, request: DeriveOptions, derivation: Derivation, st
         first=first,
         note=" ".join(notes),
     )
-    if has_fixed_momentum(derivation):  # a comparison knows L, and says more exactly whether this matters
+    if has_fixed_momentum(derivation):  # a comparison knows L, and gives a more precise note
         notes.append(f"With a fixed momentum the series holds only for tiny steps. {momentum_remedy(derivation)}.")
     return DerivedODE(
         method=method,
@@ -174,6 +178,7 @@ def build_ode(method: Method, request: DeriveOptions, derivation: Derivation, st
 
 
 def _rederived(ode: DerivedODE, factor: float) -> DerivedODE:
+    """The ODE of the method refined by `factor`, which starts at the same time."""
     request = ode.request
     method = _refiner(ode.method, request.hold)(factor)
     if request.steps is not None:
@@ -184,18 +189,21 @@ def _rederived(ode: DerivedODE, factor: float) -> DerivedODE:
     return build_ode(method, request, derivation, start_step)
 
 
+# Derived flows for `compare` and `order_study`, which know the problem and the number of steps
+
+
 def derived_pair(
     method: Method, problem: Objective, steps: int, order: int = 2, *, sequence: str = "x", hold: str | None = None
 ) -> Pairing:
     """The flow named "derived" or "derived-N", with its pairing. Raises InputError with the reason if there is none."""
     request = _with_problem_constants(method, problem, DeriveOptions(order, sequence, hold, steps))
     derivation = _stable_derivation(method, steps, request)
-    objection = _why_inaccurate(derivation, problem, steps)
-    if objection and order > 2:  # its higher terms are then so stiff, or so unstable, that no solver would finish
-        raise cannot_derive(method, objection)
+    inaccuracy = _why_inaccurate(derivation, problem, steps)
+    if inaccuracy and order > 2:  # the higher terms are then too stiff or unstable for any solver
+        raise cannot_derive(method, inaccuracy)
     pairing = _paired(method, steps, request, derivation)
-    if objection:
-        note = f"The flow {request.flow_name} is of little use here: {objection}."
+    if inaccuracy:
+        note = f"The flow {request.flow_name} is of little use here: {inaccuracy}."
         pairing = replace(pairing, note=f"{note} {pairing.note}".strip())
     return pairing
 
@@ -203,23 +211,23 @@ def derived_pair(
 def default_pair(
     method: Method, prepared: PreparedProblem, steps: int, *, sequence: str = "x", hold: str | None = None
 ) -> Pairing:
-    """The derived flow that a method gets unasked: only if running its step is harmless, and the result of use."""
+    """The derived flow that a method gets when no flow is named. Its step must be pure, and the series accurate."""
     problem = prepared.objective()
     if not prepared.capabilities(method).pure:
         raise cannot_derive(
             method,
             "its step may draw random numbers or change something outside itself, so it is not run on symbols "
-            'unasked. If it does neither, ask for the flow "derived"',
+            'by default. If it does neither, ask for the flow "derived"',
         )
     request = _with_problem_constants(method, problem, DeriveOptions(2, sequence, hold, steps))
     derivation = _stable_derivation(method, steps, request)
-    if objection := _why_inaccurate(derivation, problem, steps):
-        raise cannot_derive(method, objection)
+    if inaccuracy := _why_inaccurate(derivation, problem, steps):
+        raise cannot_derive(method, inaccuracy)
     return _paired(method, steps, request, derivation)
 
 
 def _with_problem_constants(method: Method, problem: Objective, request: DeriveOptions) -> DeriveOptions:
-    """The request with the problem's constants, where it has any."""
+    """The options with the problem's L and mu, where it has them. A nonsmooth problem is refused."""
     if problem.penalty is not None:
         raise cannot_derive(
             method, "the problem has a nonsmooth term, and the expansion needs a smooth f", smooth=False
@@ -228,7 +236,7 @@ def _with_problem_constants(method: Method, problem: Objective, request: DeriveO
 
 
 def _stable_derivation(method: Method, steps: int, request: DeriveOptions) -> Derivation:
-    """A solver would crawl along an equation that its corrections have made violently unstable."""
+    """Expand the method, and refuse an equation that its corrections make so unstable that a solver would stall."""
     derivation = expand_method(method, request)
     if instability(derivation, request.L, steps) > _MAX_GROWTH:
         raise cannot_derive(
@@ -240,6 +248,7 @@ def _stable_derivation(method: Method, steps: int, request: DeriveOptions) -> De
 
 
 def _why_inaccurate(derivation: Derivation, problem: Objective, steps: int) -> str | None:
+    """The reason why the series is of no use at this step size, or None."""
     ratio = correction_ratio(derivation, problem.L, steps)
     if ratio <= 1:
         return None
@@ -253,11 +262,11 @@ def _paired(method: Method, steps: int, request: DeriveOptions, derivation: Deri
     start_step = None
     if derivation.expansion.initial_condition is None:
         horizon = max(steps, 1) * dict(derivation.values)[H]
-        pace = gradient_gain(derivation, request.L, horizon) ** (1 / derivation.expansion.time_order)
+        frequency = gradient_gain(derivation, request.L, horizon) ** (1 / derivation.expansion.time_order)
         time = (
             _MAX_START_FRACTION * horizon
-            if pace * _MAX_START_FRACTION * horizon <= _START_SCALES
-            else _START_SCALES / pace
+            if frequency * _MAX_START_FRACTION * horizon <= _START_SCALES
+            else _START_SCALES / frequency
         )
         after_layer = latest_start(earliest_start(derivation, request.order), request)
         start_step = max(DerivedClock(derivation).step_at(time), after_layer)

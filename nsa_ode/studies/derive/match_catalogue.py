@@ -1,7 +1,7 @@
-"""Which of the catalogue's flows has a derived equation.
+"""Finds the flow of the catalogue that has the same equation as a derived ODE.
 
-Each flow is built with the parameters that the equation suggests, and its X' or X'' is compared with the equation's
-at random states of a small problem. So no flow's equation is typed a second time.
+Each flow is built with parameters fitted to the equation, and its X' or X'' is compared with the equation's at a random
+state of a small problem. That way no flow's equation has to be written down a second time.
 """
 
 from collections.abc import Iterator, Mapping
@@ -21,16 +21,19 @@ from nsa_ode.symbolic.modified_equation.steps import PROBLEM_L, PROBLEM_MU
 from nsa_ode.symbolic.tracing import T
 from nsa_ode.symbolic.tracing.verify_trace import verification_problem
 
-_H = 0.25  # the time step at which equations are compared: at a tiny one, every correction would pass unseen
+_H = 0.25  # a large time step, since at a small one the corrections would fall below the tolerance
 _TIMES = (0.9, 2.3)
-_L, _MU = 1.37, 0.23  # of the trial problem; a factor 1/L in an equation would pass unseen at L = 1
-_PERTURBATION = 1.01  # each parameter is moved by another power of this, to tell a family of equations from one member
-_SPACING = 1e-3  # of the difference that gives a flow's X'', with an error near 1e-12
+_L, _MU = 1.37, 0.23  # of the test problem; L is not 1, so that a factor 1/L shows
+_PERTURBATION = 1.01  # each parameter is multiplied by a different power of this in `holds_nearby`
+_SPACING = 1e-3  # of the fourth-order difference that gives a flow's X'', whose error is then near 1e-12
 _RTOL = 1e-8
 
 
 def catalogue_name(method: Method, derivation: Derivation, order: int) -> str | None:
-    """The simplest flow with the terms below h^order. Of two, the one that shares the method's parameters."""
+    """The flow with the fewest parameters that has the terms below h^order, or None.
+
+    A tie goes to the flow that has more parameter names in common with the method.
+    """
     own = method.describe().parameters
     kinds = [
         kind
@@ -42,10 +45,10 @@ def catalogue_name(method: Method, derivation: Derivation, order: int) -> str | 
 
 
 def holds_nearby(name: str, method: Method, derivation: Derivation, order: int) -> bool:
-    """Whether a flow has the equation at other values of the parameters too."""
+    """Whether the flow still has the equation when all the parameters are perturbed."""
     parameters = method.describe().parameters
     names = sorted({*parameters, *(symbol.name for symbol, _ in derivation.values)})
-    factors = {key: _PERTURBATION**place for place, key in enumerate(names, 1)}
+    factors = {key: _PERTURBATION**position for position, key in enumerate(names, 1)}
     values = {symbol: value * factors[symbol.name] for symbol, value in derivation.values}
     own = {key: value * factors[key] if isinstance(value, float) else value for key, value in parameters.items()}
     return _first_match([flows.CATALOGUE[name]], derivation.expansion, order, values, own) is not None
@@ -62,9 +65,9 @@ def _first_match(
     terms = tuple(term for term in expansion.force if term.power < order)
     force = ElementaryDifferentialSum(terms, values, dict.fromkeys((X, V, D, G), _H))
     problem = verification_problem(_L, centred=False, composite=False).objective(mu=_MU)
-    suggestions = list(_candidate_parameters(terms, values, own, expansion.clock.eta_power))
+    candidates = list(_candidate_parameters(terms, values, own, expansion.clock.eta_power))
     for kind in kinds:
-        for parameters in suggestions:
+        for parameters in candidates:
             try:
                 flow = build(kind, parameters)
             except InputError:  # a parameter is missing, or out of this flow's range
@@ -77,7 +80,7 @@ def _first_match(
 def _candidate_parameters(
     terms: Terms, values: Mapping[sp.Symbol, float], own: Mapping[str, object], eta_power: int
 ) -> Iterator[dict[str, object]]:
-    """The method's parameters, and those that fit X'' + (a + r/t)V + βHV + (b + c/t)g = 0 to the equation."""
+    """Sets of parameters to try: the method's own, and a fit of X'' + (a + r/t)V + βHV + (b + c/t)g = 0."""
     coefficients = coefficients_by_tree(terms)
 
     def fitted(tree: str | tuple[str, ...]) -> tuple[float, float]:
@@ -102,7 +105,7 @@ def _agrees(flow: flows.Flow, force: ElementaryDifferentialSum, t: float, proble
 
 
 def motion_of(flow: flows.Flow, t: float, state: Array, problem: Objective) -> tuple[Array, Array, Array]:
-    """X, X' and the highest derivative of a flow whose first variable is X, from a state with one row a variable."""
+    """X, X' and the highest derivative of a flow whose first variable is X. `state` has a row for each variable."""
 
     def slope(t: float, state: Array) -> Array:
         return np.reshape(flow.vector_field(t, state[0] if len(state) == 1 else tuple(state), problem), state.shape)
@@ -111,8 +114,12 @@ def motion_of(flow: flows.Flow, t: float, state: Array, problem: Objective) -> t
     if len(state) == 1:
         return state[0], direction[0], direction[0]
 
-    def spread(lag: float) -> Array:
+    def central_difference(lag: float) -> Array:
         difference: Array = slope(t + lag, state + lag * direction)[0] - slope(t - lag, state - lag * direction)[0]
         return difference
 
-    return state[0], direction[0], (8 * spread(_SPACING) - spread(2 * _SPACING)) / (12 * _SPACING)
+    return (
+        state[0],
+        direction[0],
+        (8 * central_difference(_SPACING) - central_difference(2 * _SPACING)) / (12 * _SPACING),
+    )

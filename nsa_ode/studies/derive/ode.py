@@ -1,8 +1,4 @@
-"""The result of `derive`: an equation to read, and a flow to run.
-
-With W = X' − c∇f it is X' = W + c∇f and W' = …. That costs one gradient, and is continuous where the Hessian jumps.
-Most equations of order 2 are of this kind, and so is the flow that a user's method gets unasked.
-"""
+"""`DerivedODE`, the result of `derive`: an equation to read and a flow to solve, with its clock."""
 
 import math
 from collections.abc import Callable
@@ -40,7 +36,7 @@ from nsa_ode.symbolic.modified_equation.steps import ETA, PROBLEM_L, PROBLEM_MU
 
 Values: TypeAlias = tuple[tuple[sp.Symbol, float], ...]
 
-NEIGHBOURS = 3  # iterates on each side from which a starting velocity is found, with error O(h⁶)
+NEIGHBOURS = 3  # iterates on each side that give the initial velocity, with error O(h⁶)
 _PROBLEM_CONSTANTS = frozenset({PROBLEM_L, PROBLEM_MU})
 
 _HV = (V,)
@@ -48,7 +44,7 @@ _HV = (V,)
 
 @dataclass(frozen=True)
 class DerivedClock:
-    """A clock function for `Matching`. The times are those of the method from which the equation was derived."""
+    """The times of the iterates of the method that was expanded. `Matching` takes it as a clock function."""
 
     derivation: Derivation
 
@@ -76,25 +72,25 @@ class DerivedClock:
         return times
 
     def step_at(self, time: float) -> int:
-        """The iterate nearest to a time, but none before the first steps are over and the clock has passed h."""
+        """The iterate nearest to a time, among those that follow the special first steps and have t ≥ h."""
         expansion, values = self.derivation.expansion, dict(self.derivation.values)
         h, shift = values[H], float(expansion.shift.xreplace(values))
         earliest = max(math.ceil(1 - shift), len(expansion.steps.special), 1)
         nearest = max(round(time / h - shift), earliest)
         if expansion.clock.weight is None:
             return nearest
-        candidates = np.arange(earliest, 2 * nearest + 1)  # a weight drifts from kh, but slowly
+        candidates = np.arange(earliest, 2 * nearest + 1)  # a weight's time stays close to kh
         return int(candidates[np.abs(self.times(candidates) - time).argmin()])
 
 
 class DeriveOptions(NamedTuple):
-    """What was asked of `derive` apart from the method, and what is known of the run, if there is one."""
+    """The arguments of `derive` other than the method, and the length and constants of the run if there is one."""
 
     order: int
     sequence: str = "x"
     hold: str | None = None
     steps: int | None = None
-    L: float = 1.0  # it and mu matter only to a step that asks the problem for them
+    L: float = 1.0  # L and mu matter only to a step that uses problem.L or problem.mu
     mu: float = 0.1
 
     @property
@@ -111,7 +107,7 @@ class DerivedODE(Flow):
     Attributes:
         method: The method from which it was derived.
         start_step: The iterate from which the flow starts, or None if it starts from x0 at t = 0.
-        notes: What must be known to read a comparison with it.
+        notes: Remarks that help to interpret a comparison with it.
 
     Example:
         >>> import discretizations as dz, nsa_ode
@@ -125,6 +121,7 @@ class DerivedODE(Flow):
     notes: tuple[str, ...] = field(repr=False)
     request: DeriveOptions = field(repr=False)
     derivation: Derivation = field(repr=False)
+    # `building` passes this in, because it imports this module.
     rederive: Callable[["DerivedODE", float], "DerivedODE"] = field(repr=False, compare=False)
 
     @property
@@ -151,7 +148,7 @@ class DerivedODE(Flow):
 
     @property
     def values(self) -> dict[str, float]:
-        """The number that each symbol of the coefficients stands for, bar t."""
+        """The number that each symbol of the coefficients stands for, except t."""
         symbols = {symbol for coefficient in self.coefficients.values() for symbol in coefficient.free_symbols}
         return {symbol.name: value for symbol, value in self._values.items() if symbol in symbols - _PROBLEM_CONSTANTS}
 
@@ -219,7 +216,7 @@ class DerivedODE(Flow):
         title = f"Derived ODE of order {self.order}"
         return DynamicsInfo(name=self.request.flow_name, title=title, parameters={"h": self.h})
 
-    # The flow. What a class usually states once depends here on the equation.
+    # The Flow interface. What other flows declare as class attributes depends here on the equation.
 
     @property
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -261,9 +258,9 @@ class DerivedODE(Flow):
         return v, self._sum(initial_condition.acceleration, problem)(0.0, x, v, problem)
 
     def stiffness(self, problem: Objective) -> float:
-        gains = linear_gains(self._expansion.force, dict(self._values_on(problem)), self._late, problem.L)
-        pull = gains[G] * problem.L + gains[X]
-        return pull if self.time_order == 1 else stiff_decay(gains[V], pull)
+        gains = linear_gains(self._expansion.force, dict(self._values_on(problem)), self._late_time, problem.L)
+        restoring = gains[G] * problem.L + gains[X]
+        return restoring if self.time_order == 1 else stiff_decay(gains[V], restoring)
 
     def refined(self, factor: float) -> Self:
         """The equation of the refined method. If it starts from an iterate, it does so at the same time."""
@@ -272,7 +269,7 @@ class DerivedODE(Flow):
         return replace(self, stated_matching=finer.stated_matching, **changes)
 
     def _from_iterates(self, step: int, problem: Objective) -> tuple[Array, Array]:
-        """Iterate `step`, and the slope there of the polynomial through its neighbours."""
+        """Iterate `step`, and the derivative there of the polynomial that interpolates it and its neighbours."""
         earliest = min(step, max(step - NEIGHBOURS, len(self._expansion.steps.special)))
         neighbours = np.arange(earliest, earliest + 2 * NEIGHBOURS + 1)
         state, points = self.method.initial_state(problem), []
@@ -294,30 +291,30 @@ class DerivedODE(Flow):
         return dict(self.derivation.values)
 
     @cached_property
-    def _late(self) -> float:
+    def _late_time(self) -> float:
         return self.t0 + LATE_STEP * self.h
 
     @cached_property
-    def _asked_for(self) -> set[sp.Symbol]:
-        """Those of the problem's constants that the step uses."""
+    def _constants_used(self) -> set[sp.Symbol]:
+        """Which of problem.L and problem.mu the step uses."""
         return {
             symbol for expr in self._expansion.steps.expressions() for symbol in expr.free_symbols & _PROBLEM_CONSTANTS
         }
 
     def _values_on(self, problem: Objective) -> Values:
-        if not self._asked_for:
+        if not self._constants_used:
             return self.derivation.values
-        if problem.mu is None and PROBLEM_MU in self._asked_for:
+        if problem.mu is None and PROBLEM_MU in self._constants_used:
             raise InputError("The method asks for problem.mu, and this problem has none. Pass mu= to it.")
         return tuple((self._values | {PROBLEM_L: problem.L, PROBLEM_MU: problem.mu or 0.0}).items())
 
     def _sum(self, terms: Terms, problem: Objective) -> ElementaryDifferentialSum:
         # The Hessian of plain Python callbacks is often itself a difference, and may jump, as with Huber's loss.
         use_hessian, values = problem.smooth.batched, self._values_on(problem)
-        return _cached_sum(terms, self._expansion.force, self.time_order, values, self._late, use_hessian)
+        return _cached_sum(terms, self._expansion.force, self.time_order, values, self._late_time, use_hessian)
 
     def _hooks(self) -> object:
-        """All else follows from these, and SymPy's expressions are slow to look through."""
+        """What identifies this flow. The equation follows from these, and is slow to hash."""
         return type(self), self.method, self.request, self.start_step
 
     def _state_spec(self, problem: Objective) -> StateSpec:
@@ -328,30 +325,36 @@ class DerivedODE(Flow):
 def _cached_sum(
     terms: Terms, force: Terms, time_order: int, values: Values, t: float, use_hessian: bool
 ) -> ElementaryDifferentialSum:
-    """The terms as a function. The force at time t says how far each leaf, and g, moves X in one step."""
+    """The terms as a function. The force at time t gives the step lengths that scale its finite differences."""
     numbers = dict(values)
     h, gains = numbers[H], linear_gains(force, numbers, t, L=0.0)
-    shrinking = (gains[X] or h) * h**time_order
+    position_step = (gains[X] or h) * h**time_order
     return ElementaryDifferentialSum(
-        terms, numbers, {V: h, G: gains[G] * h**time_order, X: shrinking, D: shrinking}, use_hessian
+        terms, numbers, {V: h, G: gains[G] * h**time_order, X: position_step, D: position_step}, use_hessian
     )
 
 
 def without_hessian(ode: DerivedODE) -> DerivedODE:
-    """The same flow in the variables X and W, if it has such a form."""
+    """The same flow as a `_HessianFree`, if it has that form, and otherwise the flow itself."""
     coefficients = coefficients_by_tree(ode.derivation.expansion.force)
-    curved = {tree for tree in coefficients if not isinstance(tree, str) and tree != G}
-    if ode.time_order != 2 or curved != {_HV}:
+    with_hessian = {tree for tree in coefficients if not isinstance(tree, str) and tree != G}
+    if ode.time_order != 2 or with_hessian != {_HV}:
         return ode
     if not coefficients[_HV].free_symbols <= {symbol for symbol in ode._values if symbol.name in ode.values}:
-        return ode  # it changes with t, or with the problem
+        return ode  # c depends on t or on the problem
     return _HessianFree(**{field.name: getattr(ode, field.name) for field in fields(ode) if field.init})
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class _HessianFree(DerivedODE):
+    """An equation X'' = c·HV + (terms without a Hessian), with a constant c, in the variables X and W = X' − c∇f.
+
+    Then X' = W + c∇f, and W' is the sum of the other terms. This costs one gradient, and is continuous where the
+    Hessian jumps. Most equations of order 2 have this form, and so does the default flow of most methods.
+    """
+
     variables = ("x", "w")
-    invariant = DerivedODE.invariant  # a subclass inherits no claim
+    invariant = DerivedODE.invariant  # invariance is not inherited, so it is declared again
 
     def initial_state(self, problem: Objective) -> State:
         x, v = super().initial_state(problem)
@@ -361,7 +364,7 @@ class _HessianFree(DerivedODE):
         x, w = state
         g = problem.grad(x)
         v = w + self._c * g
-        return v, self._sum(self._rest, problem)(t, x, v, problem, g)
+        return v, self._sum(self._other_terms, problem)(t, x, v, problem, g)
 
     def initial_slope(self, state: State, problem: Objective) -> State | None:
         x, v = self.report(self.t0, state, problem).values()
@@ -377,5 +380,5 @@ class _HessianFree(DerivedODE):
         return float(coefficients_by_tree(self._expansion.force)[_HV].xreplace(self._values))
 
     @cached_property
-    def _rest(self) -> Terms:
+    def _other_terms(self) -> Terms:
         return tuple(term for term in self._expansion.force if term.tree != _HV)

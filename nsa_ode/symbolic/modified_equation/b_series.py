@@ -1,12 +1,9 @@
-"""Series in h whose terms are derivatives of f, applied to one another.
+"""B-series: series in h whose terms are elementary differentials of f, indexed by rooted trees.
 
-A term is a tree. The leaves are X, V = X' and D = X − x0. A tuple of m trees is the (m + 1)-th derivative of f at X,
-applied to them: () is the gradient g, (a,) is the Hessian product Ha, and (a, b) is T(a, b). Two rules do all the
-calculus: Taylor's, for a gradient near X, and the product rule, for d/dt.
-
-Derivatives beyond the Hessian are central differences of its product, over a fraction of one step of the method. That
-spacing needs no knowledge of the problem's units, and it changes the equation by O(h⁵), which is beyond every order
-that is derived. Without a Hessian to rely on, all are such differences of the gradient.
+See Hairer, Lubich and Wanner, Geometric Numerical Integration, chapter III. The leaves of a tree are X, V = X' and D =
+X − x0. A tuple of m trees is the (m + 1)-th derivative of f at X applied to them: () is the gradient g, (a,) is the
+Hessian product Ha, and (a, b) is T(a, b). Two rules do all the calculus: Taylor's formula for a gradient near X, and
+the product rule for d/dt. A function that takes a `cutoff` drops the powers of h from that one on.
 """
 
 import math
@@ -26,15 +23,15 @@ from nsa_ode.symbolic.modified_equation.laurent import Coefficient, CoefficientF
 from nsa_ode.symbolic.tracing import T
 
 Tree: TypeAlias = "str | tuple[Tree, ...]"
-BSeries: TypeAlias = dict[tuple[int, Tree], Coefficient]  # from (the power of h, a tree) to a coefficient that is not 0
+BSeries: TypeAlias = dict[tuple[int, Tree], Coefficient]  # (power of h, tree) → nonzero coefficient
 
 X, V, D, G = "X", "V", "D", ()
 
-# Differences magnify rounding by about this much, so an m-th one spans 64^(−1/m) of a step.
+# A difference of order m has a spacing of 64^(−1/m) steps, so it magnifies rounding errors about 64 times.
 _MAGNIFICATION = 64
-_GRADIENT_SPAN = (
-    1 / 8
-)  # of a step, at least, for the gradient's: where the Hessian jumps, the field then has a gentle slope
+# The least spacing for differences of the gradient, in steps. Where the Hessian jumps, as in Huber's loss, this smooths
+# the vector field enough for a solver.
+_GRADIENT_SPAN = 1 / 8
 
 
 class Term(NamedTuple):
@@ -55,7 +52,7 @@ def derivative_letter(children: int) -> str:
 
 @cache
 def tree_name(tree: Tree) -> str:
-    """Such as "HV" or "T(g,Hg)"."""
+    """The printed name, such as "HV" or "T(g,Hg)"."""
     if isinstance(tree, str):
         return tree
     children = ",".join(map(tree_name, tree))
@@ -64,7 +61,7 @@ def tree_name(tree: Tree) -> str:
 
 @cache
 def tree_sort_key(tree: Tree) -> tuple[int, str]:
-    """Sorts simple trees first."""
+    """A canonical order of trees, with the simple ones first."""
     return len(tree_name(tree)), tree_name(tree)
 
 
@@ -88,72 +85,76 @@ def subtract(a: BSeries, b: BSeries) -> BSeries:
     return add(a, {key: -c for key, c in b.items()})
 
 
-def truncate(series: BSeries, cut: float) -> BSeries:
-    """The terms whose power of h is less than `cut`. Each function here that takes a cut drops the others."""
-    return {key: c for key, c in series.items() if key[0] < cut}
+def truncate(series: BSeries, cutoff: float) -> BSeries:
+    """The terms whose power of h is less than `cutoff`."""
+    return {key: c for key, c in series.items() if key[0] < cutoff}
 
 
-def multiply(factor: Mapping[int, Coefficient], series: BSeries, cut: float) -> BSeries:
-    """The product with Σ factor[n]·hⁿ."""
+def multiply(factor: Mapping[int, Coefficient], series: BSeries, cutoff: float) -> BSeries:
+    """The series times the scalar series Σ factor[n]·hⁿ."""
     return collect_terms(
-        ((n + m, tree), c * d) for n, c in factor.items() for (m, tree), d in series.items() if n + m < cut
+        ((n + m, tree), c * d) for n, c in factor.items() for (m, tree), d in series.items() if n + m < cutoff
     )
 
 
-def differentiate_along(roots: BSeries, children: BSeries, cut: float) -> BSeries:
-    """Each of `roots` differentiated once more, along `children`."""
+def differentiate_along(roots: BSeries, children: BSeries, cutoff: float) -> BSeries:
+    """The directional derivative of `roots` along `children`: each child is grafted onto each root."""
     return collect_terms(
         ((n + m, tuple(sorted((*root, child), key=tree_sort_key))), c * d)
         for (n, root), c in roots.items()
         for (m, child), d in children.items()
-        if n + m < cut
+        if n + m < cutoff
     )
 
 
-def taylor_shift(roots: BSeries, offset: BSeries, cut: float) -> BSeries:
-    """The same derivatives of f, taken at X + offset, by Taylor's rule."""
+def taylor_shift(roots: BSeries, offset: BSeries, cutoff: float) -> BSeries:
+    """The derivatives of f in `roots`, taken at X + offset: Σ (offset·∇)ⁿ roots/n!."""
     if any(n < 1 for n, _ in offset):
         raise Refused("it takes a gradient at a distance from its iterate that does not shrink with the step")
-    parts = [truncate(roots, cut)]
+    parts = [truncate(roots, cutoff)]
     while parts[-1]:
-        parts.append({key: c / len(parts) for key, c in differentiate_along(parts[-1], offset, cut).items()})
+        parts.append({key: c / len(parts) for key, c in differentiate_along(parts[-1], offset, cutoff).items()})
     return add(*parts)
 
 
-def gradient_at(point: BSeries, field: CoefficientField, cut: float) -> BSeries:
-    return taylor_shift({(0, G): field.one}, subtract(point, {(0, X): field.one}), cut)
+def gradient_at(point: BSeries, field: CoefficientField, cutoff: float) -> BSeries:
+    """∇f at a point that lies within O(h) of X."""
+    return taylor_shift({(0, G): field.one}, subtract(point, {(0, X): field.one}), cutoff)
 
 
 class TimeDerivative:
-    """Differentiates in time along X' = force, or along X'' = force."""
+    """The operator d/dt on B-series, along the solutions of X' = force or X'' = force."""
 
     def __init__(self, field: CoefficientField, time_order: int, force: BSeries) -> None:
         self._field = field
         self._time_order = time_order
         self._force = force
-        self._tree_rate = cache(self._rate_of_tree)
+        self._of_tree = cache(self._differentiate_tree)
 
-    def rate(self, series: BSeries, cut: float) -> BSeries:
-        series = truncate(series, cut)
-        of_coefficients = {key: self._field.rate(c) for key, c in series.items()}
-        of_trees = (multiply({n: c}, self._tree_rate(tree, cut - n), cut) for (n, tree), c in series.items())
+    def __call__(self, series: BSeries, cutoff: float) -> BSeries:
+        series = truncate(series, cutoff)
+        of_coefficients = {key: self._field.time_derivative(c) for key, c in series.items()}
+        of_trees = (multiply({n: c}, self._of_tree(tree, cutoff - n), cutoff) for (n, tree), c in series.items())
         return add(of_coefficients, *of_trees)
 
-    def _rate_of_tree(self, tree: Tree, cut: float) -> BSeries:
+    def _differentiate_tree(self, tree: Tree, cutoff: float) -> BSeries:
         one = self._field.one
         if tree in (X, D) and self._time_order == 2:
             return {(0, V): one}
         if isinstance(tree, str):
-            return truncate(self._force, cut)
-        parts = [differentiate_along({(0, tree): one}, self._tree_rate(X, cut), cut)]
+            return truncate(self._force, cutoff)
+        parts = [differentiate_along({(0, tree): one}, self._of_tree(X, cutoff), cutoff)]
         for i, child in enumerate(tree):
             others = tree[:i] + tree[i + 1 :]
-            parts.append(differentiate_along({(0, others): one}, self._tree_rate(child, cut), cut))
+            parts.append(differentiate_along({(0, others): one}, self._of_tree(child, cutoff), cutoff))
         return add(*parts)
 
 
+# Numerical evaluation
+
+
 def coefficients_by_tree(terms: Terms) -> dict[Tree, sp.Expr]:
-    """The coefficient of each tree, with all its powers of h."""
+    """The coefficient of each tree, summed over the powers of h."""
     total: dict[Tree, sp.Expr] = {}
     for power, tree, coefficient in terms:
         total[tree] = total.get(tree, sp.S.Zero) + H**power * coefficient
@@ -161,7 +162,12 @@ def coefficients_by_tree(terms: Terms) -> dict[Tree, sp.Expr]:
 
 
 class ElementaryDifferentialSum:
-    """Σ coefficient(t)·tree(x, v), for one point or for a batch."""
+    """Evaluates Σ coefficient(t)·tree(x, v) on a problem, at one point or at a batch.
+
+    Derivatives beyond the Hessian are central differences of the Hessian product. Without `use_hessian`, all are
+    differences of the gradient. The spacing is a fraction of one step of the method, so it does not depend on the
+    problem's units, and it changes the equation by O(h⁵), which is beyond the highest order that is derived.
+    """
 
     def __init__(
         self,
@@ -170,14 +176,14 @@ class ElementaryDifferentialSum:
         step_lengths: Mapping[Tree, float],
         use_hessian: bool = True,
     ) -> None:
-        """`step_lengths` turns each leaf and g into the move that it causes in one step."""
+        """`step_lengths` has, for each leaf and for g, the factor that turns it into the move of X in one step."""
         coefficients = coefficients_by_tree(terms)
         self._trees = tuple(coefficients)
         self._values = tuple(values.values())
         self._formulas = (T, *values), tuple(coefficients.values())
         self._nodes = sorted({node for tree in self._trees for node in subtrees(tree)}, key=tree_sort_key)
         depths = sorted({_depth(node) for node in self._nodes} - {0})
-        self._layers = [
+        self._batches = [
             _DepthBatch([node for node in self._nodes if _depth(node) == depth], step_lengths, use_hessian)
             for depth in depths
         ]
@@ -189,28 +195,28 @@ class ElementaryDifferentialSum:
             known[G] = problem.grad(x) if g is None else g
         if D in self._nodes:
             known[D] = x - column(problem.x0, x)
-        for layer in self._layers:
-            known |= layer.values(known, problem)
-        coefficients = _compiled(*self._formulas, "numpy" if is_numpy(t, x) else "jax")(t, *self._values)
+        for batch in self._batches:
+            known |= batch.values(known, problem)
+        coefficients = compile_formulas(*self._formulas, "numpy" if is_numpy(t, x) else "jax")(t, *self._values)
         return sum((c * known[tree] for c, tree in zip(coefficients, self._trees, strict=True)), 0 * x)
 
 
 class _DepthBatch:
-    """The trees of one depth. All the Hessian products, or the gradients, that they need are taken in one batch."""
+    """The trees of one depth, whose Hessian products or gradients are all evaluated in one batched call."""
 
     def __init__(self, trees: list[Tree], step_lengths: Mapping[Tree, float], use_hessian: bool) -> None:
         self._trees, self._use_hessian = trees, use_hessian
         self._children = sorted({child for tree in trees for child in tree}, key=tree_sort_key)
-        probes = [
-            (i, *probe) for i, tree in enumerate(trees) for probe in _stencil_points(tree, step_lengths, use_hessian)
+        samples = [
+            (i, *sample) for i, tree in enumerate(trees) for sample in _stencil_points(tree, step_lengths, use_hessian)
         ]
-        # Each probe is one column: its point less X, and its direction, as combinations of the children.
-        self._offsets, self._directions = np.zeros((2, len(self._children), len(probes)))
-        self._weights = np.zeros((len(probes), len(trees)))
-        for place, (i, offset, weight) in enumerate(probes):
-            self._offsets[:, place] = [offset.get(child, 0.0) for child in self._children]
-            self._directions[self._children.index(trees[i][-1]), place] = 1.0
-            self._weights[place, i] = weight
+        # One column for each stencil point: its offset from X and its direction, as combinations of the children.
+        self._offsets, self._directions = np.zeros((2, len(self._children), len(samples)))
+        self._weights = np.zeros((len(samples), len(trees)))
+        for column_index, (i, offset, weight) in enumerate(samples):
+            self._offsets[:, column_index] = [offset.get(child, 0.0) for child in self._children]
+            self._directions[self._children.index(trees[i][-1]), column_index] = 1.0
+            self._weights[column_index, i] = weight
 
     def values(self, known: Mapping[Tree, Array], problem: Objective) -> dict[Tree, Array]:
         x = known[X]
@@ -220,10 +226,10 @@ class _DepthBatch:
         stacked = namespace(x, *children).stack(children, axis=-1)
         points = (x[..., None] + stacked @ self._offsets).reshape(len(x), -1)
         if self._use_hessian:
-            probed = problem.hvp(points, (stacked @ self._directions).reshape(points.shape))
+            sampled = problem.hvp(points, (stacked @ self._directions).reshape(points.shape))
         else:
-            probed = problem.grad(points)
-        values = probed.reshape(*x.shape, -1) @ self._weights
+            sampled = problem.grad(points)
+        values = sampled.reshape(*x.shape, -1) @ self._weights
         return {tree: values[..., i] for i, tree in enumerate(self._trees)}
 
 
@@ -234,7 +240,10 @@ def _depth(tree: Tree) -> int:
 def _stencil_points(
     tree: Tree, step_lengths: Mapping[Tree, float], use_hessian: bool
 ) -> Iterator[tuple[dict[Tree, float], float]]:
-    """The offsets from X and the weights: of H times the last child along the others, or of g along them all."""
+    """The offsets from X and the weights of the tensor-product stencil that approximates a tree.
+
+    With `use_hessian` it differences H·(the last child) along the other children, and otherwise g along all of them.
+    """
     along = Counter(tree[:-1] if use_hessian else tree)
     axes = []
     for child, count in along.items():
@@ -247,20 +256,24 @@ def _stencil_points(
 
 
 def _step_length(tree: Tree, step_lengths: Mapping[Tree, float]) -> float:
+    """The factor that scales a tree to the size of one step of the method."""
     if isinstance(tree, str):
         return step_lengths[tree]
     return step_lengths[G] * math.prod(_step_length(child, step_lengths) for child in tree)
 
 
 @lru_cache(maxsize=256)
-def _compiled(arguments: tuple[sp.Symbol, ...], formulas: tuple[sp.Expr, ...], module: str) -> Callable[..., Any]:
+def compile_formulas(
+    arguments: tuple[sp.Symbol, ...], formulas: tuple[sp.Expr, ...], module: str
+) -> Callable[..., Any]:
+    """A function of the arguments that returns the list of the formulas' values, under "math", "numpy" or "jax"."""
     function: Callable[..., Any] = sp.lambdify(arguments, list(formulas), module, dummify=True)
     return function
 
 
 @cache
 def _stencil(count: int) -> list[tuple[int, float]]:
-    """The nodes and the weights of a central difference of fourth order, for so many derivatives."""
+    """The nodes and weights of the fourth-order central difference for the derivative of order `count`."""
     reach = (count + 1) // 2 + 1
     nodes = range(-reach, reach + 1)
     weights = sp.finite_diff_weights(count, list(nodes), 0)[count][-1]

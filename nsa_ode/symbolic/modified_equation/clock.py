@@ -1,6 +1,6 @@
-"""The time of an iterate: kh, or a power of a weight that the method carries, such as FISTA's A = t²/4."""
+"""The time of iterate k: either kh, or a power of a scalar weight that the method carries, such as FISTA's A = t²/4."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -9,6 +9,7 @@ import sympy as sp
 
 from discretizations.core.arrays import Array
 from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.modified_equation.b_series import compile_formulas
 from nsa_ode.symbolic.modified_equation.laurent import (
     CoefficientField,
     H,
@@ -19,22 +20,17 @@ from nsa_ode.symbolic.modified_equation.laurent import (
 from nsa_ode.symbolic.modified_equation.steps import ETA, LinearSteps
 from nsa_ode.symbolic.tracing import K, T
 
-_POWERS = (
-    1,
-    2,
-    -1,
-    -2,
-    3,
-    -3,
-)  # of k, as which a weight may go: θ, A, their reciprocals, and their like for cubic rates
-_SERIES_LENGTH = 8  # of a weight's update, in which the leading terms cancel
-_TRIAL_STEPS = 2000  # after which a weight must be keeping time
-_MAX_DRIFT = 0.5  # of the time that a step then lasts, from h
+# The powers of k with which a weight may grow: those of θ and A in accelerated methods, their reciprocals, and the like
+# for cubic rates.
+_POWERS = (1, 2, -1, -2, 3, -3)
+_SERIES_LENGTH = 8  # terms carried in the expansion of a weight's update, whose leading terms cancel
+_TRIAL_STEPS = 2000  # by this step a weight must have reached its power law
+_MAX_DRIFT = 0.5  # the relative difference from h that is then allowed in the duration of a step
 
 
 @dataclass(frozen=True)
 class Weight:
-    """A scalar of the state that defines the time, by symbol = factor·t^power."""
+    """A scalar of the state that defines the time t, through symbol = factor·t^power."""
 
     symbol: sp.Symbol
     factor: sp.Expr
@@ -42,7 +38,7 @@ class Weight:
 
     @property
     def name(self) -> str:
-        """As the method has it."""
+        """Its key in the method's state."""
         return str(self.symbol.name).strip("[]")
 
     def time(self, value: sp.Expr) -> sp.Expr:
@@ -51,13 +47,13 @@ class Weight:
 
 @dataclass(frozen=True)
 class SymbolicClock:
-    """η = h^eta_power, and iterate k falls at t = kh or at the time of its weight."""
+    """η = h^eta_power. Iterate k falls at t = kh, or at the time that its weight defines."""
 
     eta_power: int
     weight: Weight | None
 
     def in_time(self, expr: sp.Expr) -> sp.Expr:
-        """A coefficient of the step from time t, in terms of t and h."""
+        """A coefficient of the step that starts at time t, in terms of t and h."""
         known = {ETA: H**self.eta_power, K: T / H}
         if self.weight is not None:
             known[self.weight.symbol] = self.weight.factor * T**self.weight.power
@@ -75,7 +71,7 @@ class SymbolicClock:
         return self.weight.time(self.in_time(dict(steps.rule.scalars)[self.weight.symbol]))
 
     def starts_at_zero(self, steps: LinearSteps) -> bool:
-        """Whether the time of x0 tends to 0 with h. A weight may be given a head start."""
+        """Whether the time of x0 tends to 0 with h. It does not if the weight's initial value is large."""
         if self.weight is None:
             return True
         first = self.weight.time(dict(steps.initial.scalars)[self.weight.symbol].subs(ETA, H**self.eta_power))
@@ -83,29 +79,30 @@ class SymbolicClock:
 
 
 def find_clock(steps: LinearSteps, eta_power: int, values: Mapping[sp.Symbol, float]) -> SymbolicClock:
+    """The clock t = kh if the state has no scalar, and otherwise the one that the scalar's growth defines."""
     if not steps.rule.scalars:
         return SymbolicClock(eta_power, None)
     (symbol, update), *others = steps.rule.scalars
     if others or any(expr.has(K) for expr in (update, *steps.rule.coefficients())):
         raise Refused("its coefficients depend on several counters. Write them in terms of k or of one scalar")
     for power in _POWERS:
-        pace = _growth_constant(symbol, update, power)
-        if pace is None:
+        constant = _growth_constant(symbol, update, power)
+        if constant is None:
             continue
-        weight = Weight(symbol, (pace.subs(ETA, H**eta_power) / H) ** power, power)
+        weight = Weight(symbol, (constant.subs(ETA, H**eta_power) / H) ** power, power)
         if _follows_power_law(weight, steps, {**values, H: values[ETA] ** (1 / eta_power)}):
             return SymbolicClock(eta_power, weight)
-    raise Refused(f"its scalar {symbol.name.strip('[]')} does not go as a power of k, so it gives no clock")
+    raise Refused(f"its scalar {symbol.name.strip('[]')} does not grow like a power of k, so it gives no clock")
 
 
 @lru_cache(maxsize=64)
 def _growth_constant(symbol: sp.Symbol, update: sp.Expr, power: int) -> sp.Expr | None:
-    """The c with which symbol ≈ (ck)^power, if there is one. A step then adds power·c·(ck)^(power − 1)."""
+    """The c with symbol ≈ (ck)^power, or None. One step then adds power·c·(ck)^(power − 1) to leading order."""
     increment = (update - symbol).xreplace({symbol: H**-power})  # here H is 1/(ck)
 
     def leading(field: CoefficientField) -> sp.Expr | None:
         series = LaurentExpander(field, _SERIES_LENGTH).series(increment)
-        return series.terms[1 - power].as_expr() / power if series.terms and series.lowest == 1 - power else None
+        return series.terms[1 - power].as_expr() / power if series.terms and series.valuation == 1 - power else None
 
     try:
         return with_coefficient_field(increment.free_symbols - {H}, leading)
@@ -114,7 +111,7 @@ def _growth_constant(symbol: sp.Symbol, update: sp.Expr, power: int) -> sp.Expr 
 
 
 def _follows_power_law(weight: Weight, steps: LinearSteps, values: Mapping[sp.Symbol, float]) -> bool:
-    """Whether the real weight reaches the regime of its power. It may run the other way, or settle."""
+    """Whether the weight, run numerically, reaches its power law. It might diverge from it, or tend to a constant."""
     try:
         with np.errstate(all="ignore"):
             before, after = weight_times(weight, steps, values, _TRIAL_STEPS)[-2:]
@@ -124,18 +121,12 @@ def _follows_power_law(weight: Weight, steps: LinearSteps, values: Mapping[sp.Sy
 
 
 def weight_times(weight: Weight, steps: LinearSteps, values: Mapping[sp.Symbol, float], last: int) -> Array:
-    """The time that the weight gives to each iterate up to the `last`."""
+    """The times that the weight gives to the iterates 0 to `last`."""
     weights = [float(dict(steps.initial.scalars)[weight.symbol].xreplace(values))]
     for step in steps.special:
         weights.append(float(dict(step.scalars)[weight.symbol].xreplace({**values, weight.symbol: weights[-1]})))
-    advance = _compiled((weight.symbol, *values), dict(steps.rule.scalars)[weight.symbol])
+    advance = compile_formulas((weight.symbol, *values), (dict(steps.rule.scalars)[weight.symbol],), "math")
     while len(weights) <= last:
-        weights.append(advance(weights[-1], *values.values()))
+        weights.extend(advance(weights[-1], *values.values()))
     times: Array = (np.array(weights, dtype=float) / float(weight.factor.xreplace(values))) ** (1 / weight.power)
     return times
-
-
-@lru_cache(maxsize=64)
-def _compiled(arguments: tuple[sp.Symbol, ...], formula: sp.Expr) -> Callable[..., float]:
-    function: Callable[..., float] = sp.lambdify(arguments, formula, "math", dummify=True)
-    return function

@@ -1,7 +1,8 @@
-"""From relations among shifted sequences to a differential equation: backward error analysis.
+"""From a method's steps to its modified equation.
 
-A shift by a time τ is the operator Σ τⁿDⁿ/n!, with D = d/dt. Each relation is solved for its leading term, and the
-right-hand sides are substituted into one another until nothing changes.
+Eliminating the state leaves linear recurrences among the iterates and the gradients alone. A shift by the time τ is the
+operator exp(τD) = Σ τⁿDⁿ/n!, with D = d/dt, so each recurrence is a differential equation. Each is solved for its
+leading derivative, and the right-hand sides are substituted into one another until they reach a fixed point.
 """
 
 import math
@@ -29,22 +30,22 @@ from nsa_ode.symbolic.modified_equation.laurent import (
 from nsa_ode.symbolic.modified_equation.steps import ANCHOR, LinearSteps
 from nsa_ode.symbolic.tracing import Free, Gradient, T, Vector
 
-_MAX_SWEEPS_PER_POWER = 6  # a sweep settles one more power of h, or one more point of a step that has several
+_MAX_SWEEPS_PER_POWER = 6  # a sweep fixes one more power of h, or one more gradient point of a step with several
 
 
 @dataclass(frozen=True)
 class GradientPoint:
-    """The sequence of the points at which the gradient with this number is taken."""
+    """The sequence of the points at which the step's gradient with this number is taken."""
 
     point: int
 
 
-Unknown: TypeAlias = str | GradientPoint  # a string is the sequence whose equation is sought
+Unknown: TypeAlias = str | GradientPoint  # a string names the sequence whose equation is sought
 Source: TypeAlias = Unknown | Gradient  # or ANCHOR, the sequence that stays at x0
 
 
 class Shifted(NamedTuple):
-    """A sequence, so many steps ahead."""
+    """A sequence at step k + ahead."""
 
     source: Source
     ahead: int
@@ -55,7 +56,7 @@ _Row: TypeAlias = dict[Free | Shifted, Coefficient]  # a Free atom is a vector o
 
 @dataclass(frozen=True)
 class Recurrences:
-    """For each unknown, a sum of shifted sequences that is zero; and the time that so many steps take."""
+    """For each unknown, a combination of shifted sequences that is zero. `lags[n]` is the duration of n steps."""
 
     rows: dict[Unknown, dict[Shifted, sp.Expr]]
     lags: list[sp.Expr]
@@ -67,10 +68,11 @@ class Recurrences:
 
 
 def eliminate_state(steps: LinearSteps, clock: SymbolicClock, sequence: str) -> Recurrences:
+    """The recurrences for `sequence` and for each point at which a gradient is taken."""
     rule = steps.rule.map(clock.in_time)
     state = dict(rule.vectors)
     times = [T]
-    for _ in state:  # a state of n vectors is gone from n + 1 iterates
+    for _ in state:  # n + 1 iterates suffice to eliminate a state of n vectors
         times.append(clock.next_time(steps).xreplace({T: times[-1]}))
     symbols = {H}.union(*(expr.free_symbols for expr in (*rule.coefficients(), *times)))
     points = {GradientPoint(number): row for number, row in rule.points}
@@ -80,7 +82,7 @@ def eliminate_state(steps: LinearSteps, clock: SymbolicClock, sequence: str) -> 
 
 
 class _Elimination:
-    """Gaussian elimination of the present state from the later values of each unknown, in turn."""
+    """Gaussian elimination of the state at step k from the later values of each unknown."""
 
     def __init__(
         self,
@@ -101,7 +103,7 @@ class _Elimination:
         return {unknown: self._relation(unknown) for unknown in unknowns}
 
     def _relation(self, unknown: Unknown) -> dict[Shifted, sp.Expr]:
-        """The first combination of the unknown's shifts, and of earlier pivots, that is free of the state."""
+        """The shortest combination of the unknown's shifts and of earlier pivots from which the state cancels."""
         ahead = 0
         while True:
             if isinstance(unknown, GradientPoint):
@@ -122,7 +124,7 @@ class _Elimination:
         return self._applied(self._state[name], ahead - 1) if ahead else {Free(name): self._field.one}
 
     def _applied(self, row: Vector, ahead: int) -> _Row:
-        """A row of the step, as it is taken so many steps ahead."""
+        """A row of step k + ahead, in terms of the state at step k and of shifted gradients."""
         parts: list[tuple[Coefficient, _Row]] = []
         for atom, expr in row.terms.items():
             factor = self._field.element(expr.xreplace({T: self._times[ahead]}))
@@ -142,8 +144,11 @@ class _Elimination:
         return {key: c for key, c in total.items() if c}
 
 
+# From the recurrences to the differential equation
+
+
 class ClockMismatch(Refused):
-    """On this clock the gradient is too strong or too weak to drive the motion."""
+    """On this clock the gradient term does not balance the leading derivative. Another clock may work."""
 
 
 class _Derivative(NamedTuple):
@@ -158,8 +163,8 @@ _Operator: TypeAlias = dict[_Derivative, Laurent]  # a sum of derivatives of seq
 class ModifiedEquation:
     """X' = force if `time_order` is 1, and X'' = force if it is 2.
 
-    `spurious` holds polynomials, highest power first, whose roots are the recurrence's other modes at h = 0.
-    `has_pole` says whether a coefficient of the step, as a function of t, is singular at t = 0.
+    `spurious` holds polynomials, highest power first, whose roots are the spurious (parasitic) roots of the recurrences
+    at h = 0. `has_pole` says whether a coefficient of the step is singular at t = 0.
     """
 
     time_order: int
@@ -169,7 +174,7 @@ class ModifiedEquation:
 
 
 def modified_equation(relations: Recurrences, sequence: str, order: int, expander: LaurentExpander) -> ModifiedEquation:
-    """The equation that keeps the powers of h below `order`."""
+    """The modified equation of `sequence`, with the powers of h below `order`."""
     operators, time_order = {}, 0
     for unknown, row in relations.rows.items():
         leading, operators[unknown] = _solve_for_leading_derivative(
@@ -181,9 +186,9 @@ def modified_equation(relations: Recurrences, sequence: str, order: int, expande
         elif leading:
             raise Refused("it takes a gradient at a point that moves by an equation of its own")
     coefficients = [c for operator in operators.values() for c in operator.values()]
-    # A coefficient such as 1/h, on a difference of gradients, calls for that many more powers inside.
-    depth = order - int(min(0, *(c.lowest for c in coefficients)))
-    if min(c.unknown for c in coefficients) < depth:
+    # A coefficient such as 1/h on a difference of gradients needs one more power of h in the gradients.
+    depth = order - int(min(0, *(c.valuation for c in coefficients)))
+    if min(c.precision for c in coefficients) < depth:
         raise SeriesTooShort
     return ModifiedEquation(
         time_order,
@@ -204,17 +209,18 @@ def is_singular(coefficient: Coefficient) -> bool:
 
 
 def _differential_operator(row: dict[Shifted, sp.Expr], lags: list[sp.Expr], expander: LaurentExpander) -> _Operator:
+    """A recurrence with each shift replaced by its Taylor series."""
     parts: dict[_Derivative, list[Laurent]] = {}
     for (source, ahead), coefficient in row.items():
         term, lag = expander.series(coefficient), expander.series(lags[ahead])
-        if ahead and lag.lowest != 1:
+        if ahead and lag.valuation != 1:
             raise ClockMismatch("its steps do not last a time of order h")
-        if ahead:  # the derivatives that are left out are of this size, so no power beyond it can be known
-            beyond = Laurent({}, term.lowest + expander.length)
-            term = laurent_sum([term, beyond])
+        if ahead:  # the remainder of the truncated Taylor series limits the precision
+            remainder = Laurent({}, term.valuation + expander.length)
+            term = laurent_sum([term, remainder])
         parts.setdefault(_Derivative(source, 0), []).append(term)
         for n in range(1, expander.length if ahead else 1):
-            term = laurent_sum([expander.product(term, lag), beyond]).times(expander.field.one / n)
+            term = laurent_sum([expander.product(term, lag), remainder]).times(expander.field.one / n)
             parts.setdefault(_Derivative(source, n), []).append(term)
     return {derivative: expander.reduced(laurent_sum(terms)) for derivative, terms in parts.items()}
 
@@ -222,8 +228,8 @@ def _differential_operator(row: dict[Shifted, sp.Expr], lags: list[sp.Expr], exp
 def _solve_for_leading_derivative(
     unknown: Unknown, operator: _Operator, expander: LaurentExpander
 ) -> tuple[int, _Operator]:
-    """Which derivative of the unknown leads as h → 0, and that derivative in terms of all the rest."""
-    own = {derivative.times: c.lowest for derivative, c in operator.items() if derivative.source == unknown}
+    """The order of the unknown's derivative that dominates as h → 0, and that derivative in terms of the rest."""
+    own = {derivative.times: c.valuation for derivative, c in operator.items() if derivative.source == unknown}
     leading = max(times for times, lowest in own.items() if lowest == min(own.values()))
     rest = dict(operator)
     factor = expander.power(rest.pop(_Derivative(unknown, leading)), sp.S.NegativeOne).times(-expander.field.one)
@@ -231,14 +237,17 @@ def _solve_for_leading_derivative(
 
 
 def _require_balance(time_order: int, operator: _Operator) -> None:
-    pull = laurent_sum(c for (source, times), c in operator.items() if isinstance(source, Gradient) and not times)
-    if pull.lowest == pull.unknown <= 0:
+    """Refuse unless the limit h → 0 is an equation of order 1 or 2 with a gradient term of size h⁰."""
+    gradient_coefficient = laurent_sum(
+        c for (source, times), c in operator.items() if isinstance(source, Gradient) and not times
+    )
+    if gradient_coefficient.valuation == gradient_coefficient.precision <= 0:
         raise SeriesTooShort
     if time_order == 0:
         raise ClockMismatch("its iterates jump by a distance that does not shrink with the step")
     if time_order > 2:
         raise ClockMismatch(f"its limit is an equation of order {time_order} in time, and only 1 and 2 are treated")
-    if pull.lowest != 0:
+    if gradient_coefficient.valuation != 0:
         raise ClockMismatch(
             "the gradient does not balance its motion on either clock, t = kη or t = k√η, as happens if the step "
             "is η/k, or is 1/L and ignores η"
@@ -248,17 +257,20 @@ def _require_balance(time_order: int, operator: _Operator) -> None:
 def _iterate_to_fixed_point(
     operators: dict[Unknown, _Operator], sequence: str, time_order: int, order: int, depth: int, field: CoefficientField
 ) -> BSeries:
-    """Substitute, from no force and from every gradient taken at X, settling one power of h after another."""
+    """The force, by repeated substitution, one power of h at a time.
+
+    The first guess has no force, and takes every gradient at X.
+    """
     force: BSeries = {}
     known: dict[Unknown, BSeries] = {unknown: {(0, X): field.one} for unknown in operators}
     known[ANCHOR] = {(0, X): field.one, (0, D): -field.one}
-    for cut in range(depth - order + 1, depth + 1):
+    for cutoff in range(depth - order + 1, depth + 1):
         for _ in range(_MAX_SWEEPS_PER_POWER + len(operators)):
-            motion, before = TimeDerivative(field, time_order, force), (force, dict(known))
+            d_dt, before = TimeDerivative(field, time_order, force), (force, dict(known))
             for unknown in (unknown for unknown in operators if unknown != sequence):
-                known[unknown] = _apply_operator(operators[unknown], known, motion, field, cut)
+                known[unknown] = _apply_operator(operators[unknown], known, d_dt, field, cutoff)
             force = b_series.truncate(
-                _apply_operator(operators[sequence], known, motion, field, cut), cut - depth + order
+                _apply_operator(operators[sequence], known, d_dt, field, cutoff), cutoff - depth + order
             )
             if any(n < 0 for n, _ in force):
                 raise ClockMismatch("a term of its equation grows as the step shrinks")
@@ -270,45 +282,45 @@ def _iterate_to_fixed_point(
 
 
 def _apply_operator(
-    operator: _Operator, known: dict[Unknown, BSeries], motion: TimeDerivative, field: CoefficientField, cut: int
+    operator: _Operator, known: dict[Unknown, BSeries], d_dt: TimeDerivative, field: CoefficientField, cutoff: int
 ) -> BSeries:
     parts = []
     for source in dict.fromkeys(derivative.source for derivative in operator):
-        lowest = {times: c.lowest for (of, times), c in operator.items() if of == source and c.lowest < cut}
+        lowest = {times: c.valuation for (of, times), c in operator.items() if of == source and c.valuation < cutoff}
         if not lowest:
             continue
-        # A derivative is needed to as many powers as any later one, which is made from it.
-        cuts = [cut - min(low for n, low in lowest.items() if n >= times) for times in range(max(lowest) + 1)]
+        # Each derivative is computed from the one before, which therefore needs at least as many powers of h.
+        cutoffs = [cutoff - min(low for n, low in lowest.items() if n >= times) for times in range(max(lowest) + 1)]
         if isinstance(source, Gradient):
-            series = b_series.gradient_at(known[GradientPoint(source.point)], field, cuts[0])
+            series = b_series.gradient_at(known[GradientPoint(source.point)], field, cutoffs[0])
         else:
             series = known[source]
         for times in range(max(lowest) + 1):
             if times:
-                series = motion.rate(series, cuts[times])
+                series = d_dt(series, cutoffs[times])
             if times in lowest:
-                parts.append(b_series.multiply(operator[_Derivative(source, times)].terms, series, cut))
+                parts.append(b_series.multiply(operator[_Derivative(source, times)].terms, series, cutoff))
     return b_series.collect_terms((key, field.reduced(c)) for key, c in b_series.add(*parts).items())
 
 
 def _spurious_polynomial(
-    unknown: Unknown, row: dict[Shifted, sp.Expr], ones: int, expander: LaurentExpander
+    unknown: Unknown, row: dict[Shifted, sp.Expr], unit_roots: int, expander: LaurentExpander
 ) -> list[Coefficient]:
-    """The characteristic polynomial of a relation at h = 0, less so many roots at 1."""
+    """The characteristic polynomial of a recurrence at h = 0, divided by (z − 1)^unit_roots."""
     own = {ahead: expander.series(c) for (source, ahead), c in row.items() if source == unknown}
-    lowest = min(c.lowest for c in own.values())
+    lowest = min(c.valuation for c in own.values())
     zero = expander.field.zero
     polynomial = [own[n].terms.get(int(lowest), zero) if n in own else zero for n in range(max(own), -1, -1)]
-    for _ in range(ones):  # dividing by z − 1 leaves the partial sums of the coefficients
+    for _ in range(unit_roots):  # dividing by z − 1 leaves the partial sums of the coefficients
         polynomial = [sum(polynomial[: i + 1], zero) for i in range(len(polynomial) - 1)]
     return [expander.field.reduced(c) for c in polynomial]
 
 
-def shift_time(force: BSeries, steps: Coefficient, field: CoefficientField, cut: int) -> BSeries:
-    """The force on the clock t + steps·h."""
+def shift_time(force: BSeries, steps: Coefficient, field: CoefficientField, cutoff: int) -> BSeries:
+    """The force in terms of the shifted time t + steps·h, by Taylor's formula in its coefficients."""
     parts, derivative = [], force
-    for n in range(cut if steps else 1):
+    for n in range(cutoff if steps else 1):
         factor = (-steps) ** n / math.factorial(n) if n else field.one
-        parts.append(b_series.multiply({n: factor}, derivative, cut))
-        derivative = {key: field.rate(c) for key, c in b_series.truncate(derivative, cut - n - 1).items()}
+        parts.append(b_series.multiply({n: factor}, derivative, cutoff))
+        derivative = {key: field.time_derivative(c) for key, c in b_series.truncate(derivative, cutoff - n - 1).items()}
     return b_series.add(*parts)

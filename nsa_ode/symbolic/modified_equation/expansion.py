@@ -1,4 +1,4 @@
-"""`expand`: from a method to its equation, its clock and its start."""
+"""`expand`, which takes a method through all the stages to its equation, its clock and its initial condition."""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
@@ -48,13 +48,13 @@ from nsa_ode.symbolic.modified_equation.steps import (
 )
 from nsa_ode.symbolic.tracing import T
 
-_GUARD_TERMS = (2, 3, 5, 8, 12)  # carried beyond the order; a second difference alone cancels two
-_ROOT_MARGIN = 1e-9  # a root this near to the unit circle counts as on it
-_TRIAL_TIMES = (0.37, 2.3, 31.0)  # at which roots and coefficients that depend on t are checked
+_GUARD_TERMS = (2, 3, 5, 8, 12)  # extra terms to carry, tried in turn; a second difference alone cancels two
+_ROOT_MARGIN = 1e-9  # a root this close to the unit circle counts as on it
+_TRIAL_TIMES = (0.37, 2.3, 31.0)  # arbitrary times at which roots and coefficients that depend on t are checked
 
 
 class InitialCondition(NamedTuple):
-    """A start at t = 0, in trees at x0; see `StartSeries`. At a pole it needs `friction`, the r of r/t, above 1."""
+    """A `StartSeries` with SymPy coefficients. At a pole it is valid only if `friction`, the r of r/t, exceeds 1."""
 
     offset: Terms
     velocity: Terms
@@ -65,9 +65,9 @@ class InitialCondition(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """X' = force or X'' = force, for any values of the parameters, with iterate k at its clock's time + shift·h.
+    """X' = force or X'' = force, with the parameters as symbols. Iterate k falls at its clock's time + shift·h.
 
-    Without an `initial_condition`, the flow has to start from an iterate.
+    If `initial_condition` is None, the flow has to start from an iterate at t > 0.
     """
 
     time_order: int
@@ -80,9 +80,9 @@ class Expansion(NamedTuple):
 
 
 class Derivation(NamedTuple):
-    """An expansion with a number for each symbol, h included.
+    """An expansion together with the value of each symbol, h included.
 
-    `laws` are the parameters that change with h, and `decay` is the size of the largest spurious root.
+    `laws` has the formula of each parameter that changes with h. `decay` is the largest modulus of a spurious root.
     """
 
     expansion: Expansion
@@ -103,7 +103,8 @@ def expand(
 ) -> Derivation:
     """The equation that `sequence` follows with error O(h^order), as the method is refined by `refine(factor)`.
 
-    L and mu are what the step gets if it asks the problem for them.
+    L and mu are the values of `problem.L` and `problem.mu`, for a step that uses them. `planned` is the number of steps
+    of the run, if it is known.
     """
 
     def attempt(symbolic: bool) -> Derivation:
@@ -114,26 +115,28 @@ def expand(
 
     try:
         return attempt(symbolic=True)
-    except Refused:  # the parameters may have to be just what they are, as when two weights must sum to 1
+    except Refused:  # the expansion may need the exact values, as when two weights must sum to 1
         return attempt(symbolic=False)
 
 
 def _on_either_clock(
     steps: LinearSteps, scaling: ParameterScaling, eta_power: int, sequence: str, order: int
 ) -> Derivation:
-    """Try η = h^eta_power, which is what the method says of itself, and then the other usual clock."""
+    """Try the clock η = h^eta_power that the method declares, and then η = h² and η = h."""
     failures = []
     for power in dict.fromkeys((eta_power, 2, 1)):
         try:
-            return _checked(_expansion(steps, find_clock(steps, power, scaling.values), sequence, order), scaling)
+            return _at_parameter_values(
+                _expansion(steps, find_clock(steps, power, scaling.values), sequence, order), scaling
+            )
         except Refused as failure:
             failures.append(failure)
-    telling = [failure for failure in failures if not isinstance(failure, ClockMismatch)]
-    raise (telling or failures)[0]
+    informative = [failure for failure in failures if not isinstance(failure, ClockMismatch)]
+    raise (informative or failures)[0]
 
 
-def _checked(expansion: Expansion, scaling: ParameterScaling) -> Derivation:
-    """The expansion at the method's own values, if it holds there."""
+def _at_parameter_values(expansion: Expansion, scaling: ParameterScaling) -> Derivation:
+    """Attach the method's parameter values, and refuse if the recurrence is not strongly stable at them."""
     power = expansion.clock.eta_power
     values = {H: scaling.values[ETA] ** (1 / power)} | scaling.values
     decay = max(_largest_root(polynomial, values | {T: t}) for polynomial in expansion.spurious for t in _TRIAL_TIMES)
@@ -155,7 +158,7 @@ def _checked(expansion: Expansion, scaling: ParameterScaling) -> Derivation:
         and initial_condition.friction is not None
         and not initial_condition.friction.xreplace(values) > 1
     ):
-        expansion = expansion._replace(initial_condition=None)  # so weak a friction does not forget the first steps
+        expansion = expansion._replace(initial_condition=None)  # with r ≤ 1 the first steps' effect persists
     laws = {name: law.subs(ETA, H**power) for name, law in scaling.formulas.items() if name != "eta" and law.has(ETA)}
     return Derivation(expansion, tuple(values.items()), tuple(laws.items()), decay)
 
@@ -169,34 +172,34 @@ def _largest_root(polynomial: Iterable[sp.Expr], values: Mapping[sp.Symbol, floa
 
 @lru_cache(maxsize=64)
 def _expansion(steps: LinearSteps, clock: SymbolicClock, sequence: str, order: int) -> Expansion:
-    """All the symbolic work. It depends on no value, so a method is expanded once for all its step sizes."""
+    """All the symbolic work. It uses no numerical value, so the cache serves every step size of a method."""
     # In terms of m = √μ, every coefficient of a method that takes √(μη) is a rational function.
-    roots = {symbol: sp.Dummy(symbol.name, positive=True) for symbol in _under_a_root(steps)}
+    roots = {symbol: sp.Dummy(symbol.name, positive=True) for symbol in _symbols_under_a_root(steps)}
     squares = {symbol: root**2 for symbol, root in roots.items()}
     squared, own_clock = steps.replacing(squares), clock.replacing(squares)
     restored = {root: sp.sqrt(symbol) for symbol, root in roots.items()}
     relations = eliminate_state(squared, own_clock, sequence)
-    for spare in _GUARD_TERMS:
+    for guard in _GUARD_TERMS:
 
-        def work(field: CoefficientField, spare: int = spare) -> Expansion:
-            expander = LaurentExpander(field, max(order, 2) + spare)
+        def attempt_over(field: CoefficientField, guard: int = guard) -> Expansion:
+            expander = LaurentExpander(field, max(order, 2) + guard)
             return _ExpansionAttempt(squared, own_clock, sequence, expander, restored).expansion(relations, order)
 
         try:
-            return with_coefficient_field(relations.symbols, work)._replace(steps=steps, clock=clock)
+            return with_coefficient_field(relations.symbols, attempt_over)._replace(steps=steps, clock=clock)
         except SeriesTooShort:
             continue
     raise Refused("its coefficients cancel too deeply as the step shrinks")
 
 
-def _under_a_root(steps: LinearSteps) -> set[sp.Symbol]:
+def _symbols_under_a_root(steps: LinearSteps) -> set[sp.Symbol]:
     powers = {power for expr in steps.expressions() for power in expr.atoms(sp.Pow)}
     bases = {power.base for power in powers if power.exp.is_Rational and power.exp.q == 2}
     return {base for base in bases if base.is_Symbol and base.is_positive} - {ETA, *dict(steps.rule.scalars)}
 
 
 class _ExpansionAttempt:
-    """One attempt at an expansion, over one field and with one length of series."""
+    """One attempt at an expansion, with a given coefficient field and length of series."""
 
     def __init__(
         self,
@@ -214,7 +217,9 @@ class _ExpansionAttempt:
         self._restored = restored
 
     def expansion(self, relations: Recurrences, order: int) -> Expansion:
-        equation = modified_equation(relations, self._sequence, max(order, 2), self._expander)  # order 2 sets the clock
+        equation = modified_equation(
+            relations, self._sequence, max(order, 2), self._expander
+        )  # the shift needs order 2
         shift = self._centring_shift(equation.force)
         force = shift_time(equation.force, shift, self._field, order)
         return Expansion(
@@ -228,7 +233,7 @@ class _ExpansionAttempt:
         )
 
     def _centring_shift(self, force: BSeries) -> Coefficient:
-        """A friction −r/t + c·h/t² is −r/t on the clock t + (c/r)·h, where it has the form of the textbooks."""
+        """The shift c/r that turns a friction −r/t + c·h/t² into the textbook form −r/t, on the clock t + (c/r)·h."""
         zero = self._field.zero
         if not is_singular(force.get((0, V), zero)):
             return zero

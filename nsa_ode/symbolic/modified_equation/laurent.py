@@ -1,6 +1,7 @@
-"""Laurent series in the time step h, each of which knows from which power on it is unknown.
+"""Truncated Laurent series in the time step h, with exact coefficients.
 
-Arithmetic here is many times quicker than on SymPy's expressions, and zero is recognised at once.
+The coefficients lie in a field of rational functions of t, of the parameters, and of the roots and other functions of
+them that occur. Arithmetic there is many times faster than on SymPy expressions, and the test for zero is exact.
 """
 
 import math
@@ -14,8 +15,8 @@ import sympy as sp
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.tracing import T
 
-Coefficient: TypeAlias = Any  # an element of SymPy's field of fractions, which has no type
-Outcome = TypeVar("Outcome")
+Coefficient: TypeAlias = Any  # an element of a SymPy fraction field, which is untyped
+_Result = TypeVar("_Result")
 
 _MAX_GENERATORS = 40  # FISTA needs 7; each one slows all arithmetic
 
@@ -25,11 +26,15 @@ _NO_SERIES = "its coefficients have no series in the time step, as with a step o
 
 
 class _MissingGenerator(Exception):
-    """An expression needs a generator that the field lacks."""
+    """An expression needs a generator that the field lacks. The argument is that generator."""
 
 
 class CoefficientField:
-    """The rational functions of some generators. A root, an exponential or a tanh is a generator like any symbol."""
+    """Rational functions of the given generators. A root, an exponential or a tanh counts as a variable.
+
+    `element(expr)` converts a SymPy expression to an element of the field, and the element's `as_expr()` converts it
+    back.
+    """
 
     def __init__(self, generators: Iterable[sp.Expr]) -> None:
         generators = list(generators)
@@ -57,7 +62,7 @@ class CoefficientField:
         return self._generator(expr)
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Coefficient:
-        """Powers of one base share a generator where they can: u^(3/2) is u·√u, and u^(−2n) is (uⁿ)^−2."""
+        """base^exponent, with few generators: u^(3/2) is u·√u, and u^(−2n) is (uⁿ)⁻²."""
         if exponent.is_Rational:
             whole = int(sp.floor(exponent))
             if whole < 0 and not self.element(base):
@@ -77,67 +82,71 @@ class CoefficientField:
         return self._generators[expr]
 
     def reduced(self, coefficient: Coefficient) -> Coefficient:
-        """The same number, after using what the field itself does not know, such as that (√2)² is 2."""
+        """Simplify by the algebraic relations among the generators, such as (√2)² = 2, which the field ignores."""
         return self.element(coefficient.as_expr()) if self._has_relations else coefficient
 
-    def rate(self, coefficient: Coefficient) -> Coefficient:
-        """The derivative in t."""
+    def time_derivative(self, coefficient: Coefficient) -> Coefficient:
+        """The derivative in t, by the chain rule through the generators."""
         total = self.zero
         for generator, element in self._generators.items():
             if generator.has(T) and (partial := coefficient.diff(element)):
-                total += partial * self._rate_of(generator)
+                total += partial * self._generator_derivative(generator)
         return total
 
-    def _rate_of(self, generator: sp.Expr) -> Coefficient:
+    def _generator_derivative(self, generator: sp.Expr) -> Coefficient:
         if generator.is_Pow and not generator.exp.has(T):
             return self.element(generator.exp * generator.base.diff(T) / generator.base) * self._generators[generator]
         return self.element(generator.diff(T))
 
 
-def with_coefficient_field(symbols: Iterable[sp.Symbol], work: Callable[[CoefficientField], Outcome]) -> Outcome:
-    """Do `work` over the field of these symbols, starting again whenever it turns out to need another generator."""
+def with_coefficient_field(symbols: Iterable[sp.Symbol], compute: Callable[[CoefficientField], _Result]) -> _Result:
+    """Call `compute` with the field of t and `symbols`. If it needs another generator, add it and start again."""
     generators = sorted({T, *symbols}, key=str)
     while len(generators) <= _MAX_GENERATORS:
         try:
-            return work(CoefficientField(generators))
+            return compute(CoefficientField(generators))
         except _MissingGenerator as missing:
             generators.append(missing.args[0])
     raise Refused("its coefficients hold too many different roots and functions")
 
 
 class SeriesTooShort(Exception):
-    """Cancellation used up the terms that were carried."""
+    """Cancellation has used up the terms that were carried. The caller tries again with longer series."""
 
 
 @dataclass(frozen=True)
 class Laurent:
-    """Σ terms[n]·hⁿ + O(h^unknown). No term is zero."""
+    """Σ terms[n]·hⁿ + O(h^precision). Zero terms are not stored."""
 
     terms: Mapping[int, Coefficient]
-    unknown: float = math.inf
+    precision: float = math.inf
 
     @property
-    def lowest(self) -> float:
-        return min(self.terms, default=self.unknown)
+    def valuation(self) -> float:
+        """The lowest power of h with a nonzero term, or the precision if no such term is known."""
+        return min(self.terms, default=self.precision)
 
     def times(self, factor: Coefficient) -> "Laurent":
-        """The product with a coefficient that is not zero."""
-        return Laurent({n: c * factor for n, c in self.terms.items()}, self.unknown)
+        """The product with a nonzero coefficient."""
+        return Laurent({n: c * factor for n, c in self.terms.items()}, self.precision)
 
 
 def laurent_sum(parts: Iterable[Laurent]) -> Laurent:
     parts = list(parts)
-    unknown = min((part.unknown for part in parts), default=math.inf)
+    precision = min((part.precision for part in parts), default=math.inf)
     total: dict[int, Coefficient] = {}
     for part in parts:
         for n, c in part.terms.items():
-            if n < unknown:
+            if n < precision:
                 total[n] = total[n] + c if n in total else c
-    return Laurent({n: c for n, c in total.items() if c}, unknown)
+    return Laurent({n: c for n, c in total.items() if c}, precision)
 
 
 class LaurentExpander:
-    """Expands expressions in h, carrying `length` terms from the first that is not zero."""
+    """Arithmetic on series that are truncated `length` terms after their first nonzero one.
+
+    `series(expr)` expands a SymPy expression in h.
+    """
 
     def __init__(self, field: CoefficientField, length: int) -> None:
         self.field = field
@@ -155,55 +164,55 @@ class LaurentExpander:
         if expr.is_Mul:
             return reduce(self.product, map(self.series, expr.args))
         if expr.is_Pow and expr.exp.has(H):
-            return self._composed(sp.exp, expr.exp * sp.log(expr.base))
+            return self._taylor_series(sp.exp, expr.exp * sp.log(expr.base))
         if expr.is_Pow:
             return self.power(self.series(expr.base), expr.exp)
         if expr.is_Function and len(expr.args) == 1 and not isinstance(expr, sp.Abs):
-            return self._composed(expr.func, expr.args[0])
+            return self._taylor_series(expr.func, expr.args[0])
         raise Refused(_NO_SERIES)
 
     def reduced(self, a: Laurent) -> Laurent:
         terms = {n: self.field.reduced(c) for n, c in a.terms.items()}
-        return Laurent({n: c for n, c in terms.items() if c}, a.unknown)
+        return Laurent({n: c for n, c in terms.items() if c}, a.precision)
 
     def product(self, a: Laurent, b: Laurent) -> Laurent:
-        unknown = min(a.unknown + b.lowest, b.unknown + a.lowest)
+        precision = min(a.precision + b.valuation, b.precision + a.valuation)
         if len(a.terms) > 1 and len(b.terms) > 1:
-            unknown = min(unknown, a.lowest + b.lowest + self.length)
-        rows = [{n + m: c * d for m, d in b.terms.items() if n + m < unknown} for n, c in a.terms.items()]
-        return laurent_sum(Laurent(row, unknown) for row in [{}, *rows])
+            precision = min(precision, a.valuation + b.valuation + self.length)
+        rows = [{n + m: c * d for m, d in b.terms.items() if n + m < precision} for n, c in a.terms.items()]
+        return laurent_sum(Laurent(row, precision) for row in [{}, *rows])
 
     def power(self, a: Laurent, exponent: sp.Expr) -> Laurent:
         if not a.terms:
-            raise SeriesTooShort if a.unknown < math.inf else Refused("one of its coefficients divides by zero")
-        lowest = min(a.terms)
-        if not (lowest * exponent).is_Integer:
+            raise SeriesTooShort if a.precision < math.inf else Refused("one of its coefficients divides by zero")
+        valuation = min(a.terms)
+        if not (valuation * exponent).is_Integer:
             raise Refused(_NO_SERIES)
-        first, start = a.terms[lowest], int(lowest * exponent)
+        first, start = a.terms[valuation], int(valuation * exponent)
         if exponent.is_Integer:
             terms = [first ** int(exponent)]
         else:
             terms = [self.field.element(sp.factor(first.as_expr()) ** exponent)]
-        if len(a.terms) == 1 and a.unknown == math.inf:
+        if len(a.terms) == 1 and a.precision == math.inf:
             return Laurent({start: terms[0]})
-        length = int(min(self.length, a.unknown - lowest))
-        for n in range(1, length):  # b = aᵉ obeys a·b' = e·a'·b, which gives each term from the earlier ones
+        length = int(min(self.length, a.precision - valuation))
+        for n in range(1, length):  # J. C. P. Miller's recurrence, which follows from a·b' = e·a'·b for b = aᵉ
             total = self.field.zero
             for j in range(1, n + 1):
-                if lowest + j in a.terms:
-                    total += self.field.element(exponent * j - n + j) * a.terms[lowest + j] * terms[n - j]
+                if valuation + j in a.terms:
+                    total += self.field.element(exponent * j - n + j) * a.terms[valuation + j] * terms[n - j]
             terms.append(total / (first * n))
         return Laurent({start + n: c for n, c in enumerate(terms) if c}, start + length)
 
-    def _composed(self, function: type[sp.Function], argument: sp.Expr) -> Laurent:
-        """Taylor's series of the function about the limit of its argument."""
+    def _taylor_series(self, function: type[sp.Function], argument: sp.Expr) -> Laurent:
+        """function(argument), by the Taylor series of the function about the argument's limit as h → 0."""
         inner = self.series(argument)
-        if inner.unknown < 1:
+        if inner.precision < 1:
             raise SeriesTooShort
-        if inner.lowest < 0:
+        if inner.valuation < 0:
             raise Refused(_NO_SERIES)
         centre = inner.terms.get(0, self.field.zero).as_expr()
-        offset = Laurent({n: c for n, c in inner.terms.items() if n}, inner.unknown)
+        offset = Laurent({n: c for n, c in inner.terms.items() if n}, inner.precision)
         variable = sp.Dummy()
         derivative, power, parts = function(variable), self.series(sp.S.One), [Laurent({}, self.length)]
         for n in range(self.length):

@@ -1,4 +1,8 @@
-"""A method's steps as linear maps of its state and of the gradients that it takes."""
+"""A method's steps as linear maps of its state and of the gradients that it takes.
+
+`fit_scaling` makes the parameters symbols, `trace_steps` runs the step on them, and `reduce_state` removes the
+variables that would only raise the order of the equation.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -36,22 +40,24 @@ from nsa_ode.symbolic.tracing.verify_trace import verify_along_run
 
 ETA = sp.Symbol("eta", positive=True)
 
-_REFINEMENT_FACTORS = (2, 4, 8)  # with the method itself, three values fix a law and the fourth tests it
-_LAW_RTOL = 1e-6  # of a law with the refined values; a momentum near 1 has lost digits to rounding
-_LIMIT_DIGITS = 9  # to which a limit is rounded, so that 0.9999999999 becomes 1
-RESERVED = frozenset("tkhgXVDHTQ")  # the letters of an equation
+# With the method itself these give four values of a parameter: three determine its scaling law, and the fourth tests
+# it.
+_REFINEMENT_FACTORS = (2, 4, 8)
+_LAW_RTOL = 1e-6  # loose, because a momentum near 1 has lost digits to rounding
+_LIMIT_DIGITS = 9  # decimals to which a parameter's limit is rounded, so that 0.9999999999 becomes 1
+RESERVED = frozenset("tkhgXVDHTQ")  # letters that have a meaning in a printed equation
 
-# What a step gets if it asks for problem.L or problem.mu.
+# The symbols that stand for problem.L and problem.mu in a step.
 PROBLEM_L, PROBLEM_MU = sp.Symbol("L_f", positive=True), sp.Symbol("mu_f", positive=True)
-ANCHOR = "[x0]"  # the name of the start, which a step may use like a vector of the state that never moves
+ANCHOR = "[x0]"  # the name of x0, which a step may use like a constant vector of the state
 
-_MAX_SPECIAL_STEPS = 16  # a rule that changes later than this is a schedule, and no part of the start
-_TINY_FRACTION = sp.Rational(1, 10**12)  # a test on η must fall the same way at this share of it
+_MAX_SPECIAL_STEPS = 16  # a rule that changes later than this is a schedule, and is refused
+_TINY_FRACTION = sp.Rational(1, 10**12)  # a branch on η must go the same way at this fraction of η
 
 
 @dataclass
 class ParameterScaling:
-    """`formulas` gives each parameter in terms of η and of symbols, which have the numbers `values`."""
+    """How the parameters depend on η: `formulas` has each one in terms of symbols, and `values` their numbers."""
 
     formulas: dict[str, sp.Expr] = field(default_factory=dict)
     values: dict[sp.Symbol, float] = field(default_factory=dict)
@@ -63,7 +69,11 @@ class ParameterScaling:
 
 
 def fit_scaling(method: Method, refine: Callable[[float], Method], symbolic: bool) -> ParameterScaling:
-    """The law of each parameter. One that stays is a symbol if `symbolic`, and a number if not or if it is zero."""
+    """Find how each parameter changes as the method is refined.
+
+    A parameter that does not change becomes a symbol if `symbolic` is set and it is not zero. Otherwise it stays a
+    number.
+    """
     if np.ndim(method.eta):
         raise Refused("its step size is a sequence")
     methods = [method, *map(refine, _REFINEMENT_FACTORS)]
@@ -84,7 +94,7 @@ def fit_scaling(method: Method, refine: Callable[[float], Method], symbolic: boo
 def _fit_law(
     name: str, etas: Sequence[float], values: Sequence[float], scaling: ParameterScaling, taken: set[str]
 ) -> sp.Expr:
-    """limit + c·ηᵖ, or else exp(c·ηᵖ), with a new symbol for the size of c."""
+    """The parameter as limit + c·ηᵖ, or failing that as the exponential of this, with a new symbol for |c|."""
     fit, is_exponential = _fit_power_law(etas, values), False
     if fit is None and min(values) > 0:
         fit, is_exponential = _fit_power_law(etas, [math.log(value) for value in values]), True
@@ -93,14 +103,14 @@ def _fit_law(
             f"its parameter {name} changes with the step in `refined`, but not as a power of it. Compute it in the step"
         )
     limit, slope, power = fit
-    letters = ("a", "b", "c") if slope < 0 else ("c", "b", "a")  # a friction, or else any constant
+    letters = ("a", "b", "c") if slope < 0 else ("c", "b", "a")  # a is the usual letter of a friction
     letter = next((letter for letter in letters if letter not in taken), f"c_{name}")
     law = exact(limit) + int(math.copysign(1, slope)) * scaling.symbol(letter, abs(slope)) * ETA ** exact(power)
     return sp.exp(law) if is_exponential else law
 
 
 def _fit_power_law(etas: Sequence[float], values: Sequence[float]) -> tuple[float, float, Fraction] | None:
-    """The limit, the slope and the power with which value = limit + slope·η^power, if there are any."""
+    """The (limit, slope, power) with value = limit + slope·η^power for a multiple of 1/2, or None if none fits."""
     changes = np.diff(values)
     if changes[0] * changes[1] <= 0 or etas[0] == etas[1]:
         return None
@@ -118,7 +128,10 @@ def _fit_power_law(etas: Sequence[float], values: Sequence[float]) -> tuple[floa
 
 @dataclass(frozen=True)
 class LinearStep:
-    """The next state, and the points at which gradients are taken, in terms of the state and those gradients."""
+    """One step, as linear combinations of the state's vectors and of gradients.
+
+    `vectors` and `scalars` are the next state, and `points` are the numbered points at which the gradients are taken.
+    """
 
     vectors: tuple[tuple[str, Vector], ...]
     scalars: tuple[tuple[sp.Symbol, sp.Expr], ...]
@@ -141,9 +154,9 @@ class LinearStep:
 
 @dataclass(frozen=True)
 class LinearSteps:
-    """The initial state, the first steps if they are special, and the rule for every later k.
+    """The initial state, the first steps if they are special, and the general rule for every later k.
 
-    Unless it `knows_start`, the initial state holds an array of the method's own, for which zero is put here.
+    `knows_start` is False if the initial state holds an array of the method's own. Zero stands for that array here.
     """
 
     initial: LinearStep
@@ -167,11 +180,12 @@ class LinearSteps:
 
 
 def trace_steps(method: Method, scaling: ParameterScaling, sequence: str, planned: int | None) -> LinearSteps:
-    """All that moves `sequence`. If a number of steps is `planned`, the last of them may follow a rule of its own."""
-    setting = TraceConfig(
-        time=sp.S.Zero, parameters=scaling.formulas, values=scaling.values, L=PROBLEM_L, mu=PROBLEM_MU
-    )
-    initial, knows_start = _trace_initial_state(method, setting)
+    """Trace the part of the method on which `sequence` depends.
+
+    If a number of steps is `planned`, the last of them may follow a rule of its own, which is ignored.
+    """
+    config = TraceConfig(time=sp.S.Zero, parameters=scaling.formulas, values=scaling.values, L=PROBLEM_L, mu=PROBLEM_MU)
+    initial, knows_start = _trace_initial_state(method, config)
     if not isinstance(initial.result, dict) or not isinstance(initial.result.get(sequence), Vector):
         raise Refused(f"its state has no vector {sequence!r}")
     state = {
@@ -179,10 +193,10 @@ def trace_steps(method: Method, scaling: ParameterScaling, sequence: str, planne
         for name, value in initial.result.items()
     }
 
-    read_step = partial(_trace, method, checked_step, state)
-    settled, rule = _find_general_rule(read_step, replace(setting, time=K), planned)
-    special = [read_step(replace(setting, time=sp.Integer(k))) for k in range(settled.start)]
-    verify_along_run(method, checked_step, state, settled, [rule])
+    trace_step = partial(_trace, method, checked_step, state)
+    general, rule = _find_general_rule(trace_step, replace(config, time=K), planned)
+    special = [trace_step(replace(config, time=sp.Integer(k))) for k in range(general.start)]
+    verify_along_run(method, checked_step, state, general, [rule])
     names = _needed_variables(sequence, state, [rule, *special])
     needed = {name: state[name] for name in state if name in names}
     return LinearSteps(
@@ -193,57 +207,58 @@ def trace_steps(method: Method, scaling: ParameterScaling, sequence: str, planne
     )
 
 
-def _trace_initial_state(method: Method, setting: TraceConfig) -> tuple[Trace, bool]:
-    """The initial state, and whether that is all of it. An array of the method's own is read as zero."""
+def _trace_initial_state(method: Method, config: TraceConfig) -> tuple[Trace, bool]:
+    """The initial state with the method's own arrays replaced by zero, and whether they all were zero."""
     own: dict[str, np.ndarray] = {}
 
-    def call(twin: Method, k: object, state: object, problem: Objective) -> object:
-        start = twin.initial_state(problem)
+    def call(symbolic_method: Method, k: object, state: object, problem: Objective) -> object:
+        start = symbolic_method.initial_state(problem)
         if not isinstance(start, dict):
             return start
         if not isinstance(problem, Objective):  # on symbols, every array is the method's own
             own.update({name: value for name, value in start.items() if isinstance(value, np.ndarray) and value.ndim})
         return start | dict.fromkeys(own, 0 * problem.x0)
 
-    return _trace(method, call, None, setting), not any(array.any() for array in own.values())
+    return _trace(method, call, None, config), not any(array.any() for array in own.values())
 
 
-def _trace(method: Method, call: Call, state: object, setting: TraceConfig) -> Trace:
-    (reading,) = trace_symbolic(method, call, state, setting)
-    smaller = dict(setting.values) | {ETA: setting.values[ETA] * _TINY_FRACTION}
-    for condition in reading.conditions:
+def _trace(method: Method, call: Call, state: object, config: TraceConfig) -> Trace:
+    """Trace one call, and refuse a branch that would go the other way as η → 0."""
+    (trace,) = trace_symbolic(method, call, state, config)
+    smaller = dict(config.values) | {ETA: config.values[ETA] * _TINY_FRACTION}
+    for condition in trace.conditions:
         if condition.has(ETA) and (condition.has(K) or condition.subs(smaller) is not sp.true):
             raise Refused(f"it tests whether {condition}, which changes as the step shrinks")
-    return reading
+    return trace
 
 
 def _find_general_rule(
-    read_step: Callable[[TraceConfig], Trace], setting: TraceConfig, planned: int | None
+    trace_step: Callable[[TraceConfig], Trace], config: TraceConfig, planned: int | None
 ) -> tuple[TraceConfig, Trace]:
-    """The range of k in which the step follows one rule, and that rule."""
+    """The range of k in which the step follows a single rule, and that rule."""
     while True:
         try:
-            return setting, read_step(setting)
+            return config, trace_step(config)
         except TimeDependentBranch as change:
-            if planned is not None and setting.start + 1 < planned <= change.after and setting.end == sp.oo:
-                setting = replace(setting, end=sp.Integer(planned - 1))
+            if planned is not None and config.start + 1 < planned <= change.after and config.end == sp.oo:
+                config = replace(config, end=sp.Integer(planned - 1))
             elif change.after <= _MAX_SPECIAL_STEPS:
-                setting = replace(setting, start=change.after)
+                config = replace(config, start=change.after)
             else:
                 raise
 
 
-def _needed_variables(sequence: str, state: Mapping[str, sp.Expr | Vector], readings: Iterable[Trace]) -> set[str]:
-    """The parts of the state on which the sequence depends. A running average or a log is none of them."""
-    readings, names, pending = list(readings), set(), [sequence]
+def _needed_variables(sequence: str, state: Mapping[str, sp.Expr | Vector], traces: Iterable[Trace]) -> set[str]:
+    """The variables of the state on which the sequence depends. This leaves out a running average or a log."""
+    traces, names, pending = list(traces), set(), [sequence]
     while pending:
         name = pending.pop()
         if name in names:
             continue
         names.add(name)
-        for reading in readings:
-            value = reading.result[name]
-            rows = [value, *_points_behind([value], reading).values()] if isinstance(value, Vector) else []
+        for trace in traces:
+            value = trace.result[name]
+            rows = [value, *_points_behind([value], trace).values()] if isinstance(value, Vector) else []
             scalars = [c for row in rows for c in row.terms.values()] if isinstance(value, Vector) else [value]
             pending += [other for other in state if any(Free(other) in row.terms for row in rows)]
             symbols = {other: symbol for other, symbol in state.items() if not isinstance(symbol, Vector)}
@@ -251,24 +266,24 @@ def _needed_variables(sequence: str, state: Mapping[str, sp.Expr | Vector], read
     return names
 
 
-def _points_behind(rows: Iterable[Vector], reading: Trace) -> dict[int, Vector]:
-    """The points whose gradients enter these rows, directly or through one another."""
+def _points_behind(rows: Iterable[Vector], trace: Trace) -> dict[int, Vector]:
+    """The points whose gradients enter these rows, directly or through another point."""
     points: dict[int, Vector] = {}
     pending = list(rows)
     while pending:
         for atom in pending.pop().terms:
             if isinstance(atom, Gradient) and atom.point not in points:
-                points[atom.point] = reading.points[atom.point].at
+                points[atom.point] = trace.points[atom.point].at
                 pending.append(points[atom.point])
     return dict(sorted(points.items()))
 
 
-def _linear_step(reading: Trace, state: Mapping[str, sp.Expr | Vector]) -> LinearStep:
-    rows = {name: reading.result[name] for name, value in state.items() if isinstance(value, Vector)}
+def _linear_step(trace: Trace, state: Mapping[str, sp.Expr | Vector]) -> LinearStep:
+    rows = {name: trace.result[name] for name, value in state.items() if isinstance(value, Vector)}
     step = LinearStep(
         tuple((name, _with_x0_as_atom(row)) for name, row in rows.items()),
-        tuple((symbol, reading.result[name]) for name, symbol in state.items() if name not in rows),
-        tuple((number, _with_x0_as_atom(row)) for number, row in _points_behind(rows.values(), reading).items()),
+        tuple((symbol, trace.result[name]) for name, symbol in state.items() if name not in rows),
+        tuple((number, _with_x0_as_atom(row)) for number, row in _points_behind(rows.values(), trace).items()),
     )
     for expr in (*step.coefficients(), *(value for _, value in step.scalars)):
         if any(quantity_of(symbol) is not None for symbol in expr.free_symbols):
@@ -277,7 +292,7 @@ def _linear_step(reading: Trace, state: Mapping[str, sp.Expr | Vector]) -> Linea
 
 
 def _with_x0_as_atom(row: Vector) -> Vector:
-    """The row with x0 as one atom. The reader has it as x⋆ plus a displacement."""
+    """The row with x0 as a single atom. The tracer represents it as x⋆ plus a displacement."""
     if any(isinstance(atom, HessianTimes) for atom in row.terms):
         raise Refused("it calls the Hessian, so it is not linear in the state and the gradients")
     if sp.cancel(row[X0] - row[X_STAR]) != 0:
@@ -286,12 +301,16 @@ def _with_x0_as_atom(row: Vector) -> Vector:
     return Vector(others | {Free(ANCHOR): row[X0]})
 
 
+# Reduction of the state
+
+
 def reduce_state(steps: LinearSteps, sequence: str) -> LinearSteps:
+    """The same steps with the constant variables substituted, and with at most one scalar where that is possible."""
     return _with_one_scalar(_without_constant_scalars(_without_constant_vectors(steps, sequence)))
 
 
 def _without_constant_vectors(steps: LinearSteps, sequence: str) -> LinearSteps:
-    """A method may carry x0 in its state. As a variable, it would raise the order of the equation."""
+    """Substitute a copy of x0 in the state, which as a variable would raise the order of the equation."""
     constants = {
         name: start
         for name, start in steps.initial.vectors
@@ -300,14 +319,14 @@ def _without_constant_vectors(steps: LinearSteps, sequence: str) -> LinearSteps:
         and all(dict(step.vectors)[name] == vector(name) for step in (*steps.special, steps.rule))
     }
 
-    def put_in(row: Vector) -> Vector:
+    def substitute(row: Vector) -> Vector:
         for name, start in constants.items():
             row = row + (start - vector(name)) * row[Free(name)]
         return row
 
     def without(step: LinearStep) -> LinearStep:
-        vectors = tuple((name, put_in(row)) for name, row in step.vectors if name not in constants)
-        return LinearStep(vectors, step.scalars, tuple((number, put_in(row)) for number, row in step.points))
+        vectors = tuple((name, substitute(row)) for name, row in step.vectors if name not in constants)
+        return LinearStep(vectors, step.scalars, tuple((number, substitute(row)) for number, row in step.points))
 
     return steps.each(without)
 
@@ -326,9 +345,9 @@ def _without_constant_scalars(steps: LinearSteps) -> LinearSteps:
 
 
 def _with_one_scalar(steps: LinearSteps) -> LinearSteps:
-    """If one scalar sets all the next ones, as FISTA's t sets t and t_old, its previous value replaces them all.
+    """If one scalar determines all the next ones, as FISTA's t gives t and t_old, keep only its previous value.
 
-    There is no previous value at first, so the rule holds from one step later.
+    The first step has no previous value, so the general rule then holds from one step later.
     """
     updates = dict(steps.rule.scalars)
     drivers = [symbol for symbol in updates if any(update.has(symbol) for update in updates.values())]

@@ -150,7 +150,7 @@ def test_a_random_two_step_rule_reaches_the_order_asked_for(seed, softmax):
     assert measured(random_two_step(seed, 0.02), softmax, 80, flows) == pytest.approx([2, order], abs=SLACK)
 
 
-def test_a_layer_of_several_steps_is_left_out(softmax):
+def test_an_initial_layer_of_several_steps_is_left_out(softmax):
     assert measured(optimistic(H / 4), softmax, 30, ["derived-4"]) == pytest.approx([4], abs=SLACK)
 
 

@@ -90,7 +90,7 @@ def test_heavy_ball_in_any_style_has_one_equation_and_start(method):
     np.testing.assert_allclose(ode.initial_state(problem), plain.initial_state(problem))
 
 
-def test_reading_leaves_the_names_of_the_users_module_alone():
+def test_tracing_leaves_the_names_of_the_users_module_alone():
     nsa_ode.derive(with_velocity(with_helper))
     assert sqrt is math.sqrt and np.__name__ == "numpy" and "len" not in globals()
 

@@ -153,6 +153,7 @@ def test_higher_derivatives_agree_with_their_closed_forms(takes_batches):
     )
 
 
+@pytest.mark.slow
 def test_the_flow_is_the_same_from_plain_callbacks_and_under_diffrax(softmax):
     ode = nsa_ode.derive(dz.NesterovSC(0.01, mu=0.1), 3)
     reference = nsa_ode.solve(ode, softmax, 1.0, backend="scipy").x
@@ -187,7 +188,7 @@ def test_a_change_of_units_changes_no_error():
     assert error(1e6) == pytest.approx(error(1.0), rel=1e-3)
 
 
-def test_a_step_that_asks_for_l_is_followed_whatever_l_is():
+def test_a_step_that_uses_l_is_followed_whatever_l_is():
     A, labels = 1e4 * np.array([[1.0, 2], [-1, 1], [0.5, -2], [2, 1]]), np.array([1, -1, 1, -1])
     problem = problems.logistic(A, labels, x0=np.array([2e-4, 1.5e-4]))
     ode = nsa_ode.derive(descent(lambda k, x, f, eta: x - eta / f.L * f.grad(x)), 3)
@@ -223,7 +224,7 @@ def test_a_step_with_side_effects_is_derived_only_on_request(softmax):
     assert list(nsa_ode.compare(method, softmax, 3, "derived").paths) == ["derived"]
 
 
-def test_a_late_start_is_told_by_the_result_its_file_and_its_figure(softmax, tmp_path):
+def test_a_late_start_is_shown_by_the_result_its_file_and_its_figure(softmax, tmp_path):
     result = nsa_ode.compare(Ahead(0.01), softmax, 40, "derived-3")
     first, path = result.matches["derived-3"].first, result.paths["derived-3"]
     assert f"starts from the iterate k = {first}, at t = {path.t[first]:.4g}" in result.notes[0]
@@ -246,7 +247,7 @@ def test_a_fixed_momentum_at_an_ordinary_step_comes_with_a_remedy_that_works(sof
     assert mended.error["derived-3"].max() < 1e-3
 
 
-def test_an_ode_is_not_laid_beside_a_method_with_another_step(softmax):
+def test_an_ode_is_not_compared_with_a_method_with_another_step(softmax):
     with pytest.raises(InputError, match=r"derived at η = 0\.01"):
         nsa_ode.compare(dz.Nesterov(0.04), softmax, 5, nsa_ode.derive(dz.Nesterov(0.01)))
 
