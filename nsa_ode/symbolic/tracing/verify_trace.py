@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from discretizations.core.arrays import EPS, Array, Scalar
+from discretizations.core.arrays import EPS, Array, Scalar, column
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import Error
 from discretizations.core.layout import Layout
@@ -91,15 +91,15 @@ class _ShiftedFunction(Smooth):
     level: float
 
     def value(self, x: Array) -> Array:
-        e = x - self.centre
+        e = x - column(self.centre, x)
         total: Array = self.level + self.scale * self.base.value(e) + self.slope @ e
         return total
 
     def grad(self, x: Array) -> Array:
-        return self.scale * self.base.grad(x - self.centre) + self.slope
+        return self.scale * self.base.grad(x - column(self.centre, x)) + column(self.slope, x)
 
     def hvp(self, x: Array, v: Array) -> Array:
-        return self.scale * self.base.hvp(x - self.centre, v)
+        return self.scale * self.base.hvp(x - column(self.centre, x), v)
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,6 +100,7 @@ def test_the_printed_equation_reads_back_as_the_derived_one(method, order, hold)
         (dz.HeavyBall(0.01), "heavy-ball", "heavy-ball"),
         (dz.NesterovSpokoiny(0.01), "nsa-modified", "su-boyd-candes"),
         (dz.OGM(0.01), None, "ogm"),
+        (dz.DIN(0.01, beta=0.1), None, "din"),  # its third derivatives are evaluated in a batch
         (three_point(0.01), None, None),
         (descent(lambda k, x, f, eta: x - eta / f.L * f.grad(x)), None, None),
     ],
