@@ -69,7 +69,7 @@ def test_a_slider_reaches_the_method_or_else_the_flows():
     [
         ({"steps": 10**6}, "number of steps"),
         ({"flows": tuple(flows.CATALOGUE)}, "number of flows"),
-        ({"problem": "formula", "formula": "x^2" + " + 1" * 200}, "letters"),
+        ({"problem": "formula", "formula": "x^2" + " + 1" * 200}, "400 characters"),
         ({"problem": "formula", "formula": "__import__('os')"}, "In the formula"),
         ({"problem": "table.csv"}, "Unknown problem"),
         ({"method": "mine.py:Mine"}, "Unknown method"),

@@ -13,6 +13,7 @@ import nsa_ode
 from nsa_ode import flows, problems
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed"),
     pytest.mark.filterwarnings("ignore::nsa_ode.AccuracyWarning"),
 ]
