@@ -39,7 +39,9 @@ def notes(problem):
 @pytest.mark.parametrize("target", [FRAME.y, FRAME.y[::-1], FRAME[["y"]], FRAME.y.to_numpy(), FRAME.y.rename("other")])
 def test_a_target_that_is_a_column_is_no_feature(target):
     fit = problems.load(FRAME, "least-squares", target=target)
-    assert fit.n == 1 and fit.f_star == pytest.approx(27 / 28) and "equals the column 'y'" in notes(fit)
+    assert fit.n == 1
+    assert fit.f_star == pytest.approx(27 / 28)
+    assert "equals the column 'y'" in notes(fit)
 
 
 def test_a_series_is_paired_by_its_index():
@@ -87,7 +89,8 @@ def test_a_note_names_the_target_that_was_taken(file, options):
 
 def test_a_position_that_is_also_a_name_is_remarked():
     data = read_dataset(FRAME.set_axis([1, 0], axis=1), target=0)
-    assert data.y.tolist() == [1, 2, 3] and "0 was taken as a position" in data.notes[0]
+    assert data.y.tolist() == [1, 2, 3]
+    assert "0 was taken as a position" in data.notes[0]
 
 
 SYMMETRIC = "%%MatrixMarket matrix coordinate real symmetric\n"
@@ -119,7 +122,9 @@ def test_rounding_does_not_become_a_feature(kind):
     frame = pd.DataFrame({"a": [0.3, 0.1 + 0.2, 0.3], "microseconds": 1.7e15 + np.arange(3), "y": [1, 2, 3]})
     data = read_dataset(frame.astype(kind), standardize=True)
     A = sparse.csr_array(data.A).toarray()
-    assert np.ptp(A[:, 0]) == 0 and A[0, 0] == pytest.approx(0.3) and "1 constant column" in data.notes[-1]
+    assert np.ptp(A[:, 0]) == 0
+    assert A[0, 0] == pytest.approx(0.3)
+    assert "1 constant column" in data.notes[-1]
     assert A[:, 1].std() == pytest.approx(1, rel=1e-15 if kind is float else 0.3)
 
 
@@ -152,7 +157,8 @@ def test_a_number_is_never_parsed_again(number, decimal):
 )
 def test_names_are_told_from_units_and_from_titles(file, top):
     data = read_dataset(file(top + "1,2,3\n4,5,6\n"), target="y")
-    assert (data.columns, data.y.tolist()) == (("time", "mass"), [3, 6]) and "Skipped line" in data.notes[0]
+    assert (data.columns, data.y.tolist()) == (("time", "mass"), [3, 6])
+    assert "Skipped line" in data.notes[0]
 
 
 @pytest.mark.parametrize("cell", ["-nan", "+NaN", "-nan(ind)", "1.#QNAN", "-1.#IND00", "1.#INF"])
@@ -190,14 +196,16 @@ def test_an_accent_is_the_same_however_it_is_spelled(file):
 
 def test_categories_that_differ_only_in_case_are_remarked():
     data = read_dataset(pd.DataFrame({"sex": list("fFmf"), "y": range(4)}), one_hot=True)
-    assert data.A.shape == (4, 3) and "only in case" in data.notes[-1]
+    assert data.A.shape == (4, 3)
+    assert "only in case" in data.notes[-1]
 
 
 def test_numbers_that_are_typed_as_categories_are_coded_on_request():
     frame = pd.DataFrame({"ward": pd.Categorical([*range(12), 0, None]), "y": pd.Categorical(range(14))})
     assert read_dataset(frame, drop_missing=True).columns == ("ward",)
     data = read_dataset(frame, one_hot=True, drop_missing=True)
-    assert set(data.columns) == {f"ward={i}" for i in range(12)} and data.A[:, 0].tolist() == [1, *[0] * 11, 1]
+    assert set(data.columns) == {f"ward={i}" for i in range(12)}
+    assert data.A[:, 0].tolist() == [1, *[0] * 11, 1]
 
 
 @pytest.mark.parametrize(("last", "remarked"), [("Total,8.1,11", True), ("z,8.1,12", False)])
@@ -332,7 +340,8 @@ def test_reading_takes_at_most_five_times_the_file(file, form):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert len(data.y) == len(numbers) and peak <= 5 * path.stat().st_size
+    assert len(data.y) == len(numbers)
+    assert peak <= 5 * path.stat().st_size
 
 
 def test_a_word_far_down_makes_the_whole_column_text(file):

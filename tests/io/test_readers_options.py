@@ -86,7 +86,8 @@ def test_standardising_copes_with_constant_and_huge_columns():
 def test_a_sparse_frame_is_scaled_but_not_centred():
     data = read(FRAME.astype(pd.SparseDtype(float, 0)), standardize=True)
     dense = FRAME.to_numpy()[:, :2]
-    assert sparse.issparse(data.A) and "not centred" in data.notes[-1]
+    assert sparse.issparse(data.A)
+    assert "not centred" in data.notes[-1]
     assert_allclose(data.A.toarray(), dense / dense.std(axis=0), rtol=1e-15)
 
 
@@ -103,7 +104,8 @@ def test_a_sparse_frame_is_scaled_but_not_centred():
 )
 def test_the_larger_label_is_plus_one(y, larger):
     labels, kept, notes = binary_labels(y)
-    assert labels.tolist() == [-1, 1, 1] and kept.all()
+    assert labels.tolist() == [-1, 1, 1]
+    assert kept.all()
     assert f"The larger label, {larger}, was taken as +1" in notes[0]
 
 

@@ -111,4 +111,5 @@ def test_any_content_gives_finite_data_or_an_input_error(path, content, binary, 
         assert str(path) in str(error)
         return
     assert data.A.shape[0] == data.y.size > 0
-    assert np.isfinite(sparse.csr_array(data.A).data).all() and np.isfinite(data.y).all()
+    assert np.isfinite(sparse.csr_array(data.A).data).all()
+    assert np.isfinite(data.y).all()

@@ -155,7 +155,8 @@ def test_missing_values_and_text_are_named_together_and_dropped_on_request(read)
         read(text)
     data = read(text, drop_text=True, drop_missing=True)
     assert (data.A.tolist(), data.y.tolist()) == ([[1, 2], [9, 10]], [3, 11])
-    assert "'kind'" in data.notes[1] and "lines 3, 4" in data.notes[2]
+    assert "'kind'" in data.notes[1]
+    assert "lines 3, 4" in data.notes[2]
     assert read(text, target="b", columns="y", drop_missing=True).y.tolist() == [2, 5, 10]
 
 

@@ -42,14 +42,16 @@ def test_saving_over_a_file_keeps_its_mode(tmp_path, name, mode):
     (tmp_path / name).touch()
     (tmp_path / name).chmod(mode)
     saved = PLAIN.save(tmp_path / name).stat()
-    assert saved.st_size and stat.S_IMODE(saved.st_mode) == mode
+    assert saved.st_size
+    assert stat.S_IMODE(saved.st_mode) == mode
 
 
 @posix
 def test_a_link_is_followed_and_a_pipe_is_left_alone(tmp_path):
     (tmp_path / "latest.nc").symlink_to("runs/first")
     assert reloaded(PLAIN, tmp_path / "latest.nc").value.tolist() == [1, 1, 1]
-    assert (tmp_path / "latest.nc").is_symlink() and (tmp_path / "runs" / "first").is_file()
+    assert (tmp_path / "latest.nc").is_symlink()
+    assert (tmp_path / "runs" / "first").is_file()
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(nsa_ode.Error, match="a pipe"):
         PLAIN.save(tmp_path / "pipe")
@@ -61,7 +63,8 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))
     assert [PLAIN.save("~/x.nc"), PLAIN.to_csv("~/x.csv")] == [tmp_path / "home" / name for name in ("x.nc", "x.csv")]
-    assert read_netcdf("~/x.nc", {"Sample": Sample}).value.size == 3 and not (tmp_path / "~").exists()
+    assert read_netcdf("~/x.nc", {"Sample": Sample}).value.size == 3
+    assert not (tmp_path / "~").exists()
 
 
 def test_any_nesting_comes_back_in_its_own_containers(tmp_path):

@@ -48,8 +48,10 @@ def descent():
 
 def test_gradient_descent_and_its_sde_each_match_their_own_closed_form(descent):
     of_method, of_sde = descent_gaps(0.2, 0.5, descent.k)
-    assert misses(descent.iterates.gap, of_method) < 4 and misses(descent.sde.gap, of_sde) < 4
-    assert misses(descent.iterates.gap, of_sde) > 10 and misses(descent.sde.gap, of_method) > 10
+    assert misses(descent.iterates.gap, of_method) < 4
+    assert misses(descent.sde.gap, of_sde) < 4
+    assert misses(descent.iterates.gap, of_sde) > 10
+    assert misses(descent.sde.gap, of_method) > 10
     assert_allclose(descent.sde.mean_x, X0 * np.exp(-np.outer(descent.sde.t, CURVATURES)), atol=0.015)
     assert_allclose(descent.sde.variance_x[-1], 0.2 * 0.5**2 / (2 * CURVATURES), rtol=4 * (2 / PATHS) ** 0.5)
 
@@ -59,7 +61,8 @@ def test_a_wrong_scaling_of_the_noise_is_seen(monkeypatch):
     monkeypatch.setattr(Additive, "normal", lambda self, *draw: right(replace(self, sigma=1.1 * self.sigma), *draw))
     cloud = ensemble(dz.GradientDescent(0.2), BOWL, 30, noise=0.5, paths=PATHS)
     of_method, of_sde = descent_gaps(0.2, 0.5, cloud.k)
-    assert misses(cloud.iterates.gap, of_method) > 6 and misses(cloud.sde.gap, of_sde) > 6
+    assert misses(cloud.iterates.gap, of_method) > 6
+    assert misses(cloud.sde.gap, of_sde) > 6
 
 
 def test_the_final_gap_of_heavy_ball():
@@ -67,8 +70,10 @@ def test_the_final_gap_of_heavy_ball():
     cloud = ensemble(dz.SGD(eta, m), BOWL, 100, noise=sigma, paths=PATHS, every=50)
     of_method = np.sum(eta * sigma**2 * (1 + m) / (2 * (1 - m) * (2 + 2 * m - eta * CURVATURES)))
     of_sde = 2 * eta * sigma**2 / (4 * (1 - m))
-    assert cloud.sde.dynamics.name == "momentum" and cloud.sde.t[0] == pytest.approx(0.1)
-    assert miss(cloud.iterates.gap, of_method) < 4 and miss(cloud.sde.gap, of_sde) < 4
+    assert cloud.sde.dynamics.name == "momentum"
+    assert cloud.sde.t[0] == pytest.approx(0.1)
+    assert miss(cloud.iterates.gap, of_method) < 4
+    assert miss(cloud.sde.gap, of_sde) < 4
     assert miss(cloud.sde.gap, of_sde * eta**0.5) > 20  # c = σ√η, as for gradient flow, would be wrong here
 
 
@@ -90,7 +95,8 @@ def test_the_nsa_system(flow, beta):
     t = cloud.sde.t
     xx, zz = nsa_moments(3, beta, 1.0, t)
     assert beta or xx[-1] == pytest.approx(0.9765512435, abs=1e-7)
-    assert misses(cloud.sde.gap, xx / 2) < 4 and misses(cloud.sde.energy, (t**2 * xx + 9 * zz) / 2) < 4
+    assert misses(cloud.sde.gap, xx / 2) < 4
+    assert misses(cloud.sde.energy, (t**2 * xx + 9 * zz) / 2) < 4
     assert cloud.sde.mean_energy[-1] > 5 * cloud.sde.mean_energy[0]
 
 
@@ -115,7 +121,8 @@ def test_a_users_method_gets_the_sde_of_its_derived_flow():
         return {"x": state["x"] - eta * problem.grad(state["x"])}
 
     cloud = ensemble(dz.from_step(step, 0.05, momentum=False), BOWL, 30, noise=0.5, paths=PATHS)
-    assert cloud.sde.dynamics.name == "derived" and misses(cloud.sde.gap, descent_gaps(0.05, 0.5, cloud.k)[0]) < 4
+    assert cloud.sde.dynamics.name == "derived"
+    assert misses(cloud.sde.gap, descent_gaps(0.05, 0.5, cloud.k)[0]) < 4
 
 
 def test_an_optax_optimiser_meets_the_same_noise_as_ours():
@@ -169,7 +176,9 @@ def test_the_statistics_are_those_of_the_paths(descent):
 def test_groups_of_paths_are_merged():
     cloud = ensemble(dz.Adam(0.1), BOWL, 10, noise=2, paths=5001, keep="scalars")
     band = cloud.iterates.gap
-    assert cloud.sde is None and "no SDE" in cloud.notes[0] and "3 groups" in cloud.notes[1]
+    assert cloud.sde is None
+    assert "no SDE" in cloud.notes[0]
+    assert "3 groups" in cloud.notes[1]
     assert len(np.unique(band.paths[-1])) == 5001
     assert_allclose(band.standard_error[1:], band.paths[1:].std(axis=1, ddof=1) / 5001**0.5, rtol=1e-9)
     assert_allclose(band.mean, band.paths.mean(axis=1), rtol=1e-12)
@@ -236,7 +245,8 @@ def test_unstable_noise_is_reported():
 
 def test_saving_and_drawing(descent, tmp_path):
     loaded = nsa_ode.load(descent.save(tmp_path / "cloud.nc"))
-    assert repr(loaded) == repr(descent) and "2,000 paths, noise σ = 0.5" in repr(loaded)
+    assert repr(loaded) == repr(descent)
+    assert "2,000 paths, noise σ = 0.5" in repr(loaded)
     assert_array_equal(loaded.sde.x, descent.sde.x)
     assert_array_equal(loaded.iterates.energy.quantiles[0.05], descent.iterates.energy.quantiles[0.05])
     gap_axes, energy_axes = plot.summary(loaded, Figure()).axes
@@ -250,7 +260,8 @@ def test_the_command(tmp_path, capsys):
         main(words.split())
     document = json.loads(capsys.readouterr().out)
     expected = ensemble(dz.Adam(0.01), problems.named("valley"), 20, noise=0.5, paths=100)
-    assert document["iterates"]["gap"]["mean"] == expected.iterates.mean_gap[-1] and document["sde"] is None
+    assert document["iterates"]["gap"]["mean"] == expected.iterates.mean_gap[-1]
+    assert document["sde"] is None
     assert {path.suffix for path in tmp_path.iterdir()} == {".nc", ".csv", ".png"}
 
 

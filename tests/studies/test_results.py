@@ -99,7 +99,8 @@ def test_a_saved_result_comes_back_whole(result, tmp_path):
     path = result.save(tmp_path / "new" / "result.nc")
     assert_same(nsa_ode.load(path), result)
     with xarray.open_dataset(path, engine="scipy") as opened:
-        assert opened.attrs["format_version"] == 1 and json.loads(opened.attrs["versions"])["numpy"] == np.__version__
+        assert opened.attrs["format_version"] == 1
+        assert json.loads(opened.attrs["versions"])["numpy"] == np.__version__
         assert opened.equals(result.to_xarray())
 
 
@@ -107,15 +108,16 @@ def test_csv_holds_every_digit_and_no_formula(result, tmp_path):
     with result.save(tmp_path / "table.csv").open(encoding="utf-8") as file:
         header, *rows = csv.reader(file)
     dataset = result.to_xarray()
-    assert all(name[0].isalpha() for name in header) and len(rows) == np.prod(
-        [len(axis) for axis in dataset.coords.values()]
-    )
+    assert all(name[0].isalpha() for name in header)
+    assert len(rows) == np.prod([len(axis) for axis in dataset.coords.values()])
     name = next(name for name in reversed(header) if name in dataset and dataset[name].size == len(rows))
     assert_array_equal([float(row[header.index(name)]) for row in rows], dataset[name].values.ravel())
 
 
 def test_a_result_shows_and_draws_itself(result, tmp_path):
-    assert "─" in repr(result) and "<table>" in result._repr_html_() and "<i>" not in result._repr_html_()
+    assert "─" in repr(result)
+    assert "<table>" in result._repr_html_()
+    assert "<i>" not in result._repr_html_()
     figure = Figure()
     assert plot.summary(result, figure) is figure
     figure.savefig(tmp_path / "figure.svg")
@@ -126,7 +128,8 @@ def test_a_file_of_format_version_one_opens(softmax):
     saved = nsa_ode.load(Path(__file__).parents[1] / "comparison-v1.nc")
     fresh = nsa_ode.compare(dz.NSA(0.2), softmax, 20, ["nsa-sliding"])
     assert_allclose(saved.error["nsa-sliding"], fresh.error["nsa-sliding"], rtol=0, atol=1e-8)
-    assert saved.paths["nsa-sliding"].events[0].kind == "slide" and saved.departure == fresh.departure
+    assert saved.paths["nsa-sliding"].events[0].kind == "slide"
+    assert saved.departure == fresh.departure
     assert plot.overlay(saved).lines
 
 

@@ -21,7 +21,8 @@ from nsa_ode import flows, problems
 def test_members_equal_single_solves(softmax, backend):
     table = swept(softmax, grid={"p": [3, 5], "beta": [0.1, 0.5]}, backend=backend, rtol=1e-11)
     single = nsa_ode.solve(flows.NSA(p=5, beta=0.1), softmax, T)
-    assert table["gap"].dims == ("p", "beta", "t") and not table.failures
+    assert table["gap"].dims == ("p", "beta", "t")
+    assert not table.failures
     for name in ("gap", "energy", "x"):
         assert_allclose(table[name].sel(p=5, beta=0.1), getattr(single, name), rtol=1e-8)
 
@@ -29,7 +30,8 @@ def test_members_equal_single_solves(softmax, backend):
 def test_real_data_are_swept_by_collocation():
     problem, t = problems.named("breast-cancer"), np.linspace(0, 5, 11)
     table = nsa_ode.sweep(flows.NSA(beta=0), problem, grid={"p": [3, 4], "beta": [0, 0.1]}, t=t, rtol=1e-8)
-    assert table.backend == "collocation" and not table.notes
+    assert table.backend == "collocation"
+    assert not table.notes
     single = nsa_ode.solve(flows.NSA(p=4, beta=0.1), problem, t, backend="scipy", rtol=1e-9)
     assert_allclose(table.x[1, 1], single.x, atol=1e-6)
 
@@ -45,20 +47,25 @@ def test_methods_and_starts(softmax):
     table = nsa_ode.sweep(dz.NSA(0.1), softmax, grid={"x0": [[0, 0], [1, -1]], "eta": [0.05, 0.1]}, **same)
     single = dz.iterate(dz.NSA(0.05), softmax.starting_at([1, -1]), **same)
     assert_array_equal(table["gap"].sel(x0=1, eta=0.05), single.gap)
-    assert table["t"].dims == ("x0", "eta", "k") and table.starts == ((0, 0), (1, -1))
+    assert table["t"].dims == ("x0", "eta", "k")
+    assert table.starts == ((0, 0), (1, -1))
 
 
 def test_a_member_that_fails_is_marked_and_the_rest_finish():
     table = nsa_ode.sweep(dz.GradientDescent(1), half_square(), grid={"eta": [-1, 0.5, 3]}, steps=2000)
     assert [failure.parameters for failure in table.failures] == [{"eta": -1}, {"eta": 3}]
-    assert "must be" in table.failures[0].cause and "diverging" in table.failures[1].cause
-    assert np.isnan(table.gap[0]).all() and np.isnan(table.gap[2, -1])
-    assert table.gap[1, 1] == 0.125 and table.gap[2, 1] == 2
+    assert "must be" in table.failures[0].cause
+    assert "diverging" in table.failures[1].cause
+    assert np.isnan(table.gap[0]).all()
+    assert np.isnan(table.gap[2, -1])
+    assert table.gap[1, 1] == 0.125
+    assert table.gap[2, 1] == 2
 
 
 def test_a_member_that_the_chosen_backend_does_not_suit_takes_another():
     table = nsa_ode.sweep(flows.SuBoydCandes(), half_square(), grid={"r": [2, 3, 400]}, t=T)
-    assert table.backend == "exact" and "Some members ran on" in repr(table)
+    assert table.backend == "exact"
+    assert "Some members ran on" in repr(table)
     assert_array_equal(table.x[2], nsa_ode.solve(flows.SuBoydCandes(r=400), half_square(), T).x)
 
 
@@ -140,4 +147,5 @@ def test_stiff_members_leave_no_memory_behind():
     gc.collect()
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert not table.failures and held < 2 * 8 * 300**2  # less than two Jacobians
+    assert not table.failures
+    assert held < 2 * 8 * 300**2

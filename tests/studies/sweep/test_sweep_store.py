@@ -87,7 +87,8 @@ def test_another_sweep_is_refused_and_the_same_resumes(change, tmp_path):
         nsa_ode.sweep(**arguments(after), store=tmp_path)
     with computed_members() as computed:
         assert_array_equal(nsa_ode.sweep(**arguments(before), store=tmp_path).x, first.x)
-    assert not computed and not first.failures
+    assert not computed
+    assert not first.failures
 
 
 def test_what_does_not_touch_the_numbers_may_change(tmp_path):
@@ -249,7 +250,9 @@ def test_a_retryable_failure_is_computed_again_and_a_divergence_is_not(tmp_path,
         assert len(nsa_ode.sweep(dz.GradientDescent(1), half_square(), **arguments, executor=pool).failures) == 2
     with computed_members() as computed:
         table = nsa_ode.sweep(dz.GradientDescent(1), half_square(), **arguments)
-    assert computed == [63] and table.gap[63, 1] == 0 and "diverging" in table.failures[0].cause
+    assert computed == [63]
+    assert table.gap[63, 1] == 0
+    assert "diverging" in table.failures[0].cause
 
 
 def test_no_flipped_bit_changes_a_chunk_or_raises(tmp_path):
