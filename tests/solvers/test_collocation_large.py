@@ -19,10 +19,10 @@ def logistic(rows, columns):
     return problems.logistic(A, np.sign(b), l2=0.01)
 
 
-def assert_agrees_with_scipy(flow, problem, t, rtol=1e-9):
+def assert_agrees_with_scipy(flow, problem, t, rtol=1e-9, **scipy_options):
     path = nsa_ode.solve(flow, problem, t, backend="collocation", rtol=rtol)
     fun, y0 = nsa_ode.to_scipy(flow, problem)
-    x = solve_ivp(fun, (0, t[-1]), y0, "DOP853", t, rtol=1e-13, atol=1e-14).y[: problem.n]
+    x = solve_ivp(fun, (0, t[-1]), y0, "DOP853", t, rtol=1e-13, atol=1e-14, **scipy_options).y[: problem.n]
     assert path.solver.name == "Radau IIA"
     distance = np.linalg.norm(path.x - x.T, axis=1)
     assert np.all(distance <= path.error)
@@ -53,15 +53,17 @@ def test_sparse_data():
     assert_agrees_with_scipy(flows.SuBoydCandes(), problem, np.linspace(0, 50 * problem.L**-0.5, 101))
 
 
-def test_defect_control_on_a_stiff_state_too_large_for_a_jacobian():
-    class Damped(flows.Flow):
+def test_defect_control_on_a_state_too_large_for_a_jacobian():
+    """The pulse of damping lies between the nodes. Without defect control the error is 0.19."""
+
+    class Pulsed(flows.Flow):
         variables = ("x", "v")
 
         def vector_field(self, t, state, problem):
             x, v = state
-            return v, -2000 * v - problem.grad(x)
+            return v, -(1 + 50 * np.exp(-((400 * (t - 0.2)) ** 2))) * v - problem.grad(x)
 
-    assert_agrees_with_scipy(Damped(), logistic(60, 310), np.linspace(0, 0.2, 11), rtol=1e-6)
+    assert_agrees_with_scipy(Pulsed(), logistic(60, 310), np.array([0, 0.5]), rtol=1e-8, max_step=0.002)
 
 
 def test_simplified_newton_on_a_nonlinear_flow():
