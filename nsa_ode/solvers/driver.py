@@ -29,7 +29,6 @@ _HOPELESS = 3  # or at once if the projection is this many times the limit and h
 _TREND = 1.2  # a step size that falls by this factor is a trend, if the spectral radius has grown as much
 _FORECAST_TIMES = 16  # at which the future spectral radius is sampled
 _ATOL_MARGIN = 10  # the error, in units of atol, of a state that is as small as atol
-_MERGED_SAMPLES = 256  # from which the fixed cost of measuring a block is negligible
 _FALLBACK = BackendChoice("scipy", scipy_backend.SWITCHING)
 _ZERO = DiagonalQuadratic(0.0)
 
@@ -87,11 +86,8 @@ class Integration:
         )
 
     def __iter__(self) -> Iterator[Block]:
-        yield Block(self.system, self.times[:1], self.y0[None], np.zeros(1))
-        yield from _merged(self._segments()) if self._kinks_left else self._segments()
-
-    def _segments(self) -> Iterator[Block]:
         system, t, y = self.system, float(self.times[0]), self.y0
+        yield Block(system, self.times[:1], y[None], np.zeros(1))
         arrived, was_handed_over = bool(norm(y) < self.tolerance.arrival), False
         while len(self._waiting):
             if arrived and self._stays_at_rest(system):
@@ -224,29 +220,6 @@ class Integration:
         while len(self._waiting):
             t = self._take(max(BLOCK_NUMBERS // size, 1))
             yield Block(flat, t, np.zeros((len(t), size)), np.full(len(t), error))
-
-
-def _merged(blocks: Iterator[Block]) -> Iterator[Block]:
-    """Join consecutive blocks of one system. A path with many kinks has only a few samples in each segment."""
-    pending: Block | None = None
-    for block in blocks:
-        if pending is None:
-            pending = block
-        elif block.system is pending.system:
-            pending = Block(
-                block.system,
-                np.concatenate([pending.t, block.t]),
-                np.concatenate([pending.states, block.states]),
-                np.concatenate([pending.error, block.error]),
-            )
-        else:
-            yield pending
-            pending = block
-        if len(pending.t) >= _MERGED_SAMPLES or pending.states.size >= BLOCK_NUMBERS:
-            yield pending
-            pending = None
-    if pending is not None:
-        yield pending
 
 
 class StepBudget:

@@ -30,6 +30,7 @@ from nsa_ode.solvers.error_control import Settings
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 
+_MAX_JOINED = 2**14  # numbers in a block; copying a larger one costs more than measuring it alone
 _TIME_SLACK = 1e-14  # relative: how far rounding may put a time outside the flow's own span
 _MAX_TIMES = MAX_ARRAY_ENTRIES // SCALARS_PER_SAMPLE
 
@@ -196,7 +197,8 @@ def _in_batches(blocks: Iterable[Block], size: int) -> Iterator[Block]:
     """The same samples in blocks of about `size`: long ones are cut, and short ones of one system are joined."""
     waiting: list[Block] = []
     for block in blocks:
-        if waiting and (block.system is not waiting[0].system or sum(len(one.t) for one in [*waiting, block]) > size):
+        is_full = sum(len(one.t) for one in [*waiting, block]) > size or block.states.size > _MAX_JOINED
+        if waiting and (is_full or block.system is not waiting[0].system):
             yield _joined(waiting)
             waiting = []
         if block.is_known:  # its f answers about all its samples at once, and about no part of them

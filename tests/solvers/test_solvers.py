@@ -100,6 +100,7 @@ def test_a_stiff_black_box_gets_a_stiff_solver():
 
 
 @pytest.mark.parametrize("backend", ["scipy", "diffrax"])
+@pytest.mark.slow
 def test_a_large_stiff_problem_forms_no_jacobian(backend):
     curvatures = np.resize([1.0, 30.0, 1e6], 4000)
     problem = problems.quadratic(sparse.diags_array(curvatures), x0=np.ones(4000))
@@ -146,6 +147,7 @@ def test_a_term_for_diffrax(softmax):
         assert_allclose(end[:2], [-0.580834127457, 0.176459408947], rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_pass_through(softmax):
     def gap(solve, theta):
         return solve(flows.NSA(p=theta[0], beta=theta[1]), theta[2:]).gap[-1]
