@@ -196,6 +196,8 @@ def checked_times(t: ArrayLike, flow: Flow) -> Array:
 def _in_batches(blocks: Iterable[Block], size: int) -> Iterator[Block]:
     """The same samples in blocks of about `size`: long ones are cut, and short ones of one system are joined."""
     waiting: list[Block] = []
+    blocks = iter(blocks)
+    yield next(blocks)  # the start has no error bar, so its rounding must not depend on the backend's blocks
     for block in blocks:
         is_full = sum(len(one.t) for one in [*waiting, block]) > size or block.states.size > _MAX_JOINED
         if waiting and (is_full or block.system is not waiting[0].system):
