@@ -75,7 +75,8 @@ _LATE_TIMES = (50, 100, 1000, 10**4, 10**6)  # after those steps, the run jumps 
 _EULER_STEP = 0.125  # for the run of a flow, which only supplies states and so need not be accurate
 # A vector of a run is replaced by a random one once its distance from 0 or x⋆ leaves this range, because rounding could
 # then hide a disagreement.
-_SMALLEST, _LARGEST = 1e-3, 1e3
+# Within about _JITTER_MARGIN·jitter = 2e-3 of x⋆, a wrong multiple of the gradient would pass for rounding error.
+_SMALLEST, _LARGEST = 0.1, 1e3
 
 
 @dataclass(frozen=True, eq=False)

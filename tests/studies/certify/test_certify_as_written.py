@@ -257,3 +257,9 @@ def test_a_position_that_starts_at_zero_is_still_measured_from_the_minimiser():
     assert nsa_ode.energy_study(method, problems.formula("(x - 3)^2/2", [4]), 1, energy="ZZ").energy[
         0
     ] == pytest.approx(9)
+
+
+@pytest.mark.parametrize("step", range(8, 16))
+def test_a_change_shows_however_near_the_run_has_come_to_the_minimiser(step):
+    with pytest.raises(InputError, match=rf"k = {step}, a real call disagrees"):
+        derive(descent(lambda k, x: 3 if isinstance(k, int) and k == step else 1))
