@@ -183,7 +183,7 @@ def compare_iterates(
         label: _FlowComparison(label, pairing.for_sequence(sequence), iterates, settings, keep)
         for label, pairing in pairings.items()
     }
-    iterates.require_sequences([flow.pairing.sequence for flow in flows.values()])
+    iterates.require_sequences([sequence or "x", *(flow.pairing.sequence for flow in flows.values())])
 
     problem, stages = iterates.simulation.problem, len(flows) + 1
     run = iterates.take_steps(part_of(progress, 0, stages))

@@ -88,3 +88,14 @@ def test_on_the_command_line(command, code, said, tmp_path, monkeypatch, capsys)
     with pytest.raises(SystemExit) as stopped:
         main(command.split())
     assert (stopped.value.code or 0) == code and said in "".join(capsys.readouterr())
+
+
+def test_an_unknown_sequence_is_refused_even_with_no_flows(softmax):
+    with pytest.raises(InputError, match="has no sequence 'q'"):
+        nsa_ode.compare(dz.Nesterov(0.01), softmax, 3, [], sequence="q")
+
+
+def test_the_clock_that_is_reported_says_that_y_runs_a_step_ahead(softmax):
+    result = nsa_ode.compare(dz.Nesterov(0.01), softmax, 3, "implicit-velocity", sequence="y")
+    assert result.times["implicit-velocity"] == pytest.approx((result.k + 1 + 1 / 2) * 0.1)
+    assert result.matches["implicit-velocity"].clock == "(k + 1/2)h, with k + 1 for k"

@@ -80,8 +80,9 @@ class Pairing:
         if self.order is None or self.order < 2:
             return replace(self, sequence=sequence)
         # y runs one step ahead of x. That is an error of order 1, so only a higher order can see it.
-        lead = 1 if sequence == "y" else -1
-        return replace(self, sequence=sequence, clock=shifted(lead, self.clock.formula, self.clock))
+        lead, step = (1, "k + 1") if sequence == "y" else (-1, "k − 1")
+        clock = shifted(lead, f"{self.clock.formula}, with {step} for k", self.clock)
+        return replace(self, sequence=sequence, clock=clock)
 
 
 @dataclass(frozen=True)
