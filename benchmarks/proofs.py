@@ -12,7 +12,7 @@ from timing import shown, table
 
 import discretizations as dz
 from nsa_ode import certify, flows
-from nsa_ode.studies.proved import standing
+from nsa_ode.studies.proved_energies import standing
 
 VALUES = {"beta": 0.1, "eta": 0.07, "mu": 0.3, "L": 7.0, "T": 10.0}  # whose roots are surds, as most are
 

@@ -24,7 +24,9 @@ BACKENDS = ("auto", "numpy", "jax")
 _WORTH_COMPILING = 40_000  # steps whose Python overhead matches importing JAX and compiling
 _INNER_STEPS = 20  # about what a proximal step costs, in explicit ones, where it has no closed form
 _EXPENSIVE_GRADIENT = 10**6  # multiplications; beyond it the time is NumPy's, and compiling saves nothing
-_COORDINATE_ROUNDING = 4 * EPS  # of |x|: a candidate energy sees true coordinates, even if the run was centred on x⋆
+_COORDINATE_ROUNDING = (
+    4 * EPS
+)  # of |x|: a candidate energy sees the user's coordinates, even if the run was centred on x⋆
 _NOT_COMPILED = "Compiled by JAX, the step gives another result than it does in Python, so it was run in Python."
 _INEXACT = "Gradients came from an oracle; the guarantee for exact ones is off."
 

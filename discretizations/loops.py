@@ -116,7 +116,7 @@ class CompiledLoop(PythonLoop):
 
     def __init__(self, method: Method, problem: SolverObjective, capabilities: Capabilities) -> None:
         super().__init__(method, problem, capabilities)
-        self._uncounted: Objective = problem  # a check is no part of the run
+        self._uncounted: Objective = problem  # for the checks, whose calls are not counted in `calls`
         if self.observer is not None:
             self._uncounted = self._seen_by_step()
         # The size depends on the problem alone, so that a new number of steps compiles nothing.

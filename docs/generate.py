@@ -14,7 +14,7 @@ import discretizations
 import nsa_ode
 from nsa_ode.cli.app import app
 from nsa_ode.cli.listing import catalogue, order_in_words
-from nsa_ode.studies.proved import standing
+from nsa_ode.studies.proved_energies import standing
 from nsa_ode.studies.saved import _RECORDS
 
 MODULES = (nsa_ode, nsa_ode.problems, nsa_ode.flows, discretizations, nsa_ode.plot)

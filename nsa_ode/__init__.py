@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from nsa_ode.studies.ensemble import Ensemble, ensemble
     from nsa_ode.studies.order import OrderStudy, order_study
     from nsa_ode.studies.pairing import PAIRINGS
-    from nsa_ode.studies.rates import Race, decay_rate, race
+    from nsa_ode.studies.race import Race, decay_rate, race
     from nsa_ode.studies.saved import load, save
     from nsa_ode.studies.sweep import Sweep, sweep
 
@@ -81,7 +81,7 @@ _HOMES = {
     "nsa_ode.studies.energy": ("EnergyStudy", "energy_study"),
     "nsa_ode.studies.order": ("OrderStudy", "order_study"),
     "nsa_ode.studies.pairing": ("PAIRINGS",),
-    "nsa_ode.studies.rates": ("Race", "decay_rate", "race"),
+    "nsa_ode.studies.race": ("Race", "decay_rate", "race"),
     "nsa_ode.studies.saved": ("load", "save"),
     "nsa_ode.studies.sweep": ("Sweep", "sweep"),
 }

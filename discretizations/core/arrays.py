@@ -2,10 +2,10 @@
 
 A point is a flat vector of shape (n,). A batch of points has shape (n, samples), so that a scalar per sample,
 such as t, broadcasts with no reshaping. The types here are NumPy's; JAX's arrays and the symbols that a hook is
-read on behave alike, and pass for them.
+traced on behave alike, and pass for them.
 
 A guard changes a formula only where float64 could not evaluate it. Symbols have no such limits, so on them each
-function here is the exact formula. A hook that writes a cap of its own is read with that cap.
+function here is the exact formula. A hook that writes a cap of its own is traced with that cap.
 """
 
 from collections.abc import Callable

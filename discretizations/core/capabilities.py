@@ -1,8 +1,8 @@
 """What a solver may assume of a flow or a method. Each answer is found once, by trying the hooks on a sample problem.
 
-A trial leaves no trace in the user's code: whatever it changes is put back, and shows that the hooks are not pure.
-Hooks that are not pure run just as they were written: a sample at a time, on copies, in Python. An answer only opens
-a fast path, which `verification` then holds against real calls throughout the run.
+A trial has no side effects: if the hooks change anything that they capture, it is restored and they count as impure.
+Impure hooks run just as they were written: a sample at a time, on copies, in Python. An answer only enables a fast
+path, which `verification` then checks against plain calls throughout the run.
 """
 
 from collections.abc import Callable, Mapping
@@ -31,10 +31,11 @@ Answer = TypeVar("Answer")
 _SCALES = np.array([1.0, 1e-30, 1e8])
 _SHIFT = 100.0  # the size of a trial translation, well beyond that of the state
 _SAME_SHIFT = 1e-6  # relative; a start that takes differences of points loses some digits
-_REMEMBERED = 256  # the flows and methods whose answers are kept; none of their data is held
+_CACHE_SIZE = 256  # the flows and methods whose answers are kept; none of their data is held
+# By the digest of the hooks and the kind of problem, and then by the question.
 _ANSWERS: dict[tuple[object, ...], dict[tuple[object, ...], Any]] = {}
-_PROFILE_SIZE = 16  # variables of the sample problem on which a rule is followed through time
-_PROFILE_NUMBERS = 2**17  # what a batch of that may hold
+_PROFILE_SIZE = 16  # variables of the sample problem on which `time_dependence` evaluates the rule
+_PROFILE_NUMBERS = 2**17  # the most numbers in one batch of those evaluations
 
 
 class Hooks(Protocol):
@@ -57,7 +58,7 @@ class Hooks(Protocol):
 
 
 class _Translation(NamedTuple):
-    """How the variables of a translation-invariant rule behave."""
+    """Under a translation of the problem: the variables that move, those that stay, and whether the energy stays."""
 
     points: frozenset[str]
     directions: frozenset[str]
@@ -67,13 +68,13 @@ class _Translation(NamedTuple):
 def _trial(
     test: Callable[Concatenate["Capabilities", Arguments], bool],
 ) -> Callable[Concatenate["Capabilities", Arguments], bool]:
-    """A question that is put only to pure hooks, and only once. A hook that raises lacks the capability."""
+    """Decorate a test of the hooks, so that its answer is cached, and is False if they are impure or raise."""
 
     @wraps(test)
     def answer(self: "Capabilities", /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> bool:
         key = (test.__name__, *arguments, *keywords.values())
         if key not in self._answers:
-            self._answers[key] = self.tried(lambda: test(self, *arguments, **keywords))
+            self._answers[key] = self.run_trial(lambda: test(self, *arguments, **keywords))
         return bool(self._answers[key]) and self.pure
 
     return answer
@@ -91,8 +92,8 @@ class Capabilities:
         self._rule = dynamics._rule_name
         self._candidate = dynamics._candidate()  # an energy that is judged apart from the hooks
         found = inspected(dynamics, ignoring=self._candidate)
-        self.catches = found.catches  # a tracer's error may be swallowed, so that another branch is traced
-        if len(_ANSWERS) >= _REMEMBERED:
+        self.catches = found.catches  # an `except` may swallow a tracer's error, and hide a branch
+        if len(_ANSWERS) >= _CACHE_SIZE:
             _ANSWERS.clear()
         self._answers = _ANSWERS.setdefault((found.digest, self._layout, self._quadratic, self._composite), {})
 
@@ -110,7 +111,7 @@ class Capabilities:
         """The present state of all that the hooks capture."""
         return Snapshot(self._dynamics, self._candidate)
 
-    def tried(self, trial: Callable[[], Answer]) -> Answer | None:
+    def run_trial(self, trial: Callable[[], Answer]) -> Answer | None:
         """The result of a trial of the hooks. None if they are not pure, or if it fails or shows them not to be."""
         if not self.pure:
             return None
@@ -123,7 +124,7 @@ class Capabilities:
         return result if self.pure else None
 
     def _sample_results(self) -> list[list[Array]]:
-        """What the rule and the energy give, early and late."""
+        """The rule at the first and the last trial state, and the energy at the first."""
         results = []
         for hook, i in ((self._rule, 0), (self._rule, -1), ("energy", 0)):
             with suppress(Exception):
@@ -170,7 +171,7 @@ class Capabilities:
 
     @_trial
     def uses_penalty(self) -> bool:
-        """Whether the rule is seen to reach for the penalty."""
+        """Whether the rule is seen to use the penalty."""
         observer = PenaltyObserver(self._problem)
         for clock, y in zip(self._clocks, self._states.T, strict=True):
             with suppress(Exception):
@@ -211,33 +212,33 @@ class Capabilities:
         """The answer of a solver's own test of the flow or the method."""
         return test(self._dynamics)
 
-    def remembered(self, question: str, times: Array, find: Callable[[], Answer]) -> Answer:
-        """The answer to a question about these times, found anew only if they are not the last that it was put for."""
+    def cached(self, question: str, times: Array, find: Callable[[], Answer]) -> Answer:
+        """`find()`, cached under the name `question` for as long as the `times` stay the same."""
         digest = fingerprint(times)
         known = self._answers.get((question,))
         if known is None or known[0] != digest:
             known = self._answers[(question,)] = digest, find()
         return cast(Answer, known[1])
 
-    def rule_over(self, clocks: Array) -> Array | None:
+    def time_dependence(self, clocks: Array) -> Array | None:
         """How the rule changes with the clock alone, or None if it cannot be tried.
 
-        Each row belongs to a state that is held still, and is a fixed mix of all the entries of the result.
+        The shape is (2, len(clocks)): for each of two fixed states, a fixed weighted sum of the result's entries.
         """
         small = Layout(np.zeros(min(self._layout.size, _PROFILE_SIZE)))
         for layout in (small, self._layout):  # a hook that holds data of the problem's size fails on the small one
             problem = sample_objective(layout, quadratic=self._quadratic, composite=self._composite)
-            profiles = self.tried(partial(self._rule_over, clocks, without_kinks(problem)))
+            profiles = self.run_trial(partial(self._time_dependence, clocks, without_kinks(problem)))
             if profiles is not None:
                 return profiles
         return None
 
-    def _rule_over(self, clocks: Array, problem: Objective) -> Array:
+    def _time_dependence(self, clocks: Array, problem: Objective) -> Array:
         spec, rule = self._dynamics._state_spec(problem), getattr(self._dynamics, self._rule)
         mix = 1.5 + np.sin(np.arange(spec.size) ** 2.0)
         profiles = np.empty((2, len(clocks)))
         size = max(_PROFILE_NUMBERS // spec.size, 1)
-        for profile, y in zip(profiles, (mix, _SCALES.min() * mix), strict=True):  # a tiny one shows a tiny force
+        for profile, y in zip(profiles, (mix, _SCALES.min() * mix), strict=True):  # near 0, weak forcing shows
             for first in range(0, len(clocks), size):
                 at = clocks[first : first + size]
                 if self.takes_batches(self._rule):
@@ -272,6 +273,7 @@ class Capabilities:
 
     @_trial
     def _is_linear(self) -> bool:
+        """Superposition on a quadratic: R(c·(u − 2v)) = c·(R(u) − 2R(v)) for a large c, where R = rule − rule(0)."""
         if self._composite:
             return False
         problem = sample_objective(self._layout, quadratic=True, composite=False)
@@ -284,11 +286,11 @@ class Capabilities:
 
     def _translation(self) -> _Translation | None:
         if ("translation",) not in self._answers:
-            self._answers[("translation",)] = self.tried(self._translate)
+            self._answers[("translation",)] = self.run_trial(self._translate)
         return cast(_Translation | None, self._answers[("translation",)])
 
     def _translate(self) -> _Translation | None:
-        """Move the sample problem, and with it the state as its start moves. None if the rule is not invariant."""
+        """Translate the sample problem, and shift the state as the initial state shifts. None if the rule changes."""
         here = sample_objective(self._layout, quadratic=self._quadratic, composite=False)
         shift = _SHIFT * irregular(self._layout.size)
         there, clock, y = translated_sample(here, shift), self._clocks[1], self._states[:, 0]
@@ -328,7 +330,7 @@ class Capabilities:
 
     @cached_property
     def _clocks(self) -> Array:
-        """One for each trial state. A batch is never square, or a product along the wrong axis could pass."""
+        """A t or k for each trial state. A batch is never square, or a product along the wrong axis could pass."""
         count = len(_SCALES) + (self._layout.size == len(_SCALES))
         return self._dynamics._trial_clocks(count)
 

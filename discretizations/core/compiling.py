@@ -22,23 +22,25 @@ Program = Callable[..., Any]  # of arrays, and to arrays, in any nesting
 
 _SHARED: dict[Hashable, Program] = {}  # programs that hold nothing of a user's, and serve any problem of their kind
 _SMALL_VALUES = (type(None), int, float, str, Layout)  # any other may be large, or lead to something that is
-_KEPT_PER_PROBLEM = 16  # of the others, which may hold the data that a function captured
+_KEPT_PER_PROBLEM = 16  # programs that are not shared, since they may hold data that a user's function captured
 
 
 def compiled(function: Program, dynamics: Dynamics, objective: SolverObjective, **static: Hashable) -> Program:
     """`function(dynamics, objective, *arrays, **static)`, compiled, as a function of the arrays."""
-    parameters, shape = split(dynamics)
-    data, structure = objective._on_device
-    key = (function, inspected((shape, structure)).digest, tuple(static.items()))
+    parameters, parameter_skeleton = split(dynamics)
+    data, data_skeleton = objective._on_device
+    key = (function, inspected((parameter_skeleton, data_skeleton)).digest, tuple(static.items()))
     # A program that holds a user's function is kept with the problem, so that it is freed with it.
-    is_private = not all(isinstance(value, _SMALL_VALUES) for value in static_values((shape, structure)))
+    is_private = not all(
+        isinstance(value, _SMALL_VALUES) for value in static_values((parameter_skeleton, data_skeleton))
+    )
     programs = objective._programs if is_private else _SHARED
     program = programs.get(key)
     if program is None:
         require_repeatable(dynamics, objective)
         if is_private and len(programs) >= _KEPT_PER_PROBLEM:
             programs.clear()
-        program = programs[key] = _program(function, shape, structure, static)
+        program = programs[key] = _program(function, parameter_skeleton, data_skeleton, static)
     objective._compiled_for.add(type(dynamics))
 
     def call(*arrays: Any) -> Any:
@@ -48,11 +50,13 @@ def compiled(function: Program, dynamics: Dynamics, objective: SolverObjective, 
     return call
 
 
-def _program(function: Program, shape: object, structure: object, static: dict[str, Hashable]) -> Program:
+def _program(
+    function: Program, parameter_skeleton: object, data_skeleton: object, static: dict[str, Hashable]
+) -> Program:
     import jax
 
     def rebuilt(parameters: list[Any], data: list[Any], *arrays: Any) -> Any:
-        return function(join(parameters, shape), join(data, structure), *arrays, **static)
+        return function(join(parameters, parameter_skeleton), join(data, data_skeleton), *arrays, **static)
 
     return jax.jit(rebuilt)
 
@@ -66,18 +70,18 @@ def require_repeatable(dynamics: Dynamics, objective: SolverObjective) -> None:
         return
     spec, clock = dynamics._state_spec(objective), dynamics._trial_clocks(1)[0]
     rule, generators = getattr(dynamics, dynamics._rule_name), inspected(dynamics).generators
-    data, structure = objective._on_device
+    data, data_skeleton = objective._on_device
 
-    def record() -> str:
+    def trace_digest() -> str:
         """A digest of one trace, and of where it left every source of random numbers."""
         with float64(), _explained():
-            trace = jax.make_jaxpr(lambda at, y, data: rule(at, spec.shaped(y), join(data, structure)))
+            trace = jax.make_jaxpr(lambda at, y, data: rule(at, spec.shaped(y), join(data, data_skeleton)))
             program = trace(clock, np.zeros(spec.size), data)
         literals = [getattr(operand, "val", None) for equation in program.eqns for operand in equation.invars]
         return fingerprint((literals, program.consts, generators, np.random.get_state(), random.getstate()))
 
     with capabilities.snapshot():
-        repeats = record() == record()
+        repeats = trace_digest() == trace_digest()
     if not repeats:
         raise InputError(
             f"{dynamics.describe().name} draws random numbers or changes from call to call, and compiling would "
@@ -87,6 +91,7 @@ def require_repeatable(dynamics: Dynamics, objective: SolverObjective) -> None:
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    """Turn JAX's tracing errors into an `InputError` with the remedy."""
     import jax
 
     try:

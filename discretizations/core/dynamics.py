@@ -30,6 +30,7 @@ def within(value: float, limit: float) -> bool:
 
 
 def step_at_most(limit: float, text: str, name: str = "eta") -> dict[str, Test]:
+    """The condition step·L ≤ `limit`, for `About.assumes`. The step is the parameter `name`, or η if that is unset."""
     return {text: lambda self, problem: within((getattr(self, name) or self.eta) * problem.L, limit)}
 
 
@@ -151,7 +152,7 @@ class Dynamics:
         raise NotImplementedError
 
     def _trial_clocks(self, count: int) -> Array:
-        """Values of t or k, early and late, at which the hooks may be tried."""
+        """`count` increasing values of t or k at which the hooks may be tried."""
         raise NotImplementedError
 
     def _repr_latex_(self) -> str | None:

@@ -23,7 +23,7 @@ class Energy:
 
     @property
     def is_candidate(self) -> bool:
-        """A candidate sees true coordinates, and no theorem stands behind it."""
+        """A candidate is evaluated in the user's coordinates, never centred, and comes with no guarantee."""
         return self.candidate is not None
 
     @property

@@ -1,4 +1,7 @@
-"""Bounds on the numerical error of positions, gaps and energies. Results call that of the gap its floor."""
+"""Bounds on the numerical error of positions, gaps and energies. docs/accuracy.md derives them.
+
+A "floor" is such a bound: a value below it cannot be told from zero. In results, `floor` is that of the gap.
+"""
 
 import numpy as np
 
@@ -8,14 +11,14 @@ from discretizations.core.solver_objective import SolverObjective
 
 DEPTH = 1e-22  # how far a run is followed towards x⋆, as a fraction of its starting distance
 _NOISE_MARGIN = 10  # a rounding error is taken as ten times its typical size
-_GAP_ROUNDING = 3e-11  # a difference of values is used while it keeps eleven digits, and integrated after that
+_GAP_ROUNDING = 3e-11  # relative: f − f⋆ is used while it keeps eleven digits, and then ∇f is integrated instead
 _ROUNDINGS_PER_STEP = 4  # of an iterate; over many steps they add up like a random walk
 _ENERGY_TERMS = 3  # an energy has about so many terms, each as uncertain as the gap's
 _ENERGY_ROUNDING = 100 * EPS
-_BLIND_ROUNDING = 1e3 * EPS  # of an energy with no gap to go by
+_ROUNDING_WITHOUT_GAP = 1e3 * EPS  # relative, of an energy where f⋆ is unknown
 _WEIGHT_GROWTH = 1e3  # no weight in an energy grows by more than this factor in one step
 _SUBTRACTION = 8 * EPS  # the rounding of f − f⋆, relative to f⋆
-_CANCELLATION = 1e-3  # in true coordinates, terms of this fraction of the largest energy so far may cancel
+_CANCELLATION = 1e-3  # without centring, terms of this fraction of the largest energy so far may cancel
 
 
 def position_floor(problem: SolverObjective) -> float:
@@ -34,7 +37,7 @@ def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_pr
         return None
     distance = columns["distance"]
     slope = columns["grad_norm"] + (0.0 if is_proximal else problem.steepness)
-    from_position = error * (slope + problem.L * error)  # the slope and curvature over the error
+    from_position = error * (slope + problem.L * error)  # |δf| ≤ |∇f|·δ + L·δ²
     from_evaluation = _GAP_ROUNDING * abs(columns["gap"]) + problem.gap_noise + problem.grad_noise * distance
     from_coordinates = problem.L * (_NOISE_MARGIN * EPS * distance) ** 2  # matters far along a flat direction
     return from_position + from_evaluation + from_coordinates
@@ -47,14 +50,14 @@ def run_floor(problem: SolverObjective, k: Indices, columns: Columns) -> Array |
     if (from_error := gap_floor(problem, columns, error)) is None:
         return None
     stall = 0.0 if problem.x_star is None else EPS * problem.L * norm(problem.x_star)  # a gradient too small to move x
-    in_the_end, gap = from_error + stall * distance, abs(columns["gap"])
+    isotropic, gap = from_error + stall * distance, abs(columns["gap"])
 
-    # That treats every variable as the stiffest. On unscaled data it is far closer to weigh each by its curvature,
-    # and to let momentum pile up the rounding of all the steps so far.
+    # That bound gives every variable the curvature L. A second weighs each by its own curvature, and lets momentum
+    # accumulate the rounding of all steps, as k². On unscaled data it is far tighter. The smaller of the two is taken.
     drift = _NOISE_MARGIN * EPS * problem.extent * steps**2
     with np.errstate(over="ignore", invalid="ignore"):
         from_position = drift * (np.sqrt(2 * problem.L * gap) + problem.L * drift)
-    floor: Array = np.fmin(in_the_end, from_position + _GAP_ROUNDING * gap + problem.gap_noise)
+    floor: Array = np.fmin(isotropic, from_position + _GAP_ROUNDING * gap + problem.gap_noise)
     return floor
 
 
@@ -75,7 +78,7 @@ def energy_floor(problem: SolverObjective, energy: Array, gap: Array, floor: Arr
 
 
 def step_energy_floor(bars: Array, energy: Array, floor: Array, k: Indices) -> Array:
-    """The `bars` of a method's energy, where an iterate lands on x⋆ while the rest of the state still moves.
+    """Tighten the `bars` of a method's energy where an iterate lands on x⋆ while the rest of the state still moves.
 
     There the gap says nothing of the energy's size. But the rounding of an iterate comes from the step before it,
     so that step's bar still holds, after the growth of the energy's weights and of the gap's `floor`.
@@ -88,7 +91,7 @@ def step_energy_floor(bars: Array, energy: Array, floor: Array, k: Indices) -> A
     return np.concatenate([bars[:1], np.where(is_better, carried, bars[1:])])
 
 
-def energy_floor_without_gap(energy: Array, error: Array, reach: float) -> Array:
-    """The same where f⋆ is unknown: as uncertain as the position is, relative to the `reach` of the path."""
-    bars: Array = (_BLIND_ROUNDING + error / (reach + TINY)) * np.fmax.accumulate(abs(energy))
+def energy_floor_without_gap(energy: Array, error: Array, radius: float) -> Array:
+    """The uncertainty of each energy if f⋆ is unknown. Its relative error is the position's: `error` over `radius`."""
+    bars: Array = (_ROUNDING_WITHOUT_GAP + error / (radius + TINY)) * np.fmax.accumulate(abs(energy))
     return bars

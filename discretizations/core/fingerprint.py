@@ -100,7 +100,7 @@ def fingerprint(value: object) -> str:
 
 
 def is_constant(value: object) -> bool:
-    """Whether this is an object of ours that holds nothing but numbers and words, and so runs no code of a user's."""
+    """Whether this is an object of ours that holds nothing but numbers and strings, and so runs no code of a user's."""
     is_ours = type(value).__module__.partition(".")[0] in _OUR_PACKAGES and hasattr(value, "__dict__")
     return is_ours and all(type(item) in _PLAIN for item in vars(value).values())
 
@@ -111,6 +111,8 @@ def is_library(module: str) -> bool:
 
 
 class _Walk:
+    """A depth-first traversal of an object graph, which hashes it and collects the fields of an `Inspection`."""
+
     def __init__(self, with_data: bool, ignoring: object) -> None:
         self.hash, self.with_data, self._ignoring = hashlib.sha256(), with_data, ignoring
         self.is_external = self.catches = False
@@ -145,6 +147,7 @@ class _Walk:
             self._indirect.extend(values)
 
     def note(self, *texts: object) -> None:
+        """Add these to the hash."""
         self.hash.update(repr(texts).encode(errors="backslashreplace"))
 
     def visit(self, value: Any) -> None:

@@ -22,13 +22,13 @@ EnergyOfBatch: TypeAlias = Callable[[SolverObjective], Array | None]
 
 _CACHED_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
 _MIN_BATCH = 4
-_ENDS = (0, -1)
+_ENDS = (0, -1)  # the samples of a batch that are checked against single calls
 # f is called nonconvex only if monotonicity fails by this many times the gradient's noise, plus this relative margin.
 _CONCAVE_NOISE, _CONCAVE_MARGIN = 1e3, 1e-9
 
 
 def batch_size(problem: SolverObjective, numbers: int = _CACHED_NUMBERS) -> int:
-    """How many samples to measure at once, so that the work holds about so many `numbers`."""
+    """How many samples to measure at once, so that the temporary arrays hold about this many `numbers`."""
     return max(numbers // problem.width, _MIN_BATCH)
 
 
@@ -45,7 +45,7 @@ def in_batches(function: Callable[..., Array], size: int, *arguments: Array) -> 
 
 
 def measure(problem: SolverObjective, x: Array, energy: EnergyOfBatch | None = None) -> Columns:
-    """The scalars of a batch of points: the problem's quantities, and the energy if that has a minimiser to use."""
+    """The scalars of a batch of points: the problem's quantities, and the energy if x⋆ is known."""
     if is_numpy(x):
         problem, x = with_cache(problem), _read_only(x)
     columns: Columns = {**problem.quantities(x)}
@@ -67,7 +67,7 @@ def _violates_monotonicity(problem: SolverObjective, x: Array, g: Array, distanc
 def vectorized(hook: Hook, clock: Array | Indices, state: HookState, problem: SolverObjective, batched: bool) -> Any:
     """What `hook` gives for a batch, with the samples last: an array, a dict of arrays, or None.
 
-    A hook that is `batched` is called once, and held against its calls on the first and the last sample. Any other,
+    A hook that is `batched` is called once, and checked against its calls on the first and the last sample. Any other,
     and one that fails that check, is called on a copy of each sample.
     """
     if batched and not is_numpy(clock):
@@ -111,7 +111,7 @@ def _stacked(values: list[Any]) -> Array:
 
 
 def with_cache(problem: SolverObjective) -> SolverObjective:
-    """The same objective, for hooks that will ask again about a batch, or about its first or last sample."""
+    """The same objective with a cache, which serves a batch again, or its first or last sample."""
     if isinstance(problem.smooth, _CachedSmooth):
         return problem
     smooth = _CachedSmooth(problem.smooth)
@@ -121,7 +121,7 @@ def with_cache(problem: SolverObjective) -> SolverObjective:
 
 
 class _CachedSmooth(Smooth):
-    """Repeats its answers about batches."""
+    """Caches values and gradients by batch, so that measuring and an energy hook share one evaluation."""
 
     def __init__(self, inner: Smooth) -> None:
         self.inner = inner
@@ -160,7 +160,7 @@ def _cached_call(function: Callable[[Array], Array], calls: list[tuple[Array, Ar
 
 
 class ColumnBuffer:
-    """Columns that arrive in batches, time first, written straight into their place."""
+    """Preallocated arrays, samples first, that are filled a batch at a time."""
 
     def __init__(self, length: int) -> None:
         self.length, self.filled = length, 0

@@ -41,7 +41,7 @@ class Smooth:
         return smooth_prox(self.grad, self.hvp, v, step, noise)
 
     def difference(self, u: Array, v: Array, size: Scalar) -> Array:
-        """f(u) − f(v), where f is of the given size. Once it cancels, the gradient is integrated instead."""
+        """f(u) − f(v), where |f| is about `size`. If that cancels, ∇f is integrated from v to u by Gauss-Legendre."""
         direct = self.value(u) - self.value(v)
 
         def integrated() -> Array:
@@ -92,7 +92,7 @@ class Operator:
     origin: Array | None  # x⋆ in the user's coordinates, if centred
     grad_noise: float  # the rounding in a gradient, below which a proximal step cannot be refined
 
-    symmetric: ClassVar[bool] = False  # the Jacobian, as that of a gradient is
+    symmetric: ClassVar[bool] = False  # whether the Jacobian is symmetric, as that of a gradient is
 
     def grad(self, x: Array) -> Array:
         """∇f(x), of the smooth part alone."""
@@ -143,7 +143,7 @@ class Objective(Operator):
     f_star: float | None
     penalty: Penalty | None
     excess: Smooth | None  # the Bregman divergence e ↦ f(x⋆ + e) − f(x⋆) − <∇f(x⋆), e>, free of cancellation
-    slope: Array | None  # ∇f(x⋆), which is not zero beside a penalty
+    slope: Array | None  # ∇f(x⋆), which need not be zero if there is a penalty
 
     symmetric = True
 
@@ -198,7 +198,7 @@ class Objective(Operator):
         return super().quantities(x) | {"gap": gap, "value": self.f_star + gap}
 
     def _residual(self, x: Array) -> Array:
-        """Beside a penalty, the norm of the gradient mapping L·(x − prox(x − ∇f(x)/L))."""
+        """With a penalty, the norm of the gradient mapping L·(x − prox(x − ∇f(x)/L))."""
         if self.penalty is None:
             return super()._residual(x)
         return norm((x - self.forward_backward(x, 1 / self.L)) * self.L)

@@ -35,7 +35,7 @@ class Samples:
     """Consecutive samples of a run, in the solver's coordinates. Every array has the samples on its last axis."""
 
     dynamics: Dynamics  # a switched flow changes from one segment to the next
-    problem: SolverObjective  # a solver may supply an f that answers from the work that it has done
+    problem: SolverObjective  # a solver may replace f by an interpolant of the values that it has computed
     clock: Array | Indices  # the times t, or the step counts k
     state: HookState
     variables: Columns  # what a result keeps; "x" is the point at which f is measured
@@ -44,7 +44,9 @@ class Samples:
 class Simulation(Generic[Outcome]):
     """A flow or a method, ready to run on a problem and to be sampled at the times or the steps `clock`.
 
-    Of those, the result keeps the `wanted` ones. `keep` is "all", "scalars" or "points".
+    Of those, the result keeps the `wanted` ones. `keep` is "all", "scalars" for no vectors, or "points" for no gaps
+    or energies. A run works in the solver's coordinates, which are x − x⋆ if the problem is centred, and its result is
+    in the user's.
     """
 
     spec: StateSpec
@@ -101,7 +103,7 @@ class Simulation(Generic[Outcome]):
         return values
 
     def offset(self, name: str) -> Scalar:
-        """What takes a variable to the user's coordinates: x⋆ for a point of a centred problem, and else 0."""
+        """What to add to a variable to get the user's coordinates: x⋆ for a point of a centred problem, else 0."""
         origin = self.objective.origin
         return origin if origin is not None and self.spec.kind(name) is Kind.POINT else 0.0
 
@@ -112,7 +114,7 @@ class Simulation(Generic[Outcome]):
         raise NotImplementedError
 
     def context(self) -> AbstractContextManager[object]:
-        """What must hold while the run lasts."""
+        """A context manager that is entered for the length of the run."""
         return nullcontext()
 
     def slopes(self, samples: Samples) -> HookState:
@@ -127,7 +129,7 @@ class Simulation(Generic[Outcome]):
         raise NotImplementedError
 
     def bound(self, columns: Columns) -> Array | None:
-        """The ceiling that the theorem puts on the gap, where its conditions are met."""
+        """The theorem's upper bound on the gap, where its conditions are met."""
         raise NotImplementedError
 
     def result(self, columns: Columns, fields: dict[str, Any]) -> Outcome:
@@ -145,7 +147,7 @@ class Simulation(Generic[Outcome]):
 
 
 class Recording(Generic[Outcome]):
-    """Runs a simulation inside `with`, and hands on each block once it has measured it.
+    """Runs a simulation: iterate over it inside `with`, and it yields each block after measuring it.
 
     Afterwards `columns` holds every scalar at the wanted samples, and `partial` the result as far as it got.
     """
@@ -177,6 +179,7 @@ class Recording(Generic[Outcome]):
         self._finish()
 
     def result(self) -> Outcome:
+        """The finished result. If the run ended early, this raises `RunError` with the partial one."""
         if self.simulation.failure is not None:
             raise RunError(self.simulation.failure, self.partial)
         return self.partial
@@ -188,6 +191,7 @@ class Recording(Generic[Outcome]):
         return slice(None) if np.array_equal(places, np.arange(end - first)) else places
 
     def _finish(self) -> None:
+        """Add the error bars and the theorem's bound, keep the wanted samples, and build the result."""
         simulation, columns = self.simulation, self._scalars.take()
         observer, has_moved = simulation.observer, len(columns["clock"]) > 1
         if observer is not None and has_moved and not observer.saw_penalty:
@@ -199,7 +203,8 @@ class Recording(Generic[Outcome]):
             columns["bound"] = np.where(np.isnan(bound), np.inf, bound)
 
         about, wanted = simulation.dynamics.about, self._wanted_among(0, len(columns["clock"]))
-        has_theorem = "energy" not in columns or bool(about.energy or about.bound)
+        # An energy that `about` does not state comes with no guarantee.
+        is_claimed = "energy" not in columns or bool(about.energy or about.bound)
         self.columns = {name: values[wanted] for name, values in columns.items()}
         state = {name: self._in_user_coordinates(name, values) for name, values in self._vectors.take().items()}
         info = simulation.problem.describe()
@@ -207,7 +212,7 @@ class Recording(Generic[Outcome]):
             **{name: self.columns.get(name) for name in ("value", "gap", "floor", "grad_norm", "energy", "bound")},
             "x": state.pop("x", None),
             "state": state,
-            "guaranteed": applies and has_theorem,
+            "guaranteed": applies and is_claimed,
             "problem": info,
             "notes": (*info.notes, *simulation.notes, *findings),
         }

@@ -1,4 +1,4 @@
-"""Trying a user's function without a trace: copy what it can change, call it, compare, and put everything back."""
+"""Calling a user's function without side effects: copy what it can change, call it, compare, and restore."""
 
 from collections.abc import Callable, Iterator, MutableMapping, MutableSequence, MutableSet
 from contextlib import suppress
@@ -17,6 +17,7 @@ class Snapshot:
     """The state of all that `value` captures, bar the object `ignoring`.
 
     As a context manager it undoes whatever the block changed, and `changed` then says whether there was anything.
+    `is_external` says that the code also reaches state that cannot be copied, such as a file or a random generator.
     """
 
     def __init__(self, value: object, ignoring: object = None) -> None:
@@ -67,10 +68,11 @@ def is_pure(value: object, call: Callable[[], object], ignoring: object = None) 
 
 
 def _outcome(call: Callable[[], object]) -> str | None:
+    """A digest of the result, or None if the call raises."""
     try:
         with np.errstate(all="ignore"):
             return inspected(call()).digest
-    except Exception:  # a fault of the user's code shows when it is run in earnest
+    except Exception:  # a fault of the user's code shows in the real run
         return None
 
 

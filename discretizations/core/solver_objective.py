@@ -1,4 +1,8 @@
-"""What a solver knows of a problem, beyond what a hook sees."""
+"""A problem as a solver sees it.
+
+`prepare` fixes a user's `Problem` for one study, as a `PreparedProblem`. That gives a `SolverObjective`, plain or
+centred on x⋆, which is the `Objective` that hooks get, with the costs and the noise levels that a solver needs.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -24,7 +28,7 @@ class SolverObjective(Objective):
     start: Array  # x0 in the user's coordinates
     gap_noise: float  # the uncertainty of every gap, however exact the position
     convex: bool | None  # None: assumed until seen otherwise
-    width: int  # numbers that one evaluation holds at a time
+    width: int  # the memory that one evaluation takes, in numbers
     cost: int  # multiplications in one gradient
     steepness: float = 0.0  # how fast the gap rises off a penalty's kink, which the gradient mapping does not show
     origin_error: float = 0.0  # how far centring may have moved the path, in the user's coordinates
@@ -51,7 +55,7 @@ class SolverObjective(Objective):
 
     @cached_property
     def _compiled_for(self) -> set[type]:
-        """The flows and methods for which compiling has been paid already."""
+        """The classes of the flows and methods that have been compiled for this objective."""
         return set()
 
     def __getstate__(self) -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""Holding a fast path against real calls of the user's hook.
+"""Checking a fast path against plain calls of the user's hook.
 
 A batch, a linear model, a closed form or a compiled program only stands in for the hook. Each is compared with plain
 calls on states of the run, for as long as it is in use. On a mismatch the caller takes the plain path from there on.
@@ -17,11 +17,11 @@ from discretizations.core.objective import Objective
 AGREEMENT = 1e-9  # relative: two ways to one result differ by rounding, and a wrong assumption by far more
 _UNDERFLOW = 1e-140  # below this a square is subnormal, which XLA flushes to zero and NumPy does not
 _PERTURBATION = 1e-11  # relative to the state: it changes a result by far more than rounding does
-_NOISE_MARGIN = 1e3
+_NOISE_MARGIN = 1e3  # times noise/L, the distance by which the gradient's noise can move a step
 
 
 class PenaltyObserver:
-    """A problem as a hook sees it, which records whether the hook reaches for the penalty."""
+    """A problem as a hook sees it, which records whether the hook uses the penalty."""
 
     def __init__(self, problem: Objective) -> None:
         self._problem, self.saw_penalty = problem, False
@@ -56,5 +56,5 @@ def matches_real_call(found: Array, hook: Callable[[Array], Array], y: Array, pr
 
 
 def irregular(*shape: int) -> Array:
-    """Numbers between −1 and 1 with no symmetry that a hook could share, and always the same ones."""
+    """Fixed pseudo-random numbers in [−1, 1], sin(i²), which have no symmetry that could hide a hook's fault."""
     return np.sin(np.arange(1.0, math.prod(shape) + 1) ** 2).reshape(shape)

@@ -8,10 +8,10 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Indices, Scalar, namespace, squared
 from discretizations.core.dynamics import SHORT_STEP, About, at_least
-from discretizations.core.entropy import divergence, interior_start, softmax
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import POSITIVE, AboveOne, NonNegative, Positive
+from discretizations.core.simplex import divergence, interior_start, softmax
 from discretizations.methods.base import Count, Method, State, number
 from discretizations.methods.nesterov import extrapolated
 

@@ -14,7 +14,7 @@ from discretizations.core.errors import unknown
 from nsa_ode import flows, problems
 from nsa_ode.printing.symbols import latex_to_unicode_lines
 from nsa_ode.studies.pairing import PAIRINGS
-from nsa_ode.studies.proved import standing
+from nsa_ode.studies.proved_energies import standing
 
 _MAX_TEXT_WIDTH = 110  # longer lines of prose are hard to follow
 _LABEL_WIDTH = len("  parameters  ")

@@ -135,7 +135,7 @@ def energy(
 
 
 def _is_proved(subject: Flow | Method, study: nsa_ode.EnergyStudy) -> bool:
-    from nsa_ode.studies.proved import standing
+    from nsa_ode.studies.proved_energies import standing
 
     return not study.path.candidate and study.path.guaranteed and standing(type(subject)) == "proved"
 

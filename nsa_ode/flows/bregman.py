@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from discretizations.core.arrays import Array, Scalar, growth
 from discretizations.core.dynamics import About, at_least
-from discretizations.core.entropy import divergence, interior_start, softmax
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import AboveOne, Positive
+from discretizations.core.simplex import divergence, interior_start, softmax
 from nsa_ode.flows.base import Flow, State
 
 _SOURCE = "Wibisono, Wilson and Jordan (2016)"

@@ -9,7 +9,7 @@ from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError, unknown
 from nsa_ode.plot import labels, palette, style
 from nsa_ode.studies.order import OrderStudy
-from nsa_ode.studies.rates import Race
+from nsa_ode.studies.race import Race
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,7 +17,7 @@ from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.ensemble import Ensemble
 from nsa_ode.studies.order import OrderStudy
-from nsa_ode.studies.rates import Race
+from nsa_ode.studies.race import Race
 from nsa_ode.studies.sweep import Sweep
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The data that define a problem, on flat vectors. What follows from them is in `derived`."""
+"""The data that define a problem, on flat vectors. What follows from them is in `derived_constants`."""
 
 from dataclasses import dataclass, replace
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import namespace
-from discretizations.core.entropy import log_sum_exp
 from discretizations.core.errors import unknown
+from discretizations.core.simplex import log_sum_exp
 from nsa_ode.problems import standard
 from nsa_ode.problems.loading import formula
 from nsa_ode.problems.penalties import Simplex

@@ -14,7 +14,7 @@ from discretizations.core.results import ProblemInfo
 from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.problems import pytorch
 from nsa_ode.problems.definition import Definition
-from nsa_ode.problems.derived import DerivedConstants
+from nsa_ode.problems.derived_constants import DerivedConstants
 from nsa_ode.problems.inputs import require_few_variables
 from nsa_ode.problems.losses import Loss
 from nsa_ode.problems.losses.callback import SURROGATE_GRADIENT, Callback, Functions

@@ -37,7 +37,7 @@ def find_tstops(times: Array, capabilities: Capabilities, t_end: float) -> Array
         return times[:0]
     if not capabilities.pure:
         return times[1:]
-    return times[1:][capabilities.remembered("stops", times, lambda: _is_on_rough_panel(times, capabilities, t_end))]
+    return times[1:][capabilities.cached("stops", times, lambda: _is_on_rough_panel(times, capabilities, t_end))]
 
 
 class _Panels(NamedTuple):
@@ -69,7 +69,7 @@ def _is_on_rough_panel(times: Array, capabilities: Capabilities, t_end: float) -
         return np.append(_is_on_rough_panel(times[:-1], capabilities, t_end), False)
     find = _panels if len(times) <= _MAX_CACHED else _panels.__wrapped__
     clocks, panel, weights = find(np.asarray(times, dtype=float).tobytes(), float(t_end))
-    profiles = capabilities.rule_over(clocks)
+    profiles = capabilities.time_dependence(clocks)
     if profiles is None:
         return np.ones(len(panel), dtype=bool)
     rough = np.zeros(panel.max() + 1, dtype=bool)

@@ -170,8 +170,8 @@ def has_linear_structure(system: System) -> bool:
         coefficients = tracer.at(times)
         return coefficients is not None and tracer.is_real(coefficients, times[-1], np.ravel(state), force)
 
-    return capabilities.remembered(
-        "readable", np.append(times, system.problem.L), lambda: bool(capabilities.tried(traces))
+    return capabilities.cached(
+        "readable", np.append(times, system.problem.L), lambda: bool(capabilities.run_trial(traces))
     )
 
 

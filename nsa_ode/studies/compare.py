@@ -188,7 +188,7 @@ def compare_iterates(
     problem, stages = iterates.simulation.problem, len(flows) + 1
     run = iterates.take_steps(part_of(progress, 0, stages))
     notes = [*run.notes, *notes]
-    # With the plane known first, each flow's extra points can be cut down to two numbers as soon as it is solved.
+    # The plane of the figure is chosen from the iterates first, so that each flow can be projected once it is solved.
     points = np.asarray(iterates.rows(sequence or "x")) if keep == "all" else None
     frame = None
     if points is not None and points.shape[1] == problem.n > 1:
@@ -257,15 +257,15 @@ class _FlowComparison:
         )
 
     def solve(self, frame: Frame | None, progress: Progress | None) -> _SolvedFlow:
-        """Each block of the flow meets its iterates as it is solved, so that neither need be held whole."""
+        """Solve the flow, and compare each block with its iterates at once, so that neither is stored in full."""
         variable, simulation = self.pairing.variable, self._simulation
-        next_iterates, offset = _in_pieces(self._iterates.rows(self.pairing.sequence)), simulation.offset(variable)
+        next_iterates, offset = _row_reader(self._iterates.rows(self.pairing.sequence)), simulation.offset(variable)
         times, between_times, distances, drawn = self._times, self._between, [], []
         with Recording(simulation, progress) as recording:
             for samples in recording:
                 path = self._variable_in(samples)
-                at_iterates, times = _places_in(samples.clock, times)
-                in_between, between_times = _places_in(samples.clock, between_times)
+                at_iterates, times = _indices_in(samples.clock, times)
+                in_between, between_times = _indices_in(samples.clock, between_times)
                 if len(at_iterates):
                     distances.append(self._distances(next_iterates(len(at_iterates)) - offset, path[at_iterates]))
                 drawn.append(path[in_between] + offset)
@@ -293,14 +293,14 @@ class _FlowComparison:
         return norm((iterates - path).T)
 
 
-def _places_in(block: Array | Indices, times: Array) -> tuple[Indices, Array]:
-    """The places in a block of those `times` that it reaches, and the times that are still to come."""
+def _indices_in(block: Array | Indices, times: Array) -> tuple[Indices, Array]:
+    """The indices in a block's times of those `times` that it covers, and the `times` that lie beyond it."""
     count = times.searchsorted(block[-1] * _SAME_TIME, side="right")
     return block.searchsorted(np.minimum(times[:count], block[-1])), times[count:]
 
 
-def _in_pieces(iterates: Iterable[Array]) -> Callable[[int], Array]:
-    """A function that gives the next so many rows, of a matrix without a copy, or of a stream."""
+def _row_reader(iterates: Iterable[Array]) -> Callable[[int], Array]:
+    """A function `take(count)` that gives the next rows: of a matrix, as a view, or of an iterator."""
     stream, taken = iter(iterates), 0
 
     def take(count: int) -> Array:

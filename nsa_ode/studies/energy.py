@@ -33,7 +33,7 @@ from nsa_ode.studies.iterates import loop_for
 from nsa_ode.studies.verdict import Verdict, judge_path, judge_run
 
 _SAMPLES = 601  # if only a horizon is given: enough for a smooth curve in a figure
-_CLOSED = 1e3  # times rtol: a balance that the solver's own error explains
+_BALANCE_TOLERANCE = 1e3  # times rtol: a mismatch that the solver's own error explains
 _WORTH_A_WARNING = 1e-4  # a mismatch that would show in the four digits of a table
 
 
@@ -167,6 +167,7 @@ def _study_of_flow(
     times = checked_times(t, flow)
     if np.ndim(t) == 0:
         times = np.linspace(flow.t0, times[0], _SAMPLES)
+    # Measuring the start alone shows whether there is an energy.
     if FlowSimulation(flow, problem, flow.t0, Settings(), "scalars").run().energy is None:
         raise _no_energy(flow, problem)
     simulation = EnergyRateSimulation(flow, problem, times, settings, keep)
@@ -178,17 +179,17 @@ def _study_of_flow(
         at_nodes = EnergyRateSimulation(flow, problem, quadrature.nodes, settings, "scalars")
         recording = at_nodes.record(part_of(progress, 1, 2))
         fine, balance = recording.result(), quadrature.balance(recording.columns["energy"], recording.columns["rate"])
-        if balance.mismatch < _CLOSED * settings.rtol:
+        if balance.mismatch < _BALANCE_TOLERANCE * settings.rtol:
             break
-    notes = _undefined(fine) if path.candidate else []
-    if not notes and balance.mismatch > max(_WORTH_A_WARNING, _CLOSED * settings.rtol):
+    notes = _nan_warning(fine) if path.candidate else []
+    if not notes and balance.mismatch > max(_WORTH_A_WARNING, _BALANCE_TOLERANCE * settings.rtol):
         causes = "the energy jumps or is rough, or the horizon is too long to resolve"
         notes.append(warn(f"The energy budget closes only to {balance.mismatch:.0e}: {causes}."))
     return EnergyStudy(
         path=path,
-        parts=_beginning_with(PART, columns),
+        parts=_with_prefix(PART, columns),
         rate=columns["rate"],
-        terms=_beginning_with(TERM, columns),
+        terms=_with_prefix(TERM, columns),
         dissipation=balance.dissipation[edges.searchsorted(times)],
         balance=balance.mismatch,
         verdict=judge_path(fine, at_nodes),
@@ -216,7 +217,7 @@ def study_of_method(
     run, bars = recording.partial if may_diverge else recording.result(), simulation.energy_error(recording.columns)
     if run.energy is None:
         raise _no_energy(method, problem)
-    path = _on_the_clock(run, bars, candidate=energy.is_candidate)
+    path = _as_trajectory(run, bars, candidate=energy.is_candidate)
     with np.errstate(invalid="ignore"):
         rate = np.append(np.diff(run.energy) / np.diff(run.t), np.nan)
         dissipation = run.energy[np.isfinite(run.energy).argmax()] - run.energy
@@ -228,12 +229,12 @@ def study_of_method(
         dissipation=dissipation,
         balance=0.0,
         verdict=judge_run(run, bars),
-        notes=(*run.notes, *(_undefined(path) if path.candidate else [])),
+        notes=(*run.notes, *(_nan_warning(path) if path.candidate else [])),
         run=run,
     )
 
 
-def _on_the_clock(run: Run, bars: Array | None, *, candidate: bool) -> Trajectory:
+def _as_trajectory(run: Run, bars: Array | None, *, candidate: bool) -> Trajectory:
     """The iterates in the form of `EnergyStudy.path`. No solver made them, so its tolerances are zero."""
     steps = int(run.k[-1])
     return Trajectory(
@@ -269,7 +270,7 @@ def _no_energy(subject: Dynamics, problem: PreparedProblem) -> InputError:
     return InputError(f"{finding}. {remedy}")
 
 
-def _undefined(path: Trajectory) -> list[str]:
+def _nan_warning(path: Trajectory) -> list[str]:
     """A warning if a candidate is NaN anywhere but at the start, where a pole is common."""
     assert path.energy is not None
     times = path.t[np.isnan(path.energy) & (path.t > path.t[0])]
@@ -278,5 +279,5 @@ def _undefined(path: Trajectory) -> list[str]:
     return [warn(f"The candidate energy is NaN, first at t = {times[0]:.4g}. Only the rest was judged.")]
 
 
-def _beginning_with(prefix: str, columns: Columns) -> dict[str, Array]:
+def _with_prefix(prefix: str, columns: Columns) -> dict[str, Array]:
     return {name.removeprefix(prefix): values for name, values in columns.items() if name.startswith(prefix)}

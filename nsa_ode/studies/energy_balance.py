@@ -16,7 +16,7 @@ from nsa_ode.solvers.flow_simulation import FlowSamples, FlowSimulation
 from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 
-PART, TERM = "part ", "term "  # what the names of those columns begin with
+PART, TERM = "part ", "term "  # prefixes of the columns for the parts of E and the terms of dE/dt
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _RADIANS = 2  # of the fastest mode in one panel, which six nodes integrate to about ten digits
@@ -29,7 +29,7 @@ _EXPENSIVE_GRADIENT = 10**6  # multiplications
 _STEP_FRACTION = 1e-3  # of the time in which things change: near ε^(1/5), the best step for a difference of order 4
 _MIN_STEP_FRACTION = 1e-9  # of t, so that t + step differs from t in seven digits
 _FIRST_TIME_SCALE = 0.1  # times 1/√L: what stands in for t at t = 0
-_AGREEMENT = 1e-6  # of a formula with a difference: far above the error of that, and far below a wrong term
+_AGREEMENT = 1e-6  # of a formula with a finite difference: far above its error, and far below a wrong term
 
 
 class EnergyRateSimulation(FlowSimulation):
@@ -38,22 +38,25 @@ class EnergyRateSimulation(FlowSimulation):
     def measure(self, samples: Samples) -> Columns:
         assert isinstance(samples, FlowSamples)
         has_terms, has_parts = self._has_formulas
-        terms = _named(samples, "energy_rates") if has_terms else {}
-        parts = _named(samples, "energy_parts") if has_parts else {}
+        terms = _hook_columns(samples, "energy_rates") if has_terms else {}
+        parts = _hook_columns(samples, "energy_parts") if has_parts else {}
         columns = super().measure(samples) | {"rate": _total(terms) if terms else self._differenced(samples)}
         columns |= {TERM + name: values for name, values in terms.items()}
         return columns | {PART + name: values for name, values in parts.items()}
 
     @cached_property
     def _has_formulas(self) -> tuple[bool, bool]:
-        """A subclass may change the field or the energy and inherit the formulas, so they are tried on one state."""
+        """Whether `energy_rates` adds up to dE/dt, and whether `energy_parts` adds up to E.
+
+        A subclass may change the field or the energy and inherit those formulas, so they are tried on one state.
+        """
         if self.energy.is_candidate:
             return False, False
         system, flow, start = self.system, self.flow, self.system.start()
         lapse = min(system.fastest_timescale(), (flow.t_end - flow.t0) / 2)
         t = np.array([flow.t0 + lapse])
         samples = self.samples_at(system, t, (start + lapse * system.field(t[0], start))[None], np.zeros(1))
-        terms, parts = _named(samples, "energy_rates"), _named(samples, "energy_parts")
+        terms, parts = _hook_columns(samples, "energy_rates"), _hook_columns(samples, "energy_parts")
         return (
             bool(terms) and _add_up(terms, self._differenced(samples)),
             bool(parts) and _add_up(parts, self._energies(samples)),
@@ -79,7 +82,7 @@ class EnergyRateSimulation(FlowSimulation):
         return forward_derivative(ahead, step)
 
 
-def _named(samples: FlowSamples, hook: str) -> Columns:
+def _hook_columns(samples: FlowSamples, hook: str) -> Columns:
     function, batched = getattr(samples.dynamics, hook), samples.system.capabilities.takes_batches(hook)
     named: Columns = vectorized(function, samples.clock, samples.state, samples.problem, batched)
     return named
@@ -96,7 +99,7 @@ def _add_up(named: Columns, expected: Array) -> bool:
 
 
 def _difference_step(system: System, t: Array, states: Array, slopes: Array) -> Array:
-    """Short beside the time in which the state changes by its own size, beside t, and beside the time that is left."""
+    """The finite-difference step: a small fraction of the least of |state|/|slope|, t, and the time that is left."""
     problem, flow = system.problem, system.flow
     position, others = np.split(states.T, [problem.x0.size])
     if problem.x_star is None or len(position) < problem.x0.size:
@@ -127,6 +130,7 @@ class Quadrature(NamedTuple):
 
     @classmethod
     def between(cls, edges: Array, longest: float) -> "Quadrature":
+        """The composite rule, with each interval between `edges` cut into equal panels no longer than `longest`."""
         panels_before = np.append(0, np.cumsum(np.ceil(np.diff(edges) / longest).astype(int)))
         ends = np.interp(np.arange(panels_before[-1] + 1), panels_before, edges)
         half = np.diff(ends)[:, None] / 2
@@ -161,7 +165,7 @@ def panel_edges(system: System, path: Trajectory) -> Array:
 
 
 def quadratures(system: System, energy: Energy, edges: Array) -> Iterator[Quadrature]:
-    """One that resolves the fastest mode, and then finer ones, as far as the cost of the energy allows."""
+    """A rule that resolves the fastest mode, and then finer ones, as far as the cost of the energy allows."""
     span, problem = edges[-1] - edges[0], system.problem
     if not span:
         yield Quadrature.between(edges, 1.0)

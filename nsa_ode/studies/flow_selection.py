@@ -38,8 +38,8 @@ def select_flows(
 ) -> tuple[dict[str, Pairing], list[str]]:
     """The pairings by label, and notes on the flows that had to be left out.
 
-    A flow that is given by name gets the method's parameters, and an instance is taken as it states itself. A derived
-    flow is that of the method's `sequence`, as η shrinks with `hold` fixed.
+    A flow that is given by name gets the method's parameters, and an instance keeps its own. A derived flow is
+    that of the method's `sequence`, as η shrinks with `hold` fixed. The `optional` labels may fail with only a note.
     """
     method, objective, notes = counterpart(method), problem.objective(), []
     if wanted is None:
@@ -48,7 +48,7 @@ def select_flows(
         if not has_known_pairing(type(method)):
             wanted, optional = [DERIVED, *wanted], (DERIVED,)
     available = matching_parameters(method, objective, steps)
-    entries = [(label, _made(entry, method)) for label, entry in listed(wanted)]
+    entries = [(label, _called_if_function(entry, method)) for label, entry in listed(wanted)]
     pairings = {}
     for label, (_, entry) in zip(labels(entries, (str, Flow), "flow"), entries, strict=True):
         if isinstance(entry, Flow):
@@ -77,7 +77,7 @@ def _order_in(name: str) -> int:
 def _derived(
     method: Method, problem: PreparedProblem, steps: int, order: int | None, sequence: str, hold: str | None
 ) -> Pairing:
-    """The derived flow of this order. With None it was not asked for, and is refused in more cases."""
+    """The derived flow of this order. None marks one that the user did not ask for: see `default_pair`."""
     from nsa_ode.studies.derive.building import default_pair, derived_pair  # it loads SymPy
 
     if order is None:
@@ -85,7 +85,7 @@ def _derived(
     return derived_pair(method, problem.objective(), steps, order, sequence=sequence, hold=hold)
 
 
-def _made(entry: object, method: Method) -> Any:
+def _called_if_function(entry: object, method: Method) -> Any:
     """The entry itself, or if it is a function of the method, the flow that it gives."""
     if isinstance(entry, type | Flow) or not callable(entry):
         return entry
@@ -101,6 +101,7 @@ def _lacks_flow(row: KnownPairing, method: Method) -> bool:
 
 
 def _matched(kind: type[Flow], method: Method, available: Values) -> Pairing:
+    """A flow of this class with the method's parameters, paired as the table says, or else as the flow states."""
     rows = [row for row in PAIRINGS if row.method is type(method) and row.flow is kind]
     if missing := next((row for row in rows if _lacks_flow(row, method)), None):
         raise InputError(missing.why_not)

@@ -1,4 +1,4 @@
-"""The iterates of a comparison: how many steps to take, and whether they are held, computed again, or were recorded."""
+"""The iterates of a comparison: how many steps to take, and whether they are stored, recomputed or recorded."""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from nsa_ode.studies.recorded import recorded_points
 
 _ROUNDED_UP = 1 + 1e-12  # a horizon of 0.3 holds three steps of 0.1, though 0.3/0.1 is 2.999…
 _FLOAT32_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a recorded iterate, relative to its norm
-_FEW_NUMBERS = 2**19  # a sequence of 4 MB is held even if only scalars are wanted, rather than made again
+_FEW_NUMBERS = 2**19  # a sequence of 4 MB is stored even if only scalars are wanted, rather than recomputed
 
 
 def steps_for(method: Method, steps: object, t_end: float | None) -> int:
@@ -83,7 +83,9 @@ def without_vectors(run: Run) -> Run:
 
 
 class Iterates:
-    """A method that is ready to run. Afterwards it gives any sequence row by row, even if it holds only scalars.
+    """A method that is ready to run. After `take_steps`, `rows` gives any of its sequences, such as x or y.
+
+    If only scalars are kept, `rows` runs the method again. A run that cannot be repeated is therefore stored in full.
 
     `backend` is that of the flows, and the other arguments are those of `iterate`.
     """
@@ -127,7 +129,7 @@ class Iterates:
         else:
             with simulation.capabilities.snapshot() as before:
                 recording = simulation.record(progress)
-            if before.changed:  # a memory that no trial reached; it has been put back, and this time the run is held
+            if before.changed:  # side effects that the trials missed, now undone: run again and store the vectors
                 require_room_to_hold(len(simulation.clock), simulation.problem.n)
                 simulation.keep, simulation.failure = "all", None
                 recording = simulation.record(progress)
@@ -158,6 +160,8 @@ class RecordedIterates(Iterates):
 
 @dataclass(frozen=True)
 class _Recorded(Method):
+    """A placeholder with no step and no energy, which takes any problem."""
+
     about = About("Recorded iterates")
     takes = "composite"
     stable_step = np.inf

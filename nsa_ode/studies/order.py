@@ -28,20 +28,20 @@ from nsa_ode.studies.pairing.notes import momentum_remedy
 from nsa_ode.studies.pairing.pairing import step_text
 from nsa_ode.studies.pairing.parameters import longest_step
 
-DEFAULT_HOLD = "ratio"  # the method's own `refined`
+DEFAULT_HOLD = "ratio"  # `hold` names what stays fixed as η shrinks; this one leaves that to `Method.refined`
 
 _LEVELLED_OFF = 0.25  # an error that falls more slowly than h to this power does not converge
 _ABOVE_FLOOR = 3  # times its floor: the least error whose logarithm is fitted
 _FITTED = 3  # the finest steps that count: coarser ones still show the next order
 _MIN_UNCERTAINTY = 0.01  # the last digit that is shown of an order
 _ROUNDING_PER_STEP = 10 * EPS  # of |x0|, added up over the steps with no cancellation
-_HELD_NUMBERS = 10**7  # of one sequence, 80 MB; a longer run is made again for each flow, and not held
+_MAX_STORED = 10**7  # numbers in one sequence, 80 MB; a longer run is recomputed for each flow
 _MAX_HALVINGS = 60  # far beyond every limit, and 2 to this power is still quick to compute
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """The method at its coarsest step, and the flows as they were asked for, under the labels that they have there."""
+    """Gives the method and its pairings at a time step `factor` times shorter, under the coarsest level's labels."""
 
     method: dz.Method
     problem: PreparedProblem
@@ -86,19 +86,19 @@ class Refinement:
             f"{label} has the method's η, so its η shrinks with the method's. To change its other parameters too, "
             "give it by name, or as a function of the method."
             for label, entry in self.entries.items()
-            if isinstance(entry, Flow) and self._takes_the_step(entry)
+            if isinstance(entry, Flow) and self._shares_eta(entry)
         ]
 
     def _flow_at(self, flow: Flow, factor: int) -> Flow:
         refined, first = flow.refined(factor), matching_of(flow).first
-        if self._takes_the_step(flow):
+        if self._shares_eta(flow):
             changes: dict[str, Any] = {"eta": longest_step(self.method_at(factor))}
             refined = replace(flow, **changes)
         if first and refined.t0 == flow.t0 and matching_of(refined).first == first:
             return refined.with_matching(first=first * factor)  # from the same time, which is now a later step
         return refined
 
-    def _takes_the_step(self, flow: Flow) -> bool:
+    def _shares_eta(self, flow: Flow) -> bool:
         """Whether the flow has the method's η, and says nothing of how it changes."""
         eta = flow.describe().parameters.get("eta")
         return isinstance(eta, float) and math.isclose(eta, longest_step(self.method)) and flow.refined(2) is flow
@@ -266,7 +266,7 @@ class _Level(NamedTuple):
 def _level(refinement: Refinement, factor: int, settings: Settings, progress: Progress | None) -> _Level:
     problem, steps = refinement.problem, refinement.steps * factor
     method, (pairings, notes) = refinement.method_at(factor).planned(steps), refinement.pairings_at(factor)
-    keep = "points" if steps * problem.n < _HELD_NUMBERS else "scalars"
+    keep = "points" if steps * problem.n < _MAX_STORED else "scalars"
     iterates = Iterates(method, problem, steps, backend=settings.backend, keep=keep)
     # Why a flow and the method differ is said once, in the steps of the coarsest level.
     result = compare_iterates(iterates, pairings, settings, notes, keep=keep, progress=progress, explain=factor == 1)

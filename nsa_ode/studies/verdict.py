@@ -12,7 +12,7 @@ from nsa_ode.solvers.flow_simulation import FlowSimulation
 from nsa_ode.solvers.solve import independent_solve, with_measured_error
 from nsa_ode.solvers.trajectory import Trajectory
 
-# Times its error bar: a rise that needs no second solve. An inferred bar may be too small, but not by this much.
+# A rise of this many error bars needs no second solve. An estimated bar may be too small, but not by this much.
 _CERTAIN_RISE = 1e5
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discretizations.core.arrays import Array, Scalar, column, dot, is_numpy, namespace, select
-from discretizations.core.entropy import log_sum_exp, softmax
 from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.objective import Smooth
+from discretizations.core.simplex import log_sum_exp, softmax
 from nsa_ode.problems.losses import ridge_value, with_ridge, with_ridge_hessian
 from nsa_ode.problems.losses.on_data import (
     SATURATED,

@@ -37,7 +37,7 @@ def pairing_notes(method: Method, run: Run, pairings: Mapping[str, Pairing], L: 
 
 
 def _late_start(label: str, pairing: Pairing, method: Method, run: Run) -> Iterator[str]:
-    """A note if the flow starts so late that several iterates have nothing to meet but its start."""
+    """A note if the flow starts so late that several iterates are compared with its starting point."""
     if run.k[-1] >= _LATE_STEP and pairing.clock.times(method, np.array([_LATE_STEP]))[0] < pairing.flow.t0:
         yield (
             f"{label} leaves x0 only at t = {pairing.flow.t0:.4g}, and earlier iterates are compared with its start. "

@@ -22,7 +22,7 @@ class Clock:
     times: ClockFunction = field(repr=False)
 
 
-PLAIN = Clock("kh", lambda method, k: method.clock(k))
+PLAIN = Clock("kh", lambda method, k: method.clock(k))  # h is √η with momentum, and η without
 
 
 def shifted(by: float, formula: str, clock: Clock = PLAIN) -> Clock:
@@ -53,7 +53,7 @@ class Pairing:
 
     @classmethod
     def stated_by(cls, flow: Flow) -> "Pairing":
-        """The pairing that a flow states for itself. If it states none, x meets x on the method's plain clock."""
+        """The pairing that a flow states for itself. By default, x_k is compared with X on the plain clock."""
         matching = matching_of(flow)
         return cls(
             flow=flow,
@@ -66,7 +66,7 @@ class Pairing:
         )
 
     def times(self, method: Method, k: Indices) -> Array:
-        """The times of these iterates. Those that fall before the flow's start meet it there."""
+        """The times of these iterates. Any that falls before the flow's start is moved up to it."""
         return np.maximum(self.clock.times(method, k), self.flow.t0)
 
     def for_sequence(self, sequence: str | None) -> "Pairing":

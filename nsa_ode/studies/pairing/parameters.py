@@ -1,4 +1,4 @@
-"""How the parameters of a method carry over to a flow, and how an entry is built from what is known."""
+"""How the parameters of a method carry over to a flow, and how either is built from named values."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, fields

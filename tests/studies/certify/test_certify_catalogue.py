@@ -7,7 +7,7 @@ from support.referee import Function, Referee
 
 import discretizations as dz
 from nsa_ode import InputError, certify, flows
-from nsa_ode.studies.proved import standing
+from nsa_ode.studies.proved_energies import standing
 
 VALUES = {"beta": 0.1, "eta": 0.25, "mu": 0.04, "L": 1.0, "T": 10.0}
 OTHER_VALUES = {"p": 2.5, "beta": 1.0, "eta": 0.01, "mu": 1.0, "L": 4.0, "T": 3.0, "a": 0.3, "alpha": 5.5, "C": 2.0}

@@ -1,4 +1,4 @@
-"""The geometry of the simplex under the entropy."""
+"""The entropic geometry of the probability simplex: softmax, log-sum-exp and the Kullback-Leibler divergence."""
 
 from discretizations.core.arrays import TINY, Array, column, namespace
 from discretizations.core.errors import InputError

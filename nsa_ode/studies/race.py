@@ -1,4 +1,4 @@
-"""Rates of convergence, and `race`, which measures them for flows and methods side by side."""
+"""`race`: flows and methods side by side, each with the rate of convergence that `decay_rate` fits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -135,10 +135,10 @@ class Race(Result):
 
 
 class _Outcome(NamedTuple):
-    """What one entry did. `slope` is the norm of the gradient that the theorems speak of."""
+    """What one entry did. `grad_norm` is taken at y_k if there is a y, as in the NSA theorems, and else at x_k."""
 
     result: dz.Run | Trajectory
-    slope: Array
+    grad_norm: Array
     calls: int
     seconds: float
 
@@ -211,12 +211,12 @@ def _of_path(path: Trajectory) -> _Outcome:
 
 def _of_run(run: dz.Run, problem: SolverObjective) -> _Outcome:
     assert run.grad_norm is not None
-    slope, size = run.grad_norm, batch_size(problem)
+    grad_norm, size = run.grad_norm, batch_size(problem)
     if "y" in run.state and problem.penalty is None:
         y = rows(run.state["y"])
         if y.shape[1:] == problem.x0.shape:  # a multiplier may be called y too
-            slope = np.concatenate([norm(problem.grad(y[i : i + size].T)) for i in range(0, len(y), size)])
-    return _Outcome(replace(run, x=None, state={}), slope, sum(run.calls.values()), run.seconds)
+            grad_norm = np.concatenate([norm(problem.grad(y[i : i + size].T)) for i in range(0, len(y), size)])
+    return _Outcome(replace(run, x=None, state={}), grad_norm, sum(run.calls.values()), run.seconds)
 
 
 def _race(k: Indices, outcomes: dict[str, _Outcome], problem: ProblemInfo) -> Race:
@@ -225,8 +225,8 @@ def _race(k: Indices, outcomes: dict[str, _Outcome], problem: ProblemInfo) -> Ra
     for label, outcome in outcomes.items():
         if outcome.result.gap is not None:
             scaled_gap[label] = outcome.above_floor(count**2 * outcome.result.gap)
-        scaled_gradient[label] = outcome.above_floor(count**3 * np.minimum.accumulate(outcome.slope) ** 2)
-        gradient_sum[label] = outcome.above_floor(np.cumsum(strides * (count * outcome.slope) ** 2))
+        scaled_gradient[label] = outcome.above_floor(count**3 * np.minimum.accumulate(outcome.grad_norm) ** 2)
+        gradient_sum[label] = outcome.above_floor(np.cumsum(strides * (count * outcome.grad_norm) ** 2))
     return Race(
         k=k,
         entries={label: outcome.result for label, outcome in outcomes.items()},
