@@ -107,7 +107,7 @@ def smooth_prox(grad: VectorMap, hvp: Callable[[Array, Array], Array], v: Array,
 
 class _Accelerated(NamedTuple):
     u: Array
-    ahead: Array
+    ahead: Array  # the extrapolated point
     change: Scalar  # of the last step, relative to the size of the point
     steps: int
 

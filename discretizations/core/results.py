@@ -96,6 +96,8 @@ def _tagged(tag: str, texts: Sequence[str]) -> str:
 
 
 class Sampled:
+    """What `Run` and `Trajectory` share: `resolved`, the cells of their tables, and variables as attributes."""
+
     value: Array | None
     gap: Array | None
     floor: Array | None

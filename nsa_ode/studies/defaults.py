@@ -212,6 +212,7 @@ def _largest(swept: Axes | None) -> dict[str, Any]:
 
 
 def _taken(entry: type[Dynamics] | Dynamics) -> list[str]:
+    """The parameters that the user may set for this class or instance."""
     return settable(entry) if isinstance(entry, type) else list(entry.parameters())
 
 

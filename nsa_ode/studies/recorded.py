@@ -25,15 +25,13 @@ if TYPE_CHECKING:
 
 
 _SAME_POINT = 1e-6  # relative: a record may be in float32, or printed to seven digits
-_NEGLIGIBLE = 1e-30  # beside x0 = 0
+_NEGLIGIBLE = 1e-30  # an absolute tolerance, for x0 = 0
 _SAME_DIRECTION = 1e-3  # between unit vectors: a short step between rounded points keeps only a few digits
 
 # Nearly every method begins with a gradient step, and its momentum shows only in the next few. Much later, two
-# correct runs may part by rounding alone.
+# correct runs may drift apart by rounding alone.
 _STEPS = 5
-_ALLOWED_FRACTION = (
-    0.01  # of the way travelled: a wrong η or damping changes a step by more, and float32's gradients by less
-)
+_ALLOWED_FRACTION = 0.01  # of the path's length: a wrong η or damping changes a step by more, and float32 by less
 _WRITTEN_DIGITS = 2e-5  # of the norm of a point: what six digits in a text file may lose, with a margin
 
 
@@ -143,9 +141,8 @@ def _as_rows(array: Array, layout: Layout, what: str) -> Array:
 def _from_rows(source: Any, problem: Objective) -> Array:
     layout = problem.layout
     if isinstance(source, list | tuple) and any(hasattr(point, "detach") for point in source):
-        source = [
-            finite_array(point, "An iterate") for point in source
-        ]  # tensors, which NumPy may not be able to stack
+        # These are tensors, which NumPy may not be able to stack.
+        source = [finite_array(point, "An iterate") for point in source]
     array = finite_array(source, "iterates")
     if isinstance(source, tuple) and array.ndim > 1 and array.swapaxes(0, 1).shape[1:] == layout.shape:
         # x0 may be a tuple of like arrays, and this the tuple of their histories.
@@ -210,7 +207,7 @@ def _from_table(source: Any, problem: Objective, variables: Sequence[str]) -> Ar
         if _is_start(points[0], problem):
             return points
         return _table_points(read_table(source, replace(dialect, header=False)), problem, variables)
-    # Above rows that hold whole numbers, pandas' names 0, 1, 2, ... pass for data.
+    # pandas' default header 0, 1, 2, ... is read as data if the rows below it hold whole numbers.
     is_count = len(points) > 1 and np.array_equal(points[0], np.arange(problem.x0.size))
     return _in_our_order(points[1:], problem) if is_count and not _is_start(points[0], problem) else points
 
@@ -242,7 +239,7 @@ def _entry_names(layout: Layout, path: str) -> list[str]:
 
 
 def check_recorded_iterates(method: Method, problem: PreparedProblem, points: Array, sequence: str) -> list[str]:
-    """A note if the method's `sequence` parts from the recorded `points`. A step that is not pure is not taken."""
+    """A note if the first steps of the method's `sequence` differ from the `points`. An impure step is not run."""
     if len(points) < 2 or not method.accepts(problem.objective()):
         return []
     if not problem.capabilities(method).pure:
@@ -252,28 +249,28 @@ def check_recorded_iterates(method: Method, problem: PreparedProblem, points: Ar
         loop = PythonLoop(method, problem.objective(), problem.capabilities(method))
         batches = [states for _, states in loop.batches(loop.start(), np.arange(len(recorded)))]
     joined = {name: np.concatenate([states[name] for states in batches]) for name in batches[0]}
-    made = {name: samples for name, samples in joined.items() if samples.shape == recorded.shape}
-    if sequence not in made:
+    computed = {name: samples for name, samples in joined.items() if samples.shape == recorded.shape}
+    if sequence not in computed:
         return []
-    parted = _parted(made[sequence], recorded)
-    if not parted.size:
+    differing = _differing_steps(computed[sequence], recorded)
+    if not differing.size:
         return []
-    k, info = int(parted[0]), method.describe()
+    k, info = int(differing[0]), method.describe()
     finding = (
         f"{info} cannot have made these iterates as its {sequence}: at k = {k} it lands "
-        f"{norm(made[sequence][k] - recorded[k]):.2g} from the recorded point, which moved by "
+        f"{norm(computed[sequence][k] - recorded[k]):.2g} from the recorded point, which moved by "
         f"{norm(recorded[k] - recorded[k - 1]):.2g}."
     )
-    for name, samples in made.items():
-        if not _parted(samples, recorded).size:
+    for name, samples in computed.items():
+        if not _differing_steps(samples, recorded).size:
             return [f"{finding} They are its {name}: pass sequence={name!r} (--sequence {name})."]
     return [f"{finding} Check the method, η and the problem, unless the gradients were noisy."]
 
 
-def _parted(made: Array, recorded: Array) -> Indices:
+def _differing_steps(computed: Array, recorded: Array) -> Indices:
     """The steps at which the two differ by more than rounding explains."""
     travelled = np.cumsum(norm(np.diff(recorded, axis=0).T))
     allowed = _ALLOWED_FRACTION * travelled + _WRITTEN_DIGITS * norm(recorded[1:].T)
     with np.errstate(all="ignore"):
-        agrees = norm((made - recorded)[1:].T) <= allowed
+        agrees = norm((computed - recorded)[1:].T) <= allowed
     return 1 + np.flatnonzero(~agrees)

@@ -1,4 +1,4 @@
-"""`save` and `load`, and the classes that a saved file may hold."""
+"""`save` and `load`, and the classes that a saved file may hold. The file format is in `nsa_ode.io.result`."""
 
 import os
 from pathlib import Path
