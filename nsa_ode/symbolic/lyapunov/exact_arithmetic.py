@@ -1,7 +1,7 @@
 """The exact arithmetic that a proof rests on: rational functions of u > 0, their signs, and linear algebra over them.
 
 The coefficients of the rational functions are algebraic numbers, such as 1 + √10. Signs are decided by Descartes' rule
-and Sturm's theorem, and semidefiniteness by an LDLᵀ factorisation.
+and by isolating real roots, and semidefiniteness by an LDLᵀ factorisation.
 """
 
 import math
@@ -15,6 +15,7 @@ import sympy as sp
 from sympy.polys.constructor import construct_domain
 from sympy.polys.fields import FracElement, FracField
 from sympy.polys.rings import PolyElement, PolyRing
+from sympy.polys.rootisolation import dup_isolate_real_roots_sqf
 
 from nsa_ode.symbolic import Refused
 
@@ -225,11 +226,18 @@ def _has_no_root(field: RationalFunctionField, polynomial: PolyElement, closed: 
 
 
 def _has_positive_root(field: RationalFunctionField, polynomial: PolyElement) -> bool:
-    """By Sturm's theorem, unless Descartes' rule of signs already excludes a positive root."""
-    if not _sign_changes(field, polynomial.coeffs()):
-        return False
+    """By Descartes' rule of signs if that decides, and else by the continued fractions of Vincent's theorem.
+
+    SymPy has those for rational coefficients only. Surds need Sturm's chain, which is slow on long coefficients.
+    """
+    changes = _sign_changes(field, polynomial.coeffs())
+    if changes == 0 or changes % 2:
+        return changes > 0
     (u,) = field.polynomials.gens
-    chain = polynomial.exquo(u ** polynomial.tail_degree()).sturm()
+    polynomial = polynomial.exquo(u ** polynomial.tail_degree())
+    if not field.surds:
+        return bool(dup_isolate_real_roots_sqf(polynomial.sqf_part().to_dense(), sp.QQ, inf=0, fast=True))
+    chain = polynomial.sturm()
     at_zero = _sign_changes(field, (member.coeff(1) for member in chain))
     at_infinity = _sign_changes(field, (member.LC for member in chain))
     return at_zero > at_infinity
