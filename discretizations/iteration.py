@@ -7,7 +7,13 @@ import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Indices, norm, squared
 from discretizations.core.energy import Energy
-from discretizations.core.error_bounds import energy_floor, energy_floor_without_gap, run_floor, step_energy_floor
+from discretizations.core.error_bounds import (
+    energy_floor,
+    energy_floor_without_gap,
+    gap_change,
+    run_floor,
+    step_energy_floor,
+)
 from discretizations.core.errors import InputError, unknown, warn
 from discretizations.core.measuring import Columns
 from discretizations.core.parameters import MAX_STEPS, require_at_most, require_room, whole_number
@@ -23,7 +29,6 @@ from discretizations.run import Run
 BACKENDS = ("auto", "numpy", "jax")
 _WORTH_COMPILING = 40_000  # steps whose Python overhead matches importing JAX and compiling
 _INNER_STEPS = 20  # about what a proximal step costs, in explicit ones, where it has no closed form
-_EXPENSIVE_GRADIENT = 10**6  # multiplications; beyond it the time is NumPy's, and compiling saves nothing
 _COORDINATE_ROUNDING = (
     4 * EPS
 )  # of |x|: a candidate energy sees the user's coordinates, even if the run was centred on x⋆
@@ -107,7 +112,7 @@ class MethodSimulation(Simulation[Run]):
             raise InputError(f"{cause} cannot run in the compiled loop. Leave the backend at 'auto'.")
         if backend != "auto":
             return backend
-        if oracle is not None or objective.cost >= _EXPENSIVE_GRADIENT or self.capabilities.may_ignore_penalty:
+        if oracle is not None or objective.is_expensive or self.capabilities.may_ignore_penalty:
             return "numpy"
         work = steps * _INNER_STEPS if is_implicit(self.method) and not objective.smooth.quadratic else steps
         if work < _WORTH_COMPILING and type(self.method) not in objective._compiled_for:
@@ -172,7 +177,7 @@ class MethodSimulation(Simulation[Run]):
             floor = columns["floor"]
             if self.energy.is_candidate:
                 objective, rounding = self.problem.objective(), _COORDINATE_ROUNDING * columns["size"]
-                floor = floor + rounding * (columns["grad_norm"] + objective.L * rounding)
+                floor = floor + gap_change(rounding, columns["grad_norm"], objective.L)
             else:
                 uses_gap = self.capabilities.energy_uses_gap()
             bars = energy_floor(objective, energy, columns["gap"], floor, uses_gap=uses_gap)

@@ -5,7 +5,7 @@ A "floor" is such a bound: a value below it cannot be told from zero. In results
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, TINY, Array, Indices, norm
+from discretizations.core.arrays import EPS, TINY, Array, Indices, Scalar, norm
 from discretizations.core.measuring import Columns
 from discretizations.core.solver_objective import SolverObjective
 
@@ -27,6 +27,11 @@ def position_floor(problem: SolverObjective) -> float:
     return float(DEPTH * norm(start) + _NOISE_MARGIN * problem.grad_noise / problem.L)
 
 
+def gap_change(error: Scalar, slope: Array, L: float) -> Array:
+    """How far an `error` in the position can move f: |δf| ≤ |∇f|·δ + L·δ²."""
+    return error * (slope + L * error)
+
+
 def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_proximal: bool = True) -> Array | None:
     """The uncertainty of each gap, given the `error` of each position. None if there are no gaps.
 
@@ -37,7 +42,7 @@ def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_pr
         return None
     distance = columns["distance"]
     slope = columns["grad_norm"] + (0.0 if is_proximal else problem.steepness)
-    from_position = error * (slope + problem.L * error)  # |δf| ≤ |∇f|·δ + L·δ²
+    from_position = gap_change(error, slope, problem.L)
     from_evaluation = _GAP_ROUNDING * abs(columns["gap"]) + problem.gap_noise + problem.grad_noise * distance
     from_coordinates = problem.L * (_NOISE_MARGIN * EPS * distance) ** 2  # matters far along a flat direction
     return from_position + from_evaluation + from_coordinates
@@ -56,7 +61,7 @@ def run_floor(problem: SolverObjective, k: Indices, columns: Columns) -> Array |
     # accumulate the rounding of all steps, as k². On unscaled data it is far tighter. The smaller of the two is taken.
     drift = _NOISE_MARGIN * EPS * problem.extent * steps**2
     with np.errstate(over="ignore", invalid="ignore"):
-        from_position = drift * (np.sqrt(2 * problem.L * gap) + problem.L * drift)
+        from_position = gap_change(drift, np.sqrt(2 * problem.L * gap), problem.L)
     floor: Array = np.fmin(isotropic, from_position + _GAP_ROUNDING * gap + problem.gap_noise)
     return floor
 

@@ -5,9 +5,13 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any
+
+_IS_SILENT = ContextVar("is_silent", default=False)
 
 
 class Error(Exception):
@@ -30,8 +34,20 @@ class AccuracyWarning(UserWarning):
     """The result is less accurate or less complete than was asked for."""
 
 
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """`warn` stays silent in this thread. `warnings.catch_warnings` would change the filters of the whole process."""
+    token = _IS_SILENT.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENT.reset(token)
+
+
 def warn(message: str) -> str:
     """Warn at the line of the user's code that led here, and hand the text back for the result's notes."""
+    if _IS_SILENT.get():
+        return message
     frame, level = sys._getframe(), 1
     ours = (f"{os.sep}nsa_ode{os.sep}", f"{os.sep}discretizations{os.sep}", "functools.py")
     while frame.f_back and any(part in frame.f_code.co_filename for part in ours):

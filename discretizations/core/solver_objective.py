@@ -20,6 +20,8 @@ from discretizations.core.objective import Objective
 from discretizations.core.results import ProblemInfo
 from discretizations.core.snapshot import is_pure
 
+_EXPENSIVE_GRADIENT = 10**6  # multiplications
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolverObjective(Objective):
@@ -38,6 +40,11 @@ class SolverObjective(Objective):
     # this is far under their length. It includes any other noise of a step, in units of the rounding. It is
     # infinite if there is no such bound, as for a function whose gaps are differences of its values.
     extent: float = math.inf
+
+    @property
+    def is_expensive(self) -> bool:
+        """Whether a gradient costs so much that Python's overhead is negligible, and compiling saves nothing."""
+        return self.cost >= _EXPENSIVE_GRADIENT
 
     def is_pure(self) -> bool:
         """Whether the user's functions in it are seen to draw nothing and to change nothing."""

@@ -33,7 +33,6 @@ _GRADIENTS_PER_WINDOW = 30  # what the shortest window costs, as when one must e
 # Compiling saves Python's overhead, and costs this much.
 _SECONDS_PER_GRADIENT = 4e-5
 _SECONDS_TO_IMPORT, _SECONDS_TO_COMPILE = 1.5, 2.0
-_MAX_COMPILED_COST = 10**6  # beside a more expensive gradient, Python's overhead is negligible
 # The e-foldings of the fastest decay from which an implicit step pays: with a Jacobian, and with GMRES in its place.
 _STIFF_IF_DENSE, _STIFF_IF_LARGE = 3e3, 1e5
 
@@ -131,7 +130,7 @@ def _collocation_pays(system: System, span: float) -> bool:
 
 def _compiling_pays(system: System, span: float, solves: int) -> bool:
     problem = system.problem
-    if problem.cost >= _MAX_COMPILED_COST or _is_stiff(system, span):
+    if problem.is_expensive or _is_stiff(system, span):
         return False
     if type(system.flow) in problem._compiled_for:
         return True

@@ -163,6 +163,8 @@ def compare(
     else:
         discrete, sequence = RecordedIterates(method, prepared, points, every=every, keep=keep), sequence or "x"
         notes += check_recorded_iterates(method, prepared, points, sequence)
+        if oracle is not None:
+            notes.append("The oracle is not used, since the iterates were recorded elsewhere.")
     return compare_iterates(discrete, pairings, settings, notes, sequence=sequence, keep=keep, progress=progress)
 
 

@@ -24,7 +24,6 @@ _OPENING_PANELS = 30  # that widen geometrically from the start, where a stiff f
 _FINER, _RETRIES = 4, 2  # how many times more panels a further try has, and how many such tries there are
 _MAX_PANELS = 60_000  # for an energy that takes batches, on a cheap problem: a few seconds
 _MAX_EXPENSIVE_PANELS = 2_000  # the same time, for any other
-_EXPENSIVE_GRADIENT = 10**6  # multiplications
 
 _STEP_FRACTION = 1e-3  # of the time in which things change: near ε^(1/5), the best step for a difference of order 4
 _MIN_STEP_FRACTION = 1e-9  # of t, so that t + step differs from t in seven digits
@@ -174,7 +173,7 @@ def quadratures(system: System, energy: Energy, edges: Array) -> Iterator[Quadra
         takes_batches = system.capabilities.takes_batches("energy")
     else:
         takes_batches = energy.is_formula and system.capabilities.batches
-    is_cheap = takes_batches and problem.cost < _EXPENSIVE_GRADIENT
+    is_cheap = takes_batches and not problem.is_expensive
     most = _MAX_PANELS if is_cheap else _MAX_EXPENSIVE_PANELS
     panels = min(span * problem.L**0.5 / _RADIANS, most)
     yield Quadrature.between(edges, span / panels)

@@ -9,6 +9,7 @@ import numpy as np
 from discretizations import Method, Run
 from discretizations.core.arrays import Array, Indices, norm
 from discretizations.core.dynamics import About
+from discretizations.core.error_bounds import gap_change
 from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
 from discretizations.core.measuring import Columns, batch_size
@@ -184,7 +185,7 @@ class _Playback(MethodSimulation):
         bars = super().error_bars(columns)
         if self._is_single and "floor" in bars:
             rounding = _FLOAT32_ROUNDING * norm(self._points[columns["clock"]].T)
-            bars["floor"] = bars["floor"] + rounding * (columns["grad_norm"] + self.objective.L * rounding)
+            bars["floor"] = bars["floor"] + gap_change(rounding, columns["grad_norm"], self.objective.L)
         return bars
 
     @property

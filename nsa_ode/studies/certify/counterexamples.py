@@ -19,7 +19,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array
 from discretizations.core.energy import Energy
-from discretizations.core.errors import AccuracyWarning
+from discretizations.core.errors import without_warnings
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import Layout
 from discretizations.core.objective import Objective, Smooth
@@ -274,8 +274,7 @@ class CounterexampleSearch:
         assert isinstance(dynamics, (Flow, Method))
         screened = self._screen_flow(dynamics) if isinstance(dynamics, Flow) else self._screen_method(dynamics)
         # Trials often overflow or stall. The warnings of a confirmed one are kept in the notes of its study.
-        quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)
-        with float64_if_loaded(), np.errstate(all="ignore"), quiet:
+        with float64_if_loaded(), np.errstate(all="ignore"), without_warnings():
             try:
                 confirmed = (self._confirmed(dynamics, trial, horizon) for trial, horizon in screened)
                 return next((refutation for refutation in confirmed if refutation is not None), None)
