@@ -1,6 +1,8 @@
 """What a hook means is found by running it, and every fast path is held against plain calls."""
 
+import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -173,6 +175,20 @@ def test_a_memory_that_no_trial_reaches_is_not_run_twice():
     result = nsa_ode.compare(method, problem, 70, ["gradient-flow"], keep="scalars")
     expected = n**0.5 * abs(0.99**69 * 0.991 - np.exp(-0.7))
     assert result.error["gradient-flow"][-1] == pytest.approx(expected, rel=1e-6)
+
+
+def test_members_on_threads_lose_nothing_of_a_shared_log():
+    log, pause = [], np.frompyfunc(time.sleep, 1, 1)  # as a ufunc, it does not mark the step as reading a clock
+
+    def step(k, state, problem, eta):
+        log.append(eta)
+        pause(1e-3)
+        return state
+
+    etas = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]
+    with ThreadPoolExecutor(3) as pool:
+        nsa_ode.sweep(dz.from_step(step, 0.1), LINE, grid={"eta": etas}, steps=10, executor=pool)
+    assert sorted(log) == sorted(etas * 10)
 
 
 def test_innocent_names_leave_a_hook_pure():

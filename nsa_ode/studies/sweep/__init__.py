@@ -98,7 +98,8 @@ def sweep(
     settings = Settings(backend=backend, solver=solver, rtol=rtol, atol=atol, max_step=max_step)
     points = checked_grid(grid, base, Layout(problem.x0))
     clock = _checked_samples(base, t, steps, every, keep, points.size, problem.n)
-    job = Job(base=base, problem=problem, grid=points, clock=clock, settings=settings, keep=keep)
+    pure = base.capabilities(problem.objective()).pure
+    job = Job(base=base, problem=problem, grid=points, clock=clock, settings=settings, keep=keep, has_pure_hooks=pure)
     folder = None if store is None else Path(store).expanduser()
     chosen = _backend_for(job)
     if backend == "auto" and solver is None and not may_compile(executor):

@@ -75,12 +75,13 @@ class Job:
     settings: Settings
     keep: str
     backend: str = "auto"
+    has_pure_hooks: bool = True  # found once, before any member runs
 
     @cached_property
     def is_pure(self) -> bool:
         """Whether no function of the job draws random numbers, reads a file or changes anything."""
         objective = self.problem.objective()
-        if not (self.base.capabilities(objective).pure and objective.is_pure()):
+        if not (self.has_pure_hooks and objective.is_pure()):
             return False
         if not isinstance(self.base, Flow) or (candidate := self.base.candidate) is None:
             return True
@@ -139,7 +140,10 @@ class Job:
         for name, value in parameters.items():
             is_integer = isinstance(getattr(self.base, name), int) and value.is_integer()
             changes[name] = int(value) if is_integer else value
-        return replace(self.base, **changes)  # type: ignore[arg-type]
+        member = replace(self.base, **changes)  # type: ignore[arg-type]
+        if not self.has_pure_hooks:  # undoing a trial would also undo what members on other threads do meanwhile
+            object.__setattr__(member, "pure", False)
+        return member
 
     def _stiffness(self) -> Array:
         """An estimate for each member: the sum of the stiffnesses found by varying one parameter at a time."""
