@@ -203,6 +203,7 @@ def of_proof(proof: "Proof") -> Document:
         "subject": proof.subject,
         "mu": proof.mu,
         "L": proof.L,
+        "assume": proof.assume,
         "rate": None if proof.rate is None else str(proof.rate),
         "range": None if proof.range is None else proof.range.document(),
         "counterexample": counterexample,

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import nsa_ode
 from nsa_ode.cli import options
@@ -69,6 +69,18 @@ def certify(
             metavar="NUMBER",
         ),
     ] = None,
+    assume: Annotated[
+        str,
+        options.command_option(
+            "The class: convex, smooth, pl or growth (with --mu), quasar (with --gamma), monotone, or cocoercive "
+            "(with --c).",
+            metavar="NAME",
+        ),
+    ] = "convex",
+    gamma: Annotated[float | None, options.command_option("The γ of --assume quasar.", metavar="NUMBER")] = None,
+    c: Annotated[
+        float | None, options.command_option("The constant of --assume cocoercive.", "--c", metavar="NUMBER")
+    ] = None,
     over: Annotated[
         str | None, options.command_option("Find the values of this parameter for which it is proved.", metavar="NAME")
     ] = None,
@@ -79,7 +91,7 @@ def certify(
     latex: options.Latex = False,
     destination: options.OutputOptions,
 ) -> None:
-    """Prove an energy for every convex f, or refute it.
+    """Prove an energy for every f of a class, or refute it.
 
     The answer is proved, refuted, fails-pointwise or undecided, and the exit code is 0 for each. A refutation writes
     a figure of the rise.
@@ -87,6 +99,7 @@ def certify(
     Examples:
         nsa-ode certify --flow nsa --beta 0.1 --over p
         nsa-ode certify --flow su-boyd-candes --energy "t^2 F + VV/2"
+        nsa-ode certify --flow gradient-flow --assume pl --mu 1 --energy "exp(2t) F"
         nsa-ode certify --method nesterov-sc --mu 1 --L 25 --eta 0.04 --find
     """
     from nsa_ode.cli import dynamics, inputs, json_output, output
@@ -94,15 +107,19 @@ def certify(
 
     if find and (energy is not None or over is not None):
         raise nsa_ode.InputError("--find searches for an energy, so it takes neither --energy nor --over.")
+    if find and (assume, gamma, c) != ("convex", None, None):
+        raise nsa_ode.InputError("--find searches among convex functions only. Leave out --assume, or give --energy.")
     checked_class(mu or 0.0, math.inf if L is None else L)
     known = {"mu": mu, "L": None if L == math.inf else L}  # noqa: SIM300
     stated = {name: value for name, value in known.items() if value is not None}
     subject = dynamics.method_or_flow(method, flow, parameters, default="nsa", known=stated)
     own, notes = subject.describe().parameters, []
-    mu = float(own.get("mu", 0.0)) if mu is None else mu
+    if mu is None:
+        mu = 0.0 if assume == "smooth" else float(own.get("mu", 0.0))
     if L is None:
-        L = float(own.get("L", math.inf if method is None else _L_OF_A_METHOD))
-        if method is not None and "L" not in own:
+        needs_L = method is not None and assume != "cocoercive"  # a cocoercive operator has L = 1/c
+        L = float(own.get("L", _L_OF_A_METHOD if needs_L else math.inf))
+        if needs_L and "L" not in own:
             notes.append(f"L = {L:g} was assumed. For another, give --L.")
 
     result: Proof | FoundEnergy
@@ -110,7 +127,8 @@ def certify(
         if find:
             result = nsa_ode.find_energy(subject, mu=mu, L=L)
         else:
-            result = nsa_ode.certify(subject, inputs.candidate(energy), mu=mu, L=L, over=over, budget=budget)
+            its_class: dict[str, Any] = {"mu": mu, "L": L, "assume": assume, "gamma": gamma, "c": c}
+            result = nsa_ode.certify(subject, inputs.candidate(energy), **its_class, over=over, budget=budget)
     text, files = result.latex() if latex else result.text(), []
     if (study := getattr(result, "study", None)) is not None:
         files.append(

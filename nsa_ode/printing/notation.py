@@ -3,6 +3,7 @@
 A proof is written once against `Notation`, and comes out as plain text with `TEXT` or as LaTeX with `LATEX`.
 """
 
+import copy
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -31,6 +32,12 @@ class Notation:
     gradient, subgradient, hessian, penalty, mu = "∇f", "∂φ", "∇²f", "φ", "μ"
     opening, closing = "[", "]"  # around a sum that may run over several rows
     width = 90  # characters in a row of a display, beside its left side
+
+    def for_operators(self) -> "Notation":
+        """The same layout, with an operator T and its Jacobian J in the place of ∇f and ∇²f."""
+        other = copy.copy(self)
+        other.gradient, other.hessian = "T", "J"
+        return other
 
     def scalar(self, value: sp.Expr) -> str:
         return to_text(value)

@@ -21,7 +21,9 @@ GREEK = {name: letter for name, letter in _ALPHABET.items() if letter not in "ο
 
 _INDEXED_NAME = re.compile(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]+))")  # x1, x_1 or x_prev
 _LATEX_ESCAPES = str.maketrans(
-    {sign: f"\\{sign}" for sign in "_%&#${}"} | {"^": r"\^{}", "~": r"\~{}", "\\": r"\textbackslash{}", "±": r"$\pm$"}
+    {sign: f"\\{sign}" for sign in "_%&#${}"}
+    | {"^": r"\^{}", "~": r"\~{}", "\\": r"\textbackslash{}", "±": r"$\pm$"}
+    | {"Ł": r"\L{}"}
 )
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|\s+|.", re.DOTALL)

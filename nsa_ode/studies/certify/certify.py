@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from typing import get_args
 
 import sympy as sp
 
@@ -24,7 +25,14 @@ from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.flows import flow_condition
 from nsa_ode.symbolic.lyapunov.methods import method_condition
 from nsa_ode.symbolic.lyapunov.parameter_range import proved_range
-from nsa_ode.symbolic.lyapunov.problem import FunctionClass, LyapunovProblem
+from nsa_ode.symbolic.lyapunov.problem import (
+    Assumption,
+    DecreaseCondition,
+    FunctionClass,
+    LyapunovProblem,
+    allows_moving_minimiser,
+    require_within_class,
+)
 from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound
 from nsa_ode.symbolic.tracing import Call, exact
 from nsa_ode.symbolic.tracing.math_shims import function_with_shims
@@ -39,10 +47,13 @@ def certify(
     *,
     mu: float = 0.0,
     L: float = math.inf,
+    assume: Assumption = "convex",
+    gamma: float | None = None,
+    c: float | None = None,
     over: str | None = None,
     budget: float = 10.0,
 ) -> Proof:
-    """Prove that an energy never rises, for every convex f of a class, or find a function on which it does.
+    """Prove that an energy never rises, for every f or operator of a class, or find one on which it does.
 
     The hooks are traced on symbols, and dE/dt, or E(k + 1) − E(k), is written as minus a sum of squares and of
     inequalities that hold for every f of the class. That identity and its signs are checked in exact arithmetic.
@@ -52,8 +63,13 @@ def certify(
         dynamics: A flow or a method.
         energy: A candidate in place of its own energy: `energy(t, x, v, problem)` for a flow,
             `energy(k, state, problem, eta)` for a method, or a formula such as "t*F + EE/2".
-        mu: The class holds the μ-strongly convex functions.
-        L: Their gradients are L-Lipschitz. A method with gradient steps needs a finite L.
+        mu: The constant of strong convexity, or of the condition that `assume` names.
+        L: The Lipschitz constant of ∇f, or of the operator T. A method with gradient steps needs a finite L.
+        assume: The class: "convex"; "smooth", which may be nonconvex; "pl", for the Polyak-Łojasiewicz inequality;
+            "growth", for convexity and quadratic growth; "quasar", for <∇f(x), x − x⋆> ≥ γF; or, for an operator T in
+            the place of ∇f, "monotone" or "cocoercive".
+        gamma: The γ of "quasar". At 1 that is star-convexity.
+        c: The constant of "cocoercive", for which <T(x) − T(y), x − y> ≥ c|T(x) − T(y)|².
         over: The name of a parameter. The result's `range` then holds the values for which the energy is proved.
         budget: The seconds to spend on the search for a counterexample, if there is no proof. With `math.inf`,
             every function is tried, and the answer does not depend on the machine.
@@ -71,19 +87,24 @@ def certify(
     require_dynamics(dynamics, "certify")
     budget = budget if budget == math.inf else NON_NEGATIVE.checked("budget", budget)
     candidate = as_energy(dynamics, energy).candidate
-    lyapunov = lyapunov_problem(dynamics, candidate, mu, L)
+    lyapunov = lyapunov_problem(dynamics, candidate, mu, L, assume, gamma, c)
     build_condition = flow_condition if isinstance(dynamics, Flow) else method_condition
     valid = None if over is None else _valid_values(dynamics, over)
     with explaining_refusals("certify", dynamics), requiring_purity(dynamics, candidate):
-        result = decide(build_condition(lyapunov), lyapunov.functions)
+        decrease = build_condition(lyapunov)
+        require_within_class(decrease, lyapunov.functions)
+        if over is None:
+            lyapunov = _with_several_minimisers(lyapunov, decrease)
+        result = decide(decrease, lyapunov.functions)
         values = None if over is None else proved_range(build_condition, lyapunov, over, valid)
     undecided = Proof(
         status="undecided",
         subject=dynamics.describe(),
         mu=float(mu),
         L=float(L),
+        assume=assume,
         range=values,
-        notes=tuple(_zero_mu_note(result)),
+        notes=(*_zero_mu_note(result), *_penalty_note(lyapunov)),
         _lyapunov=lyapunov,
         _result=result,
     )
@@ -119,6 +140,20 @@ def _valid_values(dynamics: Flow | Method, name: str) -> sp.Interval:
     return sp.Interval(exact(valid.low), exact(valid.high), left_open=not valid.closed, right_open=True)
 
 
+def _with_several_minimisers(lyapunov: LyapunovProblem, decrease: DecreaseCondition) -> LyapunovProblem:
+    """The same problem for an f with quadratic growth and any set of minimisers, if the energy is proved for that."""
+    several = replace(lyapunov.functions, unique_minimiser=False)
+    if several.assume == "growth" and allows_moving_minimiser(decrease) and decide(decrease, several).proved:
+        return replace(lyapunov, functions=several)
+    return lyapunov
+
+
+def _penalty_note(lyapunov: LyapunovProblem) -> Iterator[str]:
+    functions = lyapunov.functions
+    if lyapunov.dynamics.takes == "composite" and functions.assume != "convex" and not functions.is_operator:
+        yield f'This is for f alone, with no penalty, since assume="{functions.assume}" says nothing of one.'
+
+
 def _zero_mu_note(result: ProofResult) -> Iterator[str]:
     if result.decrease.constants.get("mu") == 0:
         yield "The hooks read the problem's μ, and were given 0. To assume strong convexity, pass mu= (--mu)."
@@ -127,9 +162,9 @@ def _zero_mu_note(result: ProofResult) -> Iterator[str]:
 def _advice(lyapunov: LyapunovProblem, result: ProofResult) -> Iterator[str]:
     """Notes on the likely mistakes in a request that could not be proved."""
     parameters, functions = lyapunov.dynamics.describe().parameters, lyapunov.functions
-    if functions.mu == 0 and parameters.get("mu"):
+    if functions.mu == 0 and parameters.get("mu") and functions.assume == "convex":
         yield f"Strong convexity was not assumed. To assume it, give mu={parameters['mu']:g} (--mu)."
-    if functions.L is sp.oo and isinstance(lyapunov.dynamics, Method):
+    if functions.L is sp.oo and functions.c == 0 and isinstance(lyapunov.dynamics, Method):
         yield "No L was assumed, and any gradient step is too long for some f. To bound it, give L (--L)."
     elif functions.L is sp.oo and "L" in parameters:
         yield f"No bound on the curvature was assumed. To assume one, give L={parameters['L']:g} (--L)."
@@ -139,18 +174,49 @@ def _advice(lyapunov: LyapunovProblem, result: ProofResult) -> Iterator[str]:
         yield "The energy changes if f is moved along x. If x − x⋆ was meant, write problem.displacement(x)."
 
 
-def checked_class(mu: float, L: float) -> FunctionClass:
-    """The class of functions with this μ and L, as exact numbers."""
+def checked_class(
+    mu: float, L: float, assume: Assumption = "convex", gamma: float | None = None, c: float | None = None
+) -> FunctionClass:
+    """The class with these constants, as exact numbers."""
+    if assume not in get_args(Assumption):
+        raise unknown("class", assume, get_args(Assumption))
     mu = NON_NEGATIVE.checked("mu", mu)
     if L != math.inf:  # noqa: SIM300
         L = POSITIVE.checked("L", L)
     if mu >= L:
         raise InputError(f"mu = {mu:g} must be less than L = {L:g}. At mu = L the class holds one quadratic alone.")
-    return FunctionClass(exact(mu), exact(L))
+    if mu == 0 and assume in ("pl", "growth"):
+        raise InputError(f'assume="{assume}" needs its constant. Give a positive mu (--mu).')
+    if mu != 0 and assume == "smooth":
+        raise InputError('assume="smooth" has no mu. Leave it out, or assume "pl", "growth" or "convex".')
+    gamma, c = _own_constant("gamma", gamma, "quasar", assume), _own_constant("c", c, "cocoercive", assume)
+    # Such a class is empty or holds only constant functions, so anything could be proved of it.
+    if math.isfinite(L) and exact(gamma) * (exact(L) + exact(mu)) > 2 * exact(L):
+        raise InputError(f"With gamma = {gamma:g}, f grows faster than L = {L:g} allows. Lower gamma, or leave L out.")
+    if exact(c) * exact(mu) > 1:
+        raise InputError(f"No operator has both mu = {mu:g} and c = {c:g}, since c·mu is at most 1. Lower one of them.")
+    return FunctionClass(exact(mu), exact(L), assume, exact(gamma), exact(c))
 
 
-def lyapunov_problem(dynamics: Flow | Method, candidate: EnergyFunction | None, mu: float, L: float) -> LyapunovProblem:
-    functions = checked_class(mu, L)
+def _own_constant(name: str, value: float | None, owner: Assumption, assume: Assumption) -> float:
+    """A constant that the class `owner` needs, and that no other takes. It is 0 for those."""
+    if value is None and assume == owner:
+        raise InputError(f'assume="{owner}" needs its constant. Give a positive {name} (--{name}).')
+    if value is not None and assume != owner:
+        raise InputError(f'{name}= belongs to assume="{owner}", and not to "{assume}". Assume that, or leave it out.')
+    return 0.0 if value is None else POSITIVE.checked(name, value)
+
+
+def lyapunov_problem(
+    dynamics: Flow | Method,
+    candidate: EnergyFunction | None,
+    mu: float,
+    L: float,
+    assume: Assumption = "convex",
+    gamma: float | None = None,
+    c: float | None = None,
+) -> LyapunovProblem:
+    functions = checked_class(mu, L, assume, gamma, c)
     return LyapunovProblem(
         dynamics,
         _energy_call(candidate),
@@ -236,12 +302,12 @@ def _with_exact_numbers(energy: EnergyFunction, dynamics: Dynamics, time: Nest) 
 
 
 def _parameters_tied_to_class(dynamics: Dynamics, functions: FunctionClass) -> dict[str, sp.Expr]:
-    """Exact values for parameters that are simple multiples of 1/L, L, μ or 1/(L + μ).
+    """Exact values for parameters that are simple multiples of 1/L, L, μ, 1/(L + μ) or c.
 
     If η = 1/L and L were converted separately, ηL could become 1 + 1e-17, and a tight proof would fail.
     """
     mu, L = functions.mu, functions.L
-    units = [unit for unit in (1 / L, L, mu, 1 / (L + mu)) if unit.is_finite and unit != 0]
+    units = [unit for unit in (1 / L, L, mu, 1 / (L + mu), functions.c) if unit.is_finite and unit != 0]
     tied = {}
     for name, value in dynamics.describe().parameters.items():
         if not isinstance(value, float):

@@ -271,6 +271,8 @@ class CounterexampleSearch:
 
     def run(self) -> Counterexample | None:
         dynamics = self._lyapunov.dynamics
+        if self._lyapunov.functions.assume != "convex":
+            return None
         assert isinstance(dynamics, (Flow, Method))
         screened = self._screen_flow(dynamics) if isinstance(dynamics, Flow) else self._screen_method(dynamics)
         # Trials often overflow or stall. The warnings of a confirmed one are kept in the notes of its study.

@@ -11,7 +11,7 @@ from nsa_ode.printing.notation import LATEX, TEXT, Notation
 from nsa_ode.problems import Problem
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.symbolic.lyapunov.parameter_range import ParameterRange
-from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem
+from nsa_ode.symbolic.lyapunov.problem import Assumption, LyapunovProblem
 from nsa_ode.symbolic.lyapunov.prove import EnergyLowerBound, ProofResult
 from nsa_ode.symbolic.lyapunov.report import ProofPrinter, class_in_words, span_in_words
 
@@ -62,6 +62,7 @@ class Proof(Printable):
         subject: The flow or the method.
         mu: The least curvature of the class.
         L: Its largest curvature.
+        assume: The name of the class, which says what μ is the constant of.
         rate: If proved, a SymPy expression in t or k such that F ≤ rate·E(start). None if no such bound was found.
         counterexample: If refuted, a problem on which the energy rises.
         formula: Its function, as `problems.formula` and `--f` take it.
@@ -74,6 +75,7 @@ class Proof(Printable):
     subject: DynamicsInfo
     mu: float
     L: float
+    assume: Assumption = "convex"
     rate: sp.Expr | None = None
     counterexample: Problem | None = None
     formula: str | None = None
@@ -89,6 +91,8 @@ class Proof(Printable):
         return self.status == "proved"
 
     def _paragraphs(self, notation: Notation) -> Iterator[str]:
+        if self._lyapunov.functions.is_operator:
+            notation = notation.for_operators()
         energy = notation.prose(f"the {'candidate ' if self._lyapunov.is_candidate else ''}energy of {self.subject}")
         functions = class_in_words(self._lyapunov.functions, notation)
         if self.status == "proved":

@@ -1,25 +1,26 @@
 """The inequalities that a proof may use, and the inequality that it must prove, over one exact field.
 
-The known inequalities are the interpolation conditions of Taylor, Hendrickx and Glineur (2017), for each ordered pair
-of query points, x⋆ included. They are necessary and sufficient: any values and gradients that satisfy them all come
-from some function of the class.
+For convex f, the known inequalities are the interpolation conditions of Taylor, Hendrickx and Glineur (2017), for each
+ordered pair of query points, x⋆ included. They are necessary and sufficient: any values and gradients that satisfy them
+all come from some function of the class. The inequalities of the other classes are used only as necessary conditions.
 """
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import combinations, permutations
 from typing import Literal, NamedTuple, TypeAlias
 
 import sympy as sp
 from sympy.polys.fields import FracElement
 
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.coefficients import Substitution, common_factor
+from nsa_ode.symbolic.lyapunov.coefficients import Substitution, cancelled, common_factor
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import Exact, Square, is_nonnegative, ldl_squares, linear_combination
 from nsa_ode.symbolic.lyapunov.problem import Branch, Form, FunctionClass
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
+    X0,
     Atom,
     Gap,
     Gradient,
@@ -32,8 +33,12 @@ from nsa_ode.symbolic.tracing import (
 )
 from nsa_ode.symbolic.tracing.records import Function
 
+InequalityKind: TypeAlias = Literal[
+    "interpolation", "convexity", "descent",  # for f at two points
+    "minimum", "gradient-step", "pl", "growth", "quasar",  # for f at one point
+    "monotone", "cocoercive", "lipschitz",  # for an operator
+]  # fmt: skip
 # With a finite L, the interpolation inequality implies both convexity and the descent lemma.
-InequalityKind: TypeAlias = Literal["interpolation", "convexity", "descent"]
 TEXTBOOK_KINDS: tuple[InequalityKind, ...] = ("convexity", "descent")
 
 ExactForm: TypeAlias = dict[Quantity, FracElement]
@@ -48,12 +53,16 @@ class Product(NamedTuple):
 
 
 class InterpolationCondition(NamedTuple):
-    """Identifies a lower bound on f(pᵢ) − f(pⱼ), by the indices of its points. None stands for x⋆."""
+    """Identifies an inequality of the class by the indices of its points, where None stands for x⋆.
+
+    With a `direction`, it is an inequality for the Jacobian of an operator at pᵢ, along that vector.
+    """
 
     function: Function
     i: int | None
     j: int | None
     kind: InequalityKind = "interpolation"
+    direction: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -66,48 +75,183 @@ class KnownInequality:
 
 
 def known_inequalities(branch: Branch, functions: FunctionClass) -> list[KnownInequality]:
-    """The interpolation conditions of f and of the penalty, followed by the constraints of the branch."""
-    found = []
+    """The inequalities of the class and of the penalty, followed by the constraints of the branch."""
+    conditions = _operator_conditions if functions.is_operator else _function_conditions
+    found = [interpolation_inequality(branch, functions, condition) for condition in conditions(branch, functions)]
+    return found + [as_inequality(constraint) for constraint in branch.constraints]
+
+
+def _function_conditions(branch: Branch, functions: FunctionClass) -> Iterator[InterpolationCondition]:
+    for number, point in branch.points.items():
+        if point.function == "f":
+            for kind in _kinds_at_one_point(functions):
+                if kind != "growth" or functions.unique_minimiser or point.at.equals(position_of_x(branch)):
+                    yield InterpolationCondition("f", number, None, kind)
     both: tuple[Function, ...] = ("f", "penalty")
     for function in both:
+        if function == "f" and functions.least_curvature is -sp.oo:  # nothing then relates two points
+            continue
         numbers = [None, *(number for number, point in branch.points.items() if point.function == function)]
-        pairs = (pair for pair in permutations(numbers, 2) if _point_or_minimiser(branch, pair[1]).gradient is not None)
-        found += [
-            interpolation_inequality(branch, functions, InterpolationCondition(function, *pair)) for pair in pairs
-        ]
-    return found + [as_inequality(constraint) for constraint in branch.constraints]
+        for i, j in permutations(numbers, 2):
+            if _point_or_minimiser(branch, j).gradient is not None:
+                yield InterpolationCondition(function, i, j)
+
+
+def _kinds_at_one_point(functions: FunctionClass) -> Iterator[InequalityKind]:
+    if functions.assume == "quasar":
+        yield "quasar"
+    elif functions.assume == "pl" and functions.mu != 0:
+        yield "pl"
+    elif functions.assume == "growth" and functions.mu != 0:
+        yield "growth"
+    if not functions.is_convex:  # for convex f, these follow from the pairs with x⋆
+        yield "minimum"
+        if functions.L is not sp.oo:
+            yield "gradient-step"
+
+
+def position_of_x(branch: Branch) -> Vector:
+    """The variable x of a branch, relative to x⋆. A branch at k = 0 alone starts from x₀."""
+    if "x" in branch.state:
+        return branch.state["x"]
+    return vector(X0 if branch.span.start == branch.span.end else "x")
+
+
+def _operator_conditions(branch: Branch, functions: FunctionClass) -> Iterator[InterpolationCondition]:
+    """The inequalities for each pair of points, and their limits for the Jacobian. None is cyclic."""
+    kinds: list[InequalityKind] = []
+    if functions.c == 0 or functions.mu != 0:  # cocoercivity implies plain monotonicity
+        kinds.append("monotone")
+    if functions.c != 0:
+        kinds.append("cocoercive")
+    if functions.L is not sp.oo:
+        kinds.append("lipschitz")
+    for kind in kinds:
+        for j, i in combinations([None, *branch.points], 2):
+            yield InterpolationCondition("f", i, j, kind)
+        for point, direction in _jacobian_directions(branch):
+            yield InterpolationCondition("f", point, point, kind, direction)
+
+
+def _jacobian_directions(branch: Branch) -> list[tuple[int, Vector]]:
+    """Each point and vector u for which the form has a term <Ju, ·>, with J the Jacobian at that point.
+
+    A multiple of the velocity of a variable is replaced by that velocity, which has a name in print.
+    """
+    terms: dict[tuple[int, Atom], Vector] = {}
+    nested = []
+    for quantity, weight in branch.form.items():
+        if not isinstance(quantity, Inner):
+            continue
+        for one, other in ((quantity.left, quantity.right), (quantity.right, quantity.left)):
+            if isinstance(one, HessianTimes):
+                terms[one.point, other] = terms.get((one.point, other), Vector()) + vector(one.atom) * weight
+                if isinstance(one.atom, HessianTimes):  # J·J·u is bounded through J·u, and that through u
+                    nested += [(one.point, vector(one.atom)), (one.atom.point, vector(one.atom.atom))]
+    velocities = {_normalised(velocity): velocity for velocity in branch.rule.values()}
+    found = [(point, _normalised(direction)) for (point, _), direction in terms.items()] + nested
+    return [(point, velocities.get(each, each)) for point, each in dict.fromkeys(found) if each.terms]
+
+
+def _normalised(direction: Vector) -> Vector:
+    """The multiple of a vector whose first coefficient is 1."""
+    direction = direction.map(cancelled)
+    if not direction.terms:
+        return direction
+    return (direction / direction[min(direction.terms, key=str)]).map(cancelled)
 
 
 def interpolation_inequality(
     branch: Branch, functions: FunctionClass, interpolation: InterpolationCondition
 ) -> KnownInequality:
-    """The inequality between the points pᵢ and pⱼ. With d = pᵢ − pⱼ, each of these is ≥ 0:
-
-        convexity:      Fᵢ − Fⱼ − <gⱼ, d> − (μ/2)|d|²
-        interpolation:  Fᵢ − Fⱼ − <gⱼ, d> − (μ/2)|d|² − |gᵢ − gⱼ − μd|²/(2(L − μ))
-        descent:        Fᵢ − Fⱼ − <gᵢ, d> + (L/2)|d|²
-
-    The penalty is only assumed to be convex.
-    """
+    """The inequality that a condition identifies. The penalty is only assumed to be convex."""
     its_class = functions if interpolation.function == "f" else FunctionClass()
-    mu, L = its_class.mu, its_class.L
+    values: Form = {}
+    if its_class.is_operator:
+        products = _for_operator(branch, its_class, interpolation)
+    elif interpolation.kind in ("interpolation", *TEXTBOOK_KINDS):
+        if its_class.L is sp.oo:
+            interpolation = interpolation._replace(kind="convexity")
+        values, products = _at_two_points(branch, its_class, interpolation)
+    else:
+        values, products = _at_one_point(branch, its_class, interpolation)
+    kept = tuple(product for product in products if product.weight != 0 and product.left.terms)
+    return KnownInequality(values, kept, interpolation)
+
+
+def _at_two_points(
+    branch: Branch, functions: FunctionClass, interpolation: InterpolationCondition
+) -> tuple[Form, list[Product]]:
+    """With d = pᵢ − pⱼ and the least curvature m, which is −L without convexity, each of these is ≥ 0:
+
+    convexity:      Fᵢ − Fⱼ − <gⱼ, d> − (m/2)|d|²
+    interpolation:  Fᵢ − Fⱼ − <gⱼ, d> − (m/2)|d|² − |gᵢ − gⱼ − md|²/(2(L − m))
+    descent:        Fᵢ − Fⱼ − <gᵢ, d> + (L/2)|d|²
+    """
+    least, L = functions.least_curvature, functions.L
     point_i, point_j = _point_or_minimiser(branch, interpolation.i), _point_or_minimiser(branch, interpolation.j)
     assert point_j.gradient is not None
     signed = ((interpolation.i, sp.S.One), (interpolation.j, sp.S.NegativeOne))
     values: Form = {Gap(number): sign for number, sign in signed if number is not None}
     d = point_i.at - point_j.at
-    products = [Product(sp.S.NegativeOne, point_j.gradient, d), Product(-mu / 2, d, d)]
-    if L is sp.oo:
-        interpolation = interpolation._replace(kind="convexity")
-    elif interpolation.kind == "descent":
+    products = [Product(sp.S.NegativeOne, point_j.gradient, d), Product(-least / 2, d, d)]
+    if interpolation.kind == "descent":
         assert point_i.gradient is not None
         products = [Product(sp.S.One, point_i.gradient, -d), Product(L / 2, -d, -d)]
     elif interpolation.kind == "interpolation":
         assert point_i.gradient is not None
-        excess = point_i.gradient - point_j.gradient - d * mu
-        products.append(Product(-1 / (2 * (L - mu)), excess, excess))
-    kept = tuple(product for product in products if product.weight != 0 and product.left.terms)
-    return KnownInequality(values, kept, interpolation)
+        excess = point_i.gradient - point_j.gradient - d * least
+        products.append(Product(-1 / (2 * (L - least)), excess, excess))
+    return values, products
+
+
+def _at_one_point(
+    branch: Branch, functions: FunctionClass, interpolation: InterpolationCondition
+) -> tuple[Form, list[Product]]:
+    """With d = pᵢ − x⋆, each of these is ≥ 0:
+
+    minimum:        F
+    gradient-step:  F − |g|²/(2L), since a step of length 1/L cannot end below f⋆
+    pl:             |g|² − 2μF
+    growth:         F − (μ/2)|d|²
+    quasar:         <g, d> − γ(F + (μ/2)|d|²)
+    """
+    assert interpolation.i is not None
+    point, gap = branch.points[interpolation.i], Gap(interpolation.i)
+    g, d, one = point.gradient, point.at, sp.S.One
+    assert g is not None
+    mu, gamma = functions.mu, functions.gamma
+    inequalities: dict[InequalityKind, tuple[Form, list[Product]]] = {
+        "minimum": ({gap: one}, []),
+        "gradient-step": ({gap: one}, [Product(-1 / (2 * functions.L), g, g)]),
+        "pl": ({gap: -2 * mu}, [Product(one, g, g)]),
+        "growth": ({gap: one}, [Product(-mu / 2, d, d)]),
+        "quasar": ({gap: -gamma}, [Product(one, g, d), Product(-gamma * mu / 2, d, d)]),
+    }
+    return inequalities[interpolation.kind]
+
+
+def _for_operator(branch: Branch, functions: FunctionClass, interpolation: InterpolationCondition) -> list[Product]:
+    """With d = pᵢ − pⱼ and ΔT = T(pᵢ) − T(pⱼ), or a direction d and ΔT = Jd, each of these is ≥ 0:
+
+    monotone:    <ΔT, d> − μ|d|²
+    cocoercive:  <ΔT, d> − c|ΔT|²
+    lipschitz:   L²|d|² − |ΔT|²
+    """
+    if interpolation.direction is None:
+        point_i, point_j = _point_or_minimiser(branch, interpolation.i), _point_or_minimiser(branch, interpolation.j)
+        assert point_i.gradient is not None and point_j.gradient is not None
+        d, change = point_i.at - point_j.at, point_i.gradient - point_j.gradient
+    else:
+        assert interpolation.i is not None
+        d = interpolation.direction
+        change = Vector({HessianTimes(interpolation.i, atom): weight for atom, weight in d.terms.items()})
+    inequalities: dict[InequalityKind, list[Product]] = {
+        "monotone": [Product(sp.S.One, change, d), Product(-functions.mu, d, d)],
+        "cocoercive": [Product(sp.S.One, change, d), Product(-functions.c, change, change)],
+        "lipschitz": [Product(functions.L**2, d, d), Product(sp.S.NegativeOne, change, change)],
+    }
+    return inequalities[interpolation.kind]
 
 
 def _point_or_minimiser(branch: Branch, number: int | None) -> QueryPoint:
@@ -122,10 +266,10 @@ def as_inequality(form: Form) -> KnownInequality:
 
 @dataclass(frozen=True)
 class HessianBound:
-    """The bound μ ≤ H, or H ≤ L if `upper`, by which the Hessian H at one point was eliminated from dE/dt.
+    """The bound m ≤ H, or H ≤ L if `upper`, by which the Hessian H at one point was eliminated from dE/dt.
 
-    Replacing H by its bound adds Σ weight·<row, (H − μ) row>, or Σ weight·<row, (L − H) row>, over the `squares`. That
-    gives an upper bound on dE/dt if every weight is ≥ 0.
+    Here m is the least curvature of the class. Replacing H by its bound adds Σ weight·<row, (H − m) row>, or
+    Σ weight·<row, (L − H) row>, over the `squares`. That gives an upper bound on dE/dt if every weight is ≥ 0.
     """
 
     point: int
@@ -151,11 +295,14 @@ class ExactInequality:
         self.branch, self.functions = branch, functions
         self.inequalities = known_inequalities(branch, functions)
         self.scale, coefficients = common_factor(list(branch.form.values()), branch.span.time)
-        bounds = [bound for bound in (functions.mu, functions.L) if bound is not sp.oo]
-        self.substitution = Substitution(branch.span, [*coefficients, *branch.coefficients(), *bounds, *others])
+        directions = (each.interpolation.direction for each in self.inequalities if each.interpolation)
+        known = [*functions.constants, *(weight for each in directions if each for weight in each.terms.values())]
+        self.substitution = Substitution(branch.span, [*coefficients, *branch.coefficients(), *known, *others])
         self.field = self.substitution.field
         self.hessian_bounds: list[HessianBound] = []
-        self.target = self._without_hessians(self.exact(dict(zip(branch.form, coefficients, strict=True))))
+        self.target = self.exact(dict(zip(branch.form, coefficients, strict=True)))
+        if not functions.is_operator:  # a Jacobian is not symmetric, so each product Ju stays a vector of its own
+            self.target = self._without_hessians(self.target)
         self.forms = [self._expanded(inequality) for inequality in self.inequalities]
         self.atoms = atoms_of([self.target, *self.forms])
         self.values = values_of([self.target, *self.forms])
@@ -204,12 +351,15 @@ class ExactInequality:
             if inside := linear_combination(terms):
                 hessian_bound = self._hessian_bound(point, inside)
                 self.hessian_bounds.append(hessian_bound)
-                bound = self.functions.L if hessian_bound.upper else self.functions.mu
-                parts.append((self.substitution.element(bound), inside))
+                bound = self.functions.L if hessian_bound.upper else self.functions.least_curvature
+                if bound is not -sp.oo:
+                    parts.append((self.substitution.element(bound), inside))
         return linear_combination(parts)
 
     def _hessian_bound(self, point: int, inside: ExactForm) -> HessianBound:
         atoms = atoms_of([inside])
+        if self.functions.least_curvature is -sp.oo:
+            return HessianBound(point, False, atoms, None)
         negated = linear_combination([(-self.field.one, inside)])
         lower = HessianBound(point, False, atoms, ldl_squares(gram(negated, atoms, self.field.zero)))
         if self.functions.L is sp.oo or self.is_nonnegative(lower.squares):

@@ -62,7 +62,9 @@ class SymbolicMethod:
         if method.takes == "simplex":
             raise Refused("It works on the simplex, whose geometry is not Euclidean.")
         self._lyapunov, self._method = lyapunov, method
-        self._config = replace(lyapunov.config(), fork=True, composite=method.takes == "composite" and not smooth)
+        # Only for convex f does x⋆ minimise both f and the penalty, once they are tilted.
+        composite = method.takes == "composite" and not smooth and lyapunov.functions.assume == "convex"
+        self._config = replace(lyapunov.config(), fork=True, composite=composite)
         self.sign_assumptions: list[sp.Expr] = []
         self.constants: dict[str, sp.Expr] = {}
         self._read_start()

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import sympy as sp
 
 from discretizations.core.dynamics import Dynamics
-from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, cancelled
+from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.coefficients import Substitution, TimeSpan, cancelled, common_factor
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import is_nonnegative
 from nsa_ode.symbolic.tracing import (
     F_STAR,
+    X0,
     X_STAR,
     Atom,
     Call,
+    Free,
     Gap,
     Gradient,
     HessianTimes,
@@ -26,19 +30,56 @@ from nsa_ode.symbolic.tracing import (
 )
 
 Form: TypeAlias = dict[Quantity, sp.Expr]  # a linear combination of gaps and inner products
+Assumption: TypeAlias = Literal["convex", "smooth", "pl", "growth", "quasar", "monotone", "cocoercive"]
 
 
 @dataclass(frozen=True)
 class FunctionClass:
-    """The μ-strongly convex, L-smooth functions. The defaults μ = 0 and L = ∞ give all convex functions."""
+    """A class of functions f, or of operators T. The defaults give all convex functions.
+
+    Attributes:
+        mu: The constant of strong convexity, of the Polyak-Łojasiewicz inequality, of quadratic growth, of strong
+            quasar-convexity or of strong monotonicity, according to `assume`. At 0 that condition is dropped.
+        L: The Lipschitz constant of ∇f, or of T.
+        assume: The kind of class. `inequalities` lists what holds in each.
+        gamma: The constant of quasar-convexity.
+        c: The constant of cocoercivity.
+        unique_minimiser: Under quadratic growth, whether f has only one minimiser. If it may have several, x⋆ is the
+            one nearest to x, and the growth is known at x alone.
+    """
 
     mu: sp.Expr = sp.S.Zero
     L: sp.Expr = sp.oo
+    assume: Assumption = "convex"
+    gamma: sp.Expr = sp.S.Zero
+    c: sp.Expr = sp.S.Zero
+    unique_minimiser: bool = True
+
+    @property
+    def is_operator(self) -> bool:
+        """Whether there is only a vector field T, with no f and with a Jacobian that need not be symmetric."""
+        return self.assume in ("monotone", "cocoercive")
+
+    @property
+    def is_convex(self) -> bool:
+        return self.assume in ("convex", "growth")
+
+    @property
+    def least_curvature(self) -> sp.Expr:
+        """The lower bound on the Hessian of f."""
+        if self.assume == "convex":
+            return self.mu
+        return sp.S.Zero if self.is_convex else -self.L
+
+    @property
+    def constants(self) -> list[sp.Expr]:
+        """The finite constants of the class."""
+        return [each for each in (self.mu, self.L, self.gamma, self.c) if each is not sp.oo]
 
     def widest_first(self) -> list["FunctionClass"]:
         """This class and those that drop μ or L. A proof for a wider class is shorter and stronger."""
-        around = [FunctionClass(), FunctionClass(mu=self.mu), FunctionClass(L=self.L), self]
-        return list(dict.fromkeys(around))
+        without_L, without_mu = replace(self, L=sp.oo), replace(self, mu=sp.S.Zero)
+        return list(dict.fromkeys([replace(without_L, mu=sp.S.Zero), without_L, without_mu, self]))
 
 
 @dataclass(frozen=True)
@@ -148,6 +189,87 @@ class DecreaseCondition:
     def depends_on_x_star(self) -> bool:
         """Whether the change of the energy depends on x⋆ itself, and not only on x − x⋆."""
         return any(branch.depends_on_x_star for branch in self.branches)
+
+
+def require_within_class(decrease: DecreaseCondition, functions: FunctionClass) -> None:
+    """Refuse a condition that involves something of which the class says nothing."""
+    branches = [branch for branch in (*decrease.branches, decrease.energy, decrease.first) if branch is not None]
+    forms = [form for branch in branches for form in (branch.form, *branch.constraints)]
+    if functions.is_operator and any(isinstance(q, Gap) or q == F_STAR for form in forms for q in form):
+        raise Refused(
+            "Its energy or its rule needs values of f, and an operator has none. "
+            "Give an energy in the distance and the residual, such as EE or GG."
+        )
+    terms = (q for branch in decrease.branches for q, weight in branch.form.items() if cancelled(weight) != 0)
+    has_hessian = (isinstance(atom, HessianTimes) for q in terms if isinstance(q, Inner) for atom in (q.left, q.right))
+    if not functions.is_operator and functions.least_curvature is -sp.oo and any(has_hessian):
+        raise Refused("The change of its energy has the Hessian, which without convexity only L bounds. Give L (--L).")
+
+
+def allows_moving_minimiser(decrease: DecreaseCondition) -> bool:
+    """Whether a proof with x⋆ held fixed also covers x⋆ = P(x), the projection of x on the set of minimisers.
+
+    The dynamics must not involve x⋆. With d = x − x⋆ and c ≥ 0, the energy may involve it only in these ways:
+
+    - For a method, as c|d|². Moving x⋆ to P(x⁺) after a step can only lower that.
+    - For a flow, as a|d|² + c<d, x′>. The motion of x⋆ adds −c<P′, x′> to dE/dt, which is ≤ 0 since P is monotone.
+    """
+    energy, last = decrease.energy, decrease.branches[-1]
+    if energy is None or "x" not in decrease.positions or (last.span.discrete and energy.span.start != 0):
+        return False
+    relative = {X0, *map(Free, decrease.positions)}  # the atoms that change with x⋆
+    if not all(_ignores_minimiser(branch, relative) for branch in (*decrease.branches, energy)):
+        return False
+    atoms = {atom for q in energy.form if isinstance(q, Inner) for atom in (q.left, q.right) if isinstance(atom, Free)}
+    if atoms - {X0, *map(Free, last.rule)}:  # such as the final state, which is also measured from x⋆
+        return False
+    derivative = _derivative_in_minimiser(energy.form, relative)
+    if last.span.discrete:
+        first, motion = decrease.first, Vector()
+        if first is None or _derivative_in_minimiser(first.form, relative).terms.keys() - {X0}:
+            return False
+        c = derivative[Free("x")]
+    else:
+        motion = last.rule["x"]
+        atom = next((atom for atom in motion.terms if atom != Free("x")), None)
+        c = sp.S.Zero if atom is None else cancelled(derivative[atom] / motion[atom])
+    rest = derivative - motion * c
+    return rest.equals(vector("x") * rest[Free("x")]) and _is_nonnegative(c, energy.span)
+
+
+def _ignores_minimiser(branch: Branch, relative: set[Free]) -> bool:
+    """Whether the query points, the rule and the tests of a branch are the same for every choice of x⋆."""
+    expected = [(point.at, 1) for point in branch.all_points.values()]
+    expected += [(value, int(branch.span.discrete and Free(name) in relative)) for name, value in branch.rule.items()]
+    atoms = {atom for value, _ in expected for atom in value.terms}
+    forms = (branch.form, *branch.constraints) if branch.span.discrete else branch.constraints
+    atoms |= {atom for form in forms for q in form if isinstance(q, Inner) for atom in (q.left, q.right)}
+    if branch.depends_on_x_star or any(atom == X_STAR or isinstance(atom, HessianTimes) for atom in atoms):
+        return False
+    if any(_derivative_in_minimiser(constraint, relative).terms for constraint in branch.constraints):
+        return False
+    # A point minus x⋆ has the total weight 1 on the relative atoms, and a direction has 0.
+    return all(cancelled(sum((value[atom] for atom in relative), -sp.Integer(total))) == 0 for value, total in expected)
+
+
+def _derivative_in_minimiser(form: Form, relative: set[Free]) -> Vector:
+    """Minus the gradient of a form with respect to x⋆, at fixed variables."""
+    total = Vector()
+    for quantity, weight in form.items():
+        if isinstance(quantity, Inner):
+            for one, other in ((quantity.left, quantity.right), (quantity.right, quantity.left)):
+                if one in relative:
+                    total += vector(other) * weight
+    return total.map(cancelled)
+
+
+def _is_nonnegative(expression: sp.Expr, span: TimeSpan) -> bool:
+    _, (rest,) = common_factor([expression], span.time)
+    try:
+        substitution = Substitution(span, [rest])
+        return is_nonnegative(substitution.field, substitution.element(rest))
+    except Refused:
+        return False
 
 
 def branch_of(form: Form, trace: Trace, span: TimeSpan) -> Branch:

@@ -224,6 +224,8 @@ def find_witness(claim: ExactInequality) -> Witness | None:
 
     An SDP suggests them, and the signs are checked exactly.
     """
+    if claim.functions.assume != "convex":  # a state may then pass every inequality, yet belong to no f or T
+        return None
     if claim.is_unbounded:
         return Witness(None)
     # No inequality constrains it, so the state may be impossible.

@@ -22,6 +22,7 @@ from nsa_ode.symbolic.lyapunov.inequalities import (
     TEXTBOOK_KINDS,
     ExactInequality,
     HessianBound,
+    InequalityKind,
     InterpolationCondition,
     KnownInequality,
     atoms_of,
@@ -50,6 +51,7 @@ from nsa_ode.symbolic.tracing import (
 _TERM_BITS = 10  # the cost of printing one term, in addition to the bits of its coefficient
 _MAX_ORDERED = 4  # up to this many atoms every elimination order is tried, which takes 24 factorisations
 
+_CONVEX = FunctionClass()
 _POINT_LETTERS = "uqbcoj"  # names for query points that are not variables; the first unused one is taken
 _SMALL_DENOMINATOR = 12  # up to this, |3v + 2x|²/9 reads better than |v + 2x/3|²
 
@@ -62,7 +64,7 @@ def with_textbook_inequalities(certificate: Certificate) -> Certificate:
         return certificate
     for index in identity.multipliers:
         interpolation = identity.claim.inequalities[index].interpolation
-        if interpolation is None or interpolation.function != "f":
+        if interpolation is None or interpolation.function != "f" or interpolation.kind != "interpolation":
             continue
         claim = certificate.identity.claim
         weaker = (claim.with_interpolation(index, interpolation._replace(kind=kind)) for kind in TEXTBOOK_KINDS)
@@ -215,6 +217,8 @@ class BranchPrinter:
         branch, lines = replace(claim.branch, points=named), []
         for number, inequality in enumerate(used, first):
             interpolation = inequality.interpolation
+            if interpolation is not None and interpolation.direction is not None:
+                interpolation = interpolation._replace(direction=self._named_direction(interpolation.direction))
             terms = self._inequality(
                 inequality
                 if interpolation is None
@@ -253,6 +257,16 @@ class BranchPrinter:
         left, right = (self.notation.sum(self.expanded(side)) for side in (positive, negative))
         return self.notation.inline(f"{left} {self.notation.at_least} {right}")
 
+    def _named_direction(self, direction: Vector) -> Vector:
+        """One atom that prints as this vector: as x′ if it is the velocity of x, or else in brackets."""
+        notation, rule = self.notation, {} if self.branch.span.discrete else self.branch.rule
+        if list(direction.terms.values()) == [1]:
+            return direction
+        names = (notation.name(name) + notation.prime for name, value in rule.items() if value.equals(direction))
+        label = next(names, None) or notation.bracketed(self.vector(direction))
+        self._labels[Free(label)] = label
+        return vector(label)
+
     def _outside(self, scale: sp.Expr) -> sp.Expr:
         """The factor to print before a bracket: an exponential, but not a power of the time."""
         is_exponential = any(factor.as_base_exp()[1].has(self.branch.span.time) for factor in sp.Mul.make_args(scale))
@@ -284,8 +298,8 @@ class BranchPrinter:
         operator = f"{notation.hessian}({self.point(hessian_bound.point)})"
         if hessian_bound.upper:
             operator = notation.bracketed(f"{notation.scalar(functions.L)} {notation.minus} {operator}")
-        elif functions.mu != 0:
-            operator = notation.bracketed(f"{operator} {notation.minus} {notation.scalar(functions.mu)}")
+        elif functions.least_curvature != 0:
+            operator = notation.bracketed(f"{operator} {notation.term(-functions.least_curvature, '')}")
         for square in hessian_bound.squares or ():
             weight, inside = self._square(claim, clear_denominators(claim, square), hessian_bound.atoms)
             applied = inside if sum(map(bool, square.row)) == 1 else notation.bracketed(inside)
@@ -309,12 +323,27 @@ class BranchPrinter:
 
 
 def _reason(interpolation: InterpolationCondition | None, functions: FunctionClass) -> str:
+    """The name of an inequality in the literature."""
     if interpolation is None:
         return "this branch"
-    if interpolation.kind == "descent":
-        return "smoothness"
-    convexity = "strong convexity" if functions.mu != 0 and interpolation.function == "f" else "convexity"
-    return convexity if interpolation.kind == "convexity" else f"{convexity} and smoothness"
+    if interpolation.function == "penalty":
+        functions = FunctionClass()
+    strong = "strong " if functions.mu != 0 else ""
+    convexity = "convexity" if functions.least_curvature == 0 else "strong convexity"
+    names: dict[InequalityKind, str] = {
+        "interpolation": f"{convexity} and smoothness" if functions.is_convex else "smoothness",
+        "convexity": convexity if functions.is_convex else "smoothness",
+        "descent": "smoothness",
+        "minimum": "minimality",
+        "gradient-step": "smoothness and minimality",
+        "pl": "PL inequality",
+        "growth": "quadratic growth",
+        "quasar": f"{strong}{'star' if functions.gamma == 1 else 'quasar'}-convexity",
+        "monotone": f"{strong}monotonicity",
+        "cocoercive": "cocoercivity",
+        "lipschitz": "Lipschitz continuity",
+    }
+    return names[interpolation.kind]
 
 
 def _is_negative(term: str) -> bool:
@@ -326,18 +355,44 @@ def _gaps_first(quantity: Quantity) -> tuple[bool, str]:
 
 
 def class_in_words(functions: FunctionClass, notation: Notation) -> str:
-    """A class of functions in words, such as "convex f that is L-smooth, with L = 2"."""
-    inline = notation.inline
-    properties, values = [], []
-    if functions.mu != 0:
-        properties.append(f"{inline(notation.mu)}-strongly convex")
-        values.append(inline(f"{notation.mu} = {notation.scalar(functions.mu)}"))
+    """A class in words, such as "convex f that is L-smooth, with L = 2"."""
+    inline, mu, gamma = notation.inline, notation.mu, notation.name("gamma")
+    strongly = f"{inline(mu)}-strongly " if functions.mu != 0 else ""
+    properties, clauses = [], []
+    if functions.assume == "quasar":
+        properties.append(f"{strongly}{inline(gamma)}-quasar-convex about {inline(notation.minimiser)}")
+    elif strongly and functions.assume == "pl":
+        clauses.append(f"satisfies the {inline(mu)}-{notation.prose('Polyak-Łojasiewicz')} (PL) inequality")
+    elif strongly and functions.assume == "growth":
+        unique = "a unique minimiser and " if functions.unique_minimiser else ""
+        clauses.append(f"has {unique}{inline(mu)}-quadratic growth")
+    elif strongly:
+        properties.append(strongly + ("monotone" if functions.is_operator else "convex"))
+    if functions.c != 0:
+        properties.append(f"{inline('c')}-cocoercive")
     if functions.L is not sp.oo:
-        properties.append(f"{inline('L')}-smooth")
-        values.append(inline(f"L = {notation.scalar(functions.L)}"))
-    if not properties:
-        return f"convex {inline('f')}"
-    return f"convex {inline('f')} that is {' and '.join(properties)}, with {' and '.join(values)}"
+        properties.append(f"{inline('L')}-{'Lipschitz' if functions.is_operator else 'smooth'}")
+    if properties:
+        clauses.insert(0, f"is {_listed(properties)}")
+
+    noun = f"{'convex' if functions.is_convex else 'possibly nonconvex'} {inline('f')}"
+    if functions.is_operator:
+        noun = f"monotone operator {inline('T')}"
+    if not clauses:
+        return noun
+    constants = {mu: functions.mu, gamma: functions.gamma, "c": functions.c, "L": functions.L}
+    stated = {name: value for name, value in constants.items() if value not in (0, sp.oo)}
+    values = [inline(f"{name} = {notation.scalar(value)}") for name, value in stated.items()]
+    return f"{noun} that {' and '.join(clauses)}, with {_listed(values)}"
+
+
+def _origin_in_words(functions: FunctionClass, notation: Notation) -> str:
+    star, x = notation.inline(notation.minimiser), notation.inline("x")
+    if functions.is_operator:
+        return f"a zero {star} of {notation.inline('T')}"
+    if functions.unique_minimiser or functions.mu == 0:
+        return f"the minimiser {star}"
+    return f"the minimiser {star} nearest to {x}. That is held fixed below, since its motion cannot raise the energy"
 
 
 def span_in_words(span: TimeSpan, notation: Notation) -> str:
@@ -352,7 +407,7 @@ def span_in_words(span: TimeSpan, notation: Notation) -> str:
 def class_used(certificates: Iterable[Certificate]) -> FunctionClass:
     """The widest class of functions for which all the certificates hold."""
     classes = [certificate.identity.claim.functions for certificate in certificates]
-    return FunctionClass(max(each.mu for each in classes), min(each.L for each in classes))
+    return replace(classes[0], mu=max(each.mu for each in classes), L=min(each.L for each in classes))
 
 
 class ProofPrinter:
@@ -370,7 +425,7 @@ class ProofPrinter:
         used = class_used([*certificates, lower_bound.certificate] if lower_bound else certificates)
         times = notation.inline(f"k {notation.at_least} 0") if is_method else span_in_words(branches[-1].span, notation)
         yield self.scope(times, used, branches)
-        yield self.conventions(decrease.parameters, decrease.positions, branches)
+        yield self.conventions(decrease.parameters, decrease.positions, branches, used)
         if decrease.energy is not None:
             yield from self.form("The energy is", "E", BranchPrinter(decrease.energy, notation))
         for branch, certificate in zip(branches, certificates, strict=True):
@@ -387,20 +442,24 @@ class ProofPrinter:
         notation = self.notation
         function = class_in_words(functions, notation)
         if not branches[-1].span.discrete or any(_has_hessian(branch) for branch in branches):
-            function = f"twice differentiable {function}"
-        elif functions.L is sp.oo:
+            function = f"{'' if functions.is_operator else 'twice '}differentiable {function}"
+        elif functions.L is sp.oo and not functions.is_operator:
             function = f"differentiable {function}"
         penalty = f", and every convex penalty {notation.inline(notation.penalty)}" if _is_composite(branches) else ""
         return f"This holds for {times}, in every dimension, for every {function}{penalty}."
 
     def conventions(
-        self, parameters: Mapping[str, sp.Expr], positions: Sequence[str], branches: Sequence[Branch]
+        self,
+        parameters: Mapping[str, sp.Expr],
+        positions: Sequence[str],
+        branches: Sequence[Branch],
+        functions: FunctionClass = _CONVEX,
     ) -> str:
         notation, inline = self.notation, self.notation.inline
         values = [inline(f"{notation.name(name)} = {notation.scalar(value)}") for name, value in parameters.items()]
         sentences = [f"The parameters are read exactly as {_listed(values)}."] if values else []
         points = _listed([inline(name) for name in (*map(notation.name, positions), notation.numbered("x", 0))])
-        sentences.append(f"The points {points} are measured from the minimiser {inline(notation.minimiser)}.")
+        sentences.append(f"The points {points} are measured from {_origin_in_words(functions, notation)}.")
         atoms = {atom for branch in branches for value in branch.rule.values() for atom in value.terms}
         if X_STAR in atoms or any(branch.depends_on_x_star for branch in branches):
             sentences.append(f"As a vector, {inline(notation.minimiser)} is its place in the original coordinates.")
@@ -412,6 +471,8 @@ class ProofPrinter:
                 f"and a constant is taken from each, so that each has the least value 0 there. The gap {inline('F')} "
                 f"is their sum, and {inline(notation.subgradient)} is the subgradient that the proximal step supplies."
             )
+        elif functions.is_operator:
+            sentences.append(f"The Jacobian {inline('J')} of {inline('T')} need not be symmetric.")
         else:
             sentences.append(f"The gap is {inline(f'F = f {notation.minus} {notation.least}')}.")
         return " ".join(sentences)
