@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from nsa_ode.studies.certify import FoundEnergy, Proof, certify, find_energy
     from nsa_ode.studies.compare import Comparison, compare
     from nsa_ode.studies.derive import DerivedODE, derive
+    from nsa_ode.studies.discretize import discretize
     from nsa_ode.studies.energy import EnergyStudy, energy_study
     from nsa_ode.studies.ensemble import Ensemble, ensemble
     from nsa_ode.studies.order import OrderStudy, order_study
@@ -36,6 +37,7 @@ __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "from_step",
     "compare",
     "derive",
+    "discretize",
     "certify",
     "find_energy",
     "energy_study",
@@ -76,6 +78,7 @@ _HOMES = {
     "nsa_ode.solvers.trajectory": ("Trajectory",),
     "nsa_ode.studies.certify": ("FoundEnergy", "Proof", "certify", "find_energy"),
     "nsa_ode.studies.derive": ("DerivedODE", "derive"),
+    "nsa_ode.studies.discretize": ("discretize",),
     "nsa_ode.studies.ensemble": ("Ensemble", "ensemble"),
     "nsa_ode.studies.compare": ("Comparison", "compare"),
     "nsa_ode.studies.energy": ("EnergyStudy", "energy_study"),

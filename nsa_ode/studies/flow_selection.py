@@ -15,7 +15,7 @@ from nsa_ode import flows
 from nsa_ode.flows.base import Flow
 from nsa_ode.flows.matching import FIRST_ORDER
 from nsa_ode.studies.pairing.names import labels, listed, look_up, normalised
-from nsa_ode.studies.pairing.pairing import KnownPairing, Pairing
+from nsa_ode.studies.pairing.pairing import KnownPairing, Pairing, SelfPaired
 from nsa_ode.studies.pairing.parameters import Values, build, matching_parameters
 from nsa_ode.studies.pairing.table import PAIRINGS, has_known_pairing
 
@@ -42,7 +42,10 @@ def select_flows(
     that of the method's `sequence`, as η shrinks with `hold` fixed. The `optional` labels may fail with only a note.
     """
     method, objective, notes = counterpart(method), problem.objective(), []
-    if wanted is None:
+    own = _own_pairing(method, objective)
+    if wanted is None and own:
+        wanted = list(own)
+    elif wanted is None:
         wanted = default_flows(method, objective)
         notes += [row.why_not for row in PAIRINGS if _lacks_flow(row, method)]
         if not has_known_pairing(type(method)):
@@ -53,6 +56,8 @@ def select_flows(
     for label, (_, entry) in zip(labels(entries, (str, Flow), "flow"), entries, strict=True):
         if isinstance(entry, Flow):
             pairings[label] = Pairing.stated_by(entry)
+        elif entry in own:
+            pairings[label] = own[entry]
         elif not is_derived(entry):
             pairings[label] = _matched(look_up(flows.CATALOGUE, entry, "flow"), method, available)
         elif label not in optional:
@@ -63,6 +68,16 @@ def select_flows(
             except InputError as refusal:
                 notes.append(str(refusal))
     return {label: replace(pairing, optional=label in optional) for label, pairing in pairings.items()}, notes
+
+
+def _own_pairing(method: Method, problem: Objective) -> dict[str, Pairing]:
+    """The flow that the method was made from, under its name, unless only the method can take the penalty."""
+    if not isinstance(method, SelfPaired):
+        return {}
+    pairing = method.pairing()
+    if problem.penalty is not None and pairing.flow.takes == "smooth" and method.takes == "composite":
+        return {}
+    return {pairing.flow.describe().name: pairing}
 
 
 def is_derived(name: str) -> bool:

@@ -85,6 +85,14 @@ class Pairing:
         return replace(self, sequence=sequence, clock=clock)
 
 
+class SelfPaired(Method):
+    """A method that was made from a flow, and so needs no row in the table of pairings."""
+
+    def pairing(self) -> Pairing:
+        """Its flow, with its present parameters, and its clock."""
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class KnownPairing:
     """A row of the catalogue: on a fixed horizon, `sequence` follows `variable` with error O(hᵒʳᵈᵉʳ).

@@ -38,6 +38,7 @@ def with_shims(clone: AnyDynamics) -> AnyDynamics:
     }
     declared = {name: getattr(kind, name) for name in _DECLARED}
     other: AnyDynamics = shimmer.shim(clone)
+    vars(other).update({name: with_shims(held) for name, held in vars(clone).items() if isinstance(held, Dynamics)})
     object.__setattr__(other, "__class__", type(kind.__name__, (kind,), hooks | declared))
     return other
 
