@@ -186,8 +186,13 @@ class MethodSimulation(Simulation[Run]):
     def bound(self, columns: Columns) -> Array | None:
         if "floor" not in columns:
             return None
-        first_energy: Any = columns["energy"][0] if "energy" in columns else None  # a bound need not rest on one
-        return self.method.bound(columns["clock"], first_energy, self.objective)
+        k = columns["clock"]
+        first = int(k.searchsorted(self.method.valid_from))
+        if first == len(k):
+            return None
+        first_energy: Any = columns["energy"][first] if "energy" in columns else None  # a bound need not rest on one
+        bound = self.method.bound(k, first_energy, self.objective)
+        return np.where(k >= k[first], bound, np.inf) if first and bound is not None else bound
 
     @property
     def is_exact(self) -> bool:

@@ -50,6 +50,11 @@ class Method(Dynamics):
     refinements: ClassVar[Mapping[str, Callable[[Any, float], "Method"]]] = {}
     _rule_name = "step"
 
+    @property
+    def valid_from(self) -> int:
+        """The step from which the energy does not rise."""
+        return 0
+
     def initial_state(self, problem: Objective) -> State:
         """The state at k = 0."""
         return {"x": problem.x0, "y": problem.x0}
@@ -63,7 +68,7 @@ class Method(Dynamics):
         return None
 
     def bound(self, k: Indices, start: Array, problem: Objective) -> Array | None:
-        """The guaranteed ceiling on the gap, where `start` is the energy at k = 0."""
+        """The guaranteed ceiling on the gap, where `start` is the energy at k = `valid_from`."""
         return None
 
     @property

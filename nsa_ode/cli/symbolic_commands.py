@@ -84,6 +84,10 @@ def certify(
     over: Annotated[
         str | None, options.command_option("Find the values of this parameter for which it is proved.", metavar="NAME")
     ] = None,
+    valid_from: Annotated[
+        float | None,
+        options.command_option("The step or the time from which the energy should fall.", metavar="NUMBER"),
+    ] = None,
     find: Annotated[bool, options.command_option("Search for the energy with the best rate.", "--find")] = False,
     budget: Annotated[
         float, options.command_option("The seconds to search for a counterexample.", metavar="NUMBER")
@@ -128,7 +132,9 @@ def certify(
             result = nsa_ode.find_energy(subject, mu=mu, L=L)
         else:
             its_class: dict[str, Any] = {"mu": mu, "L": L, "assume": assume, "gamma": gamma, "c": c}
-            result = nsa_ode.certify(subject, inputs.candidate(energy), **its_class, over=over, budget=budget)
+            result = nsa_ode.certify(
+                subject, inputs.candidate(energy), **its_class, over=over, budget=budget, valid_from=valid_from
+            )
     text, files = result.latex() if latex else result.text(), []
     if (study := getattr(result, "study", None)) is not None:
         files.append(

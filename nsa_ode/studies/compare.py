@@ -222,7 +222,7 @@ def compare_iterates(
         matches={label: flows[label].match for label in solved},
         plane=plane,
         notes=tuple(dict.fromkeys(notes)),
-        method_verdict=judge_run(run, iterates.energy_error),
+        method_verdict=judge_run(run, iterates.energy_error, iterates.valid_from),
     )
 
 

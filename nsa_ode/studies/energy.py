@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -207,6 +207,7 @@ def study_of_method(
     progress: Progress | None = None,
     *,
     may_diverge: bool = False,
+    valid_from: int | None = None,
 ) -> EnergyStudy:
     """`backend` is as for a flow. If the method `may_diverge`, its iterates up to that point are judged."""
     if not energy.is_candidate and (problem.objective().x_star is None or type(method).energy is Method.energy):
@@ -217,7 +218,11 @@ def study_of_method(
     run, bars = recording.partial if may_diverge else recording.result(), simulation.energy_error(recording.columns)
     if run.energy is None:
         raise _no_energy(method, problem)
+    if valid_from is None:
+        valid_from = 0 if energy.is_candidate else method.valid_from
     path = _as_trajectory(run, bars, candidate=energy.is_candidate)
+    if valid_from:
+        path = replace(path, valid_from=float(method.clock(valid_from)))
     with np.errstate(invalid="ignore"):
         rate = np.append(np.diff(run.energy) / np.diff(run.t), np.nan)
         dissipation = run.energy[np.isfinite(run.energy).argmax()] - run.energy
@@ -228,7 +233,7 @@ def study_of_method(
         terms={},
         dissipation=dissipation,
         balance=0.0,
-        verdict=judge_run(run, bars),
+        verdict=judge_run(run, bars, valid_from),
         notes=(*run.notes, *(_nan_warning(path) if path.candidate else [])),
         run=run,
     )

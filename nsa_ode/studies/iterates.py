@@ -137,6 +137,11 @@ class Iterates:
         self.run, self.energy_error = recording.result(), simulation.energy_error(recording.columns)
         return self.run
 
+    @property
+    def valid_from(self) -> int:
+        """The step from which the energy is judged."""
+        return 0 if self.simulation.energy.is_candidate else self.simulation.method.valid_from
+
     def rows(self, sequence: str) -> Iterable[Array]:
         """A matrix if the vectors are held, and else a stream from a second run."""
         if self.run.x is not None:

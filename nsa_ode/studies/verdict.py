@@ -83,9 +83,10 @@ def judge_path(path: Trajectory, simulation: FlowSimulation) -> Verdict:
     return verdict
 
 
-def judge_run(run: Run, bars: Array | None) -> Verdict:
+def judge_run(run: Run, bars: Array | None, valid_from: int = 0) -> Verdict:
     """Iterates have no error but rounding, which the `bars` hold, so no second run is needed."""
-    verdict = judge_energy(run.t, run.energy, bars)
+    judged = run.k >= valid_from
+    verdict = judge_energy(run.t, run.energy, None if bars is None else np.where(judged, bars, np.nan))
     if run.energy is None or bars is None or verdict.monotone is None:
         return verdict
 
@@ -93,7 +94,7 @@ def judge_run(run: Run, bars: Array | None) -> Verdict:
         return None if time is None else int(run.k[run.t.searchsorted(time)])
 
     with np.errstate(invalid="ignore"):
-        rising = int(np.sum(np.diff(run.energy) > bars[1:] + bars[:-1]))
+        rising = int(np.sum((np.diff(run.energy) > bars[1:] + bars[:-1]) & judged[:-1]))
     return replace(
         verdict,
         start_step=step_at(verdict.start),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from typing import get_args
 
@@ -13,7 +13,7 @@ from discretizations.core.dynamics import Dynamics
 from discretizations.core.energy import Energy
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.jax_setup import float64_if_loaded
-from discretizations.core.parameters import NON_NEGATIVE, POSITIVE, Range, valid_range
+from discretizations.core.parameters import NON_NEGATIVE, POSITIVE, Range, valid_range, whole_number
 from discretizations.core.snapshot import Snapshot
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
@@ -33,11 +33,12 @@ from nsa_ode.symbolic.lyapunov.problem import (
     allows_moving_minimiser,
     require_within_class,
 )
-from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound
+from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound, first_proved_step, prove_all
 from nsa_ode.symbolic.tracing import Call, exact
 from nsa_ode.symbolic.tracing.math_shims import function_with_shims
 from nsa_ode.symbolic.tracing.records import Nest, copy_state
 
+_MAX_UNROLLED = 3  # steps that are traced from the true start; each adds query points and branches
 _SHORT_FRACTION = 1000  # if ηL is within rounding of p/q with p and q up to this, it is taken to be p/q
 
 
@@ -52,6 +53,7 @@ def certify(
     c: float | None = None,
     over: str | None = None,
     budget: float = 10.0,
+    valid_from: float | None = None,
 ) -> Proof:
     """Prove that an energy never rises, for every f or operator of a class, or find one on which it does.
 
@@ -73,6 +75,8 @@ def certify(
         over: The name of a parameter. The result's `range` then holds the values for which the energy is proved.
         budget: The seconds to spend on the search for a counterexample, if there is no proof. With `math.inf`,
             every function is tried, and the answer does not depend on the machine.
+        valid_from: The step k or the time t from which the energy should not rise. By default it is the start, or for
+            its own energy the `valid_from` of the flow or the method.
 
     Raises:
         InputError: With the reason, if the flow, the method or the energy cannot be treated exactly.
@@ -88,6 +92,7 @@ def certify(
     budget = budget if budget == math.inf else NON_NEGATIVE.checked("budget", budget)
     candidate = as_energy(dynamics, energy).candidate
     lyapunov = lyapunov_problem(dynamics, candidate, mu, L, assume, gamma, c)
+    lyapunov = replace(lyapunov, valid_from=_checked_start(dynamics, valid_from))
     build_condition = flow_condition if isinstance(dynamics, Flow) else method_condition
     valid = None if over is None else _valid_values(dynamics, over)
     with explaining_refusals("certify", dynamics), requiring_purity(dynamics, candidate):
@@ -96,6 +101,7 @@ def certify(
         if over is None:
             lyapunov = _with_several_minimisers(lyapunov, decrease)
         result = decide(decrease, lyapunov.functions)
+        lyapunov, result, proved_from = _retried_from_true_start(lyapunov, result)
         values = None if over is None else proved_range(build_condition, lyapunov, over, valid)
     undecided = Proof(
         status="undecided",
@@ -104,6 +110,7 @@ def certify(
         L=float(L),
         assume=assume,
         range=values,
+        valid_from=float(result.decrease.branches[0].span.start),
         notes=(*_zero_mu_note(result), *_penalty_note(lyapunov)),
         _lyapunov=lyapunov,
         _result=result,
@@ -115,6 +122,10 @@ def certify(
         )
 
     notes = undecided.notes + tuple(_advice(lyapunov, result))
+    if proved_from is not None:
+        notes += (
+            f"It is proved from k = {proved_from} on. For that proof, give valid_from={proved_from} (--valid-from).",
+        )
     search = CounterexampleSearch(lyapunov, candidate, result, budget)
     if (found := search.run()) is not None:
         shown = replace(undecided, counterexample=found.problem, formula=found.formula, study=found.study)
@@ -124,6 +135,34 @@ def certify(
     if search.timed_out:
         notes += (f"The search for a run ended after {search.tried} functions and {budget:g} s. Raise the budget.",)
     return replace(undecided, status="undecided" if result.witness is None else "fails-pointwise", notes=notes)
+
+
+def _checked_start(dynamics: Flow | Method, valid_from: float | None) -> sp.Expr | None:
+    if valid_from is None:
+        return None
+    if isinstance(dynamics, Method):
+        return sp.Integer(whole_number("valid_from", valid_from))
+    return exact(Range(dynamics.t0, closed=True, high=dynamics.t_end).checked("valid_from", valid_from))
+
+
+def _retried_from_true_start(
+    lyapunov: LyapunovProblem, result: ProofResult
+) -> tuple[LyapunovProblem, ProofResult, int | None]:
+    """If only a method's first steps lack a proof, trace them from the true start, of which more is known.
+
+    Returns the problem and its result, and if that is still no proof, the k from which there is one.
+    """
+    if result.proved or not isinstance(lyapunov.dynamics, Method):
+        return lyapunov, result, None
+    first = first_proved_step(result.decrease, lyapunov.functions)
+    if first is not None and 1 < first <= _MAX_UNROLLED:
+        unrolled = replace(lyapunov, unrolled=first)
+        with suppress(Refused):  # the steps together may have too many branches
+            condition = method_condition(unrolled)
+            require_within_class(condition, lyapunov.functions)
+            if certificates := prove_all(condition.branches, lyapunov.functions):
+                return unrolled, ProofResult(condition, certificates), None
+    return lyapunov, result, first
 
 
 def _valid_values(dynamics: Flow | Method, name: str) -> sp.Interval:

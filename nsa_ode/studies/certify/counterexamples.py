@@ -31,6 +31,7 @@ from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_method
+from nsa_ode.studies.verdict import judge_energy
 from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem
 from nsa_ode.symbolic.lyapunov.prove import ProofResult
 from nsa_ode.symbolic.tracing.records import copy_state
@@ -265,6 +266,7 @@ class CounterexampleSearch:
     ) -> None:
         self._lyapunov, self._candidate, self._result = lyapunov, candidate, result
         self._mu, self._L = float(lyapunov.functions.mu), float(lyapunov.functions.L)
+        self._start = float(result.decrease.branches[0].span.start)
         self._deadline = time.monotonic() + seconds
         self.tried, self.timed_out = 0, False
         self.failure: str | None = None
@@ -295,9 +297,14 @@ class CounterexampleSearch:
     def _study(self, dynamics: Flow | Method, problem: Problem, horizon: float) -> EnergyStudy:
         if isinstance(dynamics, Flow):
             times = np.linspace(dynamics.t0, horizon, _SHOWN)
-            return energy_study(dynamics, problem, times, energy=self._candidate, backend="scipy")
+            study = energy_study(dynamics, problem, times, energy=self._candidate, backend="scipy")
+            if self._lyapunov.valid_from is None:
+                return study
+            path = replace(study.path, valid_from=self._start)
+            return replace(study, path=path, verdict=judge_energy(path.t, path.energy, path.energy_error, self._start))
         # If the method diverges, its iterates up to there are still valid, and can show a rise.
-        return study_of_method(dynamics, prepare(problem), int(horizon), Energy(self._candidate), may_diverge=True)
+        energy, first = Energy(self._candidate), int(self._start)
+        return study_of_method(dynamics, prepare(problem), int(horizon), energy, may_diverge=True, valid_from=first)
 
     @contextmanager
     def _recording_errors(self) -> Iterator[None]:
@@ -366,8 +373,11 @@ class CounterexampleSearch:
     def _first_rise(self, method: Method, problem: Objective) -> int | None:
         """The first k at which the energy is higher than at the step before."""
         state = method.initial_state(problem)
-        energies = [self._lyapunov.energy(method, 0, state, problem)]
-        for k in range(_SAMPLES):
+        first = int(self._start)
+        for k in range(first):
+            state = method.step(k, copy_state(state), problem)
+        energies = [self._lyapunov.energy(method, first, state, problem)]
+        for k in range(first, first + _SAMPLES):
             state = method.step(k, copy_state(state), problem)
             energies.append(self._lyapunov.energy(method, k + 1, state, problem))
             if not energies[-1] - energies[-2] <= _METHOD_RISE * max(abs(energies[0]), abs(energies[-2])):

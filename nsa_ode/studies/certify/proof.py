@@ -1,7 +1,7 @@
 """`Proof`, the result of `certify`, and its printing as text and as LaTeX."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, TypeAlias
 
 import sympy as sp
@@ -68,6 +68,7 @@ class Proof(Printable):
         formula: Its function, as `problems.formula` and `--f` take it.
         study: The `energy_study` that shows the rise. `plot.energy` and `plot.summary` draw it.
         range: With `over=`, the values of that parameter for which the energy is proved.
+        valid_from: The step k or the time t from which the energy was examined. It is the start in `rate`.
         notes: Advice on what was asked.
     """
 
@@ -81,6 +82,7 @@ class Proof(Printable):
     formula: str | None = None
     study: EnergyStudy | None = None
     range: ParameterRange | None = None
+    valid_from: float = 0.0
     notes: tuple[str, ...] = ()
     _lyapunov: LyapunovProblem = field(repr=False)
     _result: ProofResult = field(repr=False)
@@ -97,7 +99,8 @@ class Proof(Printable):
         functions = class_in_words(self._lyapunov.functions, notation)
         if self.status == "proved":
             span = self._result.decrease.branches[0].span
-            is_partial = not span.discrete and (span.start != 0 or span.end is not sp.oo)
+            span = replace(span, end=self._result.decrease.branches[-1].span.end)
+            is_partial = span.start != 0 or span.end is not sp.oo
             times = f" for {span_in_words(span, notation)}" if is_partial else ""
             yield f"Proved: {energy} never rises{times}{self._constants(notation)}."
             yield from ProofPrinter(notation).of_energy(self._result, self._lower_bound)

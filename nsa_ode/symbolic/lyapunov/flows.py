@@ -101,7 +101,11 @@ class SymbolicFlow:
         if not all(isinstance(value, Vector) for value in leaves(self.start)):
             raise Refused("Its state has a scalar variable, so the coefficients are not known functions of t.")
         self.state = free_state(dict(zip(flow.variables, leaves(self.start), strict=True)))
-        self.span = TimeSpan(T, self.t0 if lyapunov.is_candidate else valid_from, self._t_end, lyapunov.sample)
+        if lyapunov.valid_from is not None:
+            valid_from = lyapunov.valid_from
+        elif lyapunov.is_candidate:
+            valid_from = self.t0
+        self.span = TimeSpan(T, valid_from, self._t_end, lyapunov.sample)
         if self.span.start.xreplace(dict(lyapunov.sample)) < 0:
             raise Refused("It starts before t = 0. Shift its time.")
         if self._t_end.free_symbols:

@@ -1,12 +1,14 @@
 """The decrease condition of a method: E(k + 1) − E(k), on each branch of its step and each range of k.
 
 The first steps may follow rules of their own, as with `if k == 0`. Each gets a branch for that one k, and a general
-branch covers all later k.
+branch covers all later k. A branch starts from the most general state that the previous step can produce, or, where
+that forgets too much, from the true start.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, combinations
+from typing import TypeAlias
 
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
@@ -29,11 +31,14 @@ from nsa_ode.symbolic.lyapunov.problem import (
 )
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
+    SLOPE,
     X_STAR,
     Atom,
     Call,
     Free,
+    Gradient,
     K,
+    QueryPoint,
     TimeDependentBranch,
     Trace,
     Vector,
@@ -46,6 +51,17 @@ from nsa_ode.symbolic.tracing.verify_trace import verify_along_run
 
 _MAX_SINGLE_STEPS = 12  # the limit on first steps with rules of their own, each of which needs a proof
 
+Column: TypeAlias = str | int | Gradient  # a variable, or the place or the gradient of a query point
+Relations: TypeAlias = dict[Column, dict[Column, sp.Expr]]  # each column as a combination of the independent ones
+
+
+class SymbolicState(dict[str, Vector]):
+    """The vectors of a state. They may contain the gradients at its `points`, as a stored gradient does."""
+
+    def __init__(self, vectors: Mapping[str, Vector], points: Iterable[QueryPoint] = ()) -> None:
+        super().__init__(vectors)
+        self.points = tuple(points)
+
 
 class SymbolicMethod:
     """A method on the most general state that its steps can produce.
@@ -53,6 +69,7 @@ class SymbolicMethod:
     Attributes:
         start: The initial state.
         free: An arbitrary state, with an independent atom for each vector.
+        valid_from: The k from which the energy should not rise.
     """
 
     def __init__(self, lyapunov: LyapunovProblem, *, smooth: bool = False) -> None:
@@ -67,6 +84,8 @@ class SymbolicMethod:
         self._config = replace(lyapunov.config(), fork=True, composite=composite)
         self.sign_assumptions: list[sp.Expr] = []
         self.constants: dict[str, sp.Expr] = {}
+        own = 0 if lyapunov.is_candidate else method.valid_from
+        self.valid_from = int(own if lyapunov.valid_from is None else lyapunov.valid_from)
         self._read_start()
         if self._config.composite and not self._takes_proximal_steps():
             self._config = replace(self._config, composite=False)
@@ -76,14 +95,14 @@ class SymbolicMethod:
         return TimeSpan(K, sp.Integer(first), sp.Integer(first) if single else sp.oo, self._lyapunov.sample)
 
     def trace(self, call: Call, state: Mapping[str, Vector] | None, span: TimeSpan, lag: int = 0) -> list[Trace]:
-        """Trace a call at the time k − `lag`, on `state` or, if that is None, on the initial state.
+        """Trace a call at the time k − `lag`, on `state` or, if that is None, on the true state at a single k.
 
-        The scalar variables of any state but the initial one are arbitrary symbols.
+        The scalar variables of a given state are arbitrary symbols.
         """
         time = (span.start if span.start == span.end else K) - lag
-        config = replace(self._config, time=time, start=span.start)
+        config = replace(self._config, time=time, start=span.start, points=getattr(state, "points", ()))
         if state is None:
-            traces = trace_symbolic(self._method, on_initial_state(call), None, config)
+            traces = trace_symbolic(self._method, on_initial_state(_after_steps(call, int(time))), None, config)
         else:
             traces = trace_symbolic(self._method, call, {**state, **self._scalars}, config)
         self.sign_assumptions += tested_expressions(traces)
@@ -100,11 +119,11 @@ class SymbolicMethod:
         """The state with x⋆ subtracted from each position."""
         return {name: (state[name] - value + vector(name)).map(cancelled) for name, value in self.free.items()}
 
-    def general_state(self, span: TimeSpan, kept_first: Sequence[str]) -> dict[str, Vector]:
+    def general_state(self, span: TimeSpan, kept_first: Sequence[str]) -> SymbolicState:
         """An arbitrary state at k ≥ 1, subject to the linear relations that the previous step implies.
 
-        An example is y = x + α(z − x). The relations come from the reduced row echelon form of the step's matrix. The
-        independent variables are chosen in the order of `kept_first`.
+        Examples are y = x + α(z − x), and g = ∇f(x) for a stored gradient. The independent variables are chosen in the
+        order of `kept_first`, after those that locate a stored gradient.
         """
         names = list(dict.fromkeys([*kept_first, *self.free]))
 
@@ -112,29 +131,65 @@ class SymbolicMethod:
             after = checked_step(method, k, state, problem)
             return {name: after[name] for name in names}
 
+        traces = self.trace(step, self.free, span, lag=1)
+        slope = vector(SLOPE) if self._config.composite else Vector()
+        by_branch = zip(*(trace.points for trace in traces), strict=False)
+        queried = [i for i, each in enumerate(by_branch) if all(p.function == "f" and p.prox is None for p in each)]
+        columns: list[dict[Column, Vector]] = []
+        for trace in traces:
+            columns.append(dict(self.relative_to_minimiser(trace.result).items()))
+            for i in queried:
+                columns[-1][i] = (trace.points[i].at - vector(X_STAR)).map(cancelled)
+                columns[-1][Gradient(i)] = vector(Gradient(i)) + slope
+
+        relations = self._relations(columns, [*names, *queried], span)
+        # A gradient of the previous step can be named only if the new state determines its point.
+        places = {Gradient(i): relations[i] for i in queried if relations[i].keys() <= set(names)}
+        stored: list[Gradient] = []
+        if places := {gradient: place for gradient, place in places.items() if _are_smooth(place.values(), span)}:
+            locating = [name for name in names if any(name in place for place in places.values())]
+            tied = self._relations(columns, list(dict.fromkeys([*locating, *places, *names])), span)
+            stored = [gradient for gradient in places if any(gradient in tied[name] for name in names)]
+            relations = tied if stored else relations
+
+        atoms: dict[Column, Vector] = {name: vector(name) for name in names}
+        atoms |= {gradient: vector(Gradient(i)) + slope for i, gradient in enumerate(stored)}
+
+        def combination(weights: Mapping[Column, sp.Expr], origin: Vector) -> Vector:
+            self.sign_assumptions += require_smooth(weights.values(), span, "A relation among the variables")
+            return sum((atoms[column] * weight for column, weight in weights.items()), origin)
+
+        return SymbolicState(
+            {name: combination(relations[name], value - vector(name)) for name, value in self.free.items()},
+            (
+                QueryPoint("f", combination(places[g], vector(X_STAR)), vector(Gradient(i)))
+                for i, g in enumerate(stored)
+            ),
+        )
+
+    def _relations(
+        self, branches: Sequence[Mapping[Column, Vector]], order: Sequence[Column], span: TimeSpan
+    ) -> Relations:
+        """The linear relations among some vectors that hold on every branch, from the reduced row echelon form."""
         rows = []
-        for trace in self.trace(step, self.free, span, lag=1):
-            after = self.relative_to_minimiser(trace.result)
-            moved = [after[name] for name in names]
-            atoms = sorted({atom for value in moved for atom in value.terms}, key=str)
-            rows += [[value[atom] for value in moved] for atom in atoms]
+        for columns in branches:
+            atoms = sorted({atom for column in order for atom in columns[column].terms}, key=str)
+            rows += [[columns[column][atom] for column in order] for atom in atoms]
         self._require_explicit_in_k([entry for row in rows for entry in row], span, "The step")
 
         substitution = Substitution(span, [entry for row in rows for entry in row])
         entries = [[substitution.element(entry) for entry in row] for row in rows]
-        matrix = DomainMatrix(entries, (len(rows), len(names)), substitution.field.functions.to_domain())
+        matrix = DomainMatrix(entries, (len(rows), len(order)), substitution.field.functions.to_domain())
         reduced, pivots = matrix.rref(method="GJ")
-        state = {}
-        for column, name in enumerate(names):
-            weights = [substitution.expression(reduced[row, column].element) for row in range(len(pivots))]
-            self.sign_assumptions += require_smooth(weights, span, "A relation among the variables")
-            parts = (vector(names[pivot]) * weight for pivot, weight in zip(pivots, weights, strict=True))
-            state[name] = sum(parts, self.free[name] - vector(name))
-        return {name: state[name] for name in self.free}
+        relations = {}
+        for j, column in enumerate(order):
+            weights = {order[pivot]: reduced[i, j].element for i, pivot in enumerate(pivots)}
+            relations[column] = {other: substitution.expression(weight) for other, weight in weights.items() if weight}
+        return relations
 
     def trace_from_stable_k(self, call: Call, first: int = 0, lag: int = 0) -> tuple[int, list[Trace]]:
         """The least k ≥ `first` after which a call keeps one rule, and its traces from there on."""
-        while first <= _MAX_SINGLE_STEPS:
+        while first <= self.valid_from + _MAX_SINGLE_STEPS:
             try:
                 return first, self.trace(call, self.free, self.span(first), lag)
             except TimeDependentBranch as change:
@@ -143,29 +198,36 @@ class SymbolicMethod:
 
     def decrease_condition(self) -> DecreaseCondition:
         energy = self._lyapunov.energy
-        (initial_trace, *other_initial_traces) = self.trace(energy, None, self.span(0, single=True))
+        k0 = self.valid_from
+        (initial_trace, *other_initial_traces) = self.trace(
+            energy, self.free if k0 else None, self.span(k0, single=True)
+        )
         if initial_trace.result is None:
             raise Refused("It has no energy. Give a candidate (energy=, --energy), or seek one (find_energy, --find).")
         if self._method.planned(1) is not self._method:
             raise Refused("Its rule depends on the number of steps that are planned.")
         # The step and the energy keep one rule from k = `settled` on. The state that they act on, which the previous
         # step produced, has its general form from k = `first` on. Each earlier k gets branches of its own.
-        settled, traces = self.trace_from_stable_k(self._change)
-        first, _ = self.trace_from_stable_k(_step, max(settled, 1), lag=1)
+        settled, traces = self.trace_from_stable_k(self._change, k0)
+        first, _ = self.trace_from_stable_k(_step, max(settled, 1, self._lyapunov.unrolled), lag=1)
         # Keep the variables at which f is evaluated independent, so that the query points do not depend on k.
         query_variables = [
             name for name, value in self.free.items() if any(p.at.equals(value) for p in traces[0].points)
         ]
         state = self.general_state(self.span(first), query_variables)
-        early = [self.start, *(self.general_state(self.span(k, single=True), query_variables) for k in range(1, first))]
-        singles = [self._branches(early[k] if k else None, self.span(k, single=True)) for k in range(first)]
+        early, singles = {}, []
+        for k in range(k0, first):
+            span = self.span(k, single=True)
+            early[k] = self.general_state(span, query_variables) if k else self._start_vectors
+            singles.append(self._branches(early[k] if k >= max(self._lyapunov.unrolled, 1) else None, span))
         merged_branches = []
-        if not self._lyapunov.sample and (general := self._extend_to_earlier_k(state, settled, early)):
-            merged_branches = [*chain(*singles[:settled]), *general]
+        may_merge = settled < first and not self._lyapunov.sample and not self._lyapunov.unrolled
+        if may_merge and (general := self._extend_to_earlier_k(state, settled, early)):
+            merged_branches = [*chain(*singles[: settled - k0]), *general]
 
         # The energy itself, from which a rate may follow.
         energy_and_gap = lambda method, k, state, problem: (energy(method, k, state, problem), problem.gap(state["x"]))
-        energy_from, (trace, *other_traces) = self.trace_from_stable_k(energy_and_gap)
+        energy_from, (trace, *other_traces) = self.trace_from_stable_k(energy_and_gap, k0)
         form, gap = map(linear_form, trace.result)
         self._require_explicit_in_k(list(form.values()), self.span(first), "The energy")
         at_start = branch_of(linear_form(initial_trace.result), initial_trace, self.span(0, single=True))
@@ -177,7 +239,7 @@ class SymbolicMethod:
             merged_branches=merged_branches,
             energy=None if other_traces else branch_of(form, trace, self.span(energy_from)).with_form(form, [gap]),
             gap=gap,
-            first=None if other_initial_traces else at_start.with_form(at_start.form),
+            first=None if other_initial_traces or k0 else at_start.with_form(at_start.form),
             positions=positions_in(self.free),
             parameters=scalar_parameters(trace),
             constants=self.constants,
@@ -211,25 +273,32 @@ class SymbolicMethod:
             branches.append(branch)
         return [branch.with_form(branch.form) for branch in _merged(branches)]
 
-    def _extend_to_earlier_k(self, state: Mapping[str, Vector], first: int, early: Sequence[Nest]) -> list[Branch]:
+    def _extend_to_earlier_k(
+        self, state: SymbolicState, first: int, early: Mapping[int, SymbolicState]
+    ) -> list[Branch]:
         """The general branches from k = `first` on, if the early states obey the general relations."""
         try:
             require_smooth((c for value in state.values() for c in value.terms.values()), self.span(first), "The step")
-            if all(self._obeys(early[k], state, k) for k in range(first, len(early))):
+            if all(self._obeys(early[k], state, k) for k in early if k >= first):
                 return self._branches(state, self.span(first))
         except Refused:  # a pole at an early k, which therefore keeps its own branch
             pass
         return []
 
-    def _obeys(self, early: Mapping[str, Vector], general: Mapping[str, Vector], k: int) -> bool:
+    def _obeys(self, early: SymbolicState, general: SymbolicState, k: int) -> bool:
         """Whether the state at an early k satisfies the linear relations of the general state."""
         atoms: dict[Atom, Vector] = {Free(name): value for name, value in self.relative_to_minimiser(early).items()}
-        atoms[X_STAR] = vector(X_STAR)
-        for name, value in general.items():
-            implied = sum((atoms[atom] * weight.subs(K, k) for atom, weight in value.terms.items()), Vector())
-            if not implied.equals(early[name]):
+        atoms |= {atom: vector(atom) for atom in (X_STAR, SLOPE)}
+
+        def implied(value: Vector) -> Vector:
+            return sum((atoms[atom] * weight.subs(K, k) for atom, weight in value.terms.items()), Vector())
+
+        for i, point in enumerate(general.points):
+            same = (p.gradient for p in early.points if p.function == "f" and p.at.equals(implied(point.at)))
+            if (gradient := next(same, None)) is None:
                 return False
-        return True
+            atoms[Gradient(i)] = gradient
+        return all(implied(value).equals(early[name]) for name, value in general.items())
 
     def _require_explicit_in_k(self, coefficients: list[sp.Expr], span: TimeSpan, what: str) -> None:
         """Refuse coefficients that depend on a scalar variable, or that have a pole in the span."""
@@ -247,6 +316,7 @@ class SymbolicMethod:
         self.sign_assumptions += tested_expressions([trace])
         self.start: dict[str, Vector | sp.Expr] = dict(trace.result)
         self.free = free_state({name: value for name, value in self.start.items() if isinstance(value, Vector)})
+        self._start_vectors = SymbolicState({name: self.start[name] for name in self.free}, trace.points)
         self._scalars = {name: sp.Dummy(name, real=True) for name in self.start if name not in self.free}
 
     def _takes_proximal_steps(self) -> bool:
@@ -262,8 +332,27 @@ def method_condition(lyapunov: LyapunovProblem) -> DecreaseCondition:
     return SymbolicMethod(lyapunov).decrease_condition()
 
 
+def _after_steps(call: Call, count: int) -> Call:
+    """The call, made after `count` steps from the state that it is given."""
+
+    def later(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
+        for lag in range(count, 0, -1):
+            state = checked_step(method, k - lag, state, problem)
+        return call(method, k, state, problem)
+
+    return later
+
+
 def _step(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
     return checked_step(method, k, state, problem)["x"]
+
+
+def _are_smooth(coefficients: Iterable[sp.Expr], span: TimeSpan) -> bool:
+    try:
+        require_smooth(coefficients, span, "It")
+    except Refused:
+        return False
+    return True
 
 
 def _has_prox(traces: Iterable[Trace]) -> bool:

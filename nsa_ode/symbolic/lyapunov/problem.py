@@ -93,6 +93,9 @@ class LyapunovProblem:
         functions: The class of functions f.
         parameters: Exact values or symbols that replace parameters of the dynamics.
         sample: The value at which signs are decided, for each of those symbols.
+        valid_from: The k or t from which the energy should not rise. If None, that of the dynamics for its own energy,
+            and the start for a candidate.
+        unrolled: The number of first steps of a method that are traced from its true start.
     """
 
     dynamics: Dynamics
@@ -101,6 +104,8 @@ class LyapunovProblem:
     functions: FunctionClass
     parameters: Mapping[str, sp.Expr] = field(default_factory=dict)
     sample: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    valid_from: sp.Expr | None = None
+    unrolled: int = 0
 
     def config(self) -> TraceConfig:
         values = {symbol: float(value) for symbol, value in self.sample.items()}

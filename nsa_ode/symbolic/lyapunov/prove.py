@@ -3,6 +3,7 @@
 The search is heuristic and may miss a proof. Whatever it suggests in floating point is then checked exactly.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -42,6 +43,7 @@ _LEAST_RISE = 1e-9  # a smaller rise is below the solver's tolerance, and not wo
 
 # If E = w·F + …, then E ≥ c·w·F is tried for these c. A c < 1 is needed if the other terms can be negative.
 _WEIGHT_FRACTIONS = (sp.S.One, sp.Rational(1, 2), sp.Rational(1, 10), sp.Rational(1, 100))
+_MAX_DELAY = 15  # a proof that fails at first is sought from up to this many steps later
 _MAX_INITIAL_ZEROS = 4  # the weight of F may vanish at the first few k, as k(k − 1) does
 
 
@@ -343,6 +345,24 @@ def decide(decrease: DecreaseCondition, functions: FunctionClass) -> ProofResult
             return ProofResult(decrease, certificates)
     witnesses = (find_witness(ExactInequality(branch, functions)) for branch in decrease.branches)
     return ProofResult(decrease, witness=next((witness for witness in witnesses if witness is not None), None))
+
+
+def first_proved_step(decrease: DecreaseCondition, functions: FunctionClass) -> int | None:
+    """The least k from which a method's energy is proved, if that is within `_MAX_DELAY` of its last change of rule."""
+    last = decrease.branches[-1].span
+    general = [branch for branch in decrease.branches if branch.span == last]
+
+    def holds_from(k: int) -> bool:
+        return bool(prove_all([replace(each, span=replace(last, start=sp.Integer(k))) for each in general], functions))
+
+    starts = range(last.start, min(last.start + _MAX_DELAY + 1, last.end))
+    if not starts or not holds_from(starts[-1]):
+        return None
+    first = starts[bisect_left(starts[:-1], True, key=holds_from)]
+    if first > last.start:
+        return first
+    failing = (each.span.start + 1 for each in reversed(decrease.branches) if not prove(each, functions))
+    return int(next(failing, decrease.branches[0].span.start))
 
 
 def find_lower_bound(decrease: DecreaseCondition, functions: FunctionClass) -> EnergyLowerBound | None:

@@ -423,7 +423,7 @@ class ProofPrinter:
         branches = [certificate.identity.claim.branch for certificate in certificates]
         is_method = branches[-1].span.discrete
         used = class_used([*certificates, lower_bound.certificate] if lower_bound else certificates)
-        times = notation.inline(f"k {notation.at_least} 0") if is_method else span_in_words(branches[-1].span, notation)
+        times = span_in_words(replace(branches[-1].span, start=branches[0].span.start), notation)
         yield self.scope(times, used, branches)
         yield self.conventions(decrease.parameters, decrease.positions, branches, used)
         if decrease.energy is not None:
@@ -524,7 +524,7 @@ class ProofPrinter:
         else:
             least = notation.sum([notation.term(lower_bound.weight, "F", 1)])
             opening = f"Since {inline(f'E {notation.at_least} {least}')}, we have"
-        start = "E(0)" if span.discrete else f"E({notation.scalar(span.start)})"
+        start = f"E({notation.scalar(decrease.branches[0].span.start)})"
         times = span_in_words(replace(span, start=lower_bound.start), notation)
         if not decrease.is_finite_at_start:
             start, times = "E(s)", inline(f"t {notation.at_least} s > {notation.scalar(span.start)}")

@@ -37,6 +37,7 @@ class TraceConfig:
         composite: Whether the problem has a penalty.
         fork: Whether both outcomes of a comparison of the state are explored. If not, such a comparison is refused.
         may_print: Whether the hook may convert the time to a string, which it could use as the key of a table.
+        points: The first query points of every trace. The state may contain their gradients.
     """
 
     time: sp.Expr = T
@@ -50,6 +51,7 @@ class TraceConfig:
     composite: bool = False
     fork: bool = False
     may_print: bool = True
+    points: tuple["QueryPoint", ...] = ()
 
 
 @dataclass(frozen=True)

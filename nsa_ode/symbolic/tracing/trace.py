@@ -139,7 +139,7 @@ class SymbolicObjective:
     """
 
     def __init__(self, context: TraceContext, config: TraceConfig) -> None:
-        self.points: list[QueryPoint] = []
+        self.points: list[QueryPoint] = list(config.points)
         self.constants: dict[str, sp.Expr] = {}
         self._context = context
         self._config = config

@@ -196,7 +196,7 @@ class TraceEvaluator:
             X0: self._problem.x0 - self._problem.x_star,
             SLOPE: self._problem.slope,
         }
-        self._points: Sequence[QueryPoint] = ()
+        self._points: Sequence[QueryPoint] = config.points
         self._locations: dict[int, Array] = {}
 
     def use_trace(self, trace: Trace) -> None:
