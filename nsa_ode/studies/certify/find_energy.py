@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import sympy as sp
 
+from discretizations.core.arrays import Array, Scalar
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import POSITIVE
 from discretizations.core.results import DynamicsInfo
@@ -23,12 +25,28 @@ from nsa_ode.studies.certify.certify import (
 )
 from nsa_ode.studies.certify.proof import Printable, Proof
 from nsa_ode.symbolic.lyapunov.flow_energies import FlowEnergySearch
-from nsa_ode.symbolic.lyapunov.method_rates import Contraction, MethodRateSearch
-from nsa_ode.symbolic.lyapunov.problem import FunctionClass
+from nsa_ode.symbolic.lyapunov.method_energies import MethodEnergySearch
+from nsa_ode.symbolic.lyapunov.method_rates import Contraction, MethodRateSearch, VaryingStep
+from nsa_ode.symbolic.lyapunov.power_bound import ClosedForm, PowerBound, QuadraticEnergy
+from nsa_ode.symbolic.lyapunov.problem import DecreaseCondition, FunctionClass, LyapunovProblem
+from nsa_ode.symbolic.lyapunov.prove import ProofResult
 from nsa_ode.symbolic.lyapunov.report import class_in_words
-from nsa_ode.symbolic.tracing import T, exact
+from nsa_ode.symbolic.tracing import K, T, exact
 
 _LONGEST_DECIMAL = 10  # up to this many places, a rate is printed as 0.84963 rather than 84963/100000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _PowerProof(Proof):
+    """The proof of an energy that was found for a method. It also bounds the energy's first value."""
+
+    _power_bound: PowerBound = field(repr=False)
+    _unpicklable = (*Proof._unpicklable, "_power_bound")
+
+    def _paragraphs(self, notation: Notation) -> Iterator[str]:
+        subject, statement = notation.prose(str(self.subject)), self._power_bound.statement(notation)
+        yield f"Proved: the iterates of {subject} obey {statement}{self._constants(notation)}."
+        yield from self._power_bound.paragraphs(notation)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,29 +55,42 @@ class FoundEnergy(Printable):
 
     Attributes:
         subject: The flow or the method.
-        kind: "exponential" for F = O(exp(−rate·t)), "power" for F = O(1/t^rate), or for a method "geometric", for a
-            distance from x⋆ of O(rateᵏ). None if no rate was proved.
+        kind: "exponential" for F = O(exp(−rate·t)), "power" for F = O(1/t^rate) or O(1/k^rate), or "geometric"
+            for a distance from x⋆ of O(rateᵏ). None if no rate was proved.
         rate: The rate that passed the exact check. `exact_rate` is the same as a SymPy number.
-        estimate: The best rate by the numerical solver, which is not a proof. For a method it may be 1 or more.
-        energy: For a flow, the energy, as a candidate for `energy_study` and `certify`. Its `str` is its formula.
-        proof: For a flow, what `certify` says of that energy.
+        estimate: The best rate by the numerical solver, which is not a proof. A geometric one may be 1 or more.
+        energy: The energy, as a candidate for `energy_study`. Its `str` is its formula. None for a geometric rate.
+        proof: The proof that this energy never rises, and of the rate that follows.
     """
 
     subject: DynamicsInfo
     kind: Literal["exponential", "power", "geometric"] | None = None
     exact_rate: sp.Expr | None = None
     estimate: float | None = None
-    energy: FlowEnergy | None = None
+    energy: FlowEnergy | QuadraticEnergy | None = None
     proof: Proof | None = None
     notes: tuple[str, ...] = ()
     _functions: FunctionClass = field(repr=False)
     _contraction: Contraction | None = field(default=None, repr=False)
+    _closed_form: ClosedForm | None = field(default=None, repr=False)
+    _searched: str = field(default="", repr=False)
     _unpicklable = ("_contraction",)
 
     @property
     def rate(self) -> float | None:
         """The rate that passed the exact check."""
         return None if self.exact_rate is None else float(self.exact_rate)
+
+    def bound(self, k: Scalar) -> float | Array:
+        """The proved ceiling on F(x_k)/|x0 − x⋆|² for a method with a power rate, at one k or at an array of them.
+
+        It is for the L that was given, and infinite at the first steps, which the proof does not cover.
+        """
+        if self._closed_form is None:
+            reason = "No rate was proved" if self.kind is None else "Only the order of the rate was proved"
+            raise InputError(f"{reason} for {self.subject}. A bound comes with a method's power of k.")
+        bound = self._closed_form.bound(k)
+        return bound if bound.ndim else float(bound)
 
     def __bool__(self) -> bool:
         return self.kind is not None
@@ -70,6 +101,8 @@ class FoundEnergy(Printable):
             yield f"No rate was proved for {subject} on every {class_in_words(self._functions, notation)}."
             if self.estimate is not None:
                 yield f"The best factor for each step that the solver sees is {self.estimate:.5f}."
+            if self._searched:
+                yield notation.prose(self._searched)
         elif self._contraction is not None:
             is_decimal = rate.is_Rational and (rate * 10**_LONGEST_DECIMAL).is_Integer
             base = f"{self.rate:.{_LONGEST_DECIMAL}g}" if is_decimal else notation.bracketed(notation.scalar(rate))
@@ -77,6 +110,10 @@ class FoundEnergy(Printable):
             yield from self._contraction.paragraphs(notation)
         else:
             assert self.proof is not None
+            if self._closed_form is not None:
+                yield f"Found for {subject}: {notation.inline(f'F = O({notation.scalar(K**-rate)})')}."
+                yield from self.proof._paragraphs(notation)
+                return
             decay = notation.scalar(T**-rate if self.kind == "power" else sp.exp(-rate * T))
             order, formula = notation.inline(f"F = O({decay})"), notation.typed(str(self.energy))
             yield f"Found for {subject}: {order}, by the energy {formula}"
@@ -87,13 +124,14 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
     """Find an energy with the best rate, among those that are F plus a quadratic in the state, and prove it.
 
     A flow with constant coefficients gets an exponential rate if μ > 0, and any other flow a power of t. A method
-    with fixed momentum gets the factor by which its distance from x⋆ shrinks in each step. A solver suggests the rate;
-    only one that passes the exact check is returned.
+    with constant coefficients gets, if μ > 0, the factor by which its distance from x⋆ shrinks in each step. Any other
+    method whose coefficients are rational in k gets a power of k, with a constant. A solver suggests the rate; only
+    one that passes the exact check is returned.
 
     Args:
         dynamics: A flow or a method.
-        mu: The class holds the μ-strongly convex functions. A method needs μ > 0.
-        L: Their gradients are L-Lipschitz. A method needs a finite L.
+        mu: The class holds the μ-strongly convex functions.
+        L: Their gradients are L-Lipschitz. A method with gradient steps needs a finite L.
         share: An exponential energy must be at least this fraction of exp(rate·t)·F. A smaller one allows a better
             rate, and gives a larger constant in the bound.
 
@@ -106,6 +144,9 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
         >>> found = nsa_ode.find_energy(flows.SuBoydCandes(r=2))
         >>> found.kind, found.exact_rate, found.proof.status
         ('power', 4/3, 'proved')
+        >>> found = nsa_ode.find_energy(nsa_ode.methods.Nesterov(1.0), L=1)
+        >>> found.rate, found.bound(9)
+        (2.0, 0.02)
     """
     require_dynamics(dynamics, "find_energy")
     if POSITIVE.checked("share", share) > 1:
@@ -114,12 +155,10 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
     nothing = FoundEnergy(subject=dynamics.describe(), _functions=lyapunov.functions)
     with explaining_refusals("find an energy for", dynamics), requiring_purity(dynamics):
         if isinstance(dynamics, Method):
-            search = MethodRateSearch(lyapunov)
-            if (found := search.contraction()) is None:
-                return replace(nothing, estimate=search.estimate)
-            return replace(
-                nothing, kind="geometric", exact_rate=found.rate, estimate=search.estimate, _contraction=found
-            )
+            if mu > 0 and math.isfinite(L):
+                with suppress(VaryingStep):
+                    return _geometric_rate(lyapunov, nothing)
+            return _power_of_k(dynamics, lyapunov, nothing)
         suggestions = FlowEnergySearch(lyapunov, exact(share)).suggestions()
         for each in suggestions:
             energy = FlowEnergy(each.formula)
@@ -128,3 +167,48 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
                     nothing, kind=each.kind, exact_rate=each.rate, estimate=each.estimate, energy=energy, proof=proof
                 )
     return nothing
+
+
+def _geometric_rate(lyapunov: LyapunovProblem, nothing: FoundEnergy) -> FoundEnergy:
+    search = MethodRateSearch(lyapunov)
+    if (found := search.contraction()) is None:
+        return replace(nothing, estimate=search.estimate)
+    return replace(nothing, kind="geometric", exact_rate=found.rate, estimate=search.estimate, _contraction=found)
+
+
+def _power_of_k(method: Method, lyapunov: LyapunovProblem, nothing: FoundEnergy) -> FoundEnergy:
+    search, functions = MethodEnergySearch(lyapunov), lyapunov.functions
+    notes = ()
+    if functions.mu > 0:
+        notes = ("Strong convexity was not used. A geometric rate needs constant coefficients and a finite L.",)
+    if (found := search.power_bound()) is None:
+        return replace(nothing, notes=notes, _searched=search.description())
+    decrease = DecreaseCondition(
+        branches=[certificate.identity.claim.branch for certificate in found.decrease],
+        energy=None,
+        gap={},
+        first=None,
+        positions=found.energy.ingredients.positions,
+        parameters=found.parameters,
+        constants=found.constants,
+        sign_assumptions=(),
+    )
+    proof = _PowerProof(
+        status="proved",
+        subject=nothing.subject,
+        mu=float(functions.mu),
+        L=float(functions.L),
+        rate=found.rate,
+        _lyapunov=lyapunov,
+        _result=ProofResult(decrease, found.decrease),
+        _power_bound=found,
+    )
+    return replace(
+        nothing,
+        kind="power",
+        exact_rate=found.power,
+        energy=found.candidate(method),
+        proof=proof,
+        notes=notes,
+        _closed_form=found.energy,
+    )

@@ -5,25 +5,170 @@ exact rates near that estimate are tried.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import combinations_with_replacement
+from functools import cache, reduce
+from itertools import combinations_with_replacement, product
+from typing import TypeAlias
 
 import numpy as np
 import sympy as sp
+from sympy.polys.fields import FracElement
+from sympy.polys.rings import PolyElement
 
-from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, Constant, linear_combination
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
+    ONE,
+    Affine,
+    Constant,
+    RationalFunctionField,
+    common_denominator,
+    linear_combination,
+)
 from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality, split_hessian
 from nsa_ode.symbolic.lyapunov.problem import Form, inner_form
-from nsa_ode.symbolic.lyapunov.sdp import ExactSDP, PolynomialMultipliers, box, require_nonpositive
-from nsa_ode.symbolic.tracing import Gap, Gradient, Inner, Quantity, Vector
+from nsa_ode.symbolic.lyapunov.sdp import ConicProgram, ExactSDP, PolynomialMultipliers, box, require_nonpositive
+from nsa_ode.symbolic.tracing import Atom, Gap, Gradient, Inner, Quantity, Vector, vector
 
 _BISECTIONS = 24  # gives seven digits, about as many as the solver's tolerance supports
 _SIMPLE_DENOMINATOR = 30
 # Bounds q²·|x − p/q|. Every x has fractions for which that is below 1, so a match must be much closer.
 _MAX_SCALED_ERROR = 0.01
 _RATE_RTOL = 2e-4  # the solver's estimate can be too good by up to half of this (1.6668 for 5/3)
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialForm:
+    """A form whose coefficients are polynomials in u, over one denominator."""
+
+    numerators: Mapping[Quantity, PolyElement]
+    denominator: PolyElement
+
+    def at(self, argument: PolyElement) -> "PolynomialForm":
+        """The form with a polynomial in place of u."""
+        (u,) = argument.ring.gens
+        numerators = {quantity: each.compose(u, argument) for quantity, each in self.numerators.items()}
+        return PolynomialForm(numerators, self.denominator.compose(u, argument))
+
+    def over(self, divisor: PolyElement) -> "PolynomialForm":
+        return PolynomialForm(self.numerators, self.denominator * divisor)
+
+    def numerators_over(self, denominator: PolyElement) -> dict[Quantity, PolyElement]:
+        factor = denominator.exquo(self.denominator)
+        return {quantity: each * factor for quantity, each in self.numerators.items()}
+
+
+# A form times a polynomial Σ x[n]·p[n](u) with unknown coefficients, given as {n: p[n]}.
+Part: TypeAlias = tuple[PolynomialForm, Mapping[int, PolyElement]]
+
+
+class Scaling:
+    """Writes the forms of a claim as `PolynomialForm`s that suit a solver.
+
+    Each form is divided by `unit`, and each of `atoms` is replaced by a constant combination of atoms. That changes no
+    multiplier. It serves to make entries of size 1, and to put null vectors on the axes, where they need no rounding.
+    """
+
+    def __init__(self, claim: ExactInequality, atoms: Mapping[Atom, Vector], unit: sp.Expr) -> None:
+        self.claim, self._atoms, self._unit = claim, atoms, unit
+        self._scaled_quantity = cache(self._quantity)
+
+    def form(self, form: Form) -> PolynomialForm:
+        return self.exact_form(self.claim.exact(form))
+
+    def exact_form(self, form: ExactForm) -> PolynomialForm:
+        field = self.claim.field
+        common = common_denominator(field, form.values()).numer
+        numerators = (
+            (field.sampled(each.numer * common.exquo(each.denom)), self._scaled_quantity(quantity))
+            for quantity, each in form.items()
+        )
+        return PolynomialForm(linear_combination(numerators), field.sampled(common))
+
+    def _quantity(self, quantity: Quantity) -> dict[Quantity, Constant]:
+        form: Form = {quantity: sp.S.One}
+        if isinstance(quantity, Inner):
+            form = inner_form(*(self._atoms.get(atom, vector(atom)) for atom in (quantity.left, quantity.right)))
+        return {each: self.claim.field.number(weight / self._unit) for each, weight in form.items()}
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Multipliers with unknown coefficients: λᵢ(u) = factors[i]·Σⱼ x[unknowns[i][j]]·uʲ."""
+
+    field: RationalFunctionField
+    unknowns: Mapping[int, Sequence[int]]
+    factors: Mapping[int, FracElement]
+
+    def at(self, x: Sequence[Constant]) -> dict[int, FracElement]:
+        """The multipliers that are not zero."""
+        field, found = self.field, {}
+        for index, unknowns in self.unknowns.items():
+            terms = (field.constant(x[each]) * field.u**power for power, each in enumerate(unknowns) if x[each])
+            if total := sum(terms, field.zero):
+                found[index] = self.factors[index] * total
+        return found
+
+
+def require_nonpositive_sum(
+    program: ConicProgram, parts: Sequence[Part], inequalities: Mapping[int, PolynomialForm], degree: int
+) -> Multipliers:
+    """Require Σ parts + Σ λᵢ(u)·inequalities[i] ≤ 0 for all u ≥ 0, with new multipliers that grow as u^`degree`.
+
+    Denominators are cleared. Each λᵢ is then a polynomial with coefficients ≥ 0, and minus the whole must be
+    S₀ + u·S₁, where S₀ and S₁ are sums of squares in the vectors uʲ·atom.
+    """
+    field = program.field
+    (u,) = field.polynomials.gens
+    denominators = {form.denominator for form in (*(form for form, _ in parts), *inequalities.values())}
+    common = _positive(reduce(PolyElement.lcm, denominators))
+    terms = [(form.numerators_over(common), weights) for form, weights in parts]
+    unknowns, factors = {}, {}
+    for index, form in inequalities.items():
+        own = _positive(form.denominator)
+        unknowns[index] = [
+            program.unknown(nonnegative=True) for _ in range(degree + common.degree() - own.degree() + 1)
+        ]
+        factors[index] = _as_function(field, own) / _as_function(field, common)
+        terms.append((form.numerators_over(own), {each: u**power for power, each in enumerate(unknowns[index])}))
+
+    # One equation for the coefficient of each quantity at each power of u.
+    equations: dict[tuple[Quantity, int], Affine] = defaultdict(dict)
+
+    def add(quantity: Quantity, power: int, unknown: int, weight: Constant) -> None:
+        equation = equations[quantity, power]
+        equation[unknown] = equation[unknown] + weight if unknown in equation else weight
+
+    for numerators, weights in terms:
+        for (quantity, numerator), (unknown, weight) in product(numerators.items(), weights.items()):
+            for (power,), coefficient in (numerator * weight).items():
+                add(quantity, power, unknown, coefficient)
+    degrees: dict[Atom, int] = {}
+    for quantity, power in equations:
+        if isinstance(quantity, Inner) and quantity.left == quantity.right:
+            degrees[quantity.left] = max(degrees.get(quantity.left, 0), power)
+    for odd in (0, 1):
+        vectors = [(atom, n) for atom in sorted(degrees, key=str) for n in range((degrees[atom] - odd) // 2 + 1)]
+        gram = program.semidefinite(len(vectors))
+        for (i, (a, m)), (j, (b, n)) in product(enumerate(vectors), repeat=2):
+            add(Inner(a, b), m + n + odd, gram[i][j], field.constants.one)
+    for equation in sorted(equations.values(), key=len):
+        program.equate(equation)
+    return Multipliers(field, unknowns, factors)
+
+
+def _positive(denominator: PolyElement) -> PolyElement:
+    """Scale a polynomial that has no root at u > 0 so that its lowest coefficient is 1."""
+    return denominator.quo_ground(denominator[(denominator.tail_degree(),)])
+
+
+def _as_function(field: RationalFunctionField, polynomial: PolyElement) -> FracElement:
+    return field.functions(polynomial.set_ring(field.functions.ring))
+
+
+def substituted(value: Vector, atoms: Mapping[Atom, Vector]) -> Vector:
+    return sum((atoms[atom] * weight for atom, weight in value.terms.items()), Vector())
 
 
 class Ansatz:
@@ -73,10 +218,10 @@ class Ansatz:
         for _ in range(_BISECTIONS):
             rate = (good + bad) / 2
             ties = np.zeros((count + 1, len(self.times_rate)))
-            for column, (unknown, product) in enumerate(self.times_rate.items()):
-                ties[product, column], ties[unknown, column] = 1.0, -rate
-            tied = replace(floats, equations=np.hstack([floats.equations, ties]))
-            if tied.minimise(np.zeros(count), limits).solved:
+            for column, (unknown, tied) in enumerate(self.times_rate.items()):
+                ties[tied, column], ties[unknown, column] = 1.0, -rate
+            program = replace(floats, equations=np.hstack([floats.equations, ties]))
+            if program.minimise(np.zeros(count), limits).solved:
                 good = rate
             else:
                 bad = rate
@@ -85,7 +230,7 @@ class Ansatz:
     def solve(self, rate: sp.Expr, bound: float, cost: Affine | None = None) -> list[Constant] | None:
         """Exact values of all the unknowns at this rate, or None if none are found."""
         one, exact = self.field.constants.one, self.field.number(rate)
-        ties = [{product: one, unknown: -exact} for unknown, product in self.times_rate.items()]
+        ties = [{tied: one, unknown: -exact} for unknown, tied in self.times_rate.items()]
         return self.program.solve(bound, cost, ties)
 
     def energy(self, fixed: Form, basis: Sequence[Form], x: Sequence[Constant]) -> Form:

@@ -125,6 +125,8 @@ class RationalFunctionField:
         return sum(each.numerator.bit_length() + each.denominator.bit_length() for each in rationals)
 
     def as_float(self, value: Constant) -> float:
+        if not self.surds:
+            return int(value.numerator) / int(value.denominator)
         return float(self._approximate(value)) if value else 0.0
 
     def _approximate(self, value: Constant) -> Fraction:
@@ -313,10 +315,14 @@ class LinearEquations:
         if unknown == ONE:
             return False
         pivot = rest.pop(unknown)
-        self.solved[unknown] = {other: -weight / pivot for other, weight in rest.items()}
+        self.solved[unknown] = solution = {other: -weight / pivot for other, weight in rest.items()}
         for other, value in self.solved.items():
             if unknown in value:
-                self.solved[other] = self.reduced(value)
+                updated = dict(value)  # a copy of these equations may share the old dict
+                weight = updated.pop(unknown)
+                for free, factor in solution.items():
+                    updated[free] = updated[free] + weight * factor if free in updated else weight * factor
+                self.solved[other] = {free: factor for free, factor in updated.items() if factor}
         return True
 
     def add_forced(self, blocks: Sequence[Sequence[Sequence[Affine]]]) -> bool:

@@ -42,6 +42,10 @@ _SHORT_DECIMAL, _SOLVER_ERROR = 3, 1e-6
 _STEPS = 3  # V contains two gradients, and V⁺ one more
 
 
+class VaryingStep(Refused):
+    """The step is not the same linear map at every k, so no geometric rate is sought."""
+
+
 @dataclass(frozen=True)
 class Contraction:
     """A proved rate: the certificate `positive` shows V ≥ |state|², and `decrease` shows V⁺ ≤ rate²·V."""
@@ -81,8 +85,6 @@ class MethodRateSearch:
 
     def __init__(self, lyapunov: LyapunovProblem) -> None:
         self._functions = lyapunov.functions
-        if self._functions.mu == 0 or self._functions.L is sp.oo:
-            raise Refused("A geometric rate needs a class with mu > 0 and a finite L. Give both (--mu, --L).")
         symbolic = SymbolicMethod(lyapunov, smooth=True)
         first, _ = symbolic.trace_from_stable_k(_steps, 1, lag=1)
         symbolic.verify_along_run(checked_step, *symbolic.trace_from_stable_k(checked_step))
@@ -92,7 +94,7 @@ class MethodRateSearch:
         after = symbolic.relative_to_minimiser({name: trace.result[name] for name in symbolic.free})
         branch = replace(branch_of({}, trace, span), state=symbolic.relative_to_minimiser(state), rule=after)
         if other_traces or any(c.free_symbols for c in (*branch.coefficients(), *_weights(after), *_weights(state))):
-            raise Refused("Its coefficients change with k or with the state. A rate is found for fixed momentum only.")
+            raise VaryingStep("Its coefficients change with k or with the state.")
         (single, *_) = symbolic.trace(
             lambda method, k, s, problem: method.step(k, copy_state(s), problem)["x"], state, span
         )

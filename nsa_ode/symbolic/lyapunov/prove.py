@@ -97,11 +97,14 @@ def _units(values: Array, grams: Array) -> tuple[Array, Array]:
     return scales[forms : forms + gaps], scales[forms + gaps :]
 
 
-def find_certificate(claim: ExactInequality) -> Certificate | None:
-    """The certificate of the first suggested multipliers that pass the exact check."""
+def find_certificate(claim: ExactInequality, *, forced_only: bool = False) -> Certificate | None:
+    """The certificate of the first suggested multipliers that pass the exact check.
+
+    With `forced_only`, only those are tried that linear equations determine, which are quick to find and short.
+    """
     if claim.is_unbounded:
         return None
-    checked = (check(claim, multipliers) for multipliers in _suggestions(claim))
+    checked = (check(claim, multipliers) for multipliers in _suggestions(claim, forced_only))
     return next((certificate for certificate in checked if certificate is not None), None)
 
 
@@ -134,7 +137,7 @@ def _forced_equations(claim: ExactInequality, support: Sequence[int]) -> LinearE
     return None
 
 
-def _suggestions(claim: ExactInequality) -> Iterator[dict[int, FracElement]]:
+def _suggestions(claim: ExactInequality, forced_only: bool) -> Iterator[dict[int, FracElement]]:
     """Candidate multipliers, the cheapest to find and the simplest to read first.
 
     1. Those that linear equations determine, for all the inequalities together.
@@ -157,6 +160,8 @@ def _suggestions(claim: ExactInequality) -> Iterator[dict[int, FracElement]]:
     if len(every) > _FEW_INEQUALITIES:
         yield from _from_subsets(claim, used, scaled_sdps)
         yield from _from_subsets(claim, every, scaled_sdps)
+    if forced_only:
+        return
     for lift in _LIFTS if claim.substitution.varies else _LIFTS[:1]:
         for support in (used, every) if used != every else (every,):
             program = ExactSDP(claim.field)

@@ -430,7 +430,7 @@ class ProofPrinter:
             yield from self.form("The energy is", "E", BranchPrinter(decrease.energy, notation))
         for branch, certificate in zip(branches, certificates, strict=True):
             printer = BranchPrinter(branch, notation)
-            yield from self.rule(self._step_opening(printer) if is_method else "The flow is", printer)
+            yield from self.rule(self.step_opening(printer) if is_method else "The flow is", printer)
             change = f"E{notation.next} {notation.minus} E" if is_method else "dE/dt"
             yield from self.identity(certificate, change, printer, sign=-1)
         if lower_bound is None:
@@ -505,7 +505,7 @@ class ProofPrinter:
             yield f"We have\n{notation.display(known)}"
         yield f"{'Then, as no weight is negative,' if lines[-1].terms else 'Then'}\n{notation.display(lines)}"
 
-    def _step_opening(self, printer: BranchPrinter) -> str:
+    def step_opening(self, printer: BranchPrinter) -> str:
         times = span_in_words(printer.branch.span, self.notation)
         if printer.branch.constraints:
             conditions = _listed([printer.condition(constraint) for constraint in printer.branch.constraints])

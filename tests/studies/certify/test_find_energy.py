@@ -125,8 +125,12 @@ def test_and_there_it_cycles():
 @pytest.mark.parametrize(
     ("subject", "options", "reason"),
     [
-        (dz.GradientDescent(0.1), {"L": 1}, "mu > 0 and a finite L"),
-        (dz.Nesterov(0.1), {"mu": 0.1, "L": 1}, "fixed momentum only"),
+        (dz.GradientDescent(0.1), {}, "Give L"),
+        (
+            dz.from_step(lambda k, s, problem, eta: {"x": s["x"] - problem.grad(s["x"]) / (k + 1) ** 0.5}, 1),
+            {"L": 1},
+            "rational",
+        ),
         (flows.UnifiedNAG(mu=1), {"mu": 1}, "neither constant nor rational"),
         (flows.OGMG(T=3), {}, "final time"),
         (flows.SpeedRestart(), {}, "switches"),
