@@ -129,7 +129,7 @@ def certify(
     search = CounterexampleSearch(lyapunov, candidate, result, budget)
     if (found := search.run()) is not None:
         shown = replace(undecided, counterexample=found.problem, formula=found.formula, study=found.study)
-        return replace(shown, status="refuted", notes=notes)
+        return replace(shown, status="refuted", notes=notes, _bounds=found.bounds)
     if search.failure is not None:
         notes += (f"The run on some trial function could not be finished ({search.failure}).",)
     if search.timed_out:

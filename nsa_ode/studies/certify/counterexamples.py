@@ -1,7 +1,7 @@
 """The search for a counterexample: a function on which the energy rises, in a run from the true start.
 
-The trial functions have one variable, and each can be typed as a formula. A cheap run screens each of them. If it shows
-a rise, `energy_study` must confirm that with its error bars.
+The trial functions have one variable, and each can be typed as a formula. Bounds in closed form show that it lies in
+the class. A cheap run screens each of them. If it shows a rise, `energy_study` must confirm that with its error bars.
 """
 
 import math
@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from decimal import ROUND_DOWN, Context
-from itertools import product
-from typing import Any, TypeAlias
+from itertools import chain, islice, product
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,12 +28,14 @@ from discretizations.core.solver_objective import prepare
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas import parse_formula
+from nsa_ode.printing.notation import Notation
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_method
 from nsa_ode.studies.verdict import judge_energy
-from nsa_ode.symbolic.lyapunov.problem import LyapunovProblem
+from nsa_ode.symbolic.lyapunov.problem import FunctionClass, LyapunovProblem
 from nsa_ode.symbolic.lyapunov.prove import ProofResult
+from nsa_ode.symbolic.tracing import exact
 from nsa_ode.symbolic.tracing.records import copy_state
 
 # The slope of a log cosh trial rises by `height` within about `width` of ±`shift`. Narrow ones approach |x|,
@@ -46,6 +48,9 @@ _STEPS_WITHOUT_L = (4.0, 1.0)  # η times the curvature, if L is infinite: a ste
 _STARTS = 150  # starting points on a Huber function, spaced geometrically
 _FARTHEST_START = 4500.0  # about the distance that 300 accelerated steps with η = 1/L cover
 _COARSE_STRIDE = 10  # every tenth start is tried first
+_RIPPLES = (4.0, 2.0, 1.25, 0.5)  # b/a in ax²/2 + b(1 − cos x), which is nonconvex above 1
+_LEAST_SINC = -0.22  # sin(x)/x is above this
+_DISTANCES = (1.0, 2.0, 3.0, 5.0, 10.0, 30.0)  # starts, in units of the length over which the curvature changes
 _OFFSETS = (0.0, 10.0, -10.0)  # shifts of x⋆ or f⋆, which are large compared with a start at distance 1
 _DIGITS = Context(prec=4, rounding=ROUND_DOWN)  # for typed coefficients; rounding down keeps the curvature ≤ L
 
@@ -62,6 +67,44 @@ _START_OFFSET = start_offset(timescale=1.0)  # a screening run starts this late,
 _RTOL, _ATOL = 1e-7, 1e-10
 _FLOW_RISE = 1e-5  # the least rise that counts, relative to the energy: a hundred times _RTOL
 _METHOD_RISE = 1e-9  # the same for a method, whose iterates have rounding error only
+
+
+class Bound(NamedTuple):
+    """low ≤ quantity ≤ high, at every x.
+
+    The "curvature" is f″, the "secant" is f′/(x − x⋆), and the "degree" is f′·(x − x⋆)/F.
+    """
+
+    quantity: Literal["curvature", "secant", "degree"]
+    low: float
+    high: float = math.inf
+
+    def written(self, notation: Notation) -> str:
+        slope, e = f"f{notation.prime}(x)", f"(x {notation.minus} {notation.minimiser})"
+        names = {"curvature": "f" + 2 * notation.prime + "(x)", "secant": f"{slope}/{e}", "degree": f"{slope}{e}/F(x)"}
+        low, high = (f"{each:.12g}".replace("-", notation.minus) for each in (self.low, self.high))
+        if self.low == self.high:
+            return f"{names[self.quantity]} = {low}"
+        upper = f" {notation.at_most} {high}" if math.isfinite(self.high) else ""
+        return f"{low} {notation.at_most} {names[self.quantity]}{upper}"
+
+
+def membership(trial: "TrialFunction", functions: FunctionClass) -> list[Bound] | None:
+    """Bounds from which it follows that a trial lies in the class. None if it does not follow.
+
+    If the secant is between m and M, then m·e²/2 ≤ F ≤ M·e²/2 and |f′| ≥ m|e|, where e = x − x⋆.
+    """
+    curvature, secant = trial.curvature, trial.secant
+    low, high, m, M = map(exact, (curvature.low, curvature.high, secant.low, secant.high))
+    mu, gamma = functions.mu, functions.gamma
+    if max(-low, high) > functions.L or (functions.is_convex and low < 0):
+        return None
+    if functions.assume == "smooth" or (low >= mu and gamma <= 1):  # strong convexity implies each of the conditions
+        return [curvature]
+    if functions.assume == "quasar" and mu == 0 and exact(trial.degree.low) >= gamma:
+        return [curvature, trial.degree]
+    by_secant = {"pl": m * m >= mu * M, "growth": m >= mu, "quasar": 2 * m >= gamma * (M + mu)} if M.is_finite else {}
+    return [curvature, secant] if m > 0 and by_secant.get(functions.assume) else None
 
 
 @dataclass(frozen=True)
@@ -89,8 +132,17 @@ class TrialFunction(Smooth):
         return (self.mu + self.weight * self._curvature(x - self.x_star)) * v
 
     @property
-    def largest_curvature(self) -> float:
-        return self.mu + self.weight
+    def curvature(self) -> Bound:
+        return Bound("curvature", self.mu + self.weight, self.mu + self.weight)
+
+    @property
+    def secant(self) -> Bound:
+        """A secant is a mean of the curvature."""
+        return self.curvature._replace(quantity="secant")
+
+    @property
+    def degree(self) -> Bound:
+        return Bound("degree", -math.inf)
 
     @property
     def formula(self) -> str:
@@ -99,8 +151,8 @@ class TrialFunction(Smooth):
             text = re.sub(r"\bx\b", f"(x {_signed(-self.x_star)})", text)
         return f"{text} {_signed(self.f_star)}" if self.f_star else text
 
-    def objective(self, L: float) -> Objective:
-        """A cheap objective for the screening run."""
+    def objective(self, mu: float, L: float) -> Objective:
+        """A cheap objective for the screening run, in which the hooks see this μ and L."""
         x0, x_star, excess = np.array([self._x0]), np.array([self.x_star]), replace(self, x_star=0.0, f_star=0.0)
         sample = sample_objective(Layout(x0), quadratic=False, composite=False)
         return replace(
@@ -111,16 +163,14 @@ class TrialFunction(Smooth):
             smooth=self,
             excess=excess,
             L=self._reported_L(L),
-            mu=self.mu,
+            mu=mu,
         )
 
-    def problem(self, L: float) -> Problem:
+    def problem(self, mu: float, L: float) -> Problem:
         """The problem for the confirming run. It is parsed from the formula that the user is shown."""
         typed = parse_formula(self.formula)
         x0, x_star, L = [self._x0], [self.x_star], self._reported_L(L)
-        return Problem(
-            typed.value, x0, grad=typed.grad, hvp=typed.hvp, x_star=x_star, L=L, mu=self.mu, name=self.formula
-        )
+        return Problem(typed.value, x0, grad=typed.grad, hvp=typed.hvp, x_star=x_star, L=L, mu=mu, name=self.formula)
 
     @property
     def _x0(self) -> float:
@@ -128,7 +178,10 @@ class TrialFunction(Smooth):
 
     def _reported_L(self, L: float) -> float:
         """The L that a hook sees: that of the class if it is finite."""
-        return L if math.isfinite(L) else self.largest_curvature
+        if math.isfinite(L):
+            return L
+        largest = self.curvature.high
+        return largest if math.isfinite(largest) else float(self.hvp(np.array(self._x0), np.ones(())))
 
     def _at_origin(self) -> str:
         """The formula for x⋆ = 0 and f⋆ = 0."""
@@ -151,6 +204,10 @@ class TrialFunction(Smooth):
 class _HuberTrial(TrialFunction):
     """h is the Huber function: e²/2 for |e| ≤ 1, and |e| − 1/2 beyond."""
 
+    @property
+    def curvature(self) -> Bound:
+        return Bound("curvature", self.mu, self.mu + self.weight)
+
     def _at_origin(self) -> str:
         return self._plus_mu_term(f"{_times(self.weight)}huber(x, 1)")
 
@@ -172,8 +229,8 @@ class _LogCoshTrial(TrialFunction):
     shift: float
 
     @property
-    def largest_curvature(self) -> float:
-        return self.mu + self.weight / self.width**2
+    def curvature(self) -> Bound:
+        return Bound("curvature", self.mu, self.mu + self.weight / self.width**2)
 
     def _at_origin(self) -> str:
         term = f"log(cosh({{}}/{self.width:g}))"
@@ -199,6 +256,129 @@ class _LogCoshTrial(TrialFunction):
 
     def _tanhs(self, x: Array) -> tuple[Array, Array]:
         return np.tanh((x - self.shift) / self.width), np.tanh((x + self.shift) / self.width)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PlateauTrial(_HuberTrial):
+    """Huber's function, plus `tail`·(|e| − `knee`)²/2 beyond the knee. It is convex, but not strongly."""
+
+    tail: float
+    knee: float
+
+    @property
+    def secant(self) -> Bound:
+        return Bound("secant", min(self.tail, self.weight / self.knee), self.weight)
+
+    def _at_origin(self) -> str:
+        return f"{super()._at_origin()} + {_times(self.tail)}(x^2/2 - huber(x, {self.knee:g}))"
+
+    def _nonlinearity(self, x: Array) -> Array:
+        inner = np.clip(x, -1.0, 1.0)
+        return inner * (x - inner / 2) + self.tail / self.weight * self._beyond(x) ** 2 / 2
+
+    def _slope(self, x: Array) -> Array:
+        return super()._slope(x) + self.tail / self.weight * self._beyond(x)
+
+    def _curvature(self, x: Array) -> Array:
+        return super()._curvature(x) + self.tail / self.weight * (abs(x) > self.knee)
+
+    def _beyond(self, x: Array) -> Array:
+        return x - np.clip(x, -self.knee, self.knee)
+
+
+@dataclass(frozen=True)
+class _CosineTrial(TrialFunction):
+    """h(e) = 1 − cos e. It is nonconvex if the weight exceeds μ."""
+
+    @property
+    def curvature(self) -> Bound:
+        return Bound("curvature", self.mu - self.weight, self.mu + self.weight)
+
+    @property
+    def secant(self) -> Bound:
+        return Bound("secant", self.mu + _LEAST_SINC * self.weight, self.mu + self.weight)
+
+    def _at_origin(self) -> str:
+        return self._plus_mu_term(f"{_times(self.weight)}(1 - cos(x))")
+
+    def _nonlinearity(self, x: Array) -> Array:
+        return 2 * np.sin(x / 2) ** 2
+
+    def _slope(self, x: Array) -> Array:
+        return np.sin(x)
+
+    def _curvature(self, x: Array) -> Array:
+        return np.cos(x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PowerTrial(TrialFunction):
+    """h(e) = (1 + e²)^(γ/2) − 1, or |e|^γ for γ > 2. With μ = 0 it is γ-quasar-convex, and no more than that."""
+
+    gamma: float
+
+    @property
+    def curvature(self) -> Bound:
+        if self.gamma > 2:
+            return Bound("curvature", 0.0)
+        at_zero = self.weight * self.gamma
+        return Bound("curvature", -at_zero if self.gamma < 1 else 0.0, at_zero)
+
+    @property
+    def degree(self) -> Bound:
+        return Bound("degree", self.gamma)
+
+    def _at_origin(self) -> str:
+        power = f"abs(x)^{_typed(self.gamma)}" if self.gamma > 2 else f"((1 + x^2)^{_typed(self.gamma / 2)} - 1)"
+        return _times(self.weight) + power
+
+    def _nonlinearity(self, x: Array) -> Array:
+        return abs(x) ** self.gamma if self.gamma > 2 else np.expm1(self.gamma / 2 * np.log1p(x**2))
+
+    def _slope(self, x: Array) -> Array:
+        return self.gamma * x * self._base(x) ** (self.gamma / 2 - 1)
+
+    def _curvature(self, x: Array) -> Array:
+        bend = self.gamma - 1 if self.gamma > 2 else (1 + (self.gamma - 1) * x**2) / (1 + x**2)
+        return self.gamma * bend * self._base(x) ** (self.gamma / 2 - 1)
+
+    def _base(self, x: Array) -> Array:
+        return x**2 if self.gamma > 2 else 1 + x**2
+
+
+def _trials(functions: FunctionClass, eta: float | None) -> Iterator[TrialFunction]:
+    """The trials that lie in a class, for a method with the step η or else for a flow."""
+    mu, L = float(functions.mu), float(functions.L)
+    convex = _flow_trials(mu, L) if eta is None else _method_trials(mu, L, eta)
+    if functions.assume == "convex":
+        return convex
+    largest = L if math.isfinite(L) else max(_HEIGHTS) * mu or (_STEPS_WITHOUT_L[0] / eta if eta else 1.0)
+    quadratics = list(islice(convex, 2 if mu else 1))  # these come first, being the simplest to explain
+    others = (
+        replace(trial, distance=_round_down(distance * trial.distance))
+        for distance in _DISTANCES
+        for trial in _beyond_strong_convexity(functions, largest)
+    )
+    return (trial for trial in chain(quadratics, others, convex) if membership(trial, functions))
+
+
+def _beyond_strong_convexity(functions: FunctionClass, largest: float) -> Iterator[TrialFunction]:
+    """Functions that are nonconvex or flat in places, with a curvature of at most `largest`."""
+    mu, gamma = float(functions.mu), float(functions.gamma)
+    if functions.assume == "growth":
+        knee = _round_down(_round_down(largest) / mu)
+        if knee >= 1:
+            yield _PlateauTrial(0.0, _round_down(largest), distance=knee, tail=mu, knee=knee)
+        return
+    if functions.assume == "quasar":
+        yield _PowerTrial(0.0, _round_down(largest / gamma) if gamma <= 2 else 1.0, gamma=gamma)
+    yield _CosineTrial(0.0, _round_down(largest))
+    for ripple in _RIPPLES:
+        a = largest / (1 + ripple)
+        yield _CosineTrial(_round_down(a), _round_down(ripple * a))
+        if mu:  # the flattest multiple that is still shown to satisfy the PL inequality
+            a = _rounded_up(mu * (1 + ripple) / (1 + _LEAST_SINC * ripple) ** 2)
+            yield _CosineTrial(a, _round_down(ripple * a))
 
 
 def _flow_trials(mu: float, L: float) -> Iterator[TrialFunction]:
@@ -237,8 +417,12 @@ def _round_down(value: float) -> float:
     return float(_DIGITS.create_decimal(f"{value:.14g}"))
 
 
+def _typed(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
 def _times(value: float) -> str:
-    return "" if value == 1 else f"{repr(float(value)).removesuffix('.0')}*"
+    return "" if value == 1 else f"{_typed(value)}*"
 
 
 @dataclass(frozen=True)
@@ -246,6 +430,7 @@ class Counterexample:
     problem: Problem
     formula: str
     study: EnergyStudy
+    bounds: list[Bound]  # which show that it lies in the class
 
 
 class _OutOfTime(Exception):
@@ -273,7 +458,7 @@ class CounterexampleSearch:
 
     def run(self) -> Counterexample | None:
         dynamics = self._lyapunov.dynamics
-        if self._lyapunov.functions.assume != "convex":
+        if self._lyapunov.functions.is_operator:
             return None
         assert isinstance(dynamics, (Flow, Method))
         screened = self._screen_flow(dynamics) if isinstance(dynamics, Flow) else self._screen_method(dynamics)
@@ -287,11 +472,14 @@ class CounterexampleSearch:
                 return None
 
     def _confirmed(self, dynamics: Flow | Method, trial: TrialFunction, horizon: float) -> Counterexample | None:
+        functions = self._lyapunov.functions
         with self._recording_errors():
-            problem = trial.problem(self._L)
+            # A problem's μ is that of strong convexity, so it is given another constant only if the hooks need it.
+            is_needed = functions.assume == "convex" or "mu" in self._result.decrease.constants
+            problem = trial.problem(self._mu if is_needed else max(trial.curvature.low, 0.0), self._L)
             study = self._study(dynamics, problem, horizon)
             if study.monotone is False:
-                return Counterexample(problem, trial.formula, study)
+                return Counterexample(problem, trial.formula, study, membership(trial, functions) or [])
         return None
 
     def _study(self, dynamics: Flow | Method, problem: Problem, horizon: float) -> EnergyStudy:
@@ -332,11 +520,11 @@ class CounterexampleSearch:
         lengths = (_HORIZON, max(_LONG_HORIZON, _PAST_THE_WITNESS * known, _HORIZON / math.sqrt(self._L)))
         for end in dict.fromkeys(min(start + length, float(span.end)) for length in lengths):
             times = np.linspace(start + _START_OFFSET, end, _SAMPLES, endpoint=False)
-            for trial in self._shifted(_flow_trials(self._mu, self._L)):
+            for trial in self._shifted(_trials(self._lyapunov.functions, None)):
                 self._check_time()
                 peak = None
                 with self._recording_errors():
-                    peak = _peak(self._flow_energies(flow, trial.objective(self._L), times), _FLOW_RISE)
+                    peak = _peak(self._flow_energies(flow, trial.objective(self._mu, self._L), times), _FLOW_RISE)
                 self.tried += 1
                 if peak is not None:
                     yield trial, min(end, _rounded_up(start + _PAST_THE_PEAK * (times[peak] - start)))
@@ -361,11 +549,11 @@ class CounterexampleSearch:
         return np.array([self._lyapunov.energy(ended, t, shaped(y), problem) for t, y in samples], dtype=float)
 
     def _screen_method(self, method: Method) -> Iterator[tuple[TrialFunction, float]]:
-        for trial in self._shifted(_method_trials(self._mu, self._L, method.eta)):
+        for trial in self._shifted(_trials(self._lyapunov.functions, method.eta)):
             self._check_time()
             rise = None
             with self._recording_errors():
-                rise = self._first_rise(method, trial.objective(self._L))
+                rise = self._first_rise(method, trial.objective(self._mu, self._L))
             self.tried += 1
             if rise is not None:
                 yield trial, math.ceil(_PAST_THE_PEAK * (rise + 1))

@@ -1,6 +1,6 @@
 """`Proof`, the result of `certify`, and its printing as text and as LaTeX."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, TypeAlias
 
@@ -9,6 +9,7 @@ import sympy as sp
 from discretizations.core.results import DynamicsInfo
 from nsa_ode.printing.notation import LATEX, TEXT, Notation
 from nsa_ode.problems import Problem
+from nsa_ode.studies.certify.counterexamples import Bound
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.symbolic.lyapunov.parameter_range import ParameterRange
 from nsa_ode.symbolic.lyapunov.problem import Assumption, LyapunovProblem
@@ -87,6 +88,7 @@ class Proof(Printable):
     _lyapunov: LyapunovProblem = field(repr=False)
     _result: ProofResult = field(repr=False)
     _lower_bound: EnergyLowerBound | None = field(default=None, repr=False)
+    _bounds: Sequence[Bound] = field(default=(), repr=False)
     _unpicklable = ("_lyapunov", "_result", "_lower_bound")
 
     def __bool__(self) -> bool:
@@ -131,7 +133,11 @@ class Proof(Printable):
         assert self.counterexample is not None and self.study is not None
         start = notation.inline(f"{notation.numbered('x', 0)} = {self.counterexample.x0[0]:g}")
         function, verdict = notation.typed(f"f(x) = {self.formula}"), notation.prose(str(self.study.verdict))
-        return f"On {function}, from {start}, it {verdict}."
+        sentence = f"On {function}, from {start}, it {verdict}."
+        bounds = [notation.inline(bound.written(notation)) for bound in self._bounds]
+        if self.assume == "convex":
+            return sentence
+        return f"{sentence} That lies in the class, since {' and '.join(bounds)}."
 
     def _witness(self, notation: Notation) -> str:
         witness = self._result.witness

@@ -85,7 +85,7 @@ def _function_conditions(branch: Branch, functions: FunctionClass) -> Iterator[I
     for number, point in branch.points.items():
         if point.function == "f":
             for kind in _kinds_at_one_point(functions):
-                if kind != "growth" or functions.unique_minimiser or point.at.equals(position_of_x(branch)):
+                if kind != "growth" or functions.unique_minimiser or _is_x(point, branch):
                     yield InterpolationCondition("f", number, None, kind)
     both: tuple[Function, ...] = ("f", "penalty")
     for function in both:
@@ -110,11 +110,11 @@ def _kinds_at_one_point(functions: FunctionClass) -> Iterator[InequalityKind]:
             yield "gradient-step"
 
 
-def position_of_x(branch: Branch) -> Vector:
-    """The variable x of a branch, relative to x⋆. A branch at k = 0 alone starts from x₀."""
+def _is_x(point: QueryPoint, branch: Branch) -> bool:
+    """Whether a point is known to be the variable x. A branch from the true start knows that only at k = 0."""
     if "x" in branch.state:
-        return branch.state["x"]
-    return vector(X0 if branch.span.start == branch.span.end else "x")
+        return point.at.equals(branch.state["x"])
+    return point.at.equals(vector(X0 if branch.span.start == branch.span.end == 0 else "x"))
 
 
 def _operator_conditions(branch: Branch, functions: FunctionClass) -> Iterator[InterpolationCondition]:

@@ -60,8 +60,8 @@ _float = lru_cache(maxsize=1024)(float)  # SymPy converts even a fraction throug
 
 _RTOL = 1e-9  # relative to the sum of the magnitudes of the terms; a proximal map is accurate to about 1e-12
 # Relative perturbations of the inputs. They change the rounding error of a real call completely, but a true
-# disagreement hardly at all.
-_JITTERS = (1e-5, -2e-5)
+# disagreement hardly at all. There are many, since an error of one unit in the last place often recurs by chance.
+_JITTERS = (1e-5, -2e-5, 1.3e-5, -1.1e-5, 1.7e-5, -1.5e-5, 1.9e-5, -0.7e-5)
 _JITTER_MARGIN = 100  # a residual counts as rounding error if it is at most this many times its change under jitter
 _TIE_RTOL = 1e-12  # a compared quantity this close to zero, relative to its terms, may have either sign
 _STEPS_AHEAD = (0, 1, 6)  # the values of k − start at which a trace is verified
@@ -191,9 +191,10 @@ class TraceEvaluator:
         L = 1.0 if exact(config.L) is sp.oo else self.number(exact(config.L))
         self._problem = verification_problem(L, config.centred, config.composite)
         self.objective = self._problem.objective(self.number(exact(config.mu)))
+        self.objective.x0[:] *= 1 + jitter  # a first step has no other input whose change would show its rounding
         self._free: dict[Atom, Array] = {
             X_STAR: self._problem.x_star,
-            X0: self._problem.x0 - self._problem.x_star,
+            X0: self.objective.x0 - self._problem.x_star,
             SLOPE: self._problem.slope,
         }
         self._points: Sequence[QueryPoint] = config.points
