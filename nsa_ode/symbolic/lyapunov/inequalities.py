@@ -92,6 +92,8 @@ def _function_conditions(branch: Branch, functions: FunctionClass) -> Iterator[I
         if function == "f" and functions.least_curvature is -sp.oo:  # nothing then relates two points
             continue
         numbers = [None, *(number for number, point in branch.points.items() if point.function == function)]
+        if function == "f" and functions.assume in ("smooth", "pl"):  # these say nothing of where x⋆ lies
+            numbers.remove(None)
         for i, j in permutations(numbers, 2):
             if _point_or_minimiser(branch, j).gradient is not None:
                 yield InterpolationCondition(function, i, j)
