@@ -22,6 +22,16 @@ from discretizations.methods.inertial import DIN, IGAHD, HeavyBall, SemiImplicit
 from discretizations.methods.machine_learning import SGD, Adam, RMSProp
 from discretizations.methods.nesterov import AFBM, Nesterov, Tikhonov
 from discretizations.methods.nsa import NSA, CompositeNSA, InexactNSA, NesterovSpokoiny, ProximalNSA
+from discretizations.methods.operators import (
+    AlternatingGDA,
+    ExtraAnchoredGradient,
+    Extragradient,
+    FastExtragradient,
+    FastOGDA,
+    Halpern,
+    OperatorHeavyBall,
+    OptimisticGradient,
+)
 from discretizations.methods.optax_adapter import from_optax
 from discretizations.methods.optimised_gradient import OGM, OGMG
 from discretizations.methods.restarts import GradientRestart, RestartedFISTA, SpeedRestart
@@ -63,6 +73,14 @@ __all__ = [  # noqa: RUF022 (the methods stand in the order of the catalogue)
     "SGD",
     "Adam",
     "RMSProp",
+    "AlternatingGDA",
+    "Extragradient",
+    "OptimisticGradient",
+    "Halpern",
+    "FastExtragradient",
+    "ExtraAnchoredGradient",
+    "FastOGDA",
+    "OperatorHeavyBall",
     "CATALOGUE",
     "Method",
     "About",

@@ -11,6 +11,8 @@ from discretizations.core.error_bounds import (
     energy_floor,
     energy_floor_without_gap,
     gap_change,
+    iterate_error,
+    operator_energy_floor,
     run_floor,
     step_energy_floor,
 )
@@ -149,7 +151,7 @@ class MethodSimulation(Simulation[Run]):
         return self._loop.batches(start, np.asarray(self.clock, dtype=int))
 
     def measure(self, samples: Samples) -> Columns:
-        if self._is_compiled and self.keep != "points" and not self.energy.is_candidate:
+        if self._is_compiled and self.keep != "points" and not self.energy.is_candidate and self.objective.symmetric:
             assert isinstance(self._loop, CompiledLoop)
             if (columns := self._loop.measure(samples.clock, samples.state)) is not None:
                 return columns
@@ -172,6 +174,8 @@ class MethodSimulation(Simulation[Run]):
             return None
         energy, objective, uses_gap = columns["energy"], self.objective, False
         with np.errstate(all="ignore"):
+            if not objective.symmetric:
+                return operator_energy_floor(columns, iterate_error(objective, columns["clock"], columns["distance"]))
             if "floor" not in columns:
                 return energy_floor_without_gap(energy, np.zeros(len(energy)), 1.0)
             floor = columns["floor"]
@@ -227,7 +231,7 @@ def checked_steps(steps: object) -> int:
 
 def is_implicit(method: Method) -> bool:
     """Whether each step solves a proximal problem in f, which makes it stable at any length."""
-    return method.stable_step == np.inf and method.takes == "composite"
+    return method.stable_step == np.inf and method.takes in ("composite", "operator")
 
 
 def _is_unstable(method: Method, problem: SolverObjective) -> bool:
@@ -238,6 +242,9 @@ def _is_unstable(method: Method, problem: SolverObjective) -> bool:
 def has_diverged(method: Method, problem: SolverObjective, last: Array) -> bool:
     """Momentum may overshoot for a while, so a rise counts only if it is huge or the step is unstable."""
     smooth, start = problem.smooth, problem.x0
+    if not problem.symmetric:  # a slow outward spiral, as descent-ascent makes on xy, is a result worth having
+        allowed = _MAX_OVERSHOOT * (squared(smooth.grad(start)) + (_NOISE_MARGIN * problem.grad_noise) ** 2)
+        return not squared(smooth.grad(last)) <= allowed + _UNDERFLOW
     level = smooth.value(start)
     descent = squared(smooth.grad(start)) / problem.L + np.abs(problem.penalty_value(start))
     if problem.f_star is not None:
@@ -250,6 +257,11 @@ def has_diverged(method: Method, problem: SolverObjective, last: Array) -> bool:
 
 def divergence_message(method: Method, problem: SolverObjective, k: int) -> str:
     name, eta, limit = method.describe().name, np.max(method.eta), method.stable_step
+    if not problem.symmetric:
+        return (
+            f"{name} is diverging by step {k}, at η = {eta:g} with 1/L = {1 / problem.L:.6g}. Check that T is "
+            "monotone. Where it rotates, many methods diverge at every η: take extragradient, with η < 1/L."
+        )
     if is_implicit(method):
         return (
             f"{name} broke down by step {k}: it is diverging, or a proximal step has no solution because f is not "

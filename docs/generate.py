@@ -67,6 +67,10 @@ def _entry(entry: dict[str, Any], module: Any, prefix: str) -> Iterator[str]:
         "Takes": "" if entry["takes"] == "smooth" else f"{entry['takes']} problems",
         "Source": entry["source"],
     }
+    if second := entry["on_operators"]:
+        condition = second["assumes"] or "a monotone T"
+        facts["On operators"] = f"for {condition}, the energy is ${second['energy']}$, and ${second['bound']}$"
+        facts["Source of that"] = second["source"]
     yield "\n".join(f"- {name}: {fact}" for name, fact in facts.items() if fact)
 
 

@@ -19,7 +19,13 @@ from discretizations.core.fingerprint import fingerprint, inspected
 from discretizations.core.jax_setup import float64, float64_if_loaded, join, split
 from discretizations.core.layout import Layout, tree_leaves
 from discretizations.core.objective import Objective
-from discretizations.core.sample_problem import sample_objective, translated_sample, with_nan_values, without_kinks
+from discretizations.core.sample_problem import (
+    sample_objective,
+    translated_sample,
+    with_nan_values,
+    without_kinks,
+    without_values,
+)
 from discretizations.core.snapshot import Snapshot, is_pure
 from discretizations.core.state import HookState, StateSpec
 from discretizations.core.verification import AGREEMENT, PenaltyObserver, agree, irregular
@@ -89,13 +95,14 @@ class Capabilities:
     def __init__(self, dynamics: Hooks, problem: Objective) -> None:
         self._dynamics, self._layout = dynamics, problem.layout
         self._quadratic, self._composite = problem.smooth.quadratic, problem.penalty is not None
-        self._rule = dynamics._rule_name
+        self._symmetric, self._rule = problem.symmetric, dynamics._rule_name
         self._candidate = dynamics._candidate()  # an energy that is judged apart from the hooks
         found = inspected(dynamics, ignoring=self._candidate)
         self.catches = found.catches  # an `except` may swallow a tracer's error, and hide a branch
         if len(_ANSWERS) >= _CACHE_SIZE:
             _ANSWERS.clear()
-        self._answers = _ANSWERS.setdefault((found.digest, self._layout, self._quadratic, self._composite), {})
+        kind = self._layout, self._quadratic, self._composite, self._symmetric
+        self._answers = _ANSWERS.setdefault((found.digest, *kind), {})
 
     @property
     def pure(self) -> bool:
@@ -322,7 +329,8 @@ class Capabilities:
 
     @cached_property
     def _problem(self) -> Objective:
-        return sample_objective(self._layout, quadratic=self._quadratic, composite=self._composite)
+        problem = sample_objective(self._layout, quadratic=self._quadratic, composite=self._composite)
+        return problem if self._symmetric else without_values(problem)
 
     @cached_property
     def _spec(self) -> StateSpec:

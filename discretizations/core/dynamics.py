@@ -18,7 +18,7 @@ Test: TypeAlias = Callable[[Any, Objective], object]  # of the flow or the metho
 Conditions: TypeAlias = Mapping[str, Test]
 Entry = TypeVar("Entry", bound="Dynamics")
 
-_KINDS = ("smooth", "composite", "simplex")
+_KINDS = ("smooth", "composite", "simplex", "operator")
 PAPER = "Peng, Liu and Wang, arXiv:2308.14314"
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")  # in HeavyBall, and in NSASliding
 _SLACK = 1 + 1e-12  # eta = 1/L must not fail eta·L ≤ 1 by rounding
@@ -75,7 +75,9 @@ class Dynamics:
 
     name: ClassVar[str]
     about: ClassVar[About]
-    takes: ClassVar[str] = "smooth"  # or "composite", which includes smooth problems, or "simplex"
+    # Or "composite", which includes smooth problems, or "simplex", or "operator" if `about` holds for any monotone T.
+    takes: ClassVar[str] = "smooth"
+    on_operators: ClassVar[About | None] = None  # a second theorem, if `about` is for gradients alone
     invariant: ClassVar[bool] = False  # under translation of x; only then is the problem centred on x⋆
     pure: ClassVar[bool | None] = None  # the hooks draw nothing and change nothing; None: find out by trying them
     _rule_name: ClassVar[str]  # the hook that moves the state
@@ -116,9 +118,17 @@ class Dynamics:
         plain = {k: v if isinstance(v, (int, float, str)) else "custom" for k, v in values.items() if v is not None}
         return DynamicsInfo(name=self.name, title=self.about.title, parameters=plain)
 
+    def theorem(self, problem: Objective) -> About | None:
+        """What is claimed on this kind of problem. A theorem about gradients claims nothing of other operators."""
+        if problem.symmetric or self.takes == "operator":
+            return self.about
+        return self.on_operators if "on_operators" in vars(type(self)) else None  # a subclass inherits no claim
+
     def unmet(self, problem: Objective) -> list[str]:
         """The conditions of the guarantee that fail on this problem."""
-        return [text for text, holds in self.about.assumes.items() if not holds(self, problem)]
+        if (theorem := self.theorem(problem)) is None:
+            return ["a gradient, which T is not"]
+        return [text for text, holds in theorem.assumes.items() if not holds(self, problem)]
 
     @classmethod
     def accepts(cls, problem: Objective) -> bool:

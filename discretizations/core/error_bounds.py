@@ -40,6 +40,8 @@ def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_pr
     """
     if "gap" not in columns:
         return None
+    if not problem.symmetric:  # the gap is |T|², and T errs by L·error and its own noise
+        return gap_change(problem.L * error + problem.grad_noise, 2 * columns["grad_norm"], 1.0)
     distance = columns["distance"]
     slope = columns["grad_norm"] + (0.0 if is_proximal else problem.steepness)
     from_position = gap_change(error, slope, problem.L)
@@ -48,8 +50,17 @@ def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_pr
     return from_position + from_evaluation + from_coordinates
 
 
+def iterate_error(problem: SolverObjective, k: Indices, distance: Array) -> Array:
+    """The rounding of iterates on an operator. A rotation damps no error, so those of all steps add up."""
+    per_step = _ROUNDINGS_PER_STEP * EPS * np.fmax.accumulate(distance) + position_floor(problem)
+    error: Array = np.sqrt(k + 1.0) * per_step
+    return error
+
+
 def run_floor(problem: SolverObjective, k: Indices, columns: Columns) -> Array | None:
     """The uncertainty of each gap of a discrete method, which has rounding alone. None if there are no gaps."""
+    if not problem.symmetric:
+        return gap_floor(problem, columns, iterate_error(problem, k, columns["distance"])) if "gap" in columns else None
     steps, distance = k + 1.0, columns.get("distance", 0.0)
     error = _ROUNDINGS_PER_STEP * EPS * np.sqrt(steps) * distance + position_floor(problem)
     if (from_error := gap_floor(problem, columns, error)) is None:
@@ -99,4 +110,13 @@ def step_energy_floor(bars: Array, energy: Array, floor: Array, k: Indices) -> A
 def energy_floor_without_gap(energy: Array, error: Array, radius: float) -> Array:
     """The uncertainty of each energy if f⋆ is unknown. Its relative error is the position's: `error` over `radius`."""
     bars: Array = (_ROUNDING_WITHOUT_GAP + error / (radius + TINY)) * np.fmax.accumulate(abs(energy))
+    return bars
+
+
+def operator_energy_floor(columns: Columns, error: Array) -> Array:
+    """The uncertainty of each energy on an operator, from the `error` of each position.
+
+    Such an energy need not weigh the gap, and its terms may cancel. So its `sensitivity` to the state is measured.
+    """
+    bars: Array = _NOISE_MARGIN * columns["sensitivity"] * error + _ENERGY_ROUNDING * abs(columns["energy"])
     return bars

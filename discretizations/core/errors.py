@@ -22,6 +22,10 @@ class InputError(Error, ValueError):
     """An argument or a file cannot be used. The message names the cause and the remedy."""
 
 
+class NeedsObjective(InputError):
+    """A value of f was asked of a problem that is a vector field alone."""
+
+
 class RunError(Error, RuntimeError):
     """A solve or an iteration could not go on. `partial` holds the result up to that point, if any."""
 

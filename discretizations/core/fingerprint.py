@@ -51,7 +51,7 @@ _RELEASED_NAMES = {
     "FiniteDifferences": "Differences",
     "SolverObjective": "Prepared",
 }
-_NEW_ATTRIBUTES = frozenset({"origin_error"})
+_NEW_ATTRIBUTES = frozenset({"operator_notation", "origin_error"})
 _OUR_PACKAGES = ("discretizations", "nsa_ode")
 _MAX_DEPTH = 100  # beyond any sensible nesting, and within Python's limit on recursion
 

@@ -1,12 +1,12 @@
 """What a flow or a method sees of a problem: a smooth function f, a penalty φ, and their minimum."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Condition, Scalar, column, dot, norm, select
-from discretizations.core.errors import InputError
+from discretizations.core.arrays import EPS, Array, Condition, Scalar, column, dot, norm, select, squared
+from discretizations.core.errors import InputError, NeedsObjective
 from discretizations.core.layout import Layout
 from discretizations.core.proximal import composite_prox, smooth_prox
 
@@ -94,6 +94,16 @@ class Operator:
 
     symmetric: ClassVar[bool] = False  # whether the Jacobian is symmetric, as that of a gradient is
 
+    @property
+    def c(self) -> float:
+        """The cocoercivity: <T(u) − T(v), u − v> ≥ c|T(u) − T(v)|². It is 0 if none is known."""
+        return 0.0
+
+    @property
+    def maximised(self) -> Array:
+        """1 for each variable that is maximised, as y is in a saddle problem, and 0 for the others."""
+        return 0 * self.x0
+
     def grad(self, x: Array) -> Array:
         """∇f(x), of the smooth part alone."""
         return self.smooth.grad(x)
@@ -146,6 +156,11 @@ class Objective(Operator):
     slope: Array | None  # ∇f(x⋆), which need not be zero if there is a penalty
 
     symmetric = True
+
+    @property
+    def c(self) -> float:
+        """1/L: the gradient of a convex f is that cocoercive (Baillon and Haddad, 1977)."""
+        return 1 / self.L
 
     def value(self, x: Array) -> Array:
         """f(x) + φ(x)."""
@@ -202,3 +217,45 @@ class Objective(Operator):
         if self.penalty is None:
             return super()._residual(x)
         return norm((x - self.forward_backward(x, 1 / self.L)) * self.L)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MonotoneOperator(Objective):
+    """The `problem` of a hook where T is no gradient. Whatever needs f is refused, and a run's gap is |T|²."""
+
+    cocoercivity: float = 0.0
+    ascent: Array | None = None  # see `maximised`; None unless T comes from a saddle function
+
+    symmetric = False
+
+    @property
+    def c(self) -> float:
+        return self.cocoercivity
+
+    @property
+    def maximised(self) -> Array:
+        if self.ascent is None:
+            raise InputError(
+                "This needs to know which variables are maximised, and an operator does not say. "
+                "Build the problem with problems.saddle(phi, x0, y0)."
+            )
+        return self.ascent
+
+    def value(self, x: Array) -> Array:
+        refuse_objective("the value of f")
+
+    def gap(self, x: Array) -> Array:
+        refuse_objective("the gap f − f⋆")
+
+    def is_lower(self, u: Array, v: Array) -> Condition:
+        refuse_objective("a comparison of two values of f")
+
+    def quantities(self, x: Array) -> dict[str, Array]:
+        return Operator.quantities(self, x) | {"gap": squared(self.grad(x))}
+
+
+def refuse_objective(what: str) -> NoReturn:
+    raise NeedsObjective(
+        f"It needs {what}, but this problem is an operator T, which has no f. Use what takes T alone, such as the "
+        "method extragradient or the flow anchor. In a hook T is problem.grad, and in a formula |T|² is GG."
+    )

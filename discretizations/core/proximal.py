@@ -4,13 +4,28 @@ Each loop is a `while_loop` over a named tuple, so that the same code runs in Nu
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, TINY, Array, Condition, Scalar, dot, norm, squared, where, while_loop
+from discretizations.core.arrays import (
+    EPS,
+    TINY,
+    Array,
+    Condition,
+    Scalar,
+    dot,
+    is_numpy,
+    namespace,
+    norm,
+    squared,
+    where,
+    while_loop,
+)
 
 VectorMap = Callable[[Array], Array]
+LinearSolver = Callable[[VectorMap, Array, float, int], Array]  # of (apply, b, rtol, max_steps)
 
 _SOLVED = 1e-9  # a relative residual above this is a failure
 _ROUNDING_MARGIN = 100  # unless it is within this many times the expected rounding error
@@ -19,6 +34,9 @@ _LINEAR_RTOL = 1e-6  # each Newton step then gains six digits, and two or three 
 _SHORTEST_MOVE = 1e-9  # backtracking gives up at this fraction of Newton's step
 _NEAR_ROUNDING = 1e4  # no backtracking once the residual is within this many rounding errors
 _E_FOLDINGS = 80  # allow enough accelerated steps to reduce the error by e⁸⁰, which is about 1/ε²
+_FEW_UNKNOWNS = 30  # up to this, forming a matrix is faster than GMRES
+_KRYLOV_VECTORS = 500  # GMRES restarts after this many, which bounds its memory
+_RESTARTS = 5
 _SPARE_STEPS = 20  # added to each limit, for tiny problems
 
 
@@ -58,6 +76,29 @@ def conjugate_gradients(apply: VectorMap, b: Array, rtol: float, max_steps: int)
     return scale * end.x
 
 
+def solve_unsymmetric(apply: VectorMap, b: Array, rtol: float, max_steps: int) -> Array:
+    """Solve apply(x) = b for any linear map that takes batches: directly if it is small, and else by GMRES."""
+    if b.size <= _FEW_UNKNOWNS:
+        matrix = apply(np.eye(b.size))
+        with suppress(np.linalg.LinAlgError):
+            solution: Array = namespace(matrix, b).linalg.solve(matrix, b)
+            return solution
+        return np.nan * b
+    scale: float = abs(b).max() + TINY
+    restart = min(b.size, max_steps, _KRYLOV_VECTORS)
+    if is_numpy(b):
+        from scipy.sparse import linalg
+
+        operator = linalg.LinearOperator((b.size, b.size), apply, dtype=float)
+        solution = linalg.gmres(operator, b / scale, rtol=rtol, restart=restart, maxiter=_RESTARTS)[0]
+    else:
+        from jax.scipy.sparse import linalg as traced
+
+        gmres: Callable[..., tuple[Array, object]] = traced.gmres
+        solution = gmres(apply, b / scale, tol=rtol, restart=restart, maxiter=_RESTARTS, solve_method="incremental")[0]
+    return scale * solution
+
+
 class _Newton(NamedTuple):
     u: Array
     residual: Array
@@ -70,13 +111,25 @@ class _Trial(NamedTuple):
     residual: Array
 
 
-def smooth_prox(grad: VectorMap, hvp: Callable[[Array, Array], Array], v: Array, step: Scalar, noise: Scalar) -> Array:
-    """Solve u + step·∇f(u) = v by Newton-CG, backtracking on the residual. `noise` is the gradient's error."""
+def smooth_prox(
+    grad: VectorMap,
+    hvp: Callable[[Array, Array], Array],
+    v: Array,
+    step: Scalar,
+    noise: Scalar,
+    solve: LinearSolver = conjugate_gradients,
+    guess: Array | None = None,
+) -> Array:
+    """Solve u + step·∇f(u) = v by Newton's method from `guess` or v, backtracking on the residual.
+
+    `noise` is the gradient's error. A field that is no gradient needs `solve_unsymmetric` for its linear systems.
+    """
 
     def residual_at(u: Array) -> Array:
         return u - v + step * grad(u)
 
-    start = residual_at(v)
+    first = v if guess is None else guess
+    start = residual_at(first)
     scale = norm(v) + TINY ** (1 / 3)  # at v = 0, squares of the rounding must not underflow
     rounding = 2 * EPS * scale + step * noise
 
@@ -87,7 +140,7 @@ def smooth_prox(grad: VectorMap, hvp: Callable[[Array, Array], Array], v: Array,
     def newton(now: _Newton) -> _Newton:
         u, size = now.u, norm(now.residual)
         limit = _SPARE_STEPS + 5 * v.size  # n steps suffice in exact arithmetic
-        move = conjugate_gradients(lambda w: w + step * hvp(u, w), -now.residual, _LINEAR_RTOL, limit)
+        move = solve(lambda w: w + step * hvp(u, w), -now.residual, _LINEAR_RTOL, limit)
         shortest = where(size > _NEAR_ROUNDING * rounding, _SHORTEST_MOVE, 1.0)
 
         def too_long(trial: _Trial) -> Condition:
@@ -100,7 +153,7 @@ def smooth_prox(grad: VectorMap, hvp: Callable[[Array, Array], Array], v: Array,
         better = norm(reached) < size
         return _Newton(where(better, u + length * move, u), where(better, reached, now.residual), better, now.steps + 1)
 
-    end = while_loop(unfinished, newton, _Newton(v, start, True, 0), like=start)
+    end = while_loop(unfinished, newton, _Newton(first, start, True, 0), like=start)
     solved = norm(end.residual) <= _SOLVED * (scale + norm(end.u)) + _ROUNDING_MARGIN * rounding
     return end.u * where(solved, 1.0, np.nan)
 

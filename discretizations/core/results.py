@@ -33,6 +33,8 @@ class DynamicsInfo:
 class ProblemInfo:
     """A problem as it was run. `minimum` is "exact", "supplied", "solved", "infimum" or "unknown".
 
+    If it `is_operator`, it has no f, and every gap is |T|². Its zero z⋆ may then also be an "estimate".
+
     A typed formula also has its `variables`, in the order of x, and its `latex`.
     """
 
@@ -46,10 +48,18 @@ class ProblemInfo:
     notes: tuple[str, ...]
     variables: tuple[str, ...] = ()
     latex: str = ""
+    is_operator: bool = False
+
+    @property
+    def gap_name(self) -> str:
+        """What a table calls the gap."""
+        return "|T|²" if self.is_operator else "gap"
 
     def __str__(self) -> str:
         L = f"L ≈ {self.L:.3g} (a local estimate)" if self.L_is_local else f"L = {self.L:.6g}"
         least = "f⋆ unknown" if self.f_star is None else f"f⋆ = {self.f_star:.10g} ({self.minimum})"
+        if self.is_operator:
+            least = "z⋆ estimated" if self.minimum == "estimate" else f"z⋆ {self.minimum}"
         return f"{self.name}: n = {self.n}, {L}, {least}"
 
 
@@ -96,6 +106,7 @@ def _tagged(tag: str, texts: Sequence[str]) -> str:
 
 
 class Sampled:
+    problem: ProblemInfo
     """What `Run` and `Trajectory` share: `resolved`, the cells of their tables, and variables as attributes."""
 
     value: Array | None
@@ -127,21 +138,28 @@ class Sampled:
         """An energy is known as well as its gap is, relatively."""
         if self.energy is None or self.gap is None or self.floor is None:
             return "-"
+        if self.problem.is_operator:
+            return self._operator_energy_text(i)
         if i == 0 and self.gap[0] == 0:  # the start is exact
             return digits(self.energy[0])
         if abs(self.gap[i]) > self.floor[i]:
             return digits(self.energy[i], abs(self.energy[i] * self.floor[i] / self.gap[i]))
         return "-"
 
+    def _operator_energy_text(self, i: int) -> str:
+        """Such an energy is no multiple of the gap, and may be 0 by cancellation, so it has error bars of its own."""
+        bars = getattr(self, "energy_error", None)
+        return digits(None if self.energy is None else self.energy[i], 0.0 if bars is None else bars[i])
+
     def _rows(self, name: str, clock: Array | Indices) -> list[list[str]]:
         """A table of a few samples, evenly spread."""
-        rows = [[name, "f", "gap", "bound", "energy"]]
+        rows = [[name, "f", self.problem.gap_name, "bound", "energy"]]
         if len(clock) == 0:
             return rows
         for i in np.unique(np.linspace(0, len(clock) - 1, _TABLE_ROWS).round().astype(int)).tolist():
             bound = digits(None if self.bound is None else self.bound[i])
             rows.append([f"{clock[i]:g}", self._value_text(i), self._gap_text(i), bound, self._energy_text(i)])
-        return rows
+        return [[row[0], *row[2:]] for row in rows] if self.problem.is_operator else rows
 
     def __getattr__(self, name: str) -> Any:
         state = vars(self).get("state", {})

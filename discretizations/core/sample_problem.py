@@ -6,7 +6,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Scalar, column, namespace
 from discretizations.core.layout import Layout
-from discretizations.core.objective import Objective, Penalty, Smooth
+from discretizations.core.objective import MonotoneOperator, Objective, Penalty, Smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +85,11 @@ def sample_objective(layout: Layout, *, quadratic: bool, composite: bool) -> Obj
         grad_noise=0.0,
         layout=layout,
     )
+
+
+def without_values(problem: Objective) -> Objective:
+    """The sample problem as an operator, so that a hook takes the branches that it would take on one."""
+    return MonotoneOperator(**vars(problem), cocoercivity=problem.c, ascent=np.arange(problem.x0.size) % 2.0)
 
 
 def translated_sample(problem: Objective, shift: Scalar) -> Objective:

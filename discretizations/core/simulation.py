@@ -6,16 +6,16 @@ measures each block as it comes, so that memory holds only what is to be kept, a
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Indices, Scalar
+from discretizations.core.arrays import Array, Indices, Scalar, norm
 from discretizations.core.dynamics import Dynamics, wrong_kind_of_problem
 from discretizations.core.energy import Energy
-from discretizations.core.errors import InputError, RunError, warn
+from discretizations.core.errors import InputError, NeedsObjective, RunError, warn
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import real_array
 from discretizations.core.measuring import ColumnBuffer, Columns, measure, vectorized
@@ -23,11 +23,15 @@ from discretizations.core.objective import Objective
 from discretizations.core.progress import Progress
 from discretizations.core.solver_objective import PreparedProblem, SolverObjective
 from discretizations.core.state import HookState, Kind, StateSpec
-from discretizations.core.verification import PenaltyObserver
+from discretizations.core.verification import PenaltyObserver, irregular
 
 Outcome = TypeVar("Outcome")
 
 _SURELY_NEGATIVE = 10  # a gap must lie this many error bars below zero before f⋆ is blamed
+_NOT_CONVEX = "f is not convex, so the guarantees do not apply, and any x⋆ may be only local."
+NOT_MONOTONE = "T is not monotone, so the guarantees do not apply, and any z⋆ may be one of several zeros."
+_PERTURBATION = 1e-7  # relative to the state: near √ε, the best step for a one-sided difference
+_DIRECTIONS = 2  # one alone may happen to lie along a level set of the energy
 
 
 @dataclass(frozen=True)
@@ -84,13 +88,34 @@ class Simulation(Generic[Outcome]):
         if self.keep == "points":
             return {}
         if self.energy.is_candidate:
-            return measure(samples.problem, samples.variables["x"]) | {"energy": self.candidate_energies(samples)}
-        return measure(samples.problem, samples.variables["x"], partial(self.own_energies, samples))
+            columns = measure(samples.problem, samples.variables["x"]) | {"energy": self.candidate_energies(samples)}
+        else:
+            columns = measure(samples.problem, samples.variables["x"], partial(self.own_energies, samples))
+        if "energy" in columns and not self.objective.symmetric:
+            columns["sensitivity"] = self._sensitivity(samples, columns)
+        return columns
+
+    def _sensitivity(self, samples: Samples, columns: Columns) -> Array:
+        """About how much the energy changes for each unit of error in x, by perturbing all the vectors of the state."""
+        problem, spec, shape = self.objective, self.spec, np.shape(samples.clock)
+        start = problem.x0 if problem.x_star is None else problem.displacement(problem.x0)
+        length, states = columns["distance"] + (float(norm(start)) or 1.0), spec.flat(samples.state, shape)
+        change = abs(columns["energy"])
+        if not self.capabilities.pure:  # it is called once for each sample, and no more
+            return change / length
+        sizes = np.zeros_like(states)
+        for name, part, part_shape in zip(spec.names, spec.slices, spec.shapes, strict=True):
+            if part_shape:  # a direction has a unit of its own
+                sizes[part] = length if spec.kind(name) is Kind.POINT else length + norm(states[part])
+        for direction in irregular(_DIRECTIONS, spec.size, 1):
+            moved = replace(samples, state=spec.shaped(states + _PERTURBATION * direction * sizes))
+            energies = self.candidate_energies(moved) if self.energy.is_candidate else self.own_energies(moved, problem)
+            change = np.fmax(change, abs(energies - columns["energy"]) / _PERTURBATION)
+        return change / length
 
     def own_energies(self, samples: Samples, problem: SolverObjective) -> Array | None:
         batched = self.capabilities.takes_batches("energy")
-        values: Array | None = vectorized(samples.dynamics.energy, samples.clock, samples.state, problem, batched)
-        return values
+        return own_energies(samples.dynamics, samples.clock, samples.state, problem, batched)
 
     def candidate_energies(self, samples: Samples) -> Array:
         def energy(clock: Scalar, arguments: tuple[HookState, HookState], problem: Objective) -> Array:
@@ -146,6 +171,17 @@ class Simulation(Generic[Outcome]):
         return []
 
 
+def own_energies(
+    dynamics: Dynamics, clock: Array | Indices, state: HookState, problem: SolverObjective, batched: bool
+) -> Array | None:
+    """The `energy` hook on a batch. None if there is no energy, or if it needs an f that the problem lacks."""
+    try:
+        values: Array | None = vectorized(dynamics.energy, clock, state, problem, batched)
+    except NeedsObjective:
+        return None
+    return values
+
+
 class Recording(Generic[Outcome]):
     """Runs a simulation: iterate over it inside `with`, and it yields each block after measuring it.
 
@@ -165,8 +201,14 @@ class Recording(Generic[Outcome]):
             self._contexts.enter_context(context)
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._contexts.close()
+        if isinstance(error, NeedsObjective):
+            simulation = self.simulation
+            subject = simulation.dynamics.describe().name
+            if simulation.energy.is_candidate:
+                subject += " with this energy"
+            raise InputError(f"{subject} cannot run on {simulation.problem.name}. {error}") from error
 
     def __iter__(self) -> Iterator[Samples]:
         simulation = self.simulation
@@ -199,10 +241,12 @@ class Recording(Generic[Outcome]):
         columns |= simulation.error_bars(columns)
         conditions_hold, findings = _check_conditions(simulation, columns)
         applies = conditions_hold and simulation.is_exact and not simulation.energy.is_candidate
-        if applies and (bound := simulation.bound(columns)) is not None:
+        bounds_this_gap = not (simulation.dynamics.takes == "operator" and simulation.objective.symmetric)
+        if applies and bounds_this_gap and (bound := simulation.bound(columns)) is not None:
             columns["bound"] = np.where(np.isnan(bound), np.inf, bound)
 
-        about, wanted = simulation.dynamics.about, self._wanted_among(0, len(columns["clock"]))
+        about = simulation.dynamics.theorem(simulation.objective) or simulation.dynamics.about
+        wanted = self._wanted_among(0, len(columns["clock"]))
         # An energy that `about` does not state comes with no guarantee.
         is_claimed = "energy" not in columns or bool(about.energy or about.bound)
         self.columns = {name: values[wanted] for name, values in columns.items()}
@@ -214,7 +258,7 @@ class Recording(Generic[Outcome]):
             "state": state,
             "guaranteed": applies and is_claimed,
             "problem": info,
-            "notes": (*info.notes, *simulation.notes, *findings),
+            "notes": (*info.notes, *simulation.notes, *(note for note in findings if note not in info.notes)),
         }
         self.partial = simulation.result(self.columns, fields)
 
@@ -254,7 +298,7 @@ def _check_conditions(simulation: Simulation[Any], columns: Columns) -> tuple[bo
         )
         notes.append(warn(message))
     if is_nonconvex:
-        notes.append("f is not convex, so the guarantees do not apply, and any x⋆ may be only local.")
-    if unmet:
+        notes.append(_NOT_CONVEX if problem.symmetric else NOT_MONOTONE)
+    if unmet and (dynamics.theorem(problem) or dynamics.about.energy or dynamics.about.bound):
         notes.append(f"The guarantee of {dynamics.describe().name} is off: it needs {' and '.join(unmet)}.")
     return problem.x_star is not None and not (is_undercut or is_nonconvex or unmet), notes

@@ -16,7 +16,7 @@ from discretizations.core.dynamics import Dynamics, require_fit
 from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import own_attributes
 from discretizations.core.jax_setup import split, to_device
-from discretizations.core.objective import Objective
+from discretizations.core.objective import MonotoneOperator, Objective
 from discretizations.core.results import ProblemInfo
 from discretizations.core.snapshot import is_pure
 
@@ -68,6 +68,16 @@ class SolverObjective(Objective):
     def __getstate__(self) -> dict[str, object]:
         """The fields alone: what was compiled or moved to a device belongs to this process."""
         return own_attributes(self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolverOperator(MonotoneOperator, SolverObjective):
+    """The same for an operator, which is never centred. `convex` says whether it is monotone."""
+
+    decay: float  # the largest eigenvalue of (J + Jᵀ)/2 that was seen; the rest of L is rotation
+
+    def is_pure(self) -> bool:
+        return is_pure(self, lambda: self.grad(self.x0))
 
 
 class Solvable(Protocol):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from discretizations.core.arrays import Array, Indices, Scalar
+from discretizations.core.arrays import Array, Indices, Scalar, squared
 from discretizations.core.dynamics import SHORT_STEP, About
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import Positive
@@ -36,8 +36,26 @@ class _Descent(Method):
 
 
 @dataclass(frozen=True)
-class GradientDescent(_Descent):
-    """Steepest descent with a fixed step.
+class _MonotoneDescent(_Descent):
+    """It also has a theorem for operators, whose energy is |z − z⋆|² + kw|T|²."""
+
+    def _weight(self, problem: Objective) -> float:
+        """w."""
+        raise NotImplementedError
+
+    def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar:
+        if problem.symmetric:
+            return super().energy(k, state, problem)
+        z = state["x"]
+        return squared(problem.displacement(z)) + k * self._weight(problem) * squared(problem.grad(z))
+
+    def bound(self, k: Indices, start: Array, problem: Objective) -> Array:
+        return super().bound(k, start, problem) if problem.symmetric else start / (k * self._weight(problem))
+
+
+@dataclass(frozen=True)
+class GradientDescent(_MonotoneDescent):
+    """Steepest descent with a fixed step. On a saddle function it is gradient descent-ascent (GDA).
 
     Args:
         eta: The step size η.
@@ -45,13 +63,25 @@ class GradientDescent(_Descent):
 
     invariant = True
     about = About("Gradient descent", r"x^+ = x - \eta\nabla f(x)", _ENERGY, _BOUND, SHORT_STEP, "Cauchy (1847)")
+    on_operators = About(
+        "Gradient descent-ascent",
+        r"z^+ = z - \eta T(z)",
+        r"\|z_k - z^\star\|^2 + k\eta(2c - \eta)\|T(z_k)\|^2",
+        r"\|T\|^2 \le R^2/(k\eta(2c - \eta))",
+        {"a c-cocoercive T with η < 2c": lambda self, problem: self.eta < 2 * problem.c},
+        "Classical",
+    )
+
+    def _weight(self, problem: Objective) -> float:
+        """Without cocoercivity no weight is positive, and the energy is the squared distance."""
+        return self.eta * (2 * problem.c - self.eta) * (self.eta < 2 * problem.c)
 
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         return {"x": state["x"] - self.eta * problem.grad(state["x"])}
 
 
 @dataclass(frozen=True)
-class ProximalPoint(_Descent):
+class ProximalPoint(_MonotoneDescent):
     """The implicit gradient step, stable at any η.
 
     Args:
@@ -62,6 +92,16 @@ class ProximalPoint(_Descent):
     stable_step = math.inf
     invariant = True
     about = About("Proximal point", r"x^+ = \operatorname{prox}_{\eta f}(x)", _ENERGY, _BOUND, source="Martinet (1970)")
+    on_operators = About(
+        "Proximal point",
+        r"z^+ = (I + \eta T)^{-1}z",
+        r"\|z_k - z^\star\|^2 + k\eta^2\|T(z_k)\|^2",
+        r"\|T\|^2 \le R^2/(k\eta^2)",
+        source="Brézis and Lions (1978)",
+    )
+
+    def _weight(self, problem: Objective) -> float:
+        return self.eta**2
 
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         return {"x": problem.prox(state["x"], self.eta)}

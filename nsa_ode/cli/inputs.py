@@ -18,6 +18,7 @@ from nsa_ode.cli.options import DataOptions, ProblemOptions
 from nsa_ode.formulas import parse_formula
 from nsa_ode.problems import Problem
 from nsa_ode.problems.loading import LOSSES
+from nsa_ode.problems.operators import typed_saddle
 from nsa_ode.studies.recorded import RecordedFile
 
 DEFAULT_PROBLEM = "breast-cancer"
@@ -37,7 +38,9 @@ def numbers(text: str, option: str) -> Array:
 
 def problem(source: ProblemOptions, table: DataOptions) -> Problem:
     """Build the problem that the options describe, with its starting point and its penalty."""
-    given = [f"--{name}" for name in ("problem", "data", "f", "objective") if getattr(source, name) is not None]
+    given = [
+        f"--{name}" for name in ("problem", "data", "f", "saddle", "objective") if getattr(source, name) is not None
+    ]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each name a problem. Give one of them.")
     x0 = None if source.x0 is None else numbers(source.x0, "--x0")
@@ -49,7 +52,9 @@ def problem(source: ProblemOptions, table: DataOptions) -> Problem:
             "and add any l2 term to f itself."
         )
     if source.f is not None:
-        built = _from_formula(source.f, x0)
+        built = problems.formula(source.f, _for_each_variable(source.f, x0))
+    elif source.saddle is not None:
+        built = typed_saddle(source.saddle, _for_each_variable(source.saddle, x0))
     elif source.objective is not None:
         built = _from_python(source.objective, x0)
     else:
@@ -74,10 +79,8 @@ def data_keywords(source: ProblemOptions, table: DataOptions) -> dict[str, Any]:
     return keywords
 
 
-def _from_formula(text: str, x0: Array | None) -> Problem:
-    if x0 is not None and x0.size == 1:
-        x0 = np.resize(x0, len(parse_formula(text).variables))
-    return problems.formula(text, x0)
+def _for_each_variable(formula: str, x0: Array | None) -> Array | None:
+    return np.resize(x0, len(parse_formula(formula).variables)) if x0 is not None and x0.size == 1 else x0
 
 
 def _from_python(reference: str, x0: Array | None) -> Problem:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NotRequired, TypedDict
 
 import discretizations as dz
-from discretizations.core.dynamics import Dynamics
+from discretizations.core.dynamics import About, Dynamics
 from discretizations.core.errors import unknown
 from nsa_ode import flows, problems
 from nsa_ode.printing.symbols import latex_to_unicode_lines
@@ -29,7 +29,7 @@ _OVERVIEW_KEY = (
 )
 _KEY = (
     "F = f − f⋆, F₀ is F at the start, R = |x₀ − x⋆|, h = √η, m = √μ and q = mh. For f + φ, P is the forward-backward "
-    "step, G(x) = (x − P(x))/γ, and M is the gap of its envelope."
+    "step, G(x) = (x − P(x))/γ, and M is the gap of its envelope. An operator T has the Jacobian J."
 )
 
 
@@ -58,6 +58,7 @@ CatalogueEntry = TypedDict(
         "assumes": NotRequired[list[str]],
         "source": NotRequired[str],
         "pairings": NotRequired[list[PairingEntry]],
+        "on_operators": NotRequired[dict[str, str] | None],  # a second theorem: its energy, bound and assumptions
     },
 )
 
@@ -109,6 +110,7 @@ def _entry(kind: type[Dynamics]) -> CatalogueEntry:
         "bound": about.bound or None,
         "assumes": list(about.assumes),
         "source": about.source,
+        "on_operators": _second_theorem(kind.on_operators),
         "pairings": [
             {
                 "method": pairing.method.name,
@@ -121,6 +123,12 @@ def _entry(kind: type[Dynamics]) -> CatalogueEntry:
             if kind in (pairing.method, pairing.flow)
         ],
     }
+
+
+def _second_theorem(about: About | None) -> dict[str, str] | None:
+    if about is None:
+        return None
+    return {"energy": about.energy, "bound": about.bound, "assumes": "; ".join(about.assumes), "source": about.source}
 
 
 def _summary(documented: object) -> str:
@@ -174,6 +182,10 @@ def _details(entry: CatalogueEntry, group: str, latex: bool) -> Iterator[str]:
         yield from _labelled("assumes", [", ".join(entry["assumes"])])
     if entry["standing"] is not None:
         yield from _labelled("standing", [_STANDINGS[entry["standing"]]])
+    if second := entry["on_operators"]:
+        formulas = [second["energy"], second["bound"]]
+        lines = formulas if latex else [line for formula in formulas for line in latex_to_unicode_lines(formula)]
+        yield from _labelled("operators", [*lines, f"for {second['assumes'] or 'a monotone T'}"])
     valid = entry["parameters"]
     yield from _labelled("parameters", [f"{name}: {valid[name].removeprefix(', ')}" for name in valid])
     pairing = "{sequence} of {method} beside {flow} at t = {clock}: "

@@ -38,6 +38,9 @@ class ProblemOptions:
         str | None, _problem("logistic, least-squares, ridge, lasso, log-sum-exp or quadratic.", metavar="NAME")
     ] = None
     f: Annotated[str | None, _problem('A formula, such as "x^2 + 10y^2".', "--f", metavar="FORMULA")] = None
+    saddle: Annotated[
+        str | None, _problem('A saddle function, such as "x*y". It is maximised over y, y1, y2, ….', metavar="FORMULA")
+    ] = None
     objective: Annotated[str | None, _problem("A function or a Problem in a Python file.", metavar="FILE:NAME")] = None
     x0: Annotated[str | None, _problem("The start: 1,2 or one number for every entry.", metavar="NUMBERS")] = None
     l1: Annotated[float, _problem("Adds l1·|x|₁.", show_default=False, metavar="NUMBER")] = 0.0

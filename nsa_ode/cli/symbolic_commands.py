@@ -32,6 +32,9 @@ def derive(
     hold: Annotated[
         str | None, options.command_option("What stays fixed as the step shrinks, as in `order`.", metavar="NAME")
     ] = None,
+    operator: Annotated[
+        bool, options.command_option("Write an operator T and its Jacobian J in place of ∇f and ∇²f.", "--operator")
+    ] = False,
     latex: options.Latex = False,
     json: options.Json = False,
 ) -> None:
@@ -46,7 +49,9 @@ def derive(
     from nsa_ode.cli import dynamics, json_output, output
 
     with output.progress():
-        ode = nsa_ode.derive(dynamics.method(method, parameters), order, sequence=sequence, hold=hold)
+        ode = nsa_ode.derive(
+            dynamics.method(method, parameters), order, sequence=sequence, hold=hold, operator=operator or None
+        )
     document = json_output.of_derived_ode(ode, sequence)
     output.show(ode.latex() if latex else ode.summary(), document, as_json=json, notes=ode.notes)
 

@@ -255,7 +255,8 @@ class Panels:
 
     def show(self, data: PlotData) -> None:
         self.overlay.show(data)
-        self._gap.show(data, "value f" if data.result.run.gap is None else "gap f − f⋆", data.gaps)
+        gap = "|T|²" if data.result.problem.is_operator else "gap f − f⋆"
+        self._gap.show(data, "value f" if data.result.run.gap is None else gap, data.gaps)
         self._distance.show(data, "distance |xₖ − X(tₖ)|", data.distances)
         self._energy.show(data, "energy E", data.energies)
 

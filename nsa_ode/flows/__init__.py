@@ -24,6 +24,15 @@ from nsa_ode.flows.inertial import Inertial
 from nsa_ode.flows.machine_learning import SGD, Adam, Momentum, RMSProp
 from nsa_ode.flows.matching import Matching
 from nsa_ode.flows.nsa import NSA, NSAModified, NSASecondOrder, NSASliding, NSASlidingDamped
+from nsa_ode.flows.operators import (
+    Anchor,
+    FastOGDA,
+    HighResolutionExtragradient,
+    HighResolutionGDA,
+    HighResolutionOGDA,
+    OperatorTikhonov,
+    RegularisedNewton,
+)
 from nsa_ode.flows.optimised_gradient import OGM, OGMG
 from nsa_ode.flows.restarts import GradientRestart, RestartedFISTA, SpeedRestart
 from nsa_ode.flows.vanishing_damping import DINAVD, Subcritical, SuBoydCandes, Tikhonov, TimeScaled, UnifiedNAG
@@ -68,6 +77,13 @@ __all__ = [  # noqa: RUF022 (the flows stand in the order of the catalogue)
     "Momentum",
     "Adam",
     "RMSProp",
+    "HighResolutionGDA",
+    "HighResolutionExtragradient",
+    "RegularisedNewton",
+    "HighResolutionOGDA",
+    "Anchor",
+    "OperatorTikhonov",
+    "FastOGDA",
     "CATALOGUE",
     "Flow",
     "Inertial",

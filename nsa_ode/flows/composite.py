@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from discretizations.core.arrays import Array, Scalar, column, dot, squared
 from discretizations.core.dynamics import About, at_least, within
-from discretizations.core.objective import Objective
+from discretizations.core.objective import Objective, refuse_objective
 from discretizations.core.parameters import Positive
 from nsa_ode.flows.base import Flow, State
 from nsa_ode.flows.matching import Matching
@@ -40,7 +40,8 @@ class Mapped(Flow):
 
     def envelope(self, u: Array, problem: Objective) -> Scalar:
         """The gap M of the forward-backward envelope, summed from terms that avoid cancellation."""
-        assert problem.excess is not None
+        if problem.excess is None:  # there is a minimiser, so this is an operator
+            refuse_objective("the value of f")
         e, x = problem.displacement(u), problem.forward_backward(u, self.step(problem))
         smooth = problem.excess.value(e) + dot(problem.excess.grad(e), x - u)
         return smooth + squared(x - u) / (2 * self.step(problem)) + _penalty_gap(x, problem)

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from discretizations.core.arrays import Array, Scalar, growth, squared
-from discretizations.core.dynamics import STRONGLY_CONVEX, About
+from discretizations.core.dynamics import STRONGLY_CONVEX, About, within
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NonNegative, Positive
 from nsa_ode.flows.base import Constants, Flow, State
@@ -18,15 +20,26 @@ class GradientFlow(Flow):
     about = About(
         "Gradient flow", r"\dot X = -\nabla f(X)", r"tF + \tfrac12\|X - x^\star\|^2", r"R^2/(2t)", source="Classical"
     )
+    on_operators = About(
+        "Flow of an operator",
+        r"\dot Z = -T(Z)",
+        r"\tfrac12\|Z - z^\star\|^2 + ct\|T\|^2",
+        r"\|T\|^2 \le \min\bigl(R^2/(2ct), \|T_0\|^2e^{-2\mu t}\bigr)",
+        source="Classical",
+    )
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
         return -problem.grad(state)
 
     def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
-        return t * problem.gap(state) + problem.distance(state) ** 2 / 2
+        height = problem.gap(state) if problem.symmetric else problem.c * squared(problem.grad(state))
+        return t * height + problem.distance(state) ** 2 / 2
 
     def bound(self, t: Array, start: Array, problem: Objective) -> Array:
-        return start / t
+        if problem.symmetric:
+            return start / t
+        geometric = squared(problem.grad(problem.x0)) * np.exp(-2 * (problem.mu or 0.0) * t)
+        return np.fmin(start / (problem.c * t), geometric)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,16 +60,28 @@ class HeavyBall(Inertial):
         r"(3F_0 + a^2R^2)/(2at + 3)",
         source="Polyak (1964); energy derived here",
     )
+    on_operators = About(
+        "Inertial flow of an operator",
+        r"\ddot Z + a\dot Z + T(Z) = 0",
+        r"\tfrac12\|\dot Z + a(Z - z^\star)\|^2 + (ca^2 - \tfrac12)\|\dot Z\|^2",
+        r"\|T\|^2 \le R^2/(c^2 - c/(2a^2))",
+        {"a c-cocoercive T with ca² ≥ 1": lambda self, problem: within(1, problem.c * self.a**2)},
+        "Attouch and Maingé (2011); energy derived here",
+    )
 
     def constants(self) -> Constants:
         return Constants(a=self.a)
 
     def energy(self, t: Scalar, state: State, problem: Objective) -> Scalar:
         x, v = state
+        if not problem.symmetric:
+            return squared(v + self.a * problem.displacement(x)) / 2 + (problem.c * self.a**2 - 0.5) * squared(v)
         gap = problem.gap(x)
         return (self.a * t + 0.5) * (gap + squared(v) / 2) + gap + squared(v + self.a * problem.displacement(x)) / 2
 
     def bound(self, t: Array, start: Array, problem: Objective) -> Array:
+        if not problem.symmetric:  # |Z − z⋆|² ≤ R²/(1 − 1/(2ca²)), and |T| ≤ |Z − z⋆|/c
+            return 2 * start / (problem.c * (problem.c * self.a**2 - 0.5)) + 0 * t
         return start / (self.a * t + 1.5)
 
 

@@ -102,8 +102,13 @@ def race(
         style.line(ax, xs[shown], ys[shown], styles[label], labels.escaped(label), caption)
     if all_positive:
         style.log_scale(ax, loglog)
-    is_plain_value = quantity == "gap" and result.problem.f_star is None
-    return style.finish(ax, _AGAINST[against], "$f$" if is_plain_value else _QUANTITIES[quantity], legend)
+    is_plain_value = quantity == "gap" and result.problem.f_star is None and not result.problem.is_operator
+    return style.finish(
+        ax,
+        _AGAINST[against],
+        "$f$" if is_plain_value else labels.for_problem(_QUANTITIES[quantity], result.problem),
+        legend,
+    )
 
 
 def _heights(result: Race, label: str, quantity: str) -> Array:

@@ -116,17 +116,27 @@ def distinct_settings(parameters: Iterable[Mapping[str, object]]) -> list[list[s
     return written
 
 
+def for_problem(label: str, problem: ProblemInfo) -> str:
+    """An axis label, in which on an operator |T|² takes the place of the gap, and T that of the gradient."""
+    if not problem.is_operator:
+        return label
+    for gap in ("(f - f^\\star)", "f - f^\\star"):
+        label = label.replace(gap, r"\|T\|^2")
+    return label.replace(r"\nabla f", "T").replace("y_j", "z_j")
+
+
 def problem_title(problem: ProblemInfo, most: int) -> str:
     """A named problem's title, a typed formula in math text, or else the user's name in at most `most` letters."""
     name = problem.name
     if name in problems.CATALOGUE or name == "quadratic":
         return name.capitalize() if name.startswith("log-") else name.capitalize().replace("-", " ")
     if problem.latex:
-        formula = f"$f = {problem.latex}$"
+        symbol = r"\Phi" if problem.is_operator else "f"
+        formula = f"${symbol} = {problem.latex}$"
         if len(_MARKUP.sub("", problem.latex)) <= _LONGEST_FORMULA and _is_drawable(formula):
             return formula
         return f"A formula in {problem.n} variables" if problem.n > 1 else "A formula in one variable"
-    return "$f$" if name == "f" else shortened(name, most)
+    return f"${name}$" if name in ("f", "T") else shortened(name, most)
 
 
 def variables(problem: ProblemInfo, x: object, entries: Iterable[int]) -> list[str]:

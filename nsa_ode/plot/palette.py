@@ -23,14 +23,14 @@ LINE_WIDTH = 1.5
 # Flows that are drawn beside one method have different colours. Any other flow gets one from its name.
 _FLOWS_BY_COLOUR = {
     BLUE: "nsa high-resolution-nesterov high-resolution-nesterov-sc din triple-momentum ogm dual-averaging "
-    "polynomial-bregman speed-restart momentum restarted-fista",
+    "polynomial-bregman speed-restart momentum restarted-fista high-resolution-extragradient fast-ogda",
     ORANGE: "nsa-second-order implicit-velocity implicit-velocity-sc gradient-restart din-avd ogm-g "
-    "exponential-bregman proximal-gradient sgd",
-    GREEN: "su-boyd-candes strongly-convex accelerated-mirror-descent",
-    PINK: "nsa-modified well-conditioned heavy-ball",
-    VERMILION: "nsa-sliding high-resolution-heavy-ball muehlebach-jordan tikhonov adam",
+    "exponential-bregman proximal-gradient sgd high-resolution-ogda",
+    GREEN: "su-boyd-candes strongly-convex accelerated-mirror-descent anchor",
+    PINK: "nsa-modified well-conditioned heavy-ball regularised-newton",
+    VERMILION: "nsa-sliding high-resolution-heavy-ball muehlebach-jordan tikhonov adam high-resolution-gda",
     SKY: "gradient-flow time-scaled unified-nag accelerated-forward-backward",
-    WINE: "nsa-sliding-damped subcritical muehlebach-jordan-sc rmsprop",
+    WINE: "nsa-sliding-damped subcritical muehlebach-jordan-sc rmsprop operator-tikhonov",
     OLIVE: "derived-1",
     PURPLE: "derived derived-2",
     INDIGO: "derived-3",
@@ -70,8 +70,9 @@ def line_styles(names: Mapping[str, str]) -> dict[str, Style]:
 
     styles: dict[str, Style] = {}
     for label, key in keys.items():
-        earlier = sum(style["color"] == colours[label] for style in styles.values()) + (key in _COVERS_ANOTHER)
-        styles[label] = {"color": colours[label], "linewidth": LINE_WIDTH, "linestyle": _DASHES[earlier % len(_DASHES)]}
+        taken = [style["linestyle"] for style in styles.values() if style["color"] == colours[label]]
+        dashes = min(_DASHES[1:] if key in _COVERS_ANOTHER else _DASHES, key=taken.count)
+        styles[label] = {"color": colours[label], "linewidth": LINE_WIDTH, "linestyle": dashes}
     return styles
 
 

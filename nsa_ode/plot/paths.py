@@ -44,7 +44,7 @@ def overlay(
     zoom: Zoom = False,
     problem: Problem | None = None,
 ) -> "Axes":
-    """Draw flows as lines and iterates as markers, over the contours of f.
+    """Draw flows as lines and iterates as markers, over the contours of f, or the streamlines of an operator.
 
     In one dimension the picture is x against time, and in more than two it is the plane that holds most of the path.
 
@@ -118,7 +118,8 @@ def _label_start(ax: "Axes", scene: Scene) -> None:
     away = moves[np.hypot(*moves.T) > _STAR_RADIUS]
     behind = -away[0] / np.hypot(*away[0]) if len(away) else np.array([0.0, 1.0])
     offset = tuple(_LABEL_DISTANCE * behind)
-    ax.annotate("$x_0$", tuple(start), xytext=offset, textcoords="offset points", ha="center", va="center")
+    name = "$z_0$" if last.problem.is_operator else "$x_0$"
+    ax.annotate(name, tuple(start), xytext=offset, textcoords="offset points", ha="center", va="center")
 
 
 def coordinates(result: Trajectory, ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":

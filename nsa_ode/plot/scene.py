@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _WINDOW_MARGIN = 1.1  # the axis range over the data range, in a plot of x against time
 _CONTOUR_GRID = 300  # grid points along each side, for tracing contours
+_STREAM_GRID = 80  # the same for streamlines
 _LEVELS = np.linspace(0.06, 0.97, 13) ** 2  # contour levels, as quantiles of f over the window
 _MIN_INTERIOR = 0.25  # a contour is dropped if at most this fraction of its sublevel set's grid points are interior
 
@@ -155,10 +156,11 @@ def _points_to_show(tracks: list[Track], curves: list[Array]) -> Array:
 
 
 def draw_background(ax: "Axes", scene: Scene, window: Viewport) -> None:
-    """Draw the contours of f, the feasible set and x⋆ within this window."""
+    """Draw the contours of f, the feasible set and x⋆. An operator has the contours of |T|, and streamlines."""
     if not scene.planes:
         return
     _contours(ax, scene.planes, window)
+    _streamlines(ax, scene.planes[0], window)
     boundary = scene.planes[0].boundary
     if boundary is not None:
         props: Style = {"facecolor": "#0072B212", "edgecolor": "#555555", "linewidth": 1.0, "zorder": 0.5}
@@ -167,13 +169,23 @@ def draw_background(ax: "Axes", scene: Scene, window: Viewport) -> None:
             region, "feasible set" if len(scene.planes[0].centre) == 2 else "feasible set, in this plane"
         )
     if scene.minimiser is not None:
-        ax.plot(*scene.minimiser, "*", color="white", markeredgecolor=INK, markersize=10, zorder=5, label=r"$x^\star$")
+        label = r"$z^\star$" if scene.tracks[0].problem.is_operator else r"$x^\star$"
+        ax.plot(*scene.minimiser, "*", color="white", markeredgecolor=INK, markersize=10, zorder=5, label=label)
+
+
+def _streamlines(ax: "Axes", plane: Plane, window: Viewport) -> None:
+    if plane.field is None:
+        return
+    u, v = np.linspace(window.low, window.high, _STREAM_GRID).T
+    across, up = (np.ma.masked_invalid(resampled(plane.u, plane.v, part, u, v)) for part in plane.field)
+    ax.streamplot(u, v, across, up, density=0.7, color="#a9b6c4", linewidth=0.6, arrowsize=0.7, zorder=0.2)
 
 
 def _contours(ax: "Axes", planes: list[Plane], window: Viewport) -> None:
     u, v, height, levels = contour_heights(planes, window)
     if len(levels) > 1:
-        props: Style = {"colors": "#c9c9c9", "linewidths": 0.6, "linestyles": "solid", "zorder": 0}
+        colour = "#c9c9c9" if planes[0].field is None else "#ebebeb"  # fainter under streamlines
+        props: Style = {"colors": colour, "linewidths": 0.6, "linestyles": "solid", "zorder": 0}
         ax.contour(u, v, np.ma.masked_invalid(height), levels, **props)
 
 

@@ -108,7 +108,7 @@ def _panel(draw: Callable[..., object], result: object, **options: object) -> Pa
 def _gap_panels(result: Drawable) -> list[Panel]:
     for series in series_of(result, "summary"):
         value, resolved = series.samples.value, series.samples.resolved
-        if value is not None and (resolved is None or resolved.any()):
+        if value is not None if resolved is None else resolved.any():
             return [_panel(time_series.gap, result)]
     return []
 

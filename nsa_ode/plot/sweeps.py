@@ -93,7 +93,12 @@ def _section(result: Sweep, quantity: str | None, fixed: Mapping[str, float] | N
         index[name] = int(abs(axes[name] - value).argmin())
     free = {name: ticks for name, ticks in axes.items() if name not in (fixed or {})}
     place = tuple(index.values())
-    return _Section(_NAMES[quantity], free, np.where(hidden, np.nan, values)[place], np.asarray(failed[place]))
+    return _Section(
+        labels.for_problem(_NAMES[quantity], result.problem),
+        free,
+        np.where(hidden, np.nan, values)[place],
+        np.asarray(failed[place]),
+    )
 
 
 def has_final_values(result: Sweep, fixed: Mapping[str, float]) -> bool:

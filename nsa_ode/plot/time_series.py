@@ -41,6 +41,8 @@ _NOISELESS = {"color": palette.GREY, "linestyle": "--", "linewidth": 1}
 def gap(result: Results, ax: "Axes | None" = None, *, loglog: bool = False, legend: bool = True) -> "Axes":
     """Draw f − f⋆ with its bound, down to the numerical floor. If f⋆ is unknown or f falls below it, draw f.
 
+    On an operator it is |T|².
+
     Args:
         result: A comparison, a trajectory, an energy study or a run; or a mix of them, as for `overlay`.
         ax: The axes to draw on. By default those of a new figure.
@@ -58,6 +60,8 @@ def gap(result: Results, ax: "Axes | None" = None, *, loglog: bool = False, lege
     heights = [gap_height(series) for series in everything]
     if len({series.samples.gap is None for series in everything}) > 1:
         raise InputError("Only some of these results know f⋆, so they share no axis. Draw them separately.")
+    if len({series.samples.problem.is_operator for series in everything}) > 1:
+        raise InputError("Some of these gaps are f − f⋆ and some |T|², so they share no axis. Draw them separately.")
     is_gap = everything[0].samples.gap is not None and not any(map(_falls_below_minimum, everything))
     if not is_gap:
         heights = [np.asarray(series.samples.value) for series in everything]
@@ -73,15 +77,17 @@ def gap(result: Results, ax: "Axes | None" = None, *, loglog: bool = False, lege
     _draw_first_bound(ax, everything)
     _draw_first_floor(ax, everything)
     style.log_scale(ax, loglog)
-    return style.finish(ax, labels.TIME, labels.GAP, legend)
+    return style.finish(ax, labels.TIME, labels.for_problem(labels.GAP, everything[0].samples.problem), legend)
 
 
 def gap_height(series: Series) -> Array:
     """The gap, with NaN under the floor, or f itself if f⋆ is unknown."""
     samples = series.samples
+    if samples.gap is not None:
+        return style.above(samples.gap, samples.floor)
     if samples.value is None:
         raise InputError("This result kept no values of f. Run it with keep='all' or keep='scalars'.")
-    return samples.value if samples.gap is None else style.above(samples.gap, samples.floor)
+    return samples.value
 
 
 def _falls_below_minimum(series: Series) -> bool:
@@ -292,6 +298,7 @@ def bands(result: Ensemble, ax: "Axes | None" = None, *, quantity: str = "gap", 
         raise unknown("quantity", quantity, _QUANTITIES)
     ax, run = style.axes(ax), result.noiseless
     ylabel = labels.ENERGY if quantity == "energy" else "$f$" if run.gap is None else labels.GAP
+    ylabel = labels.for_problem(ylabel, run.problem)
     of_method, of_sde = _band_of(result.iterates, quantity), _band_of(result.sde, quantity)
     if result.sde is not None and of_sde is not None:
         flow = result.sde.dynamics

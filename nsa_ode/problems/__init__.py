@@ -1,7 +1,8 @@
-"""What is minimised: built-in objectives, data files, formulas, and nonsmooth terms."""
+"""What is solved: built-in objectives, data files, formulas, nonsmooth terms, and monotone operators."""
 
 from nsa_ode.problems.examples import CATALOGUE, named
 from nsa_ode.problems.loading import formula, load
+from nsa_ode.problems.operators import operator, saddle
 from nsa_ode.problems.penalties import Ball, Box, CustomPenalty, L1Norm, NuclearNorm, Simplex
 from nsa_ode.problems.problem import Problem
 from nsa_ode.problems.pytorch.model import from_torch
@@ -12,6 +13,8 @@ __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "load",
     "formula",
     "from_torch",
+    "operator",
+    "saddle",
     "named",
     "CATALOGUE",
     "quadratic",

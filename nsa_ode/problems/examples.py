@@ -1,18 +1,21 @@
 """Named problems: real data that scikit-learn bundles, small classics, and the paper's seeded random ones."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from discretizations.core.arrays import namespace
+from discretizations.core.arrays import Array, namespace
 from discretizations.core.errors import unknown
+from discretizations.core.layout import Layout
 from discretizations.core.simplex import log_sum_exp
 from nsa_ode.problems import standard
 from nsa_ode.problems.loading import formula
+from nsa_ode.problems.operators import AffineField, OperatorProblem, VectorField
 from nsa_ode.problems.penalties import Simplex
 from nsa_ode.problems.problem import Point, Problem
 
@@ -130,6 +133,86 @@ def _iris_network() -> Problem:
     return Problem(cross_entropy, start, convex=False)
 
 
+class _PlanarField(VectorField):
+    """T = (a(x) + coupling·y, b(y) − coupling·x), the field of a saddle function that is separable but for xy."""
+
+    convex = True
+    coupling: ClassVar[float]
+
+    def separable(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """a(x) and b(y)."""
+        raise NotImplementedError
+
+    def slopes(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """a'(x) and b'(y)."""
+        raise NotImplementedError
+
+    def grad(self, z: Array) -> Array:
+        a, b = self.separable(z[0], z[1])
+        return namespace(z).asarray([a + self.coupling * z[1], b - self.coupling * z[0]])
+
+    def hvp(self, z: Array, v: Array) -> Array:
+        a, b = self.slopes(z[0], z[1])
+        return namespace(z, v).asarray([a * v[0] + self.coupling * v[1], b * v[1] - self.coupling * v[0]])
+
+
+@dataclass(frozen=True)
+class _SoftSaddle(_PlanarField):
+    coupling = 1.0
+
+    def separable(self, x: Array, y: Array) -> tuple[Array, Array]:
+        xp = namespace(x)
+        return x / 4 + (1 + xp.tanh(x / 2)) / 2, y / 4 + xp.tanh(y)
+
+    def slopes(self, x: Array, y: Array) -> tuple[Array, Array]:
+        xp = namespace(x)
+        return (2 - xp.tanh(x / 2) ** 2) / 4, 1.25 - xp.tanh(y) ** 2
+
+
+@dataclass(frozen=True)
+class _HuberSaddle(_PlanarField):
+    coupling = 0.01
+    width: ClassVar[float] = 5e-5
+
+    def separable(self, x: Array, y: Array) -> tuple[Array, Array]:
+        xp = namespace(x)
+        a, b = (0.99 * xp.minimum(xp.maximum(u, -self.width), self.width) for u in (x, y))
+        return a, b
+
+    def slopes(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return 0.99 * (abs(x) < self.width), 0.99 * (abs(y) < self.width)
+
+
+def _planar(field: VectorField, start: list[float], **known: Any) -> Problem:
+    problem = OperatorProblem(field, Layout(start), start, ascent=np.array([0.0, 1.0]), **known)
+    problem._variables = ("x", "y")
+    return problem
+
+
+def _bilinear() -> Problem:
+    """The saddle function xy, whose field is a pure rotation."""
+    return _planar(AffineField(np.array([[0.0, 1.0], [-1.0, 0.0]]), np.zeros(2)), [1.0, 0.0])
+
+
+def _soft_saddle() -> Problem:
+    """The saddle function (x² − y²)/8 + log(1 + eˣ) + xy − log cosh y, which is strongly monotone."""
+    return _planar(_SoftSaddle(), [2.0, 1.5], mu=1 / 4, L=7 / 4, c=4 / 21)
+
+
+def _huber_saddle() -> Problem:
+    """Yoon and Ryu's saddle function 0.99(H(x) − H(y)) + 0.01xy, for a narrow Huber function H."""
+    return _planar(_HuberSaddle(), [1.0, 0.0], L=1.0, x_star=[0.0, 0.0])
+
+
+def _diabetes_robust() -> Problem:
+    """Robust least squares on the diabetes data: the saddle function ½|Ax − y|² − |y − b|², of 452 variables."""
+    A, b = _bundled("diabetes")
+    (m, n), A, b = A.shape, A / len(A) ** 0.5, (b - b.mean()) / np.linalg.norm(b - b.mean())
+    field = AffineField(np.block([[A.T @ A, -A.T], [A, np.eye(m)]]), np.append(np.zeros(n), -2 * b))
+    start = np.zeros(n), np.zeros(m)
+    return OperatorProblem(field, Layout(start), start, ascent=np.repeat([0.0, 1.0], [n, m]))
+
+
 _BUILDERS = (
     _breast_cancer,
     _diabetes,
@@ -146,6 +229,10 @@ _BUILDERS = (
     _log_sum_exp,
     _matrix_completion,
     _iris_network,
+    _bilinear,
+    _soft_saddle,
+    _huber_saddle,
+    _diabetes_robust,
 )
 CATALOGUE: Mapping[str, Callable[[], Problem]] = MappingProxyType(
     {build.__name__[1:].replace("_", "-"): build for build in _BUILDERS}

@@ -109,6 +109,18 @@ class FiniteDifferences:
             return np.full(x.size, np.nan)
         return size * (_least_noisy(failures, direction) if may_grow else next(iter(failures.values()))).value
 
+    def jacobian_product(self, field: Function, x: Array, v: Array, *, widen: float) -> Array:
+        """J·v for any J. The estimates are compared in norm, since <Jv, v> is 0 on a rotation."""
+        size = float(abs(v).max())
+        if not 0 < size < np.inf:
+            return 0 * v
+        direction, defined, estimates = v / size, partial(or_nan, field, shape=x.shape), []
+        for spacing in _spacings(widen * self.spacing(x, direction), may_grow=False):
+            estimates.append(_estimate(defined, x, direction, spacing))
+            if _largest(estimates[-1].disagreement) <= self.agreement * _largest(estimates[-1].value):
+                return size * estimates[-1].value
+        return size * estimates[0].value
+
     def check(self, function: Function, claim: Callable[[Array, Array], Array], x0: Array, name: str, of: str) -> None:
         """Raise `WrongDerivative` if `claim(x, v)` matches the finite difference at no spacing, at x0 or near it."""
         rng = np.random.default_rng(0)

@@ -201,20 +201,22 @@ def formula(text: str, x0: Start | None = None, *, x_star: Start | None = None) 
             "part alone, and add λ|x|₁ with --l1 λ, or with problem.with_penalty(problems.L1Norm(λ)). "
             "Terms with a continuous gradient, such as max(u, 0)^2 or huber(u, 0.1), can stay."
         )
-    problem = _from_formula(parsed, _start(parsed, x0), None if x_star is None else _point(parsed, x_star, "x_star"))
+    problem = _from_formula(
+        parsed, formula_start(parsed, x0), None if x_star is None else formula_point(parsed, x_star, "x_star")
+    )
     problem._variables, problem._latex = parsed.variables, parsed.latex
     return problem
 
 
-def _start(parsed: Formula, x0: Start | None) -> Array:
+def formula_start(parsed: Formula, x0: Start | None) -> Array:
     ones = np.ones(len(parsed.variables))
     if x0 is None:
         with np.errstate(all="ignore"):
             return ones if parsed.grad(ones).any() else 2 * ones
-    return _point(parsed, x0, "x0")
+    return formula_point(parsed, x0, "x0")
 
 
-def _point(parsed: Formula, given: Start, what: str) -> Array:
+def formula_point(parsed: Formula, given: Start, what: str) -> Array:
     x = np.atleast_1d(real_array(_in_order(given, parsed.variables, what), what))
     if x.shape != (len(parsed.variables),):
         raise InputError(f"{what} needs one entry for each of {', '.join(parsed.variables)}, but has shape {x.shape}.")

@@ -23,6 +23,15 @@ from nsa_ode.problems.penalties import CustomPenalty, excludes
 Point: TypeAlias = Any  # in the user's shape: a number, an array, or any nesting of lists, tuples and dicts of those
 
 
+def checked_layout(x0: Point) -> Layout:
+    require_few_variables(x0)
+    layout = Layout(x0)
+    if not layout.size:
+        raise InputError("x0 is empty. Give at least one number.")
+    require_at_most("The number of variables", layout.size, MAX_VARIABLES, "Use fewer.")
+    return layout
+
+
 class Problem:
     """Minimise f(x), plus a nonsmooth penalty if there is one, from x0.
 
@@ -71,11 +80,7 @@ class Problem:
         convex: bool | None = None,
         name: str | None = None,
     ) -> None:
-        require_few_variables(x0)
-        self._layout = Layout(x0)
-        if not self._layout.size:
-            raise InputError("x0 is empty. Give at least one number.")
-        require_at_most("The number of variables", self._layout.size, MAX_VARIABLES, "Use fewer.")
+        self._layout = checked_layout(x0)
         self.name = name or getattr(f, "__name__", "<lambda>").replace("<lambda>", "f")
         start = self._flat(x0, "x0")
         definition = Definition(
@@ -198,7 +203,7 @@ class Problem:
         self._restate(replace(self._findings.definition, mu=mu))
 
     def _restate(self, definition: Definition) -> None:
-        derived = DerivedConstants(definition)
+        derived = type(self._findings)(definition)
         derived.adopt_minimum(self._findings)
         self._findings = derived
 

@@ -233,6 +233,8 @@ class KummerModes:
 def why_unsupported(system: System) -> str | None:
     """Why the exact backend cannot take this flow on this problem, if it cannot."""
     flow, problem, capabilities = system.flow, system.problem, system.capabilities
+    if not problem.symmetric:
+        return "its modes are those of a symmetric matrix, and this problem is an operator"
     is_quadratic = problem.origin is not None and getattr(problem.smooth, "spectrum", None) is not None
     if not is_quadratic and capabilities.invariant:
         return "the problem is not a built-in quadratic with a minimiser, small enough to diagonalise"

@@ -1,6 +1,7 @@
 """A flow for other people's solvers, and a solve that JAX can transform. All work in true coordinates."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.compiling import require_repeatable
 from discretizations.core.energy import Energy
-from discretizations.core.errors import InputError
+from discretizations.core.errors import InputError, NeedsObjective
 from discretizations.core.jax_setup import float64_if_loaded, is_traced, join, require_float64, split
 from discretizations.core.solver_objective import SolverObjective, prepare
 from nsa_ode.flows.base import Flow
@@ -80,7 +81,7 @@ class JaxPath(NamedTuple):
 
     t: Array
     x: Any
-    value: Array
+    value: Array | None
     gap: Array | None
     energy: Scalar | None
 
@@ -149,14 +150,15 @@ def solve_jax(
 
     def sample(at: Any, y: Array) -> JaxPath:
         x = flow.report(at, system.shaped(y), objective)["x"]
-        gap = None if objective.f_star is None else objective.gap(x)
+        quantities = objective.quantities(x)
         state, energy = system.shaped(y), None
         if measured.is_candidate:
             plain, slope = join(*problem.objective()._on_device), system.shaped(term.vf(at, y, None))
             energy = measured(flow, at, system.spec.translated(state, objective.origin), plain, slope)
         elif objective.x_star is not None:
-            energy = measured(flow, at, state, objective)
-        return JaxPath(at, objective.layout.restore(x + origin), objective.value(x), gap, energy)
+            with suppress(NeedsObjective):
+                energy = measured(flow, at, state, objective)
+        return JaxPath(at, objective.layout.restore(x + origin), quantities.get("value"), quantities.get("gap"), energy)
 
     path: JaxPath = jax.vmap(sample)(times, solution.ys)
     return path

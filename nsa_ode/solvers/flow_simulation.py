@@ -11,7 +11,13 @@ from numpy.typing import ArrayLike
 
 from discretizations.core.arrays import Array, squared
 from discretizations.core.energy import Energy
-from discretizations.core.error_bounds import energy_floor, energy_floor_without_gap, gap_floor, position_floor
+from discretizations.core.error_bounds import (
+    energy_floor,
+    energy_floor_without_gap,
+    gap_floor,
+    operator_energy_floor,
+    position_floor,
+)
 from discretizations.core.errors import InputError
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import finite_array
@@ -82,8 +88,9 @@ class FlowSimulation(Simulation[Trajectory]):
         for block in _in_batches(self._integration, batch_size(self.objective)):
             yield self.samples_at(block.system, block.t, block.states, block.error)
         if self._integration.failure:
+            condition = "f is smooth and bounded below" if self.objective.symmetric else "T is monotone and suits it"
             self.failure = (
-                f"{flow.describe().name} {self._integration.failure}. Check that f is smooth and bounded below, or "
+                f"{flow.describe().name} {self._integration.failure}. Check that {condition}, or "
                 "shorten the horizon. The error's `partial` holds the path so far."
             )
 
@@ -114,7 +121,9 @@ class FlowSimulation(Simulation[Trajectory]):
         bars = {"error": _position_error(self.objective, columns["error"])}
         if (floor := self._gap_floor(columns, bars["error"])) is not None:
             bars["floor"] = floor
-        if "energy" in columns and floor is None:
+        if "energy" in columns and not self.objective.symmetric:
+            bars["energy_error"] = operator_energy_floor(columns, bars["error"])
+        elif "energy" in columns and floor is None:
             bars["energy_error"] = energy_floor_without_gap(columns["energy"], bars["error"], columns["distance"].max())
         elif "energy" in columns and floor is not None:
             uses_gap = not self.energy.is_candidate and self.capabilities.energy_uses_gap()

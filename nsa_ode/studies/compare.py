@@ -90,7 +90,7 @@ class Comparison(Result):
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         run = self.run
         table = [
-            ["flow", "max |x_k − X(t_k)|", "at the end", "final gap", "energy"],
+            ["flow", "max |x_k − X(t_k)|", "at the end", f"final {self.problem.gap_name}", "energy"],
             ["(iterates)", "", "", run._gap_text(-1), str(self.method_verdict or "")],
         ]
         for label, path in self.paths.items():

@@ -62,17 +62,23 @@ def default_method(problem: Problem | None, given: Values, hold: str = "ratio") 
     for kind in dz.CATALOGUE.values():
         if hold in kind.refinements:
             return kind
+    if _is_operator(problem):
+        return dz.Extragradient
     if given.get("s") or given.get("beta"):
         return dz.ProximalNSA
     return dz.NesterovSpokoiny if _is_smooth(problem) else dz.FISTA
 
 
 def default_flow(problem: Problem | None) -> type[Flow]:
+    if _is_operator(problem):
+        return flows.Anchor
     return flows.NSA if _is_smooth(problem) else flows.DualAveraging
 
 
 def default_race(problem: Problem | None) -> list[str]:
     """The names of the methods that race if none is given: NSA, an accelerated rival, and plain descent."""
+    if _is_operator(problem):
+        return [dz.Extragradient.name, dz.OptimisticGradient.name, dz.FastExtragradient.name]
     if _is_smooth(problem):
         return [dz.NSA.name, dz.Nesterov.name, dz.GradientDescent.name]
     return [dz.CompositeNSA.name, dz.FISTA.name, dz.ISTA.name]
@@ -191,6 +197,10 @@ def _undeclared(name: str, entry: type[Dynamics] | Dynamics) -> str:
     if name not in inspect.get_annotations(kind) or "__dataclass_fields__" in vars(kind):
         return ""
     return f" To make it one of {kind.__name__}, put @dataclass(frozen=True, kw_only=True) above that class."
+
+
+def _is_operator(problem: Problem | None) -> bool:
+    return problem is not None and not problem.objective().symmetric
 
 
 def _is_smooth(problem: Problem | None) -> bool:

@@ -270,6 +270,9 @@ def _as_trajectory(run: Run, bars: Array | None, *, candidate: bool) -> Trajecto
 def _no_energy(subject: Dynamics, problem: PreparedProblem) -> InputError:
     remedy = "Give a candidate (energy=, --energy)."
     finding = f"{subject.describe().name} has no energy on {problem.name}"
+    if not problem.objective().symmetric:
+        cause = "no zero of T is known" if problem.objective().x_star is None else "it has none that does without f"
+        return InputError(f"{finding}, for {cause}. {remedy}")
     if problem.objective().x_star is None:
         return InputError(f"{finding}, for there is no known minimiser. Add an l2 term, or {remedy.lower()}")
     return InputError(f"{finding}. {remedy}")

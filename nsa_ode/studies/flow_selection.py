@@ -120,7 +120,7 @@ def _matched(kind: type[Flow], method: Method, available: Values) -> Pairing:
     rows = [row for row in PAIRINGS if row.method is type(method) and row.flow is kind]
     if missing := next((row for row in rows if _lacks_flow(row, method)), None):
         raise InputError(missing.why_not)
-    flow = build(kind, available)
+    flow = build(kind, {**available, **(rows[0].parameters(method) if rows else {})})
     for row in rows:
         if row.applies(method):
             return row.with_flow(flow)
@@ -138,5 +138,6 @@ def default_flows(method: Method, problem: Objective) -> list[str]:
     else:
         kinds = [flows.SuBoydCandes, flows.AcceleratedForwardBackward]
     fitting = [kind for kind in kinds if kind.accepts(problem)]
-    smooth = [kind for kind in fitting if kind.takes == "smooth"]
+    wanted = ("smooth",) if problem.symmetric and method.takes != "operator" else ("smooth", "operator")
+    smooth = [kind for kind in fitting if kind.takes in wanted]
     return [kind.name for kind in smooth or fitting]

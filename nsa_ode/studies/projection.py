@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Indices, Mask
+from discretizations.core.arrays import Array, Indices, Mask, squared
 from discretizations.core.measuring import batch_size
 from discretizations.core.solver_objective import SolverObjective
 from nsa_ode.io import Record
@@ -124,7 +124,10 @@ def viewport_around(points: Array, may_stretch: bool) -> Viewport:
 
 
 def contour_grid(problem: SolverObjective, frame: Frame, u: Array, v: Array) -> tuple[Array, Array | None]:
-    """f + φ on the grid and, if a constraint makes it infinite anywhere, f + φ∘P for the projection P on it."""
+    """f + φ on the grid and, if a constraint makes it infinite anywhere, f + φ∘P for the projection P on it.
+
+    For an operator it is |T|².
+    """
     points = np.stack(np.meshgrid(u, v), axis=-1).reshape(-1, 2)
     height, size = np.full(len(points), np.nan), batch_size(problem)
     continued, is_constrained = height.copy(), False
@@ -133,12 +136,22 @@ def contour_grid(problem: SolverObjective, frame: Frame, u: Array, v: Array) -> 
         # The plane may reach outside the domain of a user's f, and stays blank there.
         with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
             x = frame.lift(points[batch])
-            smooth, penalty = problem.smooth.value(x), problem.penalty_value(x)
+            smooth = problem.smooth.value(x) if problem.symmetric else squared(problem.grad(x))
+            penalty = problem.penalty_value(x)
             height[batch] = smooth + penalty
             if np.isinf(penalty).any():
                 is_constrained, penalty = True, problem.penalty_value(problem.penalty_prox(x, 0.0))
             continued[batch] = smooth + penalty
     return height.reshape(len(v), len(u)), continued.reshape(len(v), len(u)) if is_constrained else None
+
+
+def field_grid(problem: SolverObjective, u: Array, v: Array) -> Array | None:
+    """−T on the grid, for an operator of two variables. With more, projected paths do not follow a projected field."""
+    if problem.symmetric or problem.x0.size != 2:
+        return None
+    with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+        return -problem.grad(np.reshape(np.meshgrid(u, v), (2, -1))).reshape(2, len(v), len(u))
+    return None
 
 
 def is_nearly_isotropic(problem: SolverObjective, frame: Frame, point: Array) -> bool:
@@ -216,6 +229,7 @@ class Plane(Record):
     `share` is the fraction of the iterates' squared distance from the centre that lies in the plane. The `paths`
     have points between the early iterates too, and `rows` are those of their points that belong to the iterates.
     Under a constraint, `boundary` is the outline of the feasible set, and `continued` is `height` extended beyond it.
+    For an operator `height` is |T|², and in two variables `field[:, j, i]` is −T.
     """
 
     centre: Array
@@ -230,6 +244,7 @@ class Plane(Record):
     rows: Indices
     boundary: Array | None = None
     continued: Array | None = None
+    field: Array | None = None
 
 
 def intermediate_steps(count: int) -> Array:
@@ -252,7 +267,9 @@ def plane_of(problem: SolverObjective, frame: Frame, iterates: Array, paths: dic
     focus = iterates[-1] if minimiser is None or not Viewport.of(seen).holds(minimiser) else minimiser
     boundary = constraint_outline(problem, frame, viewport_around(seen, may_stretch=False))
     if boundary is None:
-        viewport = viewport_around(seen, may_stretch=not is_nearly_isotropic(problem, frame, focus))
+        viewport = viewport_around(
+            seen, may_stretch=problem.symmetric and not is_nearly_isotropic(problem, frame, focus)
+        )
     else:
         viewport = viewport_around(_with_nearby(seen, boundary, _ZOOM_OUT_FOR_CONSTRAINT), may_stretch=False)
 
@@ -271,6 +288,7 @@ def plane_of(problem: SolverObjective, frame: Frame, iterates: Array, paths: dic
         rows=rows,
         boundary=boundary,
         continued=continued,
+        field=field_grid(problem, u, v),
     )
 
 

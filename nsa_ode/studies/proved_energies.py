@@ -52,6 +52,16 @@ _PROVED: frozenset[type[Dynamics]] = frozenset(
         dz.AFBM,
         dz.NesterovSC,
         dz.SGD,
+        flows.HighResolutionExtragradient,
+        flows.HighResolutionOGDA,
+        flows.Anchor,
+        flows.OperatorTikhonov,
+        flows.FastOGDA,
+        dz.Extragradient,
+        dz.OptimisticGradient,
+        dz.Halpern,
+        dz.FastExtragradient,
+        dz.OperatorHeavyBall,
     }
 )
 

@@ -127,7 +127,8 @@ class Race(Result):
         return {"k": self.k}
 
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
-        table = [["entry", "final gap", "gap exponent", "|∇f| exponent", "calls"]]
+        gap, field = self.problem.gap_name, "|T|" if self.problem.is_operator else "|∇f|"
+        table = [["entry", f"final {gap}", f"{gap} exponent", f"{field} exponent", "calls"]]
         for label, entry in self.entries.items():
             rates = str(self.rates[label]), str(self.gradient_rates[label])
             table.append([label, entry._gap_text(-1), *rates, f"{self.calls[label][-1]:,.0f}"])
@@ -191,7 +192,9 @@ def race(
         return FlowSimulation(entry, prepared, times, Settings(max_step=max_step), "scalars")
 
     simulations = {label: simulation_of(entry) for label, entry in named.items()}  # refusals come before any work
-    objective.value(objective.x0)  # a JAX function compiles now, and not on the first entry's time
+    (objective.value if objective.symmetric else objective.grad)(
+        objective.x0
+    )  # a JAX function compiles now, and not on the first entry's time
     outcomes = {}
     for i, (label, simulation) in enumerate(simulations.items()):
         result = simulation.run(part_of(progress, i, len(named)))

@@ -51,13 +51,9 @@ def test_a_pasted_flow_gives_the_same_numbers_by_the_same_work(kind, loss):
         assert_array_equal(getattr(theirs, name), getattr(ours, name))
     assert str(theirs.solver) == str(ours.solver)
     can = copy.capabilities(problem.objective())
-    assert (
-        can.pure
-        and can.returns_arrays()
-        and can.batches
-        and can.takes_batches("energy")
-        and can.invariant == original.invariant
-    )
+    assert can.pure and can.returns_arrays() and can.invariant == original.invariant
+    takes_batches = kind is not flows.RegularisedNewton  # its field is a proximal map
+    assert can.batches == can.takes_batches("energy") == takes_batches
 
 
 @pytest.mark.parametrize("kind", dz.CATALOGUE.values(), ids=dz.CATALOGUE)

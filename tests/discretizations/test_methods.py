@@ -12,6 +12,7 @@ from nsa_ode import problems
 from nsa_ode.studies.pairing import build
 
 METHODS = pytest.mark.parametrize("kind", dz.CATALOGUE.values(), ids=dz.CATALOGUE)
+MINIMISERS = {name: kind for name, kind in dz.CATALOGUE.items() if kind.takes != "operator"}  # see test_operators.py
 
 
 def longest_safe_step(kind, problem):
@@ -23,7 +24,7 @@ def longest_safe_step(kind, problem):
     raise AssertionError(f"no step meets the conditions of {kind.name}")
 
 
-@METHODS
+@pytest.mark.parametrize("kind", MINIMISERS.values(), ids=MINIMISERS)
 @pytest.mark.parametrize("loss", ["quadratic", "logistic", "log-sum-exp"])
 def test_every_guarantee_holds(kind, loss):
     for seed in range(3):

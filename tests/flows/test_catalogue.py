@@ -24,8 +24,14 @@ def test_the_size_of_the_catalogue():
     assert {pairing.method for pairing in nsa_ode.PAIRINGS} == set(dz.CATALOGUE.values())
 
 
-@FLOWS
-@pytest.mark.parametrize("loss", ["quadratic", "log-sum-exp"])
+@pytest.mark.parametrize(
+    ("kind", "loss"),
+    [
+        pytest.param(kind, loss, id=f"{loss}-{name}")
+        for name, kind in flows.CATALOGUE.items()
+        for loss in (["log-sum-exp"] if kind.takes == "operator" else ["quadratic", "log-sum-exp"])
+    ],
+)
 def test_backends_agree_and_the_guarantee_holds(kind, loss):
     problem = random_convex(1, loss, kind.takes)
     flow = fitted(kind, problem)
@@ -35,7 +41,7 @@ def test_backends_agree_and_the_guarantee_holds(kind, loss):
     assert apart.max() < 1e-8 and np.all(apart <= path.error + compiled.error + 1e-14)
     assert [event.kind for event in path.events] == [event.kind for event in compiled.events]
     if path.energy is None:
-        assert flow.unmet(problem.objective()) and path.bound is None
+        assert (flow.unmet(problem.objective()) or not kind.about.energy) and path.bound is None
         return
     assert path.guaranteed and (path.bound is None) == (not kind.about.bound)
     for solved in (path, compiled):
@@ -55,7 +61,7 @@ def test_the_right_hand_side_alone_gives_the_same_curve(kind):
     fun, y0 = nsa_ode.to_scipy(flow, problem)
     theirs = solve_ivp(fun, (flow.t0, 3), y0, "DOP853", rtol=1e-12, atol=1e-12).y[: problem.n, -1]
     ours = nsa_ode.solve(flow, problem, 3)  # by the exact backend, where there is one
-    assert_allclose((ours.u if flow.variables[0] == "u" else ours.x)[0], theirs, rtol=0, atol=1e-9)
+    assert_allclose(getattr(ours, flow.variables[0])[0], theirs, rtol=0, atol=1e-9)
 
 
 @FLOWS
@@ -72,6 +78,8 @@ def test_a_singular_start_has_the_limit_of_the_field(kind):
 
 
 def problem_for(pairing):
+    if "operator" in (pairing.flow.takes, pairing.method.takes):
+        return problems.named("soft-saddle")
     if pairing.flow.takes == "simplex":
         return problems.quadratic(np.diag([1.0, 2, 3]), [0.5, 0.3, 0.8], x0=[0.2, 0.5, 0.3]).with_penalty(
             problems.Simplex()

@@ -168,8 +168,12 @@ def test_a_fully_observed_matrix_is_completed_by_shrinking_its_singular_values()
 @pytest.mark.parametrize("name", problems.CATALOGUE)
 def test_every_named_problem_descends(name):
     problem = problems.named(name)
-    run = dz.iterate(dz.CompositeNSA(0.5 / problem.L), problem, 10)
-    assert run.value[-1] < run.value[0] and problem.describe().name == name
+    assert problem.describe().name == name
+    if problem.describe().is_operator:
+        heights = dz.iterate(dz.Extragradient(0.5 / problem.L), problem, 10).gap
+    else:
+        heights = dz.iterate(dz.CompositeNSA(0.5 / problem.L), problem, 10).value
+    assert heights[-1] < heights[0]
 
 
 def test_a_file_and_a_frame_give_the_same_problem(tmp_path):

@@ -91,7 +91,7 @@ class Minimum:
 
     x: Array | None = None
     value: float | None = None
-    origin: Literal["exact", "solved", "supplied", "infimum", "unknown"] = "unknown"  # as `describe()` shows it
+    origin: Literal["exact", "solved", "supplied", "infimum", "estimate", "unknown"] = "unknown"
     error: float = 0.0  # how far the true least value may lie below `value`
     rounding: float = 0.0  # the rounding error of `value`, which is large if terms cancel inside f
     slope: Array | None = None  # ∇f(x⋆), without the part that the rounding of x⋆ causes

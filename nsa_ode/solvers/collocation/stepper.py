@@ -46,10 +46,17 @@ _PAUSE = 50  # windows between chances to report progress
 _FREE_REJECTIONS, _REJECTED_FRACTION = 12, 0.3
 
 
+def _is_reducible(system: System) -> bool:
+    """The reduced equations are solved in orthogonal eigenvectors, which only a symmetric Jacobian has."""
+    return system.problem.symmetric and has_linear_structure(system)
+
+
 def why_unsupported(system: System) -> str | None:
     """Why collocation cannot take this flow on this problem, if it cannot."""
     if system.spec.size <= MAX_STATE:
         return None
+    if not system.problem.symmetric:
+        return f"on an operator it takes a state of at most {MAX_STATE} entries"
     if not has_linear_structure(system):
         return f"it takes a flow that is not linear in one gradient only up to a state of {MAX_STATE} entries"
     if system.problem.x0.size > _MAX_VARIABLES:
@@ -59,7 +66,7 @@ def why_unsupported(system: System) -> str | None:
 
 def is_efficient_for(system: System) -> bool:
     """Whether collocation is likely to be faster on this flow than SciPy is."""
-    return has_linear_structure(system) or is_cheap(system)
+    return _is_reducible(system) or is_cheap(system)
 
 
 def _grows_too_fast(equations: newton.CollocationEquations, window: Window) -> bool:
@@ -72,7 +79,7 @@ class CollocationStepper(Stepper):
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
         self._slope = system.first_slope(t, y)  # at the end of the last window
-        self._reduced = ReducedSystem(system, y, tolerance) if has_linear_structure(system) else None
+        self._reduced = ReducedSystem(system, y, tolerance) if _is_reducible(system) else None
         self._squared_weights = tolerance.weights**2
         if self._reduced is not None:
             self._squared_weights[system.problem.x0.size :] *= _OTHER_VARIABLES_WEIGHT**2

@@ -42,7 +42,13 @@ _MAX_GROWTH = 1.0  # an equation that grows by a factor e in each step describes
 
 
 def derive(
-    method: Method, order: int = 2, *, sequence: str = "x", hold: str | None = None, t0: float | None = None
+    method: Method,
+    order: int = 2,
+    *,
+    sequence: str = "x",
+    hold: str | None = None,
+    t0: float | None = None,
+    operator: bool | None = None,
 ) -> DerivedODE:
     """The ODE that the iterates of a method follow, with error O(hᵒʳᵈᵉʳ) in the time h that one step lasts.
 
@@ -57,6 +63,8 @@ def derive(
             default the parameters change as the method's `refined` changes them.
         t0: Start from the iterate at about this time, and not from x0. An equation that cannot start from x0 does
             so after ten steps by default.
+        operator: Write T and J in place of the derivatives of f. By default, if the method `takes` operators. The
+            equation is the same, since nothing in it rests on a symmetric Jacobian.
 
     Raises:
         InputError: If no ODE can be derived. The message says why, and which flow to use.
@@ -73,11 +81,13 @@ def derive(
     require_method(method)
     request = DeriveOptions(order, sequence, hold)
     derivation = expand_method(method, request)
+    start_step = None
     if t0 is not None:
-        return build_ode(method, request, derivation, DerivedClock(derivation).step_at(POSITIVE.checked("t0", t0)))
-    needs_iterates = derivation.expansion.initial_condition is None
-    start_step = max(_START_STEP, earliest_start(derivation, order)) if needs_iterates else None
-    return build_ode(method, request, derivation, start_step)
+        start_step = DerivedClock(derivation).step_at(POSITIVE.checked("t0", t0))
+    elif derivation.expansion.initial_condition is None:
+        start_step = max(_START_STEP, earliest_start(derivation, order))
+    ode = build_ode(method, request, derivation, start_step)
+    return replace(ode, operator_notation=method.takes == "operator" if operator is None else bool(operator))
 
 
 def expand_method(method: Method, request: DeriveOptions) -> Derivation:

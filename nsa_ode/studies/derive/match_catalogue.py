@@ -29,7 +29,7 @@ _SPACING = 1e-3  # of the fourth-order difference that gives a flow's X'', whose
 _RTOL = 1e-8
 
 
-def catalogue_name(method: Method, derivation: Derivation, order: int) -> str | None:
+def catalogue_name(method: Method, derivation: Derivation, order: int, operator: bool) -> str | None:
     """The flow with the fewest parameters that has the terms below h^order, or None.
 
     A tie goes to the flow that has more parameter names in common with the method.
@@ -38,7 +38,9 @@ def catalogue_name(method: Method, derivation: Derivation, order: int) -> str | 
     kinds = [
         kind
         for kind in flows.CATALOGUE.values()
-        if kind.takes == "smooth" and not kind.switches and len(kind.variables) == derivation.expansion.time_order
+        if (kind.takes == "operator" or kind.on_operators if operator else kind.takes == "smooth")
+        and not kind.switches
+        and len(kind.variables) == derivation.expansion.time_order
     ]
     kinds.sort(key=lambda kind: (len(kind.parameters()), -len(kind.parameters().keys() & own.keys())))
     return _first_match(kinds, derivation.expansion, order, dict(derivation.values), own)
@@ -67,7 +69,7 @@ def _first_match(
     problem = verification_problem(_L, centred=False, composite=False).objective(mu=_MU)
     candidates = list(_candidate_parameters(terms, values, own, expansion.clock.eta_power))
     for kind in kinds:
-        for parameters in candidates:
+        for parameters in [*candidates, {**own, "eta": _H}] if kind.takes == "operator" else candidates:
             try:
                 flow = build(kind, parameters)
             except InputError:  # a parameter is missing, or out of this flow's range

@@ -103,6 +103,7 @@ class DerivedODE(Flow):
     """The ODE that a method follows. It prints as an equation, and `solve` and `compare` take it like any flow.
 
     In its terms V = X', D = X − x0, g = ∇f(X), and H, T and Q are the second, third and fourth derivatives of f at X.
+    In the notation for an operator, T is the field, J its Jacobian, and T'' its second derivative.
 
     Attributes:
         method: The method from which it was derived.
@@ -123,6 +124,7 @@ class DerivedODE(Flow):
     derivation: Derivation = field(repr=False)
     # `building` passes this in, because it imports this module.
     rederive: Callable[["DerivedODE", float], "DerivedODE"] = field(repr=False, compare=False)
+    operator_notation: bool = field(default=False, repr=False, compare=False)
 
     @property
     def order(self) -> int:
@@ -143,7 +145,8 @@ class DerivedODE(Flow):
     def coefficients(self) -> dict[str, sp.Expr]:
         """The right-hand side, as a SymPy expression in t, h and the parameters for each term."""
         return {
-            tree_name(tree): coefficient for tree, coefficient in coefficients_by_tree(self._expansion.force).items()
+            tree_name(tree, self.operator_notation): coefficient
+            for tree, coefficient in coefficients_by_tree(self._expansion.force).items()
         }
 
     @property
@@ -155,7 +158,7 @@ class DerivedODE(Flow):
     @property
     def equation(self) -> str:
         """The equation as text."""
-        return text.equation_text(self._expansion)
+        return text.equation_text(self._expansion, self.operator_notation)
 
     @property
     def clock(self) -> str:
@@ -165,17 +168,17 @@ class DerivedODE(Flow):
     @property
     def start(self) -> str:
         """The initial condition as text."""
-        return text.start_text(self._expansion, self.start_step, self.t0)
+        return text.start_text(self._expansion, self.start_step, self.t0, self.operator_notation)
 
     @cached_property
     def catalogue_name(self) -> str | None:
         """The name of the catalogue's flow that has this equation at the method's parameters, if one has."""
-        return catalogue_name(self.method, self.derivation, self.order)
+        return catalogue_name(self.method, self.derivation, self.order, self.operator_notation)
 
     @cached_property
     def limit_name(self) -> str | None:
         """The name of the catalogue's flow that the equation tends to with h, if there is one."""
-        return catalogue_name(self.method, self.derivation, 1)
+        return catalogue_name(self.method, self.derivation, 1, self.operator_notation)
 
     def times(self, k: Indices | int) -> Array:
         """The time of iterate k, or of each of an array of them."""
@@ -187,14 +190,18 @@ class DerivedODE(Flow):
         Args:
             with_start: Whether the clock and the initial condition follow the equation.
         """
-        return text.latex(self.derivation, self.start_step, with_start)
+        return text.latex(self.derivation, self.start_step, with_start, self.operator_notation)
 
     def summary(self) -> str:
         """The equation, its letters, its clock, its start and its name as text, without the notes."""
         subject = "" if self.request.sequence == "x" else f"The sequence {self.request.sequence} of "
         lines = [f"{subject}{self.method.describe()} follows this ODE with error {text.big_o(self.order)}:", ""]
         lines += [f"  {line}" for line in self.equation.splitlines()]
-        facts = {"where": text.legend(self.derivation), "clock": f"t = {self.clock}", "start": self.start}
+        facts = {
+            "where": text.legend(self.derivation, self.operator_notation),
+            "clock": f"t = {self.clock}",
+            "start": self.start,
+        }
         if self.catalogue_name is not None:
             facts["name"] = self._qualified(self.catalogue_name, self.order)
         if self.limit_name is not None and self.limit_name != self.catalogue_name:

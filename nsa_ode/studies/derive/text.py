@@ -86,10 +86,10 @@ def _clock(expansion: Expansion, write: Callable[[sp.Expr], str], brackets: tupl
 # Text
 
 
-def _term_text(size: sp.Expr, tree: Tree) -> str:
+def _term_text(size: sp.Expr, tree: Tree, operator: bool) -> str:
     """Such as "r g/(2t)" or "(1 + β/t) g"."""
     above, below = sp.fraction(size)
-    written = tree_name(tree)
+    written = tree_name(tree, operator)
     if above != 1:
         written = f"({to_text(above)}) {written}" if above.is_Add else f"{to_text(above)} {written}"
     if below != 1:
@@ -97,13 +97,14 @@ def _term_text(size: sp.Expr, tree: Tree) -> str:
     return written
 
 
-_TEXT = _TermStyle(_term_text, lambda power: to_text(H**power), "−", ("[", "]"))
+def _text_style(operator: bool) -> _TermStyle:
+    return _TermStyle(partial(_term_text, operator=operator), lambda power: to_text(H**power), "−", ("[", "]"))
 
 
-def equation_text(expansion: Expansion) -> str:
+def equation_text(expansion: Expansion, operator: bool) -> str:
     left = "X" + "'" * expansion.time_order + " = "
     lines, width = [], _WIDTH - 2 * len(left)
-    for pieces in _signed_terms(expansion.force, _TEXT):
+    for pieces in _signed_terms(expansion.force, _text_style(operator)):
         first, *rest = _wrapped([part for piece in pieces for part in _split_long_term(piece, width)], width)
         lines += [first, *(f"      {line}" for line in rest)]
     return left + f"\n{' ' * len(left)}".join([_as_first_term(lines[0]), *lines[1:]])
@@ -114,27 +115,31 @@ def _split_long_term(piece: str, width: int) -> list[str]:
     return [piece] if len(piece) <= width else re.split(r" (?=[+−] )", piece)
 
 
-def _sum_text(terms: Terms) -> str:
+def _sum_text(terms: Terms, operator: bool) -> str:
     """A series of the initial condition, in which the leaf X stands for x0."""
-    return " ".join(piece for pieces in _signed_terms(terms, _TEXT) for piece in pieces).replace(X, "x0")
+    return " ".join(piece for pieces in _signed_terms(terms, _text_style(operator)) for piece in pieces).replace(
+        X, "x0"
+    )
 
 
 def clock_text(expansion: Expansion) -> str:
     return _clock(expansion, to_text, ("(", ")"))
 
 
-def start_text(expansion: Expansion, step: int | None, t0: float) -> str:
+def start_text(expansion: Expansion, step: int | None, t0: float, operator: bool) -> str:
     initial_condition = expansion.initial_condition
     if step is not None or initial_condition is None:
         slope = ", with the slope of the iterates around it" if expansion.time_order == 2 else ""
         return f"X({t0:.4g}) is iterate {step}{slope}"
-    position = f"X(0) = x0 {_sum_text(initial_condition.offset)}".strip()
-    velocity = f"X'(0) = {_as_first_term(_sum_text(initial_condition.velocity)) if initial_condition.velocity else 0}"
+    position = f"X(0) = x0 {_sum_text(initial_condition.offset, operator)}".strip()
+    slope = _as_first_term(_sum_text(initial_condition.velocity, operator)) if initial_condition.velocity else "0"
+    velocity = f"X'(0) = {slope}"
     written = ",  ".join([position, velocity][: expansion.time_order])
-    return f"{written},  with the derivatives of f taken at x0" if initial_condition.offset else written
+    taken = "T and its derivatives" if operator else "the derivatives of f"
+    return f"{written},  with {taken} taken at x0" if initial_condition.offset else written
 
 
-def legend(derivation: Derivation) -> str:
+def legend(derivation: Derivation, operator: bool) -> str:
     """What each letter of the equation means."""
     expansion, values = derivation.expansion, dict(derivation.values)
     nodes = {node for term in expansion.force for node in subtrees(term.tree)}
@@ -142,7 +147,11 @@ def legend(derivation: Derivation) -> str:
     entries = [f"h = {'η' if expansion.clock.eta_power == 1 else '√η'} = {values[H]:.6g}"]
     entries += [meaning for leaf, meaning in ((V, "V = X'"), (D, "D = X − x0")) if leaf in nodes]
     for degree in degrees:
-        entries.append(f"{derivative_letter(degree)} = ∇{superscript(degree + 1) if degree else ''}f(X)")
+        if operator:
+            meaning = ("the operator at X", "its Jacobian", f"its derivative of order {degree}")[min(degree, 2)]
+        else:
+            meaning = f"∇{superscript(degree + 1) if degree else ''}f(X)"
+        entries.append(f"{derivative_letter(degree, operator)} = {meaning}")
     for name, law in derivation.laws:
         constants = (f"{to_text(symbol)} = {values[symbol]:.6g}" for symbol in law.free_symbols - {H})
         entries.append(f"{name_to_unicode(name)} = {to_text(law, _CONSTANT_FIRST)} with {' and '.join(constants)}")
@@ -166,34 +175,39 @@ def labelled(label: str, fact: str) -> str:
 # LaTeX
 
 
-def _tree_latex(tree: Tree, at_start: bool) -> str:
+def _tree_latex(tree: Tree, at_start: bool, operator: bool) -> str:
     if isinstance(tree, str):
         return {V: r"\dot X", D: "(X - x_0)", X: "x_0" if at_start else "X"}[tree]
+    children = ", ".join(_tree_latex(child, at_start, operator) for child in tree)
+    if operator:
+        letter = derivative_letter(len(tree), operator) + ("(x_0)" if at_start else "")
+        return letter + (f"[{children}]" if len(tree) > 1 else children)
     f = "f(x_0)" if at_start else "f"
     if tree == G:
         return rf"\nabla {f}"
-    children = ", ".join(_tree_latex(child, at_start) for child in tree)
     return rf"\nabla^2 {f}\,{children}" if len(tree) == 1 else rf"\nabla^{len(tree) + 1} {f}[{children}]"
 
 
-def _term_latex(size: sp.Expr, tree: Tree, at_start: bool) -> str:
-    factor, vector = to_latex(size), _tree_latex(tree, at_start)
+def _term_latex(size: sp.Expr, tree: Tree, at_start: bool, operator: bool) -> str:
+    factor, vector = to_latex(size), _tree_latex(tree, at_start, operator)
     if size == 1:
         return vector
     return rf"\left({factor}\right){vector}" if size.is_Add else rf"{factor}\,{vector}"
 
 
-def _rows_latex(left: str, terms: Terms, first: Sequence[str] = (), at_start: bool = False) -> list[str]:
-    term = partial(_term_latex, at_start=at_start)
+def _rows_latex(
+    left: str, terms: Terms, operator: bool, first: Sequence[str] = (), at_start: bool = False
+) -> list[str]:
+    term = partial(_term_latex, at_start=at_start, operator=operator)
     style = _TermStyle(term, lambda power: to_latex(H**power), "-", (r"\Bigl(", r"\Bigr)"))
     groups = [line for group in _signed_terms(terms, style) for line in _wrapped(group, _LATEX_WIDTH)]
     top, *rest = _wrapped([*first, *groups] or ["+ 0"], _LATEX_WIDTH)  # a short power of h may share a line
     return [f"{left} &= {_as_first_term(top)}", *(rf"&\quad {line}" for line in rest)]
 
 
-def latex(derivation: Derivation, step: int | None, with_start: bool) -> str:
+def latex(derivation: Derivation, step: int | None, with_start: bool, operator: bool) -> str:
     expansion, initial_condition = derivation.expansion, derivation.expansion.initial_condition
-    rows = _rows_latex((r"\dot X", r"\ddot X")[expansion.time_order - 1], expansion.force)
+    rows = _rows_latex((r"\dot X", r"\ddot X")[expansion.time_order - 1], expansion.force, operator)
     if with_start:
         clock = _clock(expansion, to_latex, (r"\left(", r"\right)"))
         laws = [f"{name_to_latex(name)} = {to_latex(law, _CONSTANT_FIRST)}" for name, law in derivation.laws]
@@ -202,8 +216,8 @@ def latex(derivation: Derivation, step: int | None, with_start: bool) -> str:
         if step is not None or initial_condition is None:
             rows.append(f"X(t_{{{step}}}) &= x_{{{step}}}")
         else:
-            rows += _rows_latex("X(0)", initial_condition.offset, first=["+ x_0"], at_start=True)
+            rows += _rows_latex("X(0)", initial_condition.offset, operator, first=["+ x_0"], at_start=True)
             if expansion.time_order == 2:
-                rows += _rows_latex(r"\dot X(0)", initial_condition.velocity, at_start=True)
+                rows += _rows_latex(r"\dot X(0)", initial_condition.velocity, operator, at_start=True)
     body = " \\\\\n".join(rows)
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"

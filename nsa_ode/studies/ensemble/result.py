@@ -94,7 +94,7 @@ class Ensemble(Result):
         return {"k": self.k}
 
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
-        height = "f" if self.iterates.gap is None else "gap"
+        height = "f" if self.iterates.gap is None else self.problem.gap_name
         table = [["at the end", f"mean {height}", f"5% to 95% of {height}", "mean energy"]]
         for label, cloud in self._clouds().items():
             low, high = (cloud.height.quantiles[level][-1] for level in (LEVELS[0], LEVELS[-1]))

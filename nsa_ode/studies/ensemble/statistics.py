@@ -8,7 +8,8 @@ import numpy as np
 from discretizations.core.arrays import Array
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import RunError
-from discretizations.core.measuring import batch_size, vectorized, with_cache
+from discretizations.core.measuring import batch_size, with_cache
+from discretizations.core.simulation import own_energies
 from discretizations.core.solver_objective import SolverObjective
 from discretizations.core.state import HookState, StateSpec
 from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud
@@ -115,12 +116,12 @@ class PathStatistics:
                 report(samples.stop / total)
 
     def _measure(self, clocks: Array, x: Array, state: HookState) -> dict[str, Array]:
-        if self._problem.f_star is None:
+        if self._problem.f_star is None and self._problem.symmetric:
             return {"value": self._problem.value(x)}
         problem = with_cache(self._problem) if self._batched else self._problem
-        scalars = {"gap": problem.gap(x)}
+        scalars = {"gap": problem.gap(x) if problem.symmetric else problem.quantities(x)["gap"]}
         if problem.x_star is not None:
-            energy = vectorized(self._dynamics.energy, clocks, state, problem, self._batched)
+            energy = own_energies(self._dynamics, clocks, state, problem, self._batched)
             if energy is not None:
                 scalars["energy"] = energy
         return scalars

@@ -108,6 +108,7 @@ class KnownPairing:
         why_not: Why the flow does not exist for an instance to which the pairing does not apply.
         shown: Whether `compare` takes the flow unasked.
         example: Parameters for which it applies, if the defaults are none. The tests use them.
+        parameters: The flow's parameters for an instance of the method, where the names do not give them.
     """
 
     method: type[Method]
@@ -120,6 +121,7 @@ class KnownPairing:
     shown: bool = True
     example: Mapping[str, object] = field(default_factory=dict, repr=False, compare=False)
     why_not: str = field(default="", repr=False)
+    parameters: Callable[[Any], Mapping[str, float]] = field(default=lambda method: {}, repr=False)
 
     def with_flow(self, flow: Flow) -> Pairing:
         return Pairing(flow=flow, clock=self.clock, sequence=self.sequence, variable=self.variable, order=self.order)

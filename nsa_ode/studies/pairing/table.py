@@ -9,7 +9,7 @@ from discretizations.core.arrays import Array, Indices
 from discretizations.methods.coupling import gain
 from discretizations.methods.optax_adapter import counterpart
 from nsa_ode import flows
-from nsa_ode.studies.pairing.pairing import Clock, KnownPairing, shifted
+from nsa_ode.studies.pairing.pairing import PLAIN, Clock, KnownPairing, shifted
 from nsa_ode.studies.pairing.parameters import method_parameters
 
 _SHORT_PROX = 5  # the modified flow needs s = O(η), which is taken to hold up to this many times η
@@ -122,6 +122,31 @@ def _has_short_prox(method: dz.ProximalNSA) -> bool:
 
 _FORWARD_BACKWARD = flows.AcceleratedForwardBackward
 
+
+def _looking_ahead(method: type[dz.Method]) -> list[KnownPairing]:
+    """Extragradient, the optimistic method and the proximal point method agree up to O(η²)."""
+    return [
+        KnownPairing(method, flows.HighResolutionExtragradient, 2),
+        KnownPairing(method, flows.RegularisedNewton, 2, shown=False, parameters=lambda m: {"beta": m.eta / 2}),
+    ]
+
+
+_OPERATORS = (
+    KnownPairing(dz.GradientDescent, flows.HighResolutionGDA, 2),
+    *_looking_ahead(dz.ProximalPoint),
+    KnownPairing(dz.AlternatingGDA, flows.GradientFlow),
+    KnownPairing(dz.Extragradient, flows.GradientFlow),
+    *_looking_ahead(dz.Extragradient),
+    KnownPairing(dz.OptimisticGradient, flows.GradientFlow),
+    *_looking_ahead(dz.OptimisticGradient),
+    KnownPairing(dz.OptimisticGradient, flows.HighResolutionOGDA, 2),
+    KnownPairing(dz.Halpern, flows.Anchor, 2, Clock("2kη", PLAIN.times)),
+    KnownPairing(dz.FastExtragradient, flows.Anchor),
+    KnownPairing(dz.ExtraAnchoredGradient, flows.Anchor),
+    KnownPairing(dz.FastOGDA, flows.FastOGDA),
+    KnownPairing(dz.OperatorHeavyBall, flows.HeavyBall),
+)
+
 PAIRINGS: tuple[KnownPairing, ...] = (
     *_descending(dz.NSA),
     KnownPairing(dz.NSA, flows.NSASlidingDamped, 1, _DAMPED),
@@ -173,6 +198,7 @@ PAIRINGS: tuple[KnownPairing, ...] = (
     KnownPairing(dz.Bregman, flows.PolynomialBregman),
     KnownPairing(dz.AcceleratedMirrorDescent, flows.AcceleratedMirrorDescent),
     *LEARNING,
+    *_OPERATORS,
 )
 
 

@@ -69,7 +69,7 @@ class Prober:
     def objective(self) -> Outputs:
         problem, x = self.problem, self._x
         projected = [problem.penalty_prox(sign * _FAR_SCALE * x, 1.0) for sign in (1, -1)]
-        return [problem.smooth.value(x), problem.grad(x), *projected]
+        return [problem.smooth.value(x) if problem.symmetric else 0.0, problem.grad(x), *projected]
 
     def rule(self) -> Outputs:
         """A method's next state, or a flow's field and the state that it was taken at."""

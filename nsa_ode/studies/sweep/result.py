@@ -72,7 +72,7 @@ class Sweep(Result):
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         *grid, (clock, times) = self.coords.items()
         shape = [len(values) for _, values in grid]
-        name, quantity = ("value", self.value) if self.gap is None else ("gap", self.gap)
+        name, quantity = ("value", self.value) if self.gap is None else (self.problem.gap_name, self.gap)
         final = np.full(shape, np.nan) if quantity is None else quantity[..., -1]
         floor = np.zeros(shape) if self.floor is None else self.floor[..., -1]
         failed = [failure.parameters for failure in self.failures]

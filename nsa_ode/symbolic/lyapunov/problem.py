@@ -110,7 +110,8 @@ class LyapunovProblem:
     def config(self) -> TraceConfig:
         values = {symbol: float(value) for symbol, value in self.sample.items()}
         mu, L, is_declared_pure = self.functions.mu, self.functions.L, self.dynamics.pure is True
-        return TraceConfig(parameters=self.parameters, values=values, mu=mu, L=L, may_print=is_declared_pure)
+        c = self.functions.c if self.functions.is_operator else None
+        return TraceConfig(parameters=self.parameters, values=values, mu=mu, L=L, c=c, may_print=is_declared_pure)
 
 
 @dataclass(frozen=True)

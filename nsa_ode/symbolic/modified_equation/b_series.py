@@ -4,6 +4,8 @@ See Hairer, Lubich and Wanner, Geometric Numerical Integration, chapter III. The
 X − x0. A tuple of m trees is the (m + 1)-th derivative of f at X applied to them: () is the gradient g, (a,) is the
 Hessian product Ha, and (a, b) is T(a, b). Two rules do all the calculus: Taylor's formula for a gradient near X, and
 the product rule for d/dt. A function that takes a `cutoff` drops the powers of h from that one on.
+
+Neither rule needs a symmetric H, so g may be any vector field.
 """
 
 import math
@@ -45,18 +47,20 @@ class Term(NamedTuple):
 Terms: TypeAlias = tuple[Term, ...]
 
 
-def derivative_letter(children: int) -> str:
-    """The letter of ∇f, ∇²f, ∇³f and so on."""
+def derivative_letter(children: int, operator: bool = False) -> str:
+    """The letter of ∇f, ∇²f, ∇³f and so on. For an `operator` they are T, J, T'', and so on."""
+    if operator:
+        return "J" if children == 1 else "T" + "'" * children
     return "gHTQRSUW"[children]
 
 
 @cache
-def tree_name(tree: Tree) -> str:
+def tree_name(tree: Tree, operator: bool = False) -> str:
     """The printed name, such as "HV" or "T(g,Hg)"."""
     if isinstance(tree, str):
         return tree
-    children = ",".join(map(tree_name, tree))
-    return derivative_letter(len(tree)) + (f"({children})" if len(tree) > 1 else children)
+    children = ",".join(tree_name(child, operator) for child in tree)
+    return derivative_letter(len(tree), operator) + (f"({children})" if len(tree) > 1 else children)
 
 
 @cache

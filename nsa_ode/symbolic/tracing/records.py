@@ -33,6 +33,7 @@ class TraceConfig:
         values: A number for each symbol in `parameters`. Comparisons of parameters are decided at these numbers.
         mu: The value of `problem.mu`.
         L: The value of `problem.L`. If it is infinite, a hook that uses it is refused.
+        c: For a class of operators, the value of `problem.c`. It is None for a class of functions.
         centred: Whether x⋆ is 0. If not, it is the atom X_STAR.
         composite: Whether the problem has a penalty.
         fork: Whether both outcomes of a comparison of the state are explored. If not, such a comparison is refused.
@@ -47,6 +48,7 @@ class TraceConfig:
     values: Mapping[sp.Symbol, float] = field(default_factory=dict)
     mu: sp.Expr = sp.S.Zero
     L: sp.Expr = sp.oo
+    c: sp.Expr | None = None
     centred: bool = False
     composite: bool = False
     fork: bool = False

@@ -146,6 +146,7 @@ class SymbolicObjective:
         self._minimiser = Vector() if config.centred else vector(X_STAR)
         self._slope = vector(SLOPE) if config.composite else Vector()
 
+        self.symmetric = config.c is None
         self.x_star = self._vector(self._minimiser)
         self.x0 = self._vector(self._minimiser + vector(X0))
         self.slope = self._vector(self._slope)
@@ -163,6 +164,10 @@ class SymbolicObjective:
             raise Refused("it asks for problem.L, and no L is assumed")
         self.constants["L"] = exact(self._config.L)
         return self._scalar(self._config.L)
+
+    @property
+    def c(self) -> ScalarTracer:
+        return self._scalar(1 / self.L.expr if self._config.c is None else self._config.c)
 
     @property
     def penalty(self) -> None:

@@ -19,7 +19,7 @@ from discretizations.core.arrays import EPS, Array, Scalar, column
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import Error
 from discretizations.core.layout import Layout
-from discretizations.core.objective import Objective, Penalty, Smooth
+from discretizations.core.objective import MonotoneOperator, Objective, Penalty, Smooth
 from discretizations.core.sample_problem import sample_objective
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
@@ -120,6 +120,13 @@ class _QuadraticPenalty(Penalty):
         return self.centre + (v - self.centre + step * self.slope) / (1 + step * self.weights)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _OperatorWithValues(MonotoneOperator):
+    """A hook takes its branch for operators. One that asks for f still gets it, and is refused by the prover."""
+
+    value, gap, is_lower = Objective.value, Objective.gap, Objective.is_lower
+
+
 class VerificationProblem:
     """The sample objective, scaled to be L-smooth, with a random x⋆, f⋆ and ∇f(x⋆) so that none is special.
 
@@ -191,6 +198,8 @@ class TraceEvaluator:
         L = 1.0 if exact(config.L) is sp.oo else self.number(exact(config.L))
         self._problem = verification_problem(L, config.centred, config.composite)
         self.objective = self._problem.objective(self.number(exact(config.mu)))
+        if config.c is not None:
+            self.objective = _OperatorWithValues(**vars(self.objective), cocoercivity=self.number(exact(config.c)))
         self.objective.x0[:] *= 1 + jitter  # a first step has no other input whose change would show its rounding
         self._free: dict[Atom, Array] = {
             X_STAR: self._problem.x_star,

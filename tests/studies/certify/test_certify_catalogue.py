@@ -32,7 +32,9 @@ REFUSED = {
 
 
 def entries(catalogue, wanted):
-    return [pytest.param(kind, id=name) for name, kind in catalogue.items() if standing(kind) == wanted]
+    """Those for operators are in tests/studies/test_operators.py."""
+    kinds = {name: kind for name, kind in catalogue.items() if kind.takes != "operator"}
+    return [pytest.param(kind, id=name) for name, kind in kinds.items() if standing(kind) == wanted]
 
 
 def built(kind):

@@ -16,11 +16,14 @@ from nsa_ode.studies.pairing.pairing import PLAIN
 TIME = 1.5
 COARSE, FINE = 0.02, 0.005
 EXACT = 1e-8  # the differences that give a typed flow's X'' are good to about 1e-10
-UNDERIVABLE = (dz.SemiImplicitEuler, dz.OGMG, dz.Adam, dz.RMSProp)  # each refusal is tested with the others
+UNDERIVABLE = (dz.SemiImplicitEuler, dz.OGMG, dz.Adam, dz.RMSProp, dz.AlternatingGDA)  # refusals are tested apart
+IN_OTHER_VARIABLES = (flows.RegularisedNewton, flows.HighResolutionOGDA)  # their orders are measured on runs
 
 
 def is_smooth(row):
     """On a smooth problem, a composite flow is a smooth one."""
+    if row.flow in IN_OTHER_VARIABLES:
+        return False
     return row.order and not row.flow.switches and row.flow.takes != "simplex" and row.method not in UNDERIVABLE
 
 

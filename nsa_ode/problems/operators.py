@@ -1,0 +1,580 @@
+"""Problems that are a vector field T and have no f: monotone equations T(z) = 0, and saddle points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from discretizations.core.arrays import EPS, Array, Scalar, column, is_numpy, namespace, norm, squared
+from discretizations.core.errors import InputError, warn
+from discretizations.core.fingerprint import fingerprint
+from discretizations.core.layout import Layout, finite_array, real_array
+from discretizations.core.objective import Penalty, refuse_objective
+from discretizations.core.parameters import NON_NEGATIVE, POSITIVE
+from discretizations.core.proximal import smooth_prox, solve_unsymmetric
+from discretizations.core.results import ProblemInfo
+from discretizations.core.simulation import NOT_MONOTONE
+from discretizations.core.solver_objective import SolverObjective, SolverOperator
+from nsa_ode.problems.definition import Definition
+from nsa_ode.problems.derived_constants import DerivedConstants
+from nsa_ode.problems.loading import formula_point, formula_start
+from nsa_ode.problems.losses import GradientCost, Loss, Minimum
+from nsa_ode.problems.losses.callback import Callback, Functions
+from nsa_ode.problems.problem import Point, Problem, checked_layout
+from nsa_ode.problems.user_code import OUTSIDE_DOMAIN, call_flat, or_nan, over_samples
+
+_DENSE_JACOBIAN = 600  # variables up to which J is formed; beyond, it is known on a Krylov subspace
+_KRYLOV_DIMENSION = 60
+_SAMPLE_FRACTIONS = (0.25, 0.5, 0.75, 1.0)  # of the way from x0 to z⋆, at which J is sampled too
+_JACOBIAN_RTOL = 1e-5  # relative to L: beyond the error of finite differences
+_L_SLACK = 1.01  # a supplied L may have been rounded down
+_LEAST_L = 1e-100  # a constant T has L = 0, and steps of 1/L must stay finite
+_NESTED_WIDENING = 4.0  # of the spacing, for a difference of differences
+
+_PATH_STEPS = 10.0 ** np.arange(13)  # L/ε along the regularisation path; beyond these, rounding moves the point
+_SETTLED, _STILL_MOVING = 1e-7, 1e-3  # the path's last move, as a fraction of its distance from x0
+_NEWTON_STEPS = 50  # enough for the slow convergence at a degenerate zero, such as that of z³
+_HALVINGS = 30
+_ZERO_RTOL = 1e-9  # relative to |T(x0)|: a larger residual is no zero
+_SUPPLIED_RTOL = 1e-6  # the same for a zero that the user typed
+_NOISE_MARGIN = 100
+
+
+class VectorField(Loss):
+    """An operator in the place of a loss: `grad` is T, `hvp` is J times a vector, and `convex` means monotone."""
+
+    convex: ClassVar[bool | None] = None
+
+    def value(self, x: Array) -> Array:
+        refuse_objective("the value of f")
+
+    def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
+        """The resolvent (I + step·T)⁻¹v."""
+        return over_samples(lambda one: smooth_prox(self.grad, self.hvp, one, step, noise, solve_unsymmetric), v)
+
+    def grad_if_defined(self, x: Array) -> Array:
+        return or_nan(self.grad, x, x.shape)
+
+
+class _AffineConstants(NamedTuple):
+    L: float
+    mu: float
+    c: float
+    least_gain: float  # the least singular value, or 0 if rounding hides it
+
+
+@dataclass(frozen=True, eq=False)
+class AffineField(VectorField):
+    """T(z) = Mz + b."""
+
+    matrix: Array
+    offset: Array
+
+    quadratic = True
+
+    def grad(self, x: Array) -> Array:
+        return self.matrix @ x + column(self.offset, x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return self.matrix @ (v if v.ndim >= x.ndim else v[:, None] + 0 * x)
+
+    def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
+        system, right = np.eye(len(v)) + step * self.matrix, v - step * column(self.offset, v)
+        try:
+            solution: Array = namespace(system, right).linalg.solve(system, right)
+        except np.linalg.LinAlgError:  # T is not monotone
+            return np.nan * v
+        return solution
+
+    def size(self, n: int) -> GradientCost:
+        return GradientCost(width=n, cost=n * n)
+
+    def smoothness(self) -> float:
+        return self.constants.L
+
+    def modulus(self) -> float:
+        return self.constants.mu
+
+    @cached_property
+    def constants(self) -> _AffineConstants:
+        """With M = UΣVᵀ, c is the least eigenvalue of the symmetric part of UᵀVΣ⁻¹, which is M⁻¹ on its range."""
+        left, gains, right = np.linalg.svd(self.matrix)
+        rounding = _NOISE_MARGIN * EPS * gains[0]
+        mu, kept = _eigenvalue_range(self.matrix)[0], gains > rounding
+        c = 0.0
+        if mu >= -rounding and kept.any():
+            c = _eigenvalue_range(left[:, kept].T @ right[kept].T / gains[kept])[0]
+            c = c if c * gains[kept][-1] > _NOISE_MARGIN * EPS else 0.0
+        return _AffineConstants(float(gains[0]), mu if mu > rounding else 0.0, c, float(gains[-1]) * kept.all())
+
+
+class CallbackField(VectorField):
+    """T = signs·∇Φ, for a `Callback` that has compiled, differentiated and observed the user's function."""
+
+    def __init__(self, inner: Callback, signs: Array) -> None:
+        self.inner, self.signs = inner, signs
+        self.batched, self.precision = inner.batched, inner.precision
+        self.is_random, self.notes = inner.is_random, inner.notes
+
+    def grad(self, x: Array) -> Array:
+        return column(self.signs, x) * self.inner.grad(x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        inner = self.inner
+        if is_numpy(x, v) and not (inner.uses_autodiff or inner.functions.hvp or inner.is_random):
+            widen = _NESTED_WIDENING if inner.is_differenced else 1.0
+            return over_samples(partial(inner.differences.jacobian_product, self.grad, widen=widen), x, v)
+        product = inner.hvp(x, v)
+        return column(self.signs, product) * product
+
+    @property
+    def traceable(self) -> bool:
+        return self.inner.traceable
+
+    def digest(self) -> str:
+        return fingerprint((self.inner.digest(), self.signs))
+
+    def refreshed(self) -> "CallbackField":
+        inner = self.inner.refreshed()
+        return self if inner is self.inner else CallbackField(inner, self.signs)
+
+    def size(self, n: int) -> GradientCost:
+        return self.inner.size(n)
+
+    def grad_noise(self, x: Array) -> float:
+        return self.inner.grad_noise(x)
+
+
+@dataclass(frozen=True)
+class _AsGradient:
+    """A user's T as the functions of a `Callback`. The value |T|² serves only to notice that T has changed."""
+
+    field: Callable[[Point], Point]
+    layout: Layout
+
+    has_exact_derivatives: ClassVar[bool] = True  # so T is not checked against the value
+
+    def value(self, z: Point) -> Array:
+        return squared(self.layout.flatten(self.field(z), "T(z)"))
+
+    def grad(self, z: Point) -> Point:
+        return self.field(z)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OperatorDefinition(Definition):
+    c: float | None
+    ascent: Array | None  # see `Operator.maximised`
+
+    def digests(self) -> dict[str, str]:
+        return super().digests() | {"operator": fingerprint((self.c, self.ascent))}
+
+
+def _eigenvalue_range(matrix: Array) -> tuple[float, float]:
+    """The least and the largest eigenvalue of the symmetric part."""
+    values = np.linalg.eigvalsh((matrix + matrix.T) / 2)
+    return float(values[0]), float(values[-1])
+
+
+class _Jacobian(NamedTuple):
+    """J at one point, on a subspace with the orthonormal basis Q: the whole space, unless that is large."""
+
+    projected: Array  # QᵀJQ
+    gram: Array  # (JQ)ᵀJQ
+
+    @classmethod
+    def at(cls, field: Loss, z: Array) -> "_Jacobian":
+        if z.size <= _DENSE_JACOBIAN:
+            images = np.nan_to_num(or_nan(field.hessian, z, (z.size, z.size)), posinf=0.0, neginf=0.0)
+            return cls(images, images.T @ images)
+        rng = np.random.default_rng(0)
+        basis, images, following = np.empty((z.size, 0)), np.empty((z.size, 0)), rng.standard_normal(z.size)
+        for _ in range(_KRYLOV_DIMENSION):  # Arnoldi's iteration; QR also supplies a new direction if it breaks down
+            basis = np.column_stack([basis, np.linalg.qr(np.column_stack([basis, following]))[0][:, -1]])
+            following = np.nan_to_num(or_nan(partial(field.hvp, z), basis[:, -1], z.shape), posinf=0.0, neginf=0.0)
+            images = np.column_stack([images, following])
+        return cls(basis.T @ images, images.T @ images)
+
+    @property
+    def gain(self) -> float:
+        """The largest |Jv|/|v|."""
+        return float(max(_eigenvalue_range(self.gram)[1], 0.0) ** 0.5)
+
+    def refutes(self, mu: float, c: float, rtol: float) -> bool:
+        """Whether <Jv, v> < μ|v|² + c|Jv|² for some v."""
+        return _eigenvalue_range(self.projected - c * self.gram)[0] < mu - rtol * self.gain
+
+
+def _regularisation_path(field: Loss, x0: Array, L: float) -> tuple[Array, bool]:
+    """Follow the solution of T(z) + ε(z − x0) = 0 as ε falls, and say whether it runs away.
+
+    For a monotone T it tends to the zero nearest to x0, and is unbounded if there is none (Browder, 1967).
+    """
+    z, noise = x0, field.grad_noise(x0)
+    for step in _PATH_STEPS / L:
+        following = smooth_prox(field.grad_if_defined, field.hvp, x0, step, noise, solve_unsymmetric, guess=z)
+        if not np.isfinite(following).all():
+            return z, False
+        z, move, distance = following, norm(following - z), norm(following - x0)
+        if move <= _SETTLED * distance:
+            break
+    return z, bool(move > _STILL_MOVING * distance)
+
+
+def _newton(field: Loss, z: Array) -> tuple[Array, float]:
+    """Damped Newton steps of least norm, for as long as |T| falls. Also the length of the last one that was taken."""
+    residual, last = field.grad_if_defined(z), 0.0
+    for _ in range(_NEWTON_STEPS):
+        if z.size > _DENSE_JACOBIAN:
+            step = solve_unsymmetric(partial(field.hvp, z), -residual, _ZERO_RTOL, z.size)
+        else:
+            step = np.linalg.lstsq(np.nan_to_num(field.hessian(z)), -residual, rcond=None)[0]
+        trials = (step / 2**halvings for halvings in range(_HALVINGS))
+        move = next((one for one in trials if norm(field.grad_if_defined(z + one)) < norm(residual)), None)
+        if move is None:
+            return z, 0.0
+        z, residual, last = z + move, field.grad_if_defined(z + move), float(norm(move))
+    return z, last
+
+
+class OperatorConstants(DerivedConstants):
+    """z⋆, L and c of an operator. Sampling J can refute a constant or monotonicity, and never proves either."""
+
+    definition: OperatorDefinition
+
+    @cached_property
+    def minimum(self) -> Minimum:
+        with np.errstate(all="ignore"):
+            found = self._zero()
+        if found.warning:
+            warn(found.warning)
+        return found
+
+    def _zero(self) -> Minimum:
+        problem, field, z = self.definition, self.definition.loss, self.definition.x_star
+        if field.is_random:
+            return Minimum() if z is None else Minimum(x=z, origin="supplied")
+        if z is not None:
+            if not self._is_zero(z, _SUPPLIED_RTOL):
+                size = norm(field.grad_if_defined(z))
+                raise InputError(f"x_star is no zero of T: |T| is {size:.3g} there. Correct it, or leave it out.")
+            return Minimum(x=z, origin="supplied")
+        try:
+            z = self._search()
+        except OUTSIDE_DOMAIN:
+            z = None
+        if z is None:
+            return Minimum(
+                warning="No zero of T was found, so z⋆ and the energy are unknown. If there is one, pass it as x_star."
+            )
+        gain = field.constants.least_gain if isinstance(field, AffineField) else problem.mu
+        if gain:  # the certificate: |z − z⋆| ≤ |T(z)|/gain
+            return Minimum(x=z, origin="solved")
+        note = (
+            f"z⋆ is an estimate, with |T| = {norm(field.grad(z)):.1e}. Without strong monotonicity (mu > 0), "
+            "a small residual does not bound its error."
+        )
+        return Minimum(x=z, origin="estimate", notes=(note,))
+
+    def _search(self) -> Array | None:
+        field, z = self.definition.loss, self.definition.x0
+        if not (isinstance(field, AffineField) or self._at_start.refutes(0.0, 0.0, self._rtol)):
+            z, runs_away = _regularisation_path(field, z, self.global_L or self._at_start.gain or 1.0)
+            if runs_away and not self.definition.mu:
+                return None
+        z, last_move = _newton(field, z)
+        has_converged = last_move <= _SETTLED * norm(z - self.definition.x0)
+        return z if has_converged and self._is_zero(z, _ZERO_RTOL) else None
+
+    def _is_zero(self, z: Array, rtol: float) -> bool:
+        field = self.definition.loss
+        rounding = field.grad_noise(z) + field.precision * self._at_start.gain * norm(z)
+        allowed = rtol * norm(field.grad(self.definition.x0)) + _NOISE_MARGIN * rounding
+        return bool(norm(field.grad_if_defined(z)) <= allowed)
+
+    @property
+    def _rtol(self) -> float:
+        field = self.definition.loss
+        return _NOISE_MARGIN * EPS if isinstance(field, AffineField) else max(_JACOBIAN_RTOL, field.precision**0.4)
+
+    @cached_property
+    def _at_start(self) -> _Jacobian:
+        return _Jacobian.at(self.definition.loss, self.definition.x0)
+
+    @cached_property
+    def _jacobians(self) -> list[_Jacobian]:
+        field, x0, z = self.definition.loss, self.definition.x0, self.minimum.x
+        if z is None or field.quadratic:
+            return [self._at_start]
+        return [self._at_start, *(_Jacobian.at(field, x0 + part * (z - x0)) for part in _SAMPLE_FRACTIONS)]
+
+    def refutes(self, mu: float = 0.0, c: float = 0.0) -> bool:
+        """Whether a sample of J contradicts this modulus or this cocoercivity. By default, monotonicity itself."""
+        return not self.definition.loss.is_random and any(one.refutes(mu, c, self._rtol) for one in self._jacobians)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*super().notes, *([NOT_MONOTONE] if self.refutes() else []))
+
+    @cached_property
+    def global_L(self) -> float | None:
+        problem = self.definition
+        return problem.L or problem.loss.smoothness() or (1 / problem.c if problem.c else None)
+
+    @cached_property
+    def L(self) -> float:
+        seen = max(one.gain for one in self._jacobians)
+        if self.global_L is None:
+            return seen
+        if seen <= _L_SLACK * self.global_L or self.definition.loss.is_random:
+            return self.global_L
+        self._later_notes.append(warn(f"L = {self.global_L:g} is too small: |J| reaches {seen:.4g}, which is used."))
+        return seen
+
+    @property
+    def _cocoercivity(self) -> float:
+        problem = self.definition
+        if problem.c is not None:
+            return problem.c
+        if isinstance(problem.loss, AffineField):
+            return problem.loss.constants.c
+        return (problem.mu or 0.0) / self.L**2 if problem.L else 0.0
+
+    @cached_property
+    def plain(self) -> SolverObjective:
+        problem, field, z, L = self.definition, self.definition.loss, self.minimum.x, self.L or _LEAST_L
+        at, size = problem.x0 if z is None else z, field.size(problem.x0.size)
+        with np.errstate(all="ignore"):
+            noise = field.grad_noise(at) + EPS * L * norm(at) + (0.0 if z is None else norm(field.grad(z)))
+        return SolverOperator(
+            x0=problem.x0,
+            x_star=z,
+            f_star=None,
+            L=L,
+            mu=problem.modulus or 0.0,
+            cocoercivity=self._cocoercivity,
+            ascent=problem.ascent,
+            decay=max(0.0, *(_eigenvalue_range(one.projected)[1] for one in self._jacobians)),
+            smooth=field,
+            penalty=None,
+            excess=None,
+            slope=None,
+            origin=None,
+            start=problem.x0,
+            grad_noise=float(noise),
+            gap_noise=0.0,
+            is_random=field.is_random,
+            convex=False if self.refutes() else field.convex,
+            width=size.width,
+            cost=size.cost,
+            layout=problem.layout,
+        )
+
+
+class OperatorProblem(Problem):
+    """What `operator` and `saddle` return. `grad` is T, `hvp` is J times a vector, and `prox` is the resolvent."""
+
+    _findings: OperatorConstants
+
+    def __init__(
+        self,
+        field: VectorField,
+        layout: Layout,
+        x0: Point,
+        *,
+        ascent: Array | None = None,
+        mu: float | None = 0.0,
+        L: float | None = None,
+        c: float | None = None,
+        x_star: Point = None,
+        name: str = "T",
+    ) -> None:
+        self._layout, self.name = layout, name
+        definition = OperatorDefinition(
+            loss=field,
+            layout=layout,
+            x0=self._flat(x0, "x0"),
+            x_star=None if x_star is None else self._flat(x_star, "x_star"),
+            L=None if L is None else POSITIVE.checked("L", L),
+            mu=None if mu is None else NON_NEGATIVE.checked("mu", mu) or None,
+            c=None if c is None else NON_NEGATIVE.checked("c", c),
+            ascent=ascent,
+        )
+        self._define(definition)
+
+    def _define(self, definition: Definition) -> None:
+        """A wrong claim is refused at once."""
+        assert isinstance(definition, OperatorDefinition)
+        found = OperatorConstants(definition)
+        if definition.x_star is not None:
+            _ = found.minimum
+        if definition.mu and found.refutes(mu=definition.mu):
+            raise InputError(f"T is not {definition.mu:g}-strongly monotone: <Jv, v> < mu·|v|² is seen. Lower mu.")
+        if definition.c and found.refutes(c=definition.c):
+            raise InputError(f"T is not {definition.c:g}-cocoercive: <Jv, v> < c·|Jv|² is seen. Lower c, or omit it.")
+        self._findings = found
+
+    def _restate(self, definition: Definition) -> None:
+        self._define(definition)
+
+    def _as_written(self) -> Definition:
+        return self._current().definition
+
+    def with_penalty(self, penalty: Penalty) -> Problem:
+        raise InputError("An operator takes no penalty and no constraint. Leave it out, or add a smooth one to T.")
+
+    def value(self, x: Point) -> float:
+        raise InputError("This problem is an operator, and has no f. T is problem.grad, and |T|² is problem.gap.")
+
+    def gap(self, x: Point) -> float:
+        """|T(x)|², which results hold in the place of the gap."""
+        return float(squared(self._as_written().loss.grad(self._flat(x))))
+
+    @property
+    def c(self) -> float:
+        """The cocoercivity of T, or 0 if none is known."""
+        return self.objective().c
+
+    def describe(self) -> ProblemInfo:
+        return replace(super().describe(), is_operator=True)
+
+
+def operator(
+    T: Callable[[Point], Point],
+    x0: Point,
+    mu: float = 0.0,
+    L: float | None = None,
+    c: float | None = None,
+    x_star: Point = None,
+    *,
+    name: str | None = None,
+) -> OperatorProblem:
+    """The problem of finding z with T(z) = 0, for a monotone T that need not be a gradient.
+
+    In a hook, `problem.grad` is T. In every result, the gap is |T|².
+
+    Args:
+        T: A function that returns a point like its argument. It may use NumPy or `jax.numpy`.
+        x0: The start, in any form that `Problem` takes.
+        mu: A modulus of strong monotonicity. If it is positive, it certifies the zero that is found.
+        L: A Lipschitz constant of T. By default it is the largest norm of the Jacobian between x0 and the zero.
+        c: A constant of cocoercivity, for the flows and methods that need one.
+        x_star: A zero of T, if one is known.
+        name: What tables and figures call the problem, by default the name of T.
+
+    Example:
+        >>> from nsa_ode import problems
+        >>> spiral = problems.operator(lambda z: [z[0] + z[1] - 3, z[1] - z[0] - 1], [0, 0], mu=1)
+        >>> spiral.x_star.round(12), spiral.describe().minimum
+        (array([1., 2.]), 'solved')
+    """
+    layout = checked_layout(x0)
+    start = finite_array(layout.flatten(x0), "x0")
+    if not callable(T):
+        raise InputError(f"T must be a function, not {type(T).__name__}. For a matrix M, pass lambda z: M @ z.")
+    with np.errstate(all="ignore"):
+        if not np.isfinite(layout.flatten(call_flat(T, layout, start), "T(x0)")).all():
+            raise InputError("T(x0) contains NaN or infinity. Start where T is finite.")
+    adapter = _AsGradient(T, layout)
+    field = CallbackField(Callback(Functions(adapter.value, adapter.grad, None), layout, start), np.ones(start.size))
+    return OperatorProblem(field, layout, x0, mu=mu, L=L, c=c, x_star=x_star, name=name or _name_of(T, "T"))
+
+
+def saddle(
+    phi: Callable[[Point, Point], Any] | str,
+    x0: Point,
+    y0: Point,
+    mu: float = 0.0,
+    L: float | None = None,
+    c: float | None = None,
+    x_star: Point = None,
+    *,
+    name: str | None = None,
+) -> OperatorProblem:
+    """Minimise over x, and maximise over y, a convex-concave Φ(x, y). It is the operator T = (∇ₓΦ, −∇ᵧΦ).
+
+    A point is the pair (x, y). For two numbers, and for a formula, it is one vector.
+
+    Args:
+        phi: The function `phi(x, y)`, in NumPy or `jax.numpy`. It may also be a formula, in which the variables
+            whose names begin with y are maximised.
+        x0: The start of x, in any form that `Problem` takes.
+        y0: The start of y.
+        mu: A modulus of strong convexity in x and of strong concavity in y.
+        L: As in `operator`.
+        c: As in `operator`.
+        x_star: A saddle point (x⋆, y⋆), if one is known.
+        name: What tables and figures call the problem.
+
+    Example:
+        >>> from nsa_ode import problems
+        >>> problems.saddle("(x - 1)*(y + 2)", 0, 0).x_star
+        array([ 1., -2.])
+    """
+    known: dict[str, Any] = {"mu": mu, "L": L, "c": c, "x_star": x_star}
+    if isinstance(phi, str):
+        return typed_saddle(phi, _joined(phi, x0, y0), name=name, **known)
+    if not callable(phi):
+        raise InputError(f"phi must be a function of (x, y) or a formula, not {type(phi).__name__}.")
+    x, y, layout = checked_layout(x0), checked_layout(y0), checked_layout((x0, y0))
+    if layout.shape != (2,):  # two arrays of one shape stay a pair too
+        layout = Layout({0: x0, 1: y0})
+        layout.container = tuple
+    start, ascent = finite_array(layout.flatten((x0, y0)), "x0 or y0"), np.repeat([0.0, 1.0], [x.size, y.size])
+    field = CallbackField(Callback(Functions(partial(_of_pair, phi), None, None), layout, start), 1 - 2 * ascent)
+    return OperatorProblem(field, layout, (x0, y0), ascent=ascent, name=name or _name_of(phi, "Φ"), **known)
+
+
+def _of_pair(phi: Callable[[Point, Point], Any], z: Point) -> Any:
+    return phi(z[0], z[1])
+
+
+def _name_of(function: object, default: str) -> str:
+    return getattr(function, "__name__", default).replace("<lambda>", default)
+
+
+def _ascent_of(variables: tuple[str, ...]) -> Array:
+    ascent = np.array([name.startswith("y") for name in variables], dtype=float)
+    if not 0 < ascent.sum() < len(ascent):
+        raise InputError(
+            f"A saddle function needs variables of both kinds, and this one has {', '.join(variables)}. "
+            "Those whose names begin with y are maximised, and the others minimised, as in x*y."
+        )
+    return ascent
+
+
+def _joined(text: str, x0: Point, y0: Point) -> Array:
+    """The two starts as one vector, in the order of the formula's variables."""
+    from nsa_ode.formulas import parse_formula
+
+    ascent = _ascent_of(parse_formula(text).variables)
+    start = np.empty(len(ascent))
+    for what, given, places in (("x0", x0, ascent == 0), ("y0", y0, ascent == 1)):
+        values = real_array(given, what).ravel()
+        if values.size not in (1, places.sum()):
+            raise InputError(f"{what} has {values.size} numbers, but the formula has {places.sum()} such variables.")
+        start[places] = values
+    return start
+
+
+def typed_saddle(text: str, start: Array | None, *, name: str | None = None, **known: Any) -> OperatorProblem:
+    """The saddle problem of a formula, from a start for all its variables. A quadratic has exact constants."""
+    from nsa_ode.formulas import parse_formula
+
+    parsed = parse_formula(text)
+    ascent = _ascent_of(parsed.variables)
+    if not parsed.smooth:
+        raise InputError(f"{text!r} has a kink or an unbounded curvature. Round it off, as with huber(u, 0.1).")
+    start, signs = finite_array(formula_start(parsed, start), "x0"), 1 - 2 * ascent
+    if known.get("x_star") is not None:
+        known["x_star"] = formula_point(parsed, known["x_star"], "x_star")
+    field: VectorField
+    if parsed.quadratic is None:
+        field = CallbackField(Callback(Functions(parsed.value, parsed.grad, parsed.hvp), Layout(start), start), signs)
+    else:
+        field = AffineField(signs[:, None] * parsed.quadratic.Q, -signs * parsed.quadratic.b)
+    problem = OperatorProblem(field, Layout(start), start, ascent=ascent, name=name or parsed.text, **known)
+    problem._variables, problem._latex = parsed.variables, parsed.latex
+    return problem
