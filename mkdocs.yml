@@ -18,6 +18,7 @@ nav:
       - Use SGD and Adam, from PyTorch or optax: learning.md
       - Add noise: noise.md
       - Sweep and tune: sweeps.md
+      - Track a quantity, and find its rate: rates.md
       - Draw figures: figures.md
       - Explore in the browser: explorer.md
   - Background:

@@ -1,4 +1,4 @@
-"""A sweep, a long run of iterates, and the command line, each against what a user would write."""
+"""A sweep, a long run of iterates and the command line, each against what a user would write; and a phase diagram."""
 
 import tempfile
 from functools import partial
@@ -110,6 +110,15 @@ def command_line() -> list[list[str]]:
     ]
 
 
+def phase_diagram(side: int = 40) -> list[list[str]]:
+    """The whole process, with its fitted rates, its files and its figures."""
+    grid = ["--grid", f"r=1:6:{side}", "--grid", f"gamma=2:6:{side}", "--t-end", 100, "--rate", "gap"]
+    with tempfile.TemporaryDirectory() as folder:
+        words = ["sweep", "--flow", "su-boyd-candes", "--f", "|x|^gamma + |y|^gamma/2", *grid, "--out", folder]
+        times = best_times({"ours": process("-m", "nsa_ode", *words)}, 0, turns=1)
+    return [[f"Phase diagram over (r, γ), {side} × {side}, whole process", shown(times["ours"]), "", ""]]
+
+
 if __name__ == "__main__":
     sweeps = [line for case in SWEPT for line in sweep(case)]
-    print(table(["Work", "nsa-ode", "Peer", "Against it"], [*sweeps, *iterates(), *command_line()]))
+    print(table(["Work", "nsa-ode", "Peer", "Against it"], [*sweeps, *iterates(), *command_line(), *phase_diagram()]))

@@ -1,6 +1,7 @@
 """`iterate`: run a method, measure its iterates, and say so if it diverges."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ from discretizations.core.error_bounds import (
 )
 from discretizations.core.errors import InputError, unknown, warn
 from discretizations.core.measuring import Columns
-from discretizations.core.parameters import MAX_STEPS, require_at_most, require_room, whole_number
+from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_STEPS, require_at_most, require_room, whole_number
 from discretizations.core.progress import Progress
-from discretizations.core.simulation import Samples, Simulation
+from discretizations.core.simulation import Samples, Simulation, Track
 from discretizations.core.solver_objective import PreparedProblem, Solvable, SolverObjective, prepare
 from discretizations.core.state import StateSpec
 from discretizations.loops import CompiledLoop, PythonLoop, samples_last
@@ -52,6 +53,7 @@ def iterate(
     backend: str = "auto",
     every: int = 1,
     keep: str = "all",
+    track: Track = None,
     progress: Progress | None = None,
 ) -> Run:
     """Run a method from the problem's x0, and measure each iterate.
@@ -64,6 +66,8 @@ def iterate(
         backend: "numpy", "jax" for a compiled loop, or "auto", which compiles a pure step if the run repays it.
         every: Keep each n-th iterate, and the last.
         keep: "all", "scalars" for no vectors, or "points" for no gaps or energies.
+        track: What else to measure, into `tracked`: "distance" from x⋆, "speed", "sharpness", or
+            {name: function(t, x, problem)}; or a list of these.
         progress: Called now and then with the fraction of the work that is done.
 
     Raises:
@@ -77,9 +81,14 @@ def iterate(
     """
     require_method(method)
     simulation = MethodSimulation(
-        method, prepare(problem), steps, oracle=oracle, backend=backend, every=every, keep=keep
+        method, prepare(problem), steps, oracle=oracle, backend=backend, every=every, keep=keep, track=track
     )
     return simulation.run(progress)
+
+
+@dataclass(frozen=True)
+class MethodSamples(Samples):
+    moves: Array | None  # x_k − x_(k−1), if the speed is tracked
 
 
 class MethodSimulation(Simulation[Run]):
@@ -96,12 +105,13 @@ class MethodSimulation(Simulation[Run]):
         every: int = 1,
         keep: str = "all",
         energy: Energy | None = None,
+        track: Track = None,
     ) -> None:
         steps, every = checked_steps(steps), whole_number("every", every, least=1)
         require_room(keep, steps // every + 1, problem.n)
         self.method, self._oracle, self._backend = method.planned(steps), oracle, backend
         kept, may_centre = kept_steps(steps, every), oracle is None and keep != "points"
-        super().__init__(self.method, problem, kept, kept, keep, energy or Energy(), may_centre=may_centre)
+        super().__init__(self.method, problem, kept, kept, keep, energy or Energy(), may_centre=may_centre, track=track)
         self._is_compiled = self.choose_backend(steps) == "jax"
 
     def choose_backend(self, steps: int) -> str:
@@ -130,8 +140,14 @@ class MethodSimulation(Simulation[Run]):
                 count = int(is_finite.argmin())
                 k, states = k[:count], {name: values[:count] for name, values in states.items()}
             if len(k):
-                reached, last, batch = int(k[-1]), states["x"][-1], samples_last(states)
-                yield Samples(method, objective, k, batch, batch)
+                before, reached, last, moves = last, int(k[-1]), states["x"][-1], None
+                if "speed" in self.track.values():
+                    is_kept = self.clock[self.clock.searchsorted(k)] == k
+                    moves = np.diff(states["x"], axis=0, prepend=before[None])[is_kept].T
+                    k, states = k[is_kept], {name: values[is_kept] for name, values in states.items()}
+                if len(k):
+                    batch = samples_last(states)
+                    yield MethodSamples(method, objective, k, batch, batch, moves)
             if has_overflowed:
                 break
             if progress:
@@ -148,7 +164,35 @@ class MethodSimulation(Simulation[Run]):
             self._loop = PythonLoop(self.method, self.objective, self.capabilities, self._oracle)
         start, self.observer = self._loop.start(), self._loop.observer
         self.spec = StateSpec(start, points=self.capabilities.points)
-        return self._loop.batches(start, np.asarray(self.clock, dtype=int))
+        return self._loop.batches(start, self._visited_steps())
+
+    def _visited_steps(self) -> Indices:
+        """The kept steps, and for a speed the one before each. The compiled loop can only visit at equal intervals."""
+        kept = np.asarray(self.clock, dtype=int)
+        if "speed" not in self.track.values():
+            return kept
+        if not self._is_compiled:
+            return np.union1d(kept, kept[1:] - 1)
+        require_at_most("steps", kept[-1], MAX_ARRAY_ENTRIES, "Take fewer, or track the speed with backend='numpy'.")
+        return np.arange(kept[-1] + 1)
+
+    def times_of(self, clock: Array | Indices) -> Array:
+        return np.asarray(self.method.clock(clock), dtype=float)
+
+    def _durations(self, k: Array | Indices) -> Array:
+        """How long the step to each iterate lasted. NaN for x0, to which no step led."""
+        return np.where(k > 0, self.times_of(k) - self.times_of(np.maximum(k - 1, 0)), np.nan)
+
+    def velocities(self, samples: Samples) -> Array:
+        assert isinstance(samples, MethodSamples) and samples.moves is not None
+        return samples.moves / self._durations(samples.clock)
+
+    def position_error(self, columns: Columns) -> Array:
+        k, start = columns["clock"], norm(self.objective.x0)  # with keep="points" no distance was measured
+        return iterate_error(self.objective, k, columns.get("distance", np.full(len(k), start)))
+
+    def speed_error(self, columns: Columns, position_error: Array) -> Array:
+        return position_error / self._durations(columns["clock"])
 
     def measure(self, samples: Samples) -> Columns:
         if self._is_compiled and self.keep != "points" and not self.energy.is_candidate and self.objective.symmetric:

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from nsa_ode.studies.ensemble import Ensemble, ensemble
     from nsa_ode.studies.order import OrderStudy, order_study
     from nsa_ode.studies.pairing import PAIRINGS
-    from nsa_ode.studies.race import Race, decay_rate, race
+    from nsa_ode.studies.race import Race, race
+    from nsa_ode.studies.rates import decay_rate, quadratic_rate
     from nsa_ode.studies.saved import load, save
     from nsa_ode.studies.sweep import Sweep, sweep
 
@@ -44,6 +45,7 @@ __all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "order_study",
     "race",
     "decay_rate",
+    "quadratic_rate",
     "sweep",
     "ensemble",
     "explore",
@@ -84,7 +86,8 @@ _HOMES = {
     "nsa_ode.studies.energy": ("EnergyStudy", "energy_study"),
     "nsa_ode.studies.order": ("OrderStudy", "order_study"),
     "nsa_ode.studies.pairing": ("PAIRINGS",),
-    "nsa_ode.studies.race": ("Race", "decay_rate", "race"),
+    "nsa_ode.studies.race": ("Race", "race"),
+    "nsa_ode.studies.rates": ("decay_rate", "quadratic_rate"),
     "nsa_ode.studies.saved": ("load", "save"),
     "nsa_ode.studies.sweep": ("Sweep", "sweep"),
 }

@@ -9,7 +9,7 @@ function here is the exact formula. A hook that writes a cap of its own is trace
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, TypeVar, cast, overload
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -174,3 +174,39 @@ def weighted(weight: Scalar, value: Scalar) -> Scalar:
     if isinstance(value, Symbolic):
         return weight * value
     return where(value == 0, 0.0, weight * value)
+
+
+_CHECK_EVERY = 8  # Lanczos steps between convergence tests, each of which solves a small eigenproblem
+
+
+class RitzValues(NamedTuple):
+    """The extreme Ritz values, which lie within the spectrum."""
+
+    lowest: float
+    highest: float
+    residual: float  # an eigenvalue lies this close to `highest`
+
+
+def lanczos(apply: Callable[[Array], Array], n: int, steps: int, tolerance: float) -> RitzValues:
+    """The extreme Ritz values of a symmetric operator, after `steps` products or once the largest has converged.
+
+    SciPy's `eigsh` returns nothing until it has converged, which on a clustered spectrum takes minutes.
+    """
+    start = np.random.default_rng(0).standard_normal(n)
+    vector, previous = start / norm(start), np.zeros(n)
+    diagonal: list[float] = []
+    off_diagonal = [0.0]
+    while True:
+        image = apply(vector) - off_diagonal[-1] * previous
+        diagonal.append(float(vector @ image))
+        image -= diagonal[-1] * vector
+        off_diagonal.append(float(norm(image)))
+        if not np.isfinite(off_diagonal[-1]):
+            return RitzValues(0.0, 0.0, 0.0)
+        is_last = len(diagonal) == steps or off_diagonal[-1] <= EPS * max(map(abs, diagonal))
+        if is_last or len(diagonal) % _CHECK_EVERY == 0:
+            values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
+            ritz = RitzValues(float(values[0]), float(values[-1]), off_diagonal[-1] * abs(float(vectors[-1, -1])))
+            if is_last or ritz.residual <= tolerance * abs(ritz.highest):
+                return ritz
+        previous, vector = vector, image / off_diagonal[-1]

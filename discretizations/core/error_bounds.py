@@ -51,7 +51,9 @@ def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_pr
 
 
 def iterate_error(problem: SolverObjective, k: Indices, distance: Array) -> Array:
-    """The rounding of iterates on an operator. A rotation damps no error, so those of all steps add up."""
+    """The rounding of iterates at this distance from x⋆. A rotation damps no error, so on an operator all add up."""
+    if problem.symmetric:
+        return _ROUNDINGS_PER_STEP * EPS * np.sqrt(k + 1.0) * distance + position_floor(problem)
     per_step = _ROUNDINGS_PER_STEP * EPS * np.fmax.accumulate(distance) + position_floor(problem)
     error: Array = np.sqrt(k + 1.0) * per_step
     return error
@@ -61,8 +63,8 @@ def run_floor(problem: SolverObjective, k: Indices, columns: Columns) -> Array |
     """The uncertainty of each gap of a discrete method, which has rounding alone. None if there are no gaps."""
     if not problem.symmetric:
         return gap_floor(problem, columns, iterate_error(problem, k, columns["distance"])) if "gap" in columns else None
-    steps, distance = k + 1.0, columns.get("distance", 0.0)
-    error = _ROUNDINGS_PER_STEP * EPS * np.sqrt(steps) * distance + position_floor(problem)
+    steps, distance = k + 1.0, columns.get("distance", np.zeros(len(k)))
+    error = iterate_error(problem, k, distance)
     if (from_error := gap_floor(problem, columns, error)) is None:
         return None
     stall = 0.0 if problem.x_star is None else EPS * problem.L * norm(problem.x_star)  # a gradient too small to move x

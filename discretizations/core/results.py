@@ -114,6 +114,8 @@ class Sampled:
     floor: Array | None
     energy: Array | None
     bound: Array | None
+    tracked: dict[str, Array]
+    tracked_floor: dict[str, Array]
 
     @property
     def resolved(self) -> Mask | None:
@@ -151,14 +153,19 @@ class Sampled:
         bars = getattr(self, "energy_error", None)
         return digits(None if self.energy is None else self.energy[i], 0.0 if bars is None else bars[i])
 
+    def _tracked_texts(self, i: int) -> list[str]:
+        floors = self.tracked_floor
+        return [digits(values[i], floors[name][i] if name in floors else 0.0) for name, values in self.tracked.items()]
+
     def _rows(self, name: str, clock: Array | Indices) -> list[list[str]]:
         """A table of a few samples, evenly spread."""
-        rows = [[name, "f", self.problem.gap_name, "bound", "energy"]]
+        rows = [[name, "f", self.problem.gap_name, "bound", "energy", *self.tracked]]
         if len(clock) == 0:
             return rows
         for i in np.unique(np.linspace(0, len(clock) - 1, _TABLE_ROWS).round().astype(int)).tolist():
             bound = digits(None if self.bound is None else self.bound[i])
             rows.append([f"{clock[i]:g}", self._value_text(i), self._gap_text(i), bound, self._energy_text(i)])
+            rows[-1] += self._tracked_texts(i)
         return [[row[0], *row[2:]] for row in rows] if self.problem.is_operator else rows
 
     def __getattr__(self, name: str) -> Any:

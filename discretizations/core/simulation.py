@@ -1,25 +1,27 @@
 """One model of running a flow or a method on a problem.
 
 A `Simulation` is prepared once, and refuses there whatever cannot be done. It yields blocks of `Samples`. A `Recording`
-measures each block as it comes, so that memory holds only what is to be kept, and makes the result.
+measures each block as it comes, so that memory holds only what is to be kept, and makes the result. Beside the
+problem's own quantities it measures those that the user asked to `track`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Indices, Scalar, norm
+from discretizations.core.arrays import EPS, Array, Indices, Scalar, lanczos, norm
 from discretizations.core.dynamics import Dynamics, wrong_kind_of_problem
 from discretizations.core.energy import Energy
-from discretizations.core.errors import InputError, NeedsObjective, RunError, warn
+from discretizations.core.errors import InputError, NeedsObjective, RunError, unknown, warn
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import real_array
 from discretizations.core.measuring import ColumnBuffer, Columns, measure, vectorized
 from discretizations.core.objective import Objective
+from discretizations.core.parameters import require_at_most, require_signature
 from discretizations.core.progress import Progress
 from discretizations.core.solver_objective import PreparedProblem, SolverObjective
 from discretizations.core.state import HookState, Kind, StateSpec
@@ -27,11 +29,23 @@ from discretizations.core.verification import PenaltyObserver, irregular
 
 Outcome = TypeVar("Outcome")
 
+Quantity: TypeAlias = str | Callable[[Any, Any, Any], Any]  # a name in TRACKABLE, or a function(t, x, problem)
+Track: TypeAlias = str | Mapping[str, Quantity] | Iterable[str | Mapping[str, Quantity]] | None
+
+TRACKABLE = ("distance", "speed", "sharpness")
+MEASURED = ("value", "gap", "floor", "grad_norm", "energy", "bound")  # the fields that runs and trajectories share
+_TAKEN = (*MEASURED, "x", "t", "k")
+_TRACKED = "tracked."  # the prefix of such a quantity's column
+
 _SURELY_NEGATIVE = 10  # a gap must lie this many error bars below zero before f⋆ is blamed
 _NOT_CONVEX = "f is not convex, so the guarantees do not apply, and any x⋆ may be only local."
 NOT_MONOTONE = "T is not monotone, so the guarantees do not apply, and any z⋆ may be one of several zeros."
 _PERTURBATION = 1e-7  # relative to the state: near √ε, the best step for a one-sided difference
 _DIRECTIONS = 2  # one alone may happen to lie along a level set of the energy
+_DENSE_HESSIAN = 100  # up to so many variables, all eigenvalues cost less than a converged Lanczos iteration
+_MAX_JACOBIAN = 2000  # variables; a norm needs the transpose, and so the whole matrix
+_LANCZOS_STEPS, _LANCZOS_RTOL = 300, 1e-8
+_COORDINATE_ROUNDING = 4 * EPS  # relative to |x|
 
 
 @dataclass(frozen=True)
@@ -50,7 +64,7 @@ class Simulation(Generic[Outcome]):
 
     Of those, the result keeps the `wanted` ones. `keep` is "all", "scalars" for no vectors, or "points" for no gaps
     or energies. A run works in the solver's coordinates, which are x − x⋆ if the problem is centred, and its result is
-    in the user's.
+    in the user's. Whatever is kept, the result has the quantities to `track`.
     """
 
     spec: StateSpec
@@ -66,11 +80,14 @@ class Simulation(Generic[Outcome]):
         energy: Energy,
         *,
         may_centre: bool = True,
+        track: Track = None,
     ) -> None:
         self.problem, self.clock, self.wanted, self.keep, self.energy = problem, clock, wanted, keep, energy
         self.dynamics, self.capabilities = dynamics, problem.capabilities(dynamics)
         self.objective = problem.objective_for(dynamics, may_centre)
         self.observer: PenaltyObserver | None = None  # set by a subclass if the rule may ignore the penalty
+        self.track = checked_track(track)
+        require_trackable(self.track, self.objective)
 
     def run(self, progress: Progress | None = None) -> Outcome:
         """The result. Raises `RunError`, which holds the part before it, on a failure."""
@@ -127,6 +144,51 @@ class Simulation(Generic[Outcome]):
         values: Array = vectorized(energy, samples.clock, arguments, self.problem.objective(), self.energy.is_formula)
         return values
 
+    def tracked(self, samples: Samples, wanted: Indices | slice) -> Columns:
+        """The tracked quantities at the wanted samples of a block, and the uncertainty of a sharpness."""
+        columns, x = {}, samples.variables["x"][:, wanted]
+        if not x.shape[1]:
+            return {}
+        for name, quantity in self.track.items():
+            if callable(quantity):
+                values = self._evaluate(name, quantity, samples.clock[wanted], x)
+            elif quantity == "distance":
+                values = self.objective.distance(x)
+            elif quantity == "speed":
+                values = norm(self.velocities(samples))[wanted]
+            else:
+                values, columns["sharpness_error"] = _sharpness(self.objective, x)
+            columns[_TRACKED + name] = values
+        return columns
+
+    def _evaluate(self, name: str, function: Callable[..., Any], clock: Array | Indices, x: Array) -> Array:
+        """A user's function, called once for each sample in order, on a copy of x in the form and place of x0."""
+        points, values = x.T + self.offset("x"), np.empty(len(clock))
+        points[(self.objective.x0 == x.T).all(axis=1)] = self.objective.start  # (x0 − x⋆) + x⋆ is not quite x0
+        what = f"The tracked quantity {name!r}"
+        for i, (t, point) in enumerate(zip(self.times_of(clock), points, strict=True)):
+            with float64_if_loaded():
+                value = real_array(function(t, self.objective.layout.restore(point), self.problem.original), what)
+            if value.size != 1:
+                raise InputError(f"{what} must be one number, but it has shape {value.shape}. Take its norm.")
+            values[i] = value.item()
+        return values
+
+    def tracked_floors(self, columns: Columns) -> Columns:
+        """The numerical uncertainty of each quantity in TRACKABLE. That of a user's function is unknown."""
+        floors, problem = {}, self.objective
+        for name, quantity in self.track.items():
+            if quantity == "sharpness":
+                floors[name] = columns["sharpness_error"]
+            elif not callable(quantity):
+                error = self.position_error(columns)
+                if problem.origin is None:
+                    error = error + _COORDINATE_ROUNDING * norm(
+                        problem.x0 if problem.x_star is None else problem.x_star
+                    )
+                floors[name] = error if quantity == "distance" else self.speed_error(columns, error)
+        return floors
+
     def offset(self, name: str) -> Scalar:
         """What to add to a variable to get the user's coordinates: x⋆ for a point of a centred problem, else 0."""
         origin = self.objective.origin
@@ -145,6 +207,19 @@ class Simulation(Generic[Outcome]):
     def slopes(self, samples: Samples) -> HookState:
         """The derivative of the state, where there is one."""
         return ()
+
+    def times_of(self, clock: Array | Indices) -> Array:
+        return np.asarray(clock, dtype=float)
+
+    def velocities(self, samples: Samples) -> Array:
+        """The rate of change of x in time, at each sample."""
+        raise NotImplementedError
+
+    def position_error(self, columns: Columns) -> Array:
+        raise NotImplementedError
+
+    def speed_error(self, columns: Columns, position_error: Array) -> Array:
+        raise NotImplementedError
 
     def kept_variables(self, samples: Samples) -> Columns:
         return {} if self.keep == "scalars" else samples.variables
@@ -194,6 +269,7 @@ class Recording(Generic[Outcome]):
     def __init__(self, simulation: Simulation[Outcome], progress: Progress | None = None) -> None:
         self.simulation, self._progress, self._contexts = simulation, progress, ExitStack()
         self._scalars, self._vectors = ColumnBuffer(len(simulation.clock)), ColumnBuffer(len(simulation.wanted))
+        self._tracked = ColumnBuffer(len(simulation.wanted))
         self._places = simulation.clock.searchsorted(simulation.wanted)
 
     def __enter__(self) -> Self:
@@ -217,6 +293,8 @@ class Recording(Generic[Outcome]):
             self._scalars.add({"clock": samples.clock} | simulation.measure(samples))
             wanted, variables = self._wanted_among(first, self._scalars.filled), simulation.kept_variables(samples)
             self._vectors.add({name: np.moveaxis(values, -1, 0)[wanted] for name, values in variables.items()})
+            if simulation.track:
+                self._tracked.add(simulation.tracked(samples, wanted))
             yield samples
         self._finish()
 
@@ -250,10 +328,17 @@ class Recording(Generic[Outcome]):
         # An energy that `about` does not state comes with no guarantee.
         is_claimed = "energy" not in columns or bool(about.energy or about.bound)
         self.columns = {name: values[wanted] for name, values in columns.items()}
+        self.columns |= self._tracked.take()
+        if not len(self.columns["clock"]):  # it failed before the first wanted sample
+            self.columns |= dict.fromkeys(
+                ["sharpness_error", *(_TRACKED + name for name in simulation.track)], np.empty(0)
+            )
         state = {name: self._in_user_coordinates(name, values) for name, values in self._vectors.take().items()}
         info = simulation.problem.describe()
         fields: dict[str, Any] = {
-            **{name: self.columns.get(name) for name in ("value", "gap", "floor", "grad_norm", "energy", "bound")},
+            **{name: self.columns.get(name) for name in MEASURED},
+            "tracked": {name: self.columns[_TRACKED + name] for name in simulation.track},
+            "tracked_floor": simulation.tracked_floors(self.columns),
             "x": state.pop("x", None),
             "state": state,
             "guaranteed": applies and is_claimed,
@@ -273,6 +358,63 @@ class Recording(Generic[Outcome]):
             if begins_at_start:
                 values[0] = objective.start  # (x0 − x⋆) + x⋆ is not quite x0
         return objective.layout.restore(values)
+
+
+def checked_track(track: Track) -> dict[str, Quantity]:
+    """The quantities to track, by name."""
+    if track is None:
+        return {}
+    found: dict[str, Quantity] = {}
+    for entry in track if isinstance(track, Iterable) and not isinstance(track, str | Mapping) else [track]:
+        if not isinstance(entry, str | Mapping):
+            raise InputError(
+                f"track takes names among {', '.join(TRACKABLE)}, and functions as {{name: function(t, x, problem)}}, "
+                f"not {entry!r}."
+            )
+        for name, quantity in ({entry: entry} if isinstance(entry, str) else entry).items():
+            if isinstance(quantity, str) and quantity in MEASURED:
+                raise InputError(f"{quantity} need not be tracked: every result has it. Leave it out of track.")
+            if isinstance(quantity, str) and quantity not in TRACKABLE:
+                raise unknown("quantity to track", quantity, TRACKABLE)
+            if not isinstance(name, str) or not name.strip() or not name.isprintable() or name in _TAKEN:
+                raise InputError(f"A tracked quantity cannot be called {name!r}. Give a name that results do not use.")
+            if not isinstance(quantity, str):
+                require_signature(quantity, "t, x, problem", f"The tracked quantity {name!r}")
+            if found.setdefault(name, quantity) != quantity:
+                raise InputError(f"Two tracked quantities are called {name!r}. Rename one.")
+    return found
+
+
+def require_trackable(track: Mapping[str, Quantity], problem: SolverObjective) -> None:
+    if "distance" in track.values() and problem.x_star is None:
+        raise InputError(
+            "Tracking the distance needs x⋆, and none is known. Pass x_star=, or track a function of your own."
+        )
+    if "sharpness" in track.values() and not problem.symmetric:
+        remedy = "The norm of a Jacobian takes the whole matrix. Track an estimate of your own."
+        require_at_most("The number of variables", problem.x0.size, _MAX_JACOBIAN, remedy)
+
+
+def _sharpness(problem: SolverObjective, x: Array) -> tuple[Array, Array]:
+    """At each point of a batch, the Hessian's largest eigenvalue or else the Jacobian's norm, and its uncertainty."""
+    n, count = x.shape
+
+    def at(point: Array) -> tuple[float, float]:
+        if problem.symmetric and n > _DENSE_HESSIAN:
+            ritz = lanczos(partial(problem.hvp, point), n, _LANCZOS_STEPS, _LANCZOS_RTOL)
+            return ritz.highest, ritz.residual
+        matrix = np.asarray(problem.smooth.hessian(point))
+        if not np.isfinite(matrix).all():
+            return np.nan, np.nan
+        rounding = n * EPS * float(abs(matrix).max())
+        if not problem.symmetric:
+            return float(np.linalg.norm(matrix, 2)), rounding
+        asymmetry = float(abs(matrix - matrix.T).max())  # it shows the error of finite differences
+        return float(np.linalg.eigvalsh((matrix + matrix.T) / 2)[-1]), rounding + asymmetry
+
+    found = [at(x[:, 0].copy())] * count if problem.smooth.quadratic else [at(point) for point in x.T.copy()]
+    values, errors = np.transpose(found)
+    return values, errors
 
 
 def _one_number_each(value: Array, samples: tuple[int, ...]) -> Array:

@@ -120,6 +120,11 @@ class PreparedProblem:
         require_fit(dynamics, self._plain, capabilities)
         return self.objective(centred=may_centre and capabilities.invariant)
 
+    @property
+    def original(self) -> Solvable:
+        """The problem with the user's own form of x, as a tracked function is given it."""
+        return self._problem
+
     def describe(self) -> ProblemInfo:
         return self._info
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from discretizations import Method
+from discretizations import CATALOGUE, Method
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError
 from discretizations.core.parameters import require_room, whole_number
@@ -19,6 +19,7 @@ from nsa_ode.problems import Problem
 from nsa_ode.studies import defaults
 from nsa_ode.studies.flow_selection import FlowEntry, is_derived
 from nsa_ode.studies.iterates import steps_for
+from nsa_ode.studies.pairing.names import look_up
 from nsa_ode.studies.race import race_step
 
 _BOOLEANS = {"true": True, "yes": True, "false": False, "no": False}
@@ -150,6 +151,14 @@ def flows_and_times(
     return timed
 
 
+def parameter_names(method_name: str | None, flow_names: list[str] | None) -> list[str]:
+    """The parameters of the method or the flow that a sweep will run."""
+    entry: Any = method_entry(method_name) or _standalone_flow_entry(flow_names[0] if flow_names else None)
+    if isinstance(entry, str):
+        entry = look_up(CATALOGUE, entry, "method") if method_name else look_up(flows.CATALOGUE, entry, "flow")
+    return list((entry or defaults.default_flow(None)).parameters())
+
+
 def sweep_arguments(
     method_name: str | None,
     flow_names: list[str] | None,
@@ -158,6 +167,7 @@ def sweep_arguments(
     problem: Problem,
     grid: Mapping[str, Any],
     samples: int,
+    problem_axes: tuple[str, ...] = (),
 ) -> SweepArguments:
     """The base of a sweep, its grid, and its times or its steps."""
     values = given_values(parameters)
@@ -165,10 +175,11 @@ def sweep_arguments(
         raise InputError("A sweep takes one --flow or one --method.")
     if twice := grid.keys() & values.keys():
         raise InputError(f"{min(twice)} has both a value and an axis of --grid. Give one of them.")
+    own = {name: values for name, values in grid.items() if name not in problem_axes}
     if method_name is None:
-        ((base, t),) = flows_and_times(flow_names, parameters, horizon, problem, samples, grid)
+        ((base, t),) = flows_and_times(flow_names, parameters, horizon, problem, samples, own)
         return SweepArguments(base, grid or defaults.default_grid(base), t=t)
-    chosen = defaults.method_for(method_entry(method_name), problem, values, swept=grid)
+    chosen = defaults.method_for(method_entry(method_name), problem, values, swept=own)
     defaults.require_used(values, [chosen])
     return SweepArguments(chosen, grid or defaults.default_grid(chosen), steps=steps(chosen, horizon))
 

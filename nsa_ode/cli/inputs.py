@@ -1,8 +1,10 @@
 """Parse the options into a problem, a candidate energy, an oracle, a sweep's grid and a Dask client."""
 
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,20 @@ import discretizations as dz
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError, RunError, unknown
 from discretizations.core.parameters import MAX_SWEEP_MEMBERS, require_at_most, whole_number
+from discretizations.core.simulation import Quantity, checked_track
+from discretizations.core.solver_objective import require_problem
 from discretizations.oracles import Oracle
 from nsa_ode import problems
 from nsa_ode.cli import output, user_code
 from nsa_ode.cli.options import DataOptions, ProblemOptions
 from nsa_ode.formulas import parse_formula
+from nsa_ode.formulas.syntax import parse, substituted
 from nsa_ode.problems import Problem
 from nsa_ode.problems.loading import LOSSES
 from nsa_ode.problems.operators import typed_saddle
 from nsa_ode.studies.recorded import RecordedFile
+from nsa_ode.studies.sweep.grid import arguments_among, require_axes
+from nsa_ode.studies.sweep.job import central_problem
 
 DEFAULT_PROBLEM = "breast-cancer"
 _SECONDS_TO_CONNECT = 10  # far more than a live scheduler needs, yet a mistyped address does not hang
@@ -62,6 +69,49 @@ def problem(source: ProblemOptions, table: DataOptions) -> Problem:
     return built.with_penalty(problems.L1Norm(source.l1)) if source.l1 else built
 
 
+def problem_family(
+    source: ProblemOptions, table: DataOptions, grid: Mapping[str, Any], taken: Collection[str]
+) -> tuple[Callable[..., Problem] | None, Problem, tuple[str, ...]]:
+    """The function from f's parameters to a problem, if the grid has any; one such problem; and their names.
+
+    A name in a formula stays a variable if it is `taken` by the flow or the method.
+    """
+    axes, names = [name for name in grid if name != "x0"], tuple[str, ...]()
+    build: Callable[..., Problem] | None = None
+    if (formula := source.f or source.saddle) is not None:
+        typed = [name for name in axes if name in parse(formula).names]
+        names = tuple(name for name in typed if name not in taken)
+        output.print_notes(
+            f"The axis {name} is the flow's or the method's. In f it is a variable: rename it there to sweep it."
+            for name in typed
+            if name in taken
+        )
+        build = partial(_formula_at, source, table)
+    elif source.objective is not None and source == ProblemOptions(objective=source.objective, x0=source.x0):
+        found = user_code.load(source.objective)
+        if callable(found) and not inspect.signature(found).parameters.keys().isdisjoint(axes):
+            names = arguments_among(found, axes, axes)
+            build = partial(_problem_at, found, None if source.x0 is None else numbers(source.x0, "--x0"))
+    if build is None or not names:
+        return None, problem(source, table), ()
+    require_axes(grid)
+    signature = inspect.Signature([inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names])
+    vars(build)["__signature__"] = signature  # by which `sweep` knows the parameters of f
+    with user_code.as_input_error(source.objective or "The formula"):
+        return build, central_problem(build, grid, names)[0], names
+
+
+def _formula_at(source: ProblemOptions, table: DataOptions, /, **values: float) -> Problem:
+    f, saddle = (text and substituted(text, values) for text in (source.f, source.saddle))
+    return problem(replace(source, f=f, saddle=saddle), table)
+
+
+def _problem_at(function: Callable[..., Problem], x0: Array | None, /, **values: float) -> Problem:
+    built = function(**values)
+    require_problem(built)
+    return _started_at(built, x0)
+
+
 def _from_data(file: str, source: ProblemOptions, table: DataOptions) -> Problem:
     if source.loss is None:
         raise InputError(f"--data needs --loss: one of {', '.join(LOSSES)}.")
@@ -94,10 +144,10 @@ def _from_python(reference: str, x0: Array | None) -> Problem:
 
 
 def _started_at(problem: Problem, x0: Array | None) -> Problem:
-    return problem if x0 is None else problem.starting_at(_start(x0, problem))
+    return problem if x0 is None else problem.starting_at(start(x0, problem))
 
 
-def _start(x0: Array, problem: Problem) -> Any:
+def start(x0: Array, problem: Problem) -> Any:
     """Reshape --x0 to the problem's layout. A single number is used for every entry."""
     if x0.size not in (1, problem.n):
         raise InputError(f"--x0 has {x0.size} numbers, but the problem has {problem.n} variables. Give one for each.")
@@ -128,6 +178,14 @@ def candidate(text: str | None) -> str | Callable[..., Any] | None:
     return function
 
 
+def tracked(names: list[str] | None) -> dict[str, Quantity]:
+    """The quantities of --track. That of FILE:NAME is the function, under its NAME."""
+    return checked_track(
+        {name.rpartition(":")[2]: user_code.load(name)} if user_code.is_reference(name) else name
+        for name in dict.fromkeys(names or [])
+    )
+
+
 def oracle(name: str | None, seed: int) -> Oracle | None:
     if name is None:
         return None
@@ -140,7 +198,7 @@ def oracle(name: str | None, seed: int) -> Oracle | None:
     return known[name]
 
 
-def grid(axes: list[str] | None, problem: Problem) -> dict[str, Any]:
+def grid(axes: list[str] | None) -> dict[str, Any]:
     """The axes of a sweep, each typed as NAME=VALUES or NAME=FIRST:LAST:COUNT."""
     found: dict[str, Any] = {}
     for axis in axes or []:
@@ -148,7 +206,7 @@ def grid(axes: list[str] | None, problem: Problem) -> dict[str, Any]:
         if not values or name in found or values.count(":") not in (0, 2):
             raise InputError(f"--grid takes each name once, as p=2,3,5 or p=2:6:9 (first:last:count), not {axis!r}.")
         if name == "x0":
-            found[name] = [_start(numbers(start, "--grid x0"), problem) for start in values.split(";")]
+            found[name] = [numbers(x0, "--grid x0") for x0 in values.split(";")]
         elif ":" in values:
             if "," in values:
                 raise InputError(f"--grid takes either a list, as p=2,3,5, or a range, as p=2:6:9, not {axis!r}.")

@@ -13,7 +13,7 @@ import numpy as np
 from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.results import ProblemInfo
-from nsa_ode import Comparison, EnergyStudy, Ensemble, OrderStudy, Race, Sweep, Trajectory
+from nsa_ode import Comparison, EnergyStudy, Ensemble, OrderStudy, Race, Sweep, Trajectory, decay_rate
 from nsa_ode.io import Result
 from nsa_ode.studies.ensemble.result import Band, Cloud
 from nsa_ode.studies.verdict import Verdict
@@ -60,12 +60,18 @@ def _last(values: Array | None) -> Array | None:
     return None if values is None else values[..., -1]
 
 
+def _final_tracked(result: Run | Trajectory | Sweep) -> Document:
+    final = {name: _last(values) for name, values in result.tracked.items()}
+    return {"final_tracked": final} if final else {}
+
+
 def _final_values(series: Run | Trajectory) -> Document:
     return {
         "final_value": _last(series.value),
         "final_gap": _last(series.gap),
         "final_gap_floor": _last(series.floor),
         "final_energy": _last(series.energy),
+        **_final_tracked(series),
         "t_end": series.t[-1],
         "guaranteed": series.guaranteed,
     }
@@ -130,6 +136,9 @@ def _of_race(result: Race) -> Document:
         label: {**_final_values(entry), **asdict(result.rates[label]), "calls": result.calls[label][-1]}
         for label, entry in result.entries.items()
     }
+    if result.tracked:
+        for label, entry in result.entries.items():
+            entries[label]["tracked_rates"] = {name: decay_rate(entry, name) for name in entry.tracked}
     return {"steps": result.k[-1], "entries": entries}
 
 
@@ -141,6 +150,7 @@ def _of_sweep(result: Sweep) -> Document:
         "grid": dict(axes),
         "final_value": _last(result.value),
         "final_gap": _last(result.gap),
+        **_final_tracked(result),
         "failures": result.failures,
     }
 

@@ -40,6 +40,7 @@ def compare(
     solving: options.SolverOptions,
     every: options.Every = 1,
     keep: options.Keep = "all",
+    track: options.Track = None,
     destination: options.OutputOptions,
     animate: options.Animate = False,
 ) -> None:
@@ -69,6 +70,7 @@ def compare(
             oracle=inputs.oracle(oracle, seed),
             every=every,
             keep=keep,
+            track=inputs.tracked(track),
             progress=progress,
             **solving.keywords(),
         )
@@ -215,6 +217,7 @@ def race(
     oracle: options.Oracle = None,
     seed: options.Seed = 0,
     every: options.Every = 1,
+    track: options.Track = None,
     destination: options.OutputOptions,
 ) -> None:
     """Run methods and flows side by side, and fit the rate of each.
@@ -230,7 +233,13 @@ def race(
     entries, steps = dynamics.race_entries(method, flow, parameters, horizon, problem)
     with output.progress() as progress:
         result = nsa_ode.race(
-            entries, problem, steps, oracle=inputs.oracle(oracle, seed), every=every, progress=progress
+            entries,
+            problem,
+            steps,
+            oracle=inputs.oracle(oracle, seed),
+            every=every,
+            track=inputs.tracked(track),
+            progress=progress,
         )
     output.write_results({"race": result}, destination)
 
@@ -245,6 +254,7 @@ def solve(
     solving: options.SolverOptions,
     samples: options.Samples = 601,
     keep: options.Keep = "all",
+    track: options.Track = None,
     destination: options.OutputOptions,
 ) -> None:
     """Integrate a flow.
@@ -258,7 +268,10 @@ def solve(
     timed = dynamics.flows_and_times(flow, parameters, horizon, problem, samples)
     with output.progress() as progress:
         paths = [
-            nsa_ode.solve(chosen, problem, t, keep=keep, progress=progress, **solving.keywords()) for chosen, t in timed
+            nsa_ode.solve(
+                chosen, problem, t, keep=keep, track=inputs.tracked(track), progress=progress, **solving.keywords()
+            )
+            for chosen, t in timed
         ]
     output.write_results({f"solve-{path.flow.name}": path for path in paths}, destination)
 
@@ -283,26 +296,41 @@ def sweep(
     store: Annotated[
         Path | None, options.command_option("Keep finished chunks here, and resume from them.", metavar="DIR")
     ] = None,
+    rate: Annotated[
+        str | None,
+        options.command_option("Fit and draw each member's rate of: gap, grad_norm or a tracked name.", metavar="NAME"),
+    ] = None,
     solving: options.SolverOptions,
     samples: options.Samples = 201,
     every: options.Every = 1,
     keep: options.Keep = "scalars",
+    track: options.Track = None,
     destination: options.OutputOptions,
 ) -> None:
     """Run a flow or a method over a grid of parameters or starts.
 
+    An axis may also be a name in --f, or an argument of an --objective that returns a Problem.
+
     Examples:
         nsa-ode sweep --flow nsa --grid p=2:6:9 --grid beta=0,0.1 --problem softmax
         nsa-ode sweep --method nesterov --grid r=3,4,5 --store kept
+        nsa-ode sweep --flow su-boyd-candes --f "|x|^gamma" --grid r=1:5:9 --grid gamma=2:6:9 --t-end 200 --rate gap
     """
+    from discretizations.core.errors import unknown
     from nsa_ode.cli import dynamics, inputs, output
 
-    problem = inputs.problem(source, table)
-    swept = dynamics.sweep_arguments(method, flow, parameters, horizon, problem, inputs.grid(grid, problem), samples)
+    axes, tracked = inputs.grid(grid), inputs.tracked(track)
+    if rate is not None and rate not in ("gap", "grad_norm", *tracked):
+        raise unknown("quantity for --rate", rate, ["gap", "grad_norm", *tracked])
+    taken = dynamics.parameter_names(method, flow)
+    family, problem, problem_axes = inputs.problem_family(source, table, axes, taken)
+    if "x0" in axes:
+        axes["x0"] = [inputs.start(x0, problem) for x0 in axes["x0"]]
+    swept = dynamics.sweep_arguments(method, flow, parameters, horizon, problem, axes, samples, problem_axes)
     with inputs.cluster(scheduler) as executor, output.progress() as progress:
         result = nsa_ode.sweep(
             swept.base,
-            problem,
+            family or problem,
             grid=swept.grid,
             t=swept.t,
             steps=swept.steps,
@@ -310,12 +338,13 @@ def sweep(
             store=store,
             every=every,
             keep=keep,
+            track=tracked,
             progress=progress,
             **solving.keywords(),
         )
     if result.value is None and result.x is None:  # every member failed
         raise nsa_ode.RunError(result.notes[-1])
-    output.write_results({"sweep": result}, destination)
+    output.write_results({"sweep": result}, destination, rate=rate)
 
 
 def ensemble(

@@ -198,6 +198,14 @@ Seed = Annotated[int, command_option("The seed of the random draws.", metavar="N
 Samples = Annotated[int, _solving("The number of times at which a flow is sampled.", metavar="COUNT")]
 Every = Annotated[int, _solving("Keep every n-th sample.", metavar="COUNT")]
 Keep = Annotated[str, _solving("all, or scalars to keep no vectors.", metavar="NAME")]
+Track = Annotated[
+    list[str] | None,
+    _solving(
+        "Also measure distance, speed, sharpness, or a function(t, x, problem) in a Python file. Repeatable.",
+        "--track",
+        metavar=_ENTRY,
+    ),
+]
 Animate = Annotated[bool, _output("Also write the overlay as a GIF.", "--animate")]
 Latex = Annotated[bool, _output("Print the mathematics as LaTeX.", "--latex")]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import sys
 import time
 import warnings
@@ -11,11 +12,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import nsa_ode
+from discretizations.core.arrays import Array
 from discretizations.core.progress import Progress
 from nsa_ode.cli import json_output
 from nsa_ode.cli.options import OutputOptions
 from nsa_ode.io import Result, atomically
+from nsa_ode.studies.rates import sweep_rates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,25 +102,55 @@ def write_results(
     *,
     animate: bool = False,
     save: bool = True,
+    rate: str | None = None,
     notes: Iterable[str] = (),
 ) -> None:
-    """Save and plot each result, using its key as the file's stem. Then print the tables and all the notes."""
+    """Save and plot each result, using its key as the file's stem. Then print the tables and all the notes.
+
+    `rate` names the quantity whose rate is to be fitted for each member of a sweep.
+    """
     written: list[Path] = []
+    fitted: dict[str, Any] = {}
     for stem, result in results.items():
         if save:  # save the data first, in case plotting fails
             narrow = json_output.problem_of(result).n <= _CSV_VARIABLES
             written.append(result.save(_file(output, stem, "nc")))
             written.append(result.to_csv(_file(output, stem, "csv"), vectors=narrow))
         written.append(save_figure(partial(nsa_ode.plot.summary, result), output, stem))
+        if rate is not None and isinstance(result, nsa_ode.Sweep):
+            fitted["rates"] = sweep_rates(result, rate)
+            written += _write_rates(result, rate, fitted["rates"], output, f"{stem}-rate")
         if animate:
             if not isinstance(result, nsa_ode.Comparison):
                 raise nsa_ode.InputError("Only a result of `compare` can be animated. Leave out --animate.")
             written.append(nsa_ode.plot.animate(result, _file(output, stem, "gif")))
     tables = [result.table() for result in results.values()]
     text = "\n\n".join([*tables, "\n".join(f"wrote {path}" for path in written)])
-    document = json_output.of_results(list(results.values())) | {"notes": [], "files": written}
+    document = json_output.of_results(list(results.values())) | fitted | {"notes": [], "files": written}
     result_notes = [note for result in results.values() for note in result.notes]
     show(text, document, as_json=output.json, notes=[*result_notes, *notes])
+
+
+def _write_rates(
+    result: nsa_ode.Sweep, quantity: str, rates: Mapping[str, Array], output: OutputOptions, stem: str
+) -> list[Path]:
+    """A table of the rates, and over the first two axes a heat map of the kind of rate that most members have."""
+    *axes, _clock = result.coords.items()
+    columns = [*np.meshgrid(*(values for _, values in axes), indexing="ij"), *rates.values()]
+    written = [_file(output, stem, "csv")]
+    with atomically(written[0]) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        rows = zip(*(column.ravel().tolist() for column in columns), strict=True)
+        csv.writer(file).writerows([[*dict(axes), *rates], *rows])
+    if len(axes) > 1 and (quantity != "gap" or result.gap is not None):
+        kind = "factor" if 2 * rates["geometric"].sum() > np.isfinite(rates["exponent"]).sum() else "exponent"
+        fixed = {name: float(values[0]) for name, values in axes[2:]}
+
+        def draw(figure: Figure) -> None:
+            figure.set_layout_engine("constrained")
+            nsa_ode.plot.heatmap(result, figure.subplots(), quantity=quantity, rate=kind, fixed=fixed)
+
+        written.append(save_figure(draw, output, stem))
+    return written
 
 
 def _file(output: OutputOptions, stem: str, suffix: str) -> Path:

@@ -14,7 +14,7 @@ import math
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
@@ -154,6 +154,11 @@ def parse(text: str, names: Collection[str] | None = None) -> Parsed:
     parser = _Parser(_tokens(text), names)
     tree = parser.sum_until(_END)[0]
     return Parsed(tree, tuple(parser.names_seen))
+
+
+def substituted(text: str, values: Mapping[str, float]) -> str:
+    """The formula with a number in place of each of these names."""
+    return " ".join(f"({values[token]!r})" if token in values else token for token in _tokens(text)).strip()
 
 
 def _tokens(text: str) -> list[str]:

@@ -4,8 +4,8 @@ from nsa_ode.plot.convergence import order, race
 from nsa_ode.plot.labels import legend
 from nsa_ode.plot.paths import animate, coordinates, overlay
 from nsa_ode.plot.summary import summary
-from nsa_ode.plot.sweeps import curves, heatmap
-from nsa_ode.plot.time_series import bands, budget, distance, energy, gap
+from nsa_ode.plot.sweeps import curves, heatmap, stability
+from nsa_ode.plot.time_series import bands, budget, distance, energy, gap, tracked
 
 __all__ = [
     "animate",
@@ -21,5 +21,7 @@ __all__ = [
     "order",
     "overlay",
     "race",
+    "stability",
     "summary",
+    "tracked",
 ]

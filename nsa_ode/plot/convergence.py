@@ -73,7 +73,7 @@ def race(
         result: A race.
         ax: The axes to draw on. By default those of a new figure.
         against: "iterations", "calls" or "time".
-        quantity: "gap", or the race's "scaled_gap", "scaled_gradient" or "gradient_sum".
+        quantity: "gap", a tracked name, or the race's "scaled_gap", "scaled_gradient" or "gradient_sum".
         loglog: Whether the horizontal axis is logarithmic too.
         legend: Whether to put a legend under the axes.
 
@@ -86,7 +86,8 @@ def race(
         'oracle calls'
     """
     style.require(result, (Race,), "race")
-    for name, value, known in (("value of against", against, _AGAINST), ("quantity", quantity, _QUANTITIES)):
+    ylabels = _QUANTITIES | {name: labels.tracked(name) for name in result.tracked}
+    for name, value, known in (("value of against", against, _AGAINST), ("quantity", quantity, ylabels)):
         if value not in known:
             raise unknown(name, value, known)
     if quantity == "scaled_gap" and not result.scaled_gap:
@@ -100,21 +101,21 @@ def race(
         shown = np.isfinite(ys) & (xs > 0) if loglog else np.isfinite(ys)
         caption = labels.caption_for(label, entry.method if isinstance(entry, Run) else entry.flow)
         style.line(ax, xs[shown], ys[shown], styles[label], labels.escaped(label), caption)
+    if quantity in result.tracked:
+        all_positive = loglog or style.suits_log_scale(np.concatenate([drawn.get_ydata() for drawn in ax.lines]))
     if all_positive:
         style.log_scale(ax, loglog)
     is_plain_value = quantity == "gap" and result.problem.f_star is None and not result.problem.is_operator
-    return style.finish(
-        ax,
-        _AGAINST[against],
-        "$f$" if is_plain_value else labels.for_problem(_QUANTITIES[quantity], result.problem),
-        legend,
-    )
+    ylabel = "$f$" if is_plain_value else labels.for_problem(ylabels[quantity], result.problem)
+    return style.finish(ax, _AGAINST[against], ylabel, legend)
 
 
 def _heights(result: Race, label: str, quantity: str) -> Array:
+    entry = result.entries[label]
+    if quantity in entry.tracked:
+        return style.resolved(entry.tracked[quantity], entry.tracked_floor.get(quantity))
     if quantity != "gap":
         return style.above(getattr(result, quantity)[label], None)
-    entry = result.entries[label]
     return np.asarray(entry.value) if entry.gap is None else style.above(entry.gap, entry.floor)
 
 

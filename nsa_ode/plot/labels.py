@@ -69,6 +69,12 @@ def symbol(name: str) -> str:
     return f"${latex}$" if name.isascii() and name.isidentifier() and "mathrm" not in latex else escaped(name)
 
 
+def tracked(name: str) -> str:
+    """The axis label of a tracked quantity."""
+    known = {"distance": r"distance $\|x - x^\star\|$", "speed": r"speed $\|\dot x\|$"}
+    return known.get(name) or escaped(name)
+
+
 def settings(parameters: Mapping[str, object], digits: int = 3) -> list[str]:
     """Each parameter as in "η = 0.1"."""
     written = []

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _SIZE = (6.0, 4.8)  # inches, of a figure with one panel
 _MINOR_TICKS_UP_TO = 300  # the range of a logarithmic axis beyond which they are clutter, and slow to draw
 _UNDER_OFFSET = 16  # points from the tick labels to a label that must clear the row of their offset
+_LOG_RANGE = 30  # the ratio of the highest value to the lowest beyond which a linear scale hides the low ones
 _PLAIN_TICKS = (-3, 4)  # the powers of ten between which tick labels are written out
 
 
@@ -55,6 +56,17 @@ def line(ax: "Axes", xs: Array, ys: Array, props: Style, label: str, caption: st
 def above(values: Array, floor: Array | None) -> Array:
     """The values, with NaN (which is not drawn) wherever they do not exceed the floor, or 0 if there is none."""
     return np.where(np.isfinite(values) & (values > (0 if floor is None else floor)), values, np.nan)
+
+
+def resolved(values: Array, floor: Array | None) -> Array:
+    """Values of either sign, with NaN wherever their size is under the floor, if there is one."""
+    return values if floor is None else np.where(abs(values) > floor, values, np.nan)
+
+
+def suits_log_scale(values: Array) -> bool:
+    """Whether no value is negative, and the positive ones span a wide range."""
+    positive = values[values > 0]
+    return bool(positive.size and not np.any(values < 0) and positive.max() > _LOG_RANGE * positive.min())
 
 
 def remark(ax: "Axes", words: str) -> None:

@@ -1,5 +1,6 @@
 """`summary`: a figure with every panel that a result can fill."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -56,14 +57,17 @@ def summary(result: object, fig: "Figure | None" = None) -> "Figure":
         4
     """
     layout = _layout(result)
-    rows, columns = (2, 2) if len(layout.panels) == 4 else (1, len(layout.panels))
+    panels = [*layout.panels, *_tracked_panels(result)]
+    columns = 2 if len(panels) == 4 else min(len(panels), max(_WIDTHS))
+    rows = math.ceil(len(panels) / columns)
     if fig is None:
         from matplotlib import pyplot
 
         fig = pyplot.figure()
     fig.set_size_inches(_WIDTHS[columns], _ROW_HEIGHT * rows + _MARGINS)
     fig.set_layout_engine("constrained")
-    for panel, ax in zip(layout.panels, fig.subplots(rows, columns, squeeze=False).flat, strict=True):
+    grid = fig.add_gridspec(rows, columns)
+    for panel, ax in [(panel, fig.add_subplot(grid[i])) for i, panel in enumerate(panels)]:
         panel(ax)
     problem = labels.problem_title(layout.problem, int(_LETTERS_PER_INCH * _WIDTHS[columns]))
     title = fig.suptitle(f"{problem}: {layout.subject}", fontsize=_TITLE_SIZE)
@@ -103,6 +107,19 @@ def _layout(result: object) -> _SummaryLayout:
 
 def _panel(draw: Callable[..., object], result: object, **options: object) -> Panel:
     return partial(draw, result, legend=False, **options)
+
+
+def _tracked_panels(result: object) -> list[Panel]:
+    if isinstance(result, Sweep):
+        fixed = {name: float(values[0]) for name, values in list(sweeps.free_axes(result).items())[1:]}
+        return [_panel(sweeps.curves, result, quantity=name, fixed=fixed) for name in result.tracked]
+    if isinstance(result, Comparison | Trajectory | Run | Race):
+        return [partial(_tracked_panel, result, name) for name in result.tracked]
+    return []
+
+
+def _tracked_panel(result: Drawable | Race, name: str, ax: "Axes") -> None:
+    time_series.tracked(result, name, ax, legend=False)
 
 
 def _gap_panels(result: Drawable) -> list[Panel]:

@@ -1,19 +1,21 @@
-"""Sweeps, as a heat map and as a family of curves."""
+"""Grids of parameters: a sweep as a heat map or a family of curves, and a method's region of stability."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from discretizations.core.arrays import Array, Mask
 from discretizations.core.errors import InputError, unknown
 from nsa_ode.plot import labels, style
-from nsa_ode.plot.palette import INK
+from nsa_ode.plot.palette import INK, VERMILION
+from nsa_ode.studies.rates import sweep_rates
 from nsa_ode.studies.sweep import Sweep
 from nsa_ode.studies.sweep.grid import START_AXIS
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
@@ -21,6 +23,23 @@ GridIndex: TypeAlias = tuple[int, ...]  # a member's index along each axis
 
 MAX_CURVES = 9  # the most curves that can be distinguished by colour
 _MAX_TICKS = 7
+_MAX_CROSSED = 400  # cells; in a finer grid crosses would be a smudge, and the colour alone marks a failure
+_EVEN = 1e-6  # the relative difference up to which the steps of an axis count as equal
+_UNSETTLED = 0.25  # a slope whose bar is over this fraction of it has no digit to show
+_RATE_LABELS = {"exponent": "decay exponent of {}", "factor": "factor of {} per {}"}
+# The cells that have no value, by their caption. No colour is near one of viridis, and they differ in lightness.
+_BLANKS = {
+    "not fitted": "#ffffff",
+    "not reached": "#ffffff",
+    "failed": "#ffffff",
+    "not settled": "#999999",
+    "geometric": "#f6d5e5",
+    "a power": "#f6d5e5",
+    "under the floor": "#dddddd",
+    "diverged": VERMILION,
+    "unstable": VERMILION,
+    "out of range": "#ffffff",
+}
 _DIVERGED = 1e3  # a failed member is hidden once it exceeds this multiple of its first value
 _COLOUR_MAP_END = 0.88  # the colour map is cut here, since its yellow end is too faint for a line
 _NAMES = {"gap": labels.GAP, "value": "$f$", "energy": labels.ENERGY, "grad_norm": r"$\|\nabla f\|$", "bound": "bound"}
@@ -33,19 +52,14 @@ class _Section(NamedTuple):
     axes: dict[str, Array]
     values: Array
     failed: Mask
+    diverged: Mask
+    converged: Mask  # also over time: the value is under its floor
+    place: tuple[int | slice, ...]  # the slice of the grid
 
 
 def free_axes(result: Sweep) -> dict[str, Array]:
     """The axes of the grid, without the clock."""
     return dict(list(result.coords.items())[:-1])
-
-
-def failed_members(result: Sweep) -> Mask:
-    axes = free_axes(result)
-    failed = np.zeros([len(values) for values in axes.values()], dtype=bool)
-    for failure in result.failures:
-        failed[np.ix_(*(axes[name] == failure.parameters[name] for name in axes))] = True
-    return failed
 
 
 def spread_members(shape: tuple[int, ...], most: int) -> list[GridIndex]:
@@ -78,13 +92,19 @@ def _clock_label(clock: str) -> str:
 
 def _section(result: Sweep, quantity: str | None, fixed: Mapping[str, float] | None) -> _Section:
     quantity = quantity or ("value" if result.gap is None else "gap")
-    held = [name for name in _NAMES if getattr(result, name) is not None]
+    held = [*(name for name in _NAMES if getattr(result, name) is not None), *result.tracked]
     if quantity not in held:
         raise unknown("quantity", quantity, held)
-    axes, failed, values = free_axes(result), failed_members(result), getattr(result, quantity)
-    hidden = failed[..., None] & (abs(values) > _DIVERGED * abs(values[..., :1]))
-    if result.gap is not None and result.floor is not None and quantity not in ("value", "bound"):
-        hidden |= ~(result.gap > result.floor)
+    axes, failed = free_axes(result), result.failed
+    if quantity in result.tracked:
+        label, values = labels.tracked(quantity), result.tracked[quantity]
+        converged = abs(values) <= result.tracked_floor.get(quantity, -np.inf)
+    else:
+        label, values = labels.for_problem(_NAMES[quantity], result.problem), getattr(result, quantity)
+        converged = np.zeros(values.shape, dtype=bool)
+        if result.gap is not None and result.floor is not None and quantity not in ("value", "bound"):
+            converged = (result.gap <= result.floor) & np.isfinite(result.floor)
+    hidden = converged | (failed[..., None] & (abs(values) > _DIVERGED * abs(values[..., :1])))
 
     index: dict[str, int | slice] = dict.fromkeys(axes, slice(None))
     for name, value in (fixed or {}).items():
@@ -93,12 +113,20 @@ def _section(result: Sweep, quantity: str | None, fixed: Mapping[str, float] | N
         index[name] = int(abs(axes[name] - value).argmin())
     free = {name: ticks for name, ticks in axes.items() if name not in (fixed or {})}
     place = tuple(index.values())
-    return _Section(
-        labels.for_problem(_NAMES[quantity], result.problem),
-        free,
-        np.where(hidden, np.nan, values)[place],
-        np.asarray(failed[place]),
-    )
+    shown, diverged = np.where(hidden, np.nan, values)[place], np.asarray(_has_diverged(result)[place])
+    return _Section(label, free, shown, np.asarray(failed[place]), diverged, converged[place], place)
+
+
+def _has_diverged(result: Sweep) -> Mask:
+    """The members that failed after their start, or whose gradient has grown far beyond its first size."""
+    if result.grad_norm is None:
+        return np.zeros(result.failed.shape, dtype=bool)
+    first, last = result.grad_norm[..., 0], result.grad_norm[..., -1]
+    has_grown = (last > _DIVERGED * first) & (first > 0)
+    if result.gap is not None:  # a start near a maximum has a small gradient too
+        has_grown &= result.gap[..., -1] > result.gap[..., 0]
+    diverged: Mask = (result.failed & np.isfinite(first)) | has_grown
+    return diverged
 
 
 def has_final_values(result: Sweep, fixed: Mapping[str, float]) -> bool:
@@ -108,16 +136,22 @@ def has_final_values(result: Sweep, fixed: Mapping[str, float]) -> bool:
 
 
 def heatmap(
-    result: Sweep, ax: "Axes | None" = None, *, quantity: str | None = None, fixed: Mapping[str, float] | None = None
+    result: Sweep,
+    ax: "Axes | None" = None,
+    *,
+    quantity: str | None = None,
+    rate: str | None = None,
+    fixed: Mapping[str, float] | None = None,
 ) -> "Axes":
-    """Draw a quantity at the last time over two axes of the grid, or over one axis and time.
+    """Draw a quantity at the last time, or its fitted rate, over two axes of the grid; or one axis and time.
 
-    Grey is under the floor, and a cross is a member that failed.
+    Grey has converged to under the floor, red has diverged, and a cross is a member that failed.
 
     Args:
         result: A sweep.
         ax: The axes to draw on. By default those of a new figure.
-        quantity: "gap", "value", "energy", "grad_norm" or "bound". By default the gap, or else the value.
+        quantity: "gap", "value", "energy", "grad_norm", "bound" or a tracked name. By default the gap, or the value.
+        rate: "exponent" or "factor", to draw that of the quantity's `decay_rate`.
         fixed: A value for each further axis of the grid.
 
     Example:
@@ -129,34 +163,100 @@ def heatmap(
         >>> plot.heatmap(table, Figure().subplots()).images[0].get_size()
         (3, 2)
     """
-    from matplotlib import colormaps, colors
+    from matplotlib import colors
 
     style.require(result, (Sweep,), "heatmap")
-    label, axes, values, failed = _section(result, quantity, fixed)
+    section = _section(result, quantity, fixed)
+    label, axes, values, failed, diverged, converged, _ = section
     clock, times = list(result.coords.items())[-1]
     sides = [(_axis_label(name), ticks) for name, ticks in axes.items()]
+    if len(axes) != 2 and (rate is not None or len(axes) != 1):
+        wanted, free = "one or two axes" if rate is None else "a rate over two axes", ", ".join(axes) or "none"
+        raise InputError(f"A heat map shows {wanted}, and {free} are free. Pin the rest with fixed=.")
     if len(axes) == 1:
         sides.insert(0, (_clock_label(clock), times))
         values, failed = values.T, failed & (times == times[-1])[:, None]
-    elif len(axes) == 2:
-        values, label = values[..., -1], f"{label} at ${clock} = {labels.latex_number(times[-1], 4)}$"
+        blanks = {"diverged": diverged & np.isnan(values), "under the floor": converged.T}
     else:
-        free = ", ".join(axes) or "none"
-        raise InputError(f"A heat map shows one or two axes, and {free} are free. Pin the rest with fixed=.")
+        blanks = {"diverged": diverged, "failed": failed, "under the floor": converged[..., -1]}
+        values, label = values[..., -1], f"{label} at ${clock} = {labels.latex_number(times[-1], 4)}$"
+    if rate is not None:
+        label, values, misleading = _fitted_rates(result, quantity or "gap", rate, section)
+        blanks = {"diverged": diverged, "failed": failed} | misleading | blanks
+    values = np.where(blanks["diverged"], np.nan, values)
+    blanks["not reached" if rate is None else "not fitted"] = np.isnan(values)
 
-    ax, finite = style.axes(ax), values[np.isfinite(values)]
-    image = ax.imshow(
-        values.T,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        norm=colors.LogNorm() if finite.size and finite.min() > 0 else None,
-        cmap=colormaps["viridis"].with_extremes(bad="#dddddd"),
-    )
-    ax.plot(*np.nonzero(failed), "x", color=INK)
-    if finite.size < values.size:
-        crosses = "; ×: failed" if failed.any() else ""
-        ax.set_title(f"grey: under the floor or not reached{crosses}", fontsize=9)
+    finite = values[np.isfinite(values)]
+    is_logarithmic = rate is None and finite.size and finite.min() > 0
+    ax = _draw_cells(ax, sides, values, blanks, label, colors.LogNorm() if is_logarithmic else None)
+    if failed.size <= _MAX_CROSSED or len(axes) == 1:
+        ax.plot(*np.nonzero(failed), "x", color=INK)
+    return ax
+
+
+def _fitted_rates(result: Sweep, quantity: str, rate: str, section: _Section) -> tuple[str, Array, dict[str, Mask]]:
+    """The label, the rates, and by their captions the cells whose fit would mislead."""
+    if rate not in _RATE_LABELS:
+        raise unknown("rate", rate, _RATE_LABELS)
+    rates = {name: values[section.place] for name, values in sweep_rates(result, quantity).items()}
+    geometric, factor = rates["geometric"].astype(bool), rates["factor"]
+    with np.errstate(all="ignore"):
+        of_factor = rates["factor_uncertainty"] / abs(factor * np.log(factor))
+    unsettled = np.where(geometric, of_factor, rates["uncertainty"] / np.fmax(abs(rates["exponent"]), 1)) > _UNSETTLED
+    other_kind = geometric if rate == "exponent" else ~geometric & np.isfinite(rates["exponent"])
+    values = np.where(unsettled | other_kind | section.failed, np.nan, rates[rate])
+    label = _RATE_LABELS[rate].format(section.label, "step" if list(result.coords)[-1] == "k" else "unit of time")
+    return label, values, {"not settled": unsettled, "geometric" if rate == "exponent" else "a power": other_kind}
+
+
+def stability(radii: "xarray.DataArray", ax: "Axes | None" = None) -> "Axes":
+    """Draw a method's worst spectral radius over two of its parameters. The black line, at 1, bounds the stable region.
+
+    Args:
+        radii: What `quadratic_rate` gives for a grid of two axes.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> from nsa_ode import methods, plot, quadratic_rate
+        >>> radii = quadratic_rate(methods.HeavyBall(1), mu=1, L=25, grid={"eta": [0.1, 0.2], "a": [1, 2, 3]})
+        >>> plot.stability(radii, Figure().subplots()).images[0].get_size()
+        (3, 2)
+    """
+    if getattr(radii, "name", None) != "spectral_radius" or radii.ndim != 2:
+        raise InputError("plot.stability draws what quadratic_rate gives for a grid= of two axes. Pin others by .sel.")
+    values, sides = radii.to_numpy(), [(_axis_label(str(name)), radii[name].to_numpy()) for name in radii.dims]
+    blanks = {"unstable": values > 1, "out of range": np.isnan(values)}
+    ax = _draw_cells(ax, sides, np.where(values > 1, np.nan, values), blanks, "worst spectral radius", None)
+    if np.any(values < 1) and np.any(values > 1) and min(values.shape) > 1:
+        ax.contour(values.T, levels=[1.0], colors=INK, linewidths=1.2)
+    return ax
+
+
+def _draw_cells(
+    ax: "Axes | None",
+    sides: Sequence[tuple[str, Array]],
+    values: Array,
+    blanks: Mapping[str, Mask],
+    label: str,
+    norm: Any,
+) -> "Axes":
+    """One cell for each value, at its index. A NaN takes the colour of the first of `blanks` that has it."""
+    from matplotlib import colors, patches
+
+    ax = style.axes(ax)
+    cells: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    image = ax.imshow(values.T, norm=norm, cmap="viridis", **cells)
+    unfilled, background, keys = ~np.isfinite(values), np.zeros((*values.shape, 4)), []
+    for caption, mask in blanks.items():
+        if (found := mask & unfilled).any():
+            background[found], unfilled = colors.to_rgba(_BLANKS[caption]), unfilled & ~found
+            keys.append(patches.Patch(facecolor=_BLANKS[caption], edgecolor=INK, linewidth=0.5, label=caption))
+    if keys:
+        ax.imshow(background.transpose(1, 0, 2), **cells)
+        spacing: dict[str, Any] = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 1, "borderaxespad": 0}
+        above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(keys), 3)}
+        ax.legend(handles=keys, frameon=False, fontsize=9, **above, **spacing)
     (across, columns), (up, rows) = sides
     _label_cells(ax.xaxis, columns)
     _label_cells(ax.yaxis, rows)
@@ -165,11 +265,25 @@ def heatmap(
 
 
 def _label_cells(axis: "Axis", values: Array) -> None:
-    stride = max(math.ceil((len(values) - 1) / (_MAX_TICKS - 1)), 1)
-    axis.set_ticks(np.arange(0, len(values), stride))
-    axis.set_major_formatter(
-        lambda cell, _: f"${labels.latex_number(values[np.clip(round(cell), 0, len(values) - 1)])}$"
-    )
+    """A tick for each of a few cells. Among many, ticks stand at round values, placed by interpolation."""
+    from matplotlib.ticker import MaxNLocator
+
+    places, steps = np.arange(len(values), dtype=float), np.diff(values)
+    ticks, at = values, places
+    if len(values) > _MAX_TICKS and (np.all(steps > 0) or np.all(steps < 0)):
+        order, low, high = np.argsort(values), float(values.min()), float(values.max())
+        is_logarithmic = low > 0 and high > 10 * low and np.ptp(np.diff(np.log(values))) < _EVEN
+        if is_logarithmic:
+            decades = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+            ticks = np.outer(10.0**decades, [1, 2, 5] if high < 1e3 * low else [1]).ravel()
+        else:
+            ticks = np.asarray(MaxNLocator(_MAX_TICKS - 1, steps=[1, 2, 5, 10]).tick_values(low, high))
+        ticks = ticks[(ticks >= low - _EVEN * abs(low)) & (ticks <= high + _EVEN * abs(high))]
+        scale = np.log if is_logarithmic else np.asarray
+        at = np.interp(scale(ticks), scale(values[order]), places[order])
+    stride = max(math.ceil((len(ticks) - 1) / (_MAX_TICKS - 1)), 1)
+    axis.set_ticks(at[::stride])
+    axis.set_major_formatter(lambda cell, _: f"${labels.latex_number(ticks[abs(at - cell).argmin()])}$")
 
 
 def curves(
@@ -185,7 +299,7 @@ def curves(
     Args:
         result: A sweep.
         ax: The axes to draw on. By default those of a new figure.
-        quantity: "gap", "value", "energy", "grad_norm" or "bound". By default the gap, or else the value.
+        quantity: "gap", "value", "energy", "grad_norm", "bound" or a tracked name. By default the gap, or the value.
         fixed: A value for any axes of the grid that should not vary.
         legend: Whether to put a legend under the axes.
 
@@ -206,7 +320,7 @@ def curves(
         outcome = " (failed)" if section.failed[place] else ""
         label = _line_label(section.axes, place) + outcome
         style.line(ax, times, section.values[place], {"color": colour, "linewidth": 1.2}, label, caption + outcome)
-    if not np.any(section.values <= 0):
+    if style.suits_log_scale(section.values) if quantity in result.tracked else not np.any(section.values <= 0):
         style.log_scale(ax)
     return style.finish(ax, _clock_label(clock), section.label, legend)
 

@@ -1,5 +1,6 @@
-"""Quantities against time: the gap, the distance from the iterates, the energy and its rate, and ensemble bands."""
+"""Quantities against time: the gap, tracked ones, the distance from the iterates, the energy, and ensemble bands."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from discretizations import Run
 from discretizations.core.arrays import Array
 from discretizations.core.errors import InputError, unknown
-from nsa_ode.plot import labels, palette, style, tracks
+from nsa_ode.plot import convergence, labels, palette, style, sweeps, tracks
 from nsa_ode.plot.palette import GREY
 from nsa_ode.plot.tracks import Results, Series, draw_series, series_of
 from nsa_ode.studies.compare import Comparison
 from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.ensemble.result import LEVELS, Band, Cloud, Ensemble
+from nsa_ode.studies.race import Race
+from nsa_ode.studies.sweep import Sweep
 from nsa_ode.studies.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -118,6 +121,60 @@ def _draw_first_floor(ax: "Axes", everything: list[Series]) -> None:
             visible_floor = style.above(np.where(resolved, np.nan, floor), None)
             style.line(ax, series.track.t, visible_floor, _FLOOR, "numerical floor")
             return
+
+
+def tracked(
+    result: Results | Race,
+    name: str | None = None,
+    ax: "Axes | None" = None,
+    *,
+    loglog: bool = False,
+    legend: bool = True,
+) -> "Axes":
+    """Draw a quantity that `track=` measured, down to its floor. The scale is logarithmic if its range calls for that.
+
+    Args:
+        result: A comparison, a trajectory or a run, or a mix of them as for `overlay`; or a race, or a sweep.
+        name: The quantity. It may be left out if only one was tracked.
+        ax: The axes to draw on. By default those of a new figure.
+        loglog: Whether both scales are logarithmic, so that a power of t is straight.
+        legend: Whether to put a legend under the axes.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> from nsa_ode import flows, plot, problems, solve
+        >>> path = solve(flows.GradientFlow(), problems.quadratic([[1.0]]), [0, 5, 10], track="speed")
+        >>> plot.tracked(path, "speed", Figure().subplots()).get_yscale()
+        'log'
+    """
+    if isinstance(result, Race):
+        name = _tracked_name(name, result.tracked)
+        return convergence.race(result, ax, quantity=name, loglog=loglog, legend=legend)
+    if isinstance(result, Sweep):
+        ax = sweeps.curves(result, ax, quantity=_tracked_name(name, result.tracked), legend=legend)
+        if loglog:
+            style.log_scale(ax, x=True)
+        return ax
+    everything = series_of(result, "tracked")
+    for series in everything:
+        name = _tracked_name(name, series.samples.tracked)
+    assert name is not None
+    heights = [style.resolved(one.tracked[name], one.tracked_floor.get(name)) for _, one in everything]
+    ax = style.axes(ax)
+    draw_series(ax, list(zip(everything, heights, strict=True)))
+    if loglog or style.suits_log_scale(np.concatenate(heights)):
+        style.log_scale(ax, loglog)
+    return style.finish(ax, labels.TIME, labels.tracked(name), legend)
+
+
+def _tracked_name(name: str | None, known: Collection[str]) -> str:
+    if not known:
+        raise InputError("This result tracked nothing. Run it with track=, as in track='distance'.")
+    if name is None and len(known) > 1:
+        raise InputError(f"Name the quantity to draw: one of {', '.join(known)}.")
+    if name is not None and name not in known:
+        raise unknown("tracked quantity", name, known)
+    return name or next(iter(known))
 
 
 def resolved_distances(result: Comparison) -> dict[str, Array]:

@@ -147,7 +147,7 @@ def _compared(result: Comparison, name: str) -> list[Track]:
 def _members(sweep: Sweep, name: str) -> list[Track]:
     if sweep.x is None or sweep.t is None:
         raise InputError(_NO_POINTS)
-    failed, is_flow = sweeps.failed_members(sweep), sweep.t.ndim == 1
+    failed, is_flow = sweep.failed, sweep.t.ndim == 1
     places = sweeps.spread_members(failed.shape, _MAX_MEMBERS)
     return [
         Track(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Scalar, column, norm
+from discretizations.core.arrays import EPS, Array, Scalar, column, lanczos, norm
 from discretizations.core.objective import Smooth
 from nsa_ode.problems.user_code import OUTSIDE_DOMAIN
 
@@ -17,7 +17,6 @@ _SHORTFALL = 0.005  # the relative amount by which an unconverged estimate may b
 _RISK = 1e-10  # the probability, over the random start, that it is further below
 _GRADED = 1e3  # if column norms differ by less, scaling them gains three digits at most
 _MAX_JACOBI = 300  # with more columns, the Jacobi SVD takes seconds
-_CHECK_EVERY = 8  # Lanczos steps between convergence tests, each of which solves a small eigenproblem
 
 _FEW_VARIABLES = 30  # up to here a whole Hessian takes no more products than the Lanczos iteration does
 _POINTS_IF_FEW, _POINTS_IF_MANY = 9, 3
@@ -80,39 +79,6 @@ def graded_spectrum(factor: Array, side: int) -> Spectrum:
     singular = singular * scale[0] / scale[1]
     rounding = eigenvalue_rtol(side) * norm(norm(factor)[:, None] * vectors)
     return Spectrum(np.where(singular > rounding, singular, 0.0) ** 2, np.ascontiguousarray(vectors))
-
-
-class RitzValues(NamedTuple):
-    """The extreme Ritz values, which lie within the spectrum."""
-
-    lowest: float
-    highest: float
-    residual: float  # an eigenvalue lies this close to `highest`
-
-
-def lanczos(apply: Callable[[Array], Array], n: int, steps: int, tolerance: float) -> RitzValues:
-    """The extreme Ritz values of a symmetric operator, after `steps` products or once the largest has converged.
-
-    SciPy's `eigsh` returns nothing until it has converged, which on a clustered spectrum takes minutes.
-    """
-    start = np.random.default_rng(0).standard_normal(n)
-    vector, previous = start / norm(start), np.zeros(n)
-    diagonal: list[float] = []
-    off_diagonal = [0.0]
-    while True:
-        image = apply(vector) - off_diagonal[-1] * previous
-        diagonal.append(float(vector @ image))
-        image -= diagonal[-1] * vector
-        off_diagonal.append(float(norm(image)))
-        if not np.isfinite(off_diagonal[-1]):
-            return RitzValues(0.0, 0.0, 0.0)
-        is_last = len(diagonal) == steps or off_diagonal[-1] <= EPS * max(map(abs, diagonal))
-        if is_last or len(diagonal) % _CHECK_EVERY == 0:
-            values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
-            ritz = RitzValues(float(values[0]), float(values[-1]), off_diagonal[-1] * abs(float(vectors[-1, -1])))
-            if is_last or ritz.residual <= tolerance * abs(ritz.highest):
-                return ritz
-        previous, vector = vector, image / off_diagonal[-1]
 
 
 def lanczos_steps(n: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from discretizations.core.arrays import Array, squared
+from discretizations.core.arrays import TINY, Array, norm, squared
 from discretizations.core.energy import Energy
 from discretizations.core.error_bounds import (
     energy_floor,
@@ -24,7 +24,7 @@ from discretizations.core.layout import finite_array
 from discretizations.core.measuring import Columns, batch_size, vectorized
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, SCALARS_PER_SAMPLE, require_at_most, require_room
 from discretizations.core.progress import Progress
-from discretizations.core.simulation import Samples, Simulation
+from discretizations.core.simulation import Samples, Simulation, Track
 from discretizations.core.solver_objective import PreparedProblem, SolverObjective
 from discretizations.core.verification import PenaltyObserver
 from nsa_ode.flows.base import Flow, State
@@ -38,6 +38,7 @@ from nsa_ode.solvers.trajectory import Trajectory
 
 _MAX_JOINED = 2**14  # numbers in a block; copying a larger one costs more than measuring it alone
 _TIME_SLACK = 1e-14  # relative: how far rounding may put a time outside the flow's own span
+_DIFFERENCE_STEP = 1e-6  # relative to the state; it balances rounding against the error of a central difference
 _MAX_TIMES = MAX_ARRAY_ENTRIES // SCALARS_PER_SAMPLE
 
 
@@ -59,6 +60,7 @@ class FlowSimulation(Simulation[Trajectory]):
         settings: Settings,
         keep: str = "all",
         also: ArrayLike = (),
+        track: Track = None,
     ) -> None:
         wanted = checked_times(t, flow)
         require_room(keep, len(wanted), problem.n)
@@ -66,7 +68,7 @@ class FlowSimulation(Simulation[Trajectory]):
         self.times = np.union1d(wanted, np.append(also, [flow.t0, flow.valid_from]).clip(None, wanted[-1]))
         self.flow, self.settings = flow._checked_over(self.times), settings
         require_deterministic(problem.objective())
-        super().__init__(self.flow, problem, self.times, wanted, keep, Energy.of(flow))
+        super().__init__(self.flow, problem, self.times, wanted, keep, Energy.of(flow), track=track)
         with np.errstate(all="ignore"), float64_if_loaded():
             self.system = System(self.flow, self.objective, self.capabilities)
             if self.capabilities.may_ignore_penalty:
@@ -116,6 +118,33 @@ class FlowSimulation(Simulation[Trajectory]):
     def slopes(self, samples: Samples) -> State:
         assert isinstance(samples, FlowSamples)
         return samples.system.shaped(samples.system.slopes(np.asarray(samples.clock, dtype=float), samples.rows).T)
+
+    def velocities(self, samples: Samples) -> Array:
+        """X′ from the field. If `report` makes x from the state, it is a central difference along the field."""
+        assert isinstance(samples, FlowSamples)
+        system, rows, t = samples.system, samples.rows, self.times_of(samples.clock)
+        slopes = system.slopes(t, rows)
+        if "x" in system.flow.variables:
+            place = system.flow.variables.index("x")
+            if np.array_equal(rows[:, system.spec.slices[place]].T, samples.variables["x"]):
+                return slopes[:, system.spec.slices[place]].T
+        step = _DIFFERENCE_STEP * np.minimum(norm(rows.T) / (norm(slopes.T) + TINY), t + system.fastest_timescale())
+        step = np.where(step > 0, step, _DIFFERENCE_STEP * system.fastest_timescale())
+        back = np.minimum(step, t - self.flow.t0)  # one-sided at the start
+        ahead, behind = (
+            self.samples_at(system, t + dt, rows + dt[:, None] * slopes, samples.error).variables["x"]
+            for dt in (step, -back)
+        )
+        velocities: Array = (ahead - behind) / (step + back)
+        return velocities
+
+    def position_error(self, columns: Columns) -> Array:
+        return columns["error"]
+
+    def speed_error(self, columns: Columns, position_error: Array) -> Array:
+        """The field magnifies an error of the state by up to its fastest rate."""
+        rate = 1 / self.system.fastest_timescale()
+        return position_error * max(rate, self.objective.L if self.system.count == 1 else 1.0)
 
     def error_bars(self, columns: Columns) -> Columns:
         bars = {"error": _position_error(self.objective, columns["error"])}

@@ -10,6 +10,7 @@ from discretizations.core.arrays import Array, norm
 from discretizations.core.errors import InputError, RunError
 from discretizations.core.layout import rows
 from discretizations.core.progress import Progress
+from discretizations.core.simulation import Track
 from discretizations.core.solver_objective import prepare
 from nsa_ode.flows.base import Flow
 from nsa_ode.problems import Problem
@@ -34,6 +35,7 @@ def solve(
     atol: float | None = None,
     max_step: float | None = None,
     keep: str = "all",
+    track: Track = None,
     estimate_error: bool = False,
     progress: Progress | None = None,
 ) -> Trajectory:
@@ -49,6 +51,8 @@ def solve(
         atol: By default 1e-22 of the starting distance. It is raised to the gradient's noise.
         max_step: The longest step. No term in t that the samples show is stepped over; this is for a briefer one.
         keep: "all", "scalars" for no vectors, or "points" for no gaps or energies.
+        track: What else to measure, into `tracked`: "distance" from x⋆, "speed", "sharpness", or
+            {name: function(t, x, problem)}; or a list of these.
         estimate_error: Measure `error` by a second solve, on another backend. Otherwise it is inferred from rtol.
         progress: Called now and then with the fraction of the work that is done.
 
@@ -64,8 +68,8 @@ def solve(
     settings = Settings(backend, solver, rtol, atol, max_step)
     require_flow(flow)
     if not estimate_error:
-        return FlowSimulation(flow, prepare(problem), t, settings, keep).run(progress)
-    simulation = FlowSimulation(flow, prepare(problem), t, settings, "all" if keep == "scalars" else keep)
+        return FlowSimulation(flow, prepare(problem), t, settings, keep, track=track).run(progress)
+    simulation = FlowSimulation(flow, prepare(problem), t, settings, "all" if keep == "scalars" else keep, track=track)
     path = simulation.run(progress)
     path = with_measured_error(path, independent_solve(simulation, path, simulation.keep))
     return replace(path, x=None, state={}) if keep == "scalars" else path

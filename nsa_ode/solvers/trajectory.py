@@ -1,7 +1,7 @@
 """The record of a solve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from discretizations.core.arrays import Array
@@ -47,6 +47,7 @@ class Trajectory(Sampled, Result):
         grad_norm: The norm of the gradient, or of the gradient map beside a penalty.
         energy: The flow's energy, or with `candidate` the user's, with the uncertainty `energy_error`.
         guaranteed: Whether, from `valid_from` on, the energy should not rise and the gap should stay under `bound`.
+        tracked: The quantities of `track=`, by name. `tracked_floor` has the uncertainty of those that are built in.
         events: The switches of a switched flow.
         solver: What ran, and how much work it took.
         notes: Whatever a reader of the numbers should know.
@@ -71,6 +72,8 @@ class Trajectory(Sampled, Result):
     solver: SolverInfo
     notes: tuple[str, ...]
     candidate: bool = False
+    tracked: dict[str, Array] = field(default_factory=dict)
+    tracked_floor: dict[str, Array] = field(default_factory=dict)
 
     def _axes(self) -> dict[str, Array]:
         return {"t": self.t}

@@ -14,7 +14,7 @@ from discretizations.core.layout import rows
 from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.results import ProblemInfo, digits
-from discretizations.core.simulation import Recording, Samples
+from discretizations.core.simulation import Recording, Samples, Track, checked_track
 from discretizations.core.solver_objective import prepare
 from discretizations.iteration import require_method
 from discretizations.oracles import Oracle
@@ -76,6 +76,12 @@ class Comparison(Result):
         return {label: path.t for label, path in self.paths.items()}
 
     @property
+    def tracked(self) -> dict[str, dict[str, Array]]:
+        """Each tracked quantity, under "iterates" and under each flow's label."""
+        sources: dict[str, dz.Run | Trajectory] = {"iterates": self.run, **self.paths}
+        return {name: {label: one.tracked[name] for label, one in sources.items()} for name in self.run.tracked}
+
+    @property
     def problem(self) -> ProblemInfo:
         return self.run.problem
 
@@ -88,16 +94,16 @@ class Comparison(Result):
         return {"k": self.k}
 
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
-        run = self.run
+        run, finals = self.run, [f"final {name}" for name in self.run.tracked]
         table = [
-            ["flow", "max |x_k − X(t_k)|", "at the end", f"final {self.problem.gap_name}", "energy"],
-            ["(iterates)", "", "", run._gap_text(-1), str(self.method_verdict or "")],
+            ["flow", "max |x_k − X(t_k)|", "at the end", f"final {self.problem.gap_name}", "energy", *finals],
+            ["(iterates)", "", "", run._gap_text(-1), str(self.method_verdict or ""), *run._tracked_texts(-1)],
         ]
         for label, path in self.paths.items():
             error = self.error[label]
             worst = np.nan_to_num(error).argmax()
             distances = digits(error[worst], path.error[worst]), digits(error[-1], path.error[-1])
-            table.append([label, *distances, path._gap_text(-1), str(self.verdicts[label])])
+            table.append([label, *distances, path._gap_text(-1), str(self.verdicts[label]), *path._tracked_texts(-1)])
         return [str(self.problem), f"{run.method}: {run.k[-1]:,} steps, to t = {run.t[-1]:.4g}"], table
 
 
@@ -113,6 +119,7 @@ def compare(
     oracle: Oracle | None = None,
     every: int = 1,
     keep: str = "all",
+    track: Track = None,
     backend: str = "auto",
     solver: str | None = None,
     rtol: float = RTOL,
@@ -136,6 +143,7 @@ def compare(
         oracle: Replaces the method's gradient, as in `dz.iterate`.
         every: Keep each n-th iterate, and the last.
         keep: "all", "scalars" for no vectors, or "points" for no gaps or energies.
+        track: What else to measure along the run and each path, as in `solve`.
         backend: As in `solve`. With "diffrax" the method's loop is compiled too, if it can be.
         solver: As in `solve`.
         rtol: As in `solve`.
@@ -158,10 +166,16 @@ def compare(
     pairings, notes = select_flows(method, prepared, steps, flows, sequence=sequence)
 
     discrete: Iterates
+    track = checked_track(track)
     if points is None:
-        discrete = Iterates(method, prepared, steps, oracle=oracle, backend=backend, every=every, keep=keep)
+        discrete = Iterates(
+            method, prepared, steps, oracle=oracle, backend=backend, every=every, keep=keep, track=track
+        )
     else:
-        discrete, sequence = RecordedIterates(method, prepared, points, every=every, keep=keep), sequence or "x"
+        discrete, sequence = (
+            RecordedIterates(method, prepared, points, every=every, keep=keep, track=track),
+            sequence or "x",
+        )
         notes += check_recorded_iterates(method, prepared, points, sequence)
         if oracle is not None:
             notes.append("The oracle is not used, since the iterates were recorded elsewhere.")
@@ -243,8 +257,10 @@ class _FlowComparison:
             raise InputError(f"{label} is compared from step {pairing.first}, but there are only {k[-1]}. Take more.")
         self._times = pairing.times(iterates.method, k)
         self._between = np.interp(intermediate_steps(len(k) if keep == "all" else 0), np.arange(len(k)), self._times)
-        problem = iterates.simulation.problem
-        self._simulation = FlowSimulation(pairing.flow, problem, self._times, settings, keep, also=self._between)
+        problem, track = iterates.simulation.problem, iterates.simulation.track
+        self._simulation = FlowSimulation(
+            pairing.flow, problem, self._times, settings, keep, also=self._between, track=track
+        )
 
     @property
     def match(self) -> Match:

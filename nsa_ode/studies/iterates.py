@@ -15,6 +15,7 @@ from discretizations.core.layout import rows
 from discretizations.core.measuring import Columns, batch_size
 from discretizations.core.parameters import MAX_ARRAY_ENTRIES, MAX_STEPS, NON_NEGATIVE, require_at_most, whole_number
 from discretizations.core.progress import Progress
+from discretizations.core.simulation import Track
 from discretizations.core.solver_objective import PreparedProblem
 from discretizations.core.state import StateSpec
 from discretizations.iteration import MethodSimulation, checked_steps
@@ -104,6 +105,7 @@ class Iterates:
         backend: str,
         every: int = 1,
         keep: str,
+        track: Track = None,
     ) -> None:
         samples = steps // whole_number("every", every, least=1) + 1
         if keep == "scalars" and samples * problem.n <= _FEW_NUMBERS:
@@ -113,7 +115,9 @@ class Iterates:
             keep = "all"
         loop = loop_for(backend, method, problem) if oracle is None else "numpy"
         self.method = method
-        self.simulation = MethodSimulation(method, problem, steps, oracle=oracle, backend=loop, every=every, keep=keep)
+        self.simulation = MethodSimulation(
+            method, problem, steps, oracle=oracle, backend=loop, every=every, keep=keep, track=track
+        )
 
     def require_sequences(self, wanted: Collection[str]) -> None:
         if set(wanted) <= {"x"}:
@@ -153,9 +157,11 @@ class Iterates:
 class RecordedIterates(Iterates):
     """Iterates that were recorded elsewhere, one flat point a row. They stand for whichever sequence is asked for."""
 
-    def __init__(self, method: Method, problem: PreparedProblem, points: Array, *, every: int, keep: str) -> None:
+    def __init__(
+        self, method: Method, problem: PreparedProblem, points: Array, *, every: int, keep: str, track: Track = None
+    ) -> None:
         self.method = method
-        self.simulation = _Playback(method, problem, points, every, "all" if keep == "scalars" else keep)
+        self.simulation = _Playback(method, problem, points, every, "all" if keep == "scalars" else keep, track)
 
     def require_sequences(self, wanted: Collection[str]) -> None:
         pass
@@ -176,15 +182,24 @@ class _Recorded(Method):
 class _Playback(MethodSimulation):
     """Measures recorded points as it would a method's iterates."""
 
-    def __init__(self, method: Method, problem: PreparedProblem, points: Array, every: int, keep: str) -> None:
-        super().__init__(_Recorded(1.0), problem, len(points) - 1, backend="numpy", every=every, keep=keep)
+    def __init__(
+        self, method: Method, problem: PreparedProblem, points: Array, every: int, keep: str, track: Track
+    ) -> None:
+        super().__init__(_Recorded(1.0), problem, len(points) - 1, backend="numpy", every=every, keep=keep, track=track)
         self._recorded_by, self._points, self._is_single = method, points, came_from_float32(points)
 
     def _batches(self) -> Iterator[tuple[Indices, State]]:
-        kept, size = np.asarray(self.clock, dtype=int), batch_size(self.objective)
+        kept, size = self._visited_steps(), batch_size(self.objective)
         self._loop = PythonLoop(self.method, self.objective, self.capabilities)
         self.spec = StateSpec({"x": self._points[0]})
         return ((k, {"x": self._points[k]}) for k in np.split(kept, range(size, len(kept), size)))
+
+    def times_of(self, clock: Array | Indices) -> Array:
+        return np.asarray(self._recorded_by.clock(clock), dtype=float)
+
+    def position_error(self, columns: Columns) -> Array:
+        rounding = _FLOAT32_ROUNDING * norm(self._points[columns["clock"]].T) if self._is_single else 0.0
+        return super().position_error(columns) + rounding
 
     def error_bars(self, columns: Columns) -> Columns:
         bars = super().error_bars(columns)

@@ -1,4 +1,4 @@
-"""`race`: flows and methods side by side, each with the rate of convergence that `decay_rate` fits."""
+"""`race`: flows and methods side by side on one count of steps, with their rates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,98 +8,24 @@ import numpy as np
 
 import discretizations as dz
 from discretizations.core.arrays import Array, Indices, norm
-from discretizations.core.errors import InputError
 from discretizations.core.layout import rows
 from discretizations.core.measuring import batch_size
 from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress, part_of
 from discretizations.core.results import ProblemInfo
+from discretizations.core.simulation import Track, checked_track
 from discretizations.core.solver_objective import PreparedProblem, SolverObjective, prepare
 from discretizations.iteration import MethodSimulation, checked_steps, kept_steps
 from discretizations.oracles import Oracle
 from nsa_ode.flows.base import Flow
-from nsa_ode.io import Record, Result
+from nsa_ode.io import Result
 from nsa_ode.problems import Problem
 from nsa_ode.solvers.error_control import Settings
 from nsa_ode.solvers.flow_simulation import FlowSimulation
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.pairing.names import labelled
 from nsa_ode.studies.pairing.parameters import longest_step
-
-_MIN_SAMPLES = 10  # above the floor, for a rate to be fitted at all
-_MIN_FITTED = 6  # within the fitted decade, so that each half of it has three
-_FITTED = 200  # points at most, evenly spread in the logarithm of the clock
-_END_MARGIN = 1.2  # the fit stops short by this factor: the envelope dips at the end, where no later peak holds it up
-_GEOMETRIC_FALL = 2.0  # in the logarithm; over a smaller fall an exponential cannot be told from a power
-_GEOMETRIC_GAIN = 2.0  # how many times better the exponential must fit
-_MIN_UNCERTAINTY = 0.01  # the last digit that is shown of an exponent
-
-
-@dataclass(frozen=True, kw_only=True)
-class Rate(Record):
-    """An envelope that decays as clock^−exponent, fitted over the last decade of samples above the floor.
-
-    `geometric` says that an exponential fits far better, so that the exponent is only local.
-    """
-
-    exponent: float | None = None
-    uncertainty: float | None = None
-    geometric: bool = False
-
-    def __str__(self) -> str:
-        if self.exponent is None:
-            return "-"
-        if self.geometric:
-            return "geometric"
-        return f"{self.exponent:.2f} ± {max(self.uncertainty or 0, _MIN_UNCERTAINTY):.2f}"
-
-
-def decay_rate(result: dz.Run | Trajectory, quantity: str = "gap") -> Rate:
-    """The power at which the envelope of a quantity decays.
-
-    Args:
-        result: A run, whose rate is in k, or a trajectory, whose rate is in t.
-        quantity: "gap" or "grad_norm".
-
-    Example:
-        >>> import numpy as np, nsa_ode
-        >>> parabola = nsa_ode.problems.quadratic([[1.0]])
-        >>> path = nsa_ode.solve(nsa_ode.flows.SuBoydCandes(), parabola, np.linspace(0, 1000, 20_001))
-        >>> round(nsa_ode.decay_rate(path).exponent, 1)
-        3.0
-    """
-    if quantity not in ("gap", "grad_norm") or not isinstance(result, dz.Run | Trajectory):
-        raise InputError("decay_rate takes a run or a trajectory, and the quantity 'gap' or 'grad_norm'.")
-    values = result.gap if quantity == "gap" else result.grad_norm
-    if values is None:
-        return Rate()
-    clock = result.k.astype(float) if isinstance(result, dz.Run) else result.t
-    usable = (clock > 0) & (values > 0) & np.isfinite(values)
-    if result.resolved is not None:
-        usable &= result.resolved
-    clock, envelope = clock[usable], np.maximum.accumulate(values[usable][::-1])[::-1]
-    if len(clock) < _MIN_SAMPLES:
-        return Rate()
-    end = clock[-1] / _END_MARGIN
-    at = np.unique(clock.searchsorted(np.geomspace(end / 10, end, _FITTED)))
-    return _fitted(clock[at], np.log(envelope[at])) if len(at) >= _MIN_FITTED else Rate()
-
-
-def _fitted(clock: Array, logs: Array) -> Rate:
-    """The uncertainty is half the difference between the exponents of the two halves."""
-    x, half = np.log(clock), len(clock) // 2
-
-    def exponent(part: slice) -> float:
-        return -float(np.polyfit(x[part], logs[part], 1)[0])
-
-    def residual(abscissa: Array) -> float:
-        return float(np.std(logs - np.polyval(np.polyfit(abscissa, logs, 1), abscissa)))
-
-    return Rate(
-        exponent=exponent(slice(None)),
-        uncertainty=abs(exponent(slice(half)) - exponent(slice(half, None))) / 2,
-        geometric=bool(logs[0] - logs[-1] > _GEOMETRIC_FALL and _GEOMETRIC_GAIN * residual(clock) < residual(x)),
-    )
+from nsa_ode.studies.rates import Rate, decay_rate
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,15 +49,24 @@ class Race(Result):
     problem: ProblemInfo
     notes: tuple[str, ...]
 
+    @property
+    def tracked(self) -> dict[str, dict[str, Array]]:
+        """Each tracked quantity, under each label."""
+        names = next(iter(self.entries.values())).tracked
+        return {name: {label: entry.tracked[name] for label, entry in self.entries.items()} for name in names}
+
     def _axes(self) -> dict[str, np.ndarray]:
         return {"k": self.k}
 
     def _summary(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
         gap, field = self.problem.gap_name, "|T|" if self.problem.is_operator else "|∇f|"
         table = [["entry", f"final {gap}", f"{gap} exponent", f"{field} exponent", "calls"]]
+        table[0] += [heading for name in self.tracked for heading in (f"final {name}", f"{name} exponent")]
         for label, entry in self.entries.items():
             rates = str(self.rates[label]), str(self.gradient_rates[label])
             table.append([label, entry._gap_text(-1), *rates, f"{self.calls[label][-1]:,.0f}"])
+            for name, final in zip(entry.tracked, entry._tracked_texts(-1), strict=True):
+                table[-1] += [final, str(decay_rate(entry, name))]
         return [str(self.problem), f"{self.k[-1]:,} steps"], table
 
 
@@ -155,6 +90,7 @@ def race(
     *,
     oracle: Oracle | None = None,
     every: int = 1,
+    track: Track = None,
     max_step: float | None = None,
     progress: Progress | None = None,
 ) -> Race:
@@ -169,6 +105,7 @@ def race(
         steps: How many steps each takes.
         oracle: Replaces the methods' gradient, as in `dz.iterate`.
         every: Keep each n-th step, and the last. The least gradient and the sum are then taken from those alone.
+        track: What else to measure along each entry, as in `solve`. The table gives its rate.
         max_step: The longest step of a flow's solver, as in `solve`.
         progress: Called now and then with the fraction of the work that is done.
 
@@ -184,12 +121,13 @@ def race(
     methods = [entry for entry in named.values() if isinstance(entry, dz.Method)]
     require_room("all" if methods else "scalars", steps // every + 1, problem.n)
     k, eta = kept_steps(steps, every), race_step(methods, prepared)
+    track = checked_track(track)
 
     def simulation_of(entry: dz.Method | Flow) -> MethodSimulation | FlowSimulation:
         if isinstance(entry, dz.Method):
-            return MethodSimulation(entry, prepared, steps, oracle=oracle, backend="numpy", every=every)
+            return MethodSimulation(entry, prepared, steps, oracle=oracle, backend="numpy", every=every, track=track)
         times = entry.t0 + k * eta**entry.clock_power
-        return FlowSimulation(entry, prepared, times, Settings(max_step=max_step), "scalars")
+        return FlowSimulation(entry, prepared, times, Settings(max_step=max_step), "scalars", track=track)
 
     simulations = {label: simulation_of(entry) for label, entry in named.items()}  # refusals come before any work
     (objective.value if objective.symmetric else objective.grad)(

@@ -14,7 +14,8 @@ from nsa_ode.studies.energy import EnergyStudy
 from nsa_ode.studies.ensemble.result import Band, Cloud, Ensemble
 from nsa_ode.studies.order import OrderFit, OrderStudy
 from nsa_ode.studies.projection import Plane
-from nsa_ode.studies.race import Race, Rate
+from nsa_ode.studies.race import Race
+from nsa_ode.studies.rates import Rate
 from nsa_ode.studies.sweep import Failure, Sweep
 from nsa_ode.studies.verdict import Verdict
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot, norm, squared
+from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot, lanczos, norm, squared
 from discretizations.core.errors import InputError
 from discretizations.core.fingerprint import fingerprint
 from discretizations.core.jax_setup import is_sparse
@@ -37,7 +37,6 @@ from nsa_ode.problems.spectra import (
     eigenvalue_rtol,
     graded_spectrum,
     is_graded,
-    lanczos,
     lanczos_steps,
     largest_eigenvalue,
     without_rounding,

@@ -1,4 +1,4 @@
-"""`sweep`: one flow or method over a grid of parameters or starting points.
+"""`sweep`: one flow or method over a grid of its parameters, f's parameters or starting points.
 
 Each point of the `grid` is a member. A `job` computes the members in chunks, on one of the `executors`, and reaches
 other processes through `serialization`. Finished chunks are written to a `store`, which recognises its sweep by a
@@ -7,7 +7,7 @@ other processes through `serialization`. Finished chunks are written to a `store
 
 import math
 import os
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -22,6 +22,7 @@ from discretizations.core.errors import InputError, warn
 from discretizations.core.layout import Layout
 from discretizations.core.parameters import require_room, whole_number
 from discretizations.core.progress import Progress
+from discretizations.core.simulation import Track, checked_track, require_trackable
 from discretizations.core.solver_objective import prepare, require_problem
 from discretizations.iteration import MethodSimulation, checked_steps, kept_steps
 from nsa_ode.flows import Flow
@@ -31,8 +32,8 @@ from nsa_ode.solvers.error_control import RTOL, Settings
 from nsa_ode.solvers.flow_simulation import checked_times, require_deterministic
 from nsa_ode.solvers.system import System
 from nsa_ode.studies.sweep.executors import may_compile, require_executor, run_locally, workers_of
-from nsa_ode.studies.sweep.grid import checked_grid
-from nsa_ode.studies.sweep.job import Chunk, Job, Swept
+from nsa_ode.studies.sweep.grid import START_AXIS, arguments_among, checked_grid, require_axes
+from nsa_ode.studies.sweep.job import Chunk, Job, Swept, central_problem
 from nsa_ode.studies.sweep.result import Failure, Sweep, SweepBuilder
 from nsa_ode.studies.sweep.store import Store
 
@@ -48,7 +49,7 @@ _SHARED_DRAWS = (
 
 def sweep(
     base: Swept,
-    problem: Problem,
+    problem: Problem | Callable[..., Problem],
     *,
     grid: Mapping[str, Sequence[Any]],
     t: ArrayLike | None = None,
@@ -57,6 +58,7 @@ def sweep(
     store: str | os.PathLike[str] | None = None,
     every: int = 1,
     keep: str = "all",
+    track: Track = None,
     backend: str = "auto",
     solver: str | None = None,
     rtol: float = RTOL,
@@ -70,14 +72,15 @@ def sweep(
 
     Args:
         base: The flow or the method. It supplies the parameters that the grid leaves out.
-        problem: What is minimised.
-        grid: The values of each parameter of `base` that varies. The key "x0" takes starts.
+        problem: What is minimised, or a function that makes it from parameters, which are then axes of the grid.
+        grid: The values of each parameter of `base` or of `problem` that varies. The key "x0" takes starts.
         t: The times at which a flow is sampled.
         steps: The number of steps that a method takes.
         executor: A `distributed.Client` or a `concurrent.futures` executor. By default the local cores are used.
         store: A folder for finished work, from which the same call resumes. Any other call is refused.
         every: Keep each n-th sample, and the last.
         keep: "all", "scalars" (no vectors) or "points" (no gaps or energies).
+        track: What else to measure, as for `solve`. The result gives each by its name.
         backend: As for `solve`, or for `dz.iterate`.
         solver: As for `solve`.
         rtol: As for `solve`.
@@ -94,12 +97,34 @@ def sweep(
     """
     if not isinstance(base, Flow | dz.Method):
         raise InputError(f"Expected a flow or a method, such as flows.SuBoydCandes(), not {base!r}.")
+    require_axes(grid)
+    family, problem_axes, centre = None, tuple[str, ...](), dict[str, float]()
+    if callable(problem):
+        family, names = problem, [name for name in grid if name != START_AXIS]
+        problem_axes = arguments_among(family, names, base.parameters())
+        if not problem_axes:
+            raise InputError("Expected a problem, or a function that makes one from parameters that the grid names.")
+        problem, centre = central_problem(family, grid, problem_axes)
     require_problem(problem)
+    track = checked_track(track)
+    if track and family is None:
+        require_trackable(track, problem.objective())
     settings = Settings(backend=backend, solver=solver, rtol=rtol, atol=atol, max_step=max_step)
-    points = checked_grid(grid, base, Layout(problem.x0))
+    points = checked_grid(grid, base, Layout(problem.x0), problem_axes)
     clock = _checked_samples(base, t, steps, every, keep, points.size, problem.n)
     pure = base.capabilities(problem.objective()).pure
-    job = Job(base=base, problem=problem, grid=points, clock=clock, settings=settings, keep=keep, has_pure_hooks=pure)
+    job = Job(
+        base=base,
+        problem=problem,
+        grid=points,
+        clock=clock,
+        settings=settings,
+        keep=keep,
+        track=track,
+        family=family,
+        centre=centre,
+        has_pure_hooks=pure,
+    )
     folder = None if store is None else Path(store).expanduser()
     chosen = _backend_for(job)
     if backend == "auto" and solver is None and not may_compile(executor):
@@ -127,13 +152,14 @@ def _checked_samples(
 def _backend_for(job: Job) -> str:
     """One backend for the whole sweep, since compiling may be worthwhile for many members though not for one."""
     dynamics, problem, asked = job.central_member(), prepare(job.problem), job.settings
+    members = job.grid.size // (int(job.grid.problem_numbers()[-1]) + 1)  # those with one f share a compilation
     if isinstance(dynamics, Flow):
         require_deterministic(problem.objective())
         system = System(dynamics, problem.objective_for(dynamics), problem.capabilities(dynamics))
-        return choose_backend(system, problem, job.clock[-1], asked.backend, asked.solver, job.grid.size).backend
+        return choose_backend(system, problem, job.clock[-1], asked.backend, asked.solver, members).backend
     steps, loop = int(job.clock[-1]), _METHOD_BACKENDS.get(asked.backend, asked.backend)
     simulation = MethodSimulation(dynamics, problem, steps, backend=loop, every=max(steps, 1))
-    return simulation.choose_backend(job.grid.size * steps)
+    return simulation.choose_backend(members * steps)
 
 
 def _run(job: Job, executor: Any, folder: Path | None, progress: Progress | None) -> Sweep:

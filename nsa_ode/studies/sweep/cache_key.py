@@ -182,7 +182,7 @@ class CacheKey:
 
 
 def settings_of(job: Job) -> KeySettings:
-    return {
+    settings = {
         DYNAMICS: [job.base.describe().name, _plain_parameters(job)],
         "grid": [[name, _digest(values)] for name, values in job.grid.axes.items()],
         "times or steps": _digest(job.clock),
@@ -192,6 +192,9 @@ def settings_of(job: Job) -> KeySettings:
         "max_step": job.settings.max_step,
         "keep": job.keep,
     }
+    if job.track:  # left out otherwise, as in the stores of earlier releases
+        settings["track"] = {name: None if callable(quantity) else quantity for name, quantity in job.track.items()}
+    return settings
 
 
 def different_settings(ours: KeySettings, stored: KeySettings, base: Swept) -> list[str]:
@@ -204,7 +207,7 @@ def different_settings(ours: KeySettings, stored: KeySettings, base: Swept) -> l
         if parameter.name in our_parameters and parameter.default is not MISSING
     }
     stored = stored | {DYNAMICS: [stored_name, defaults | stored_parameters]}
-    return [name for name, value in ours.items() if stored.get(name) != value]
+    return [name for name in [*ours, *{"track"} - ours.keys()] if stored.get(name) != ours.get(name)]
 
 
 def digests_of(job: Job) -> dict[str, str]:
@@ -216,6 +219,10 @@ def digests_of(job: Job) -> dict[str, str]:
         if name not in plain and name not in job.grid.axes and value is not None
     }
     digests = {f"the problem's {part}": digest for part, digest in job.problem.digests().items()}
+    if job.family is not None:
+        digests["the function that makes the problem"] = fingerprint(job.family)
+    if job.tracked_functions:
+        digests["a tracked function"] = fingerprint(sorted(job.tracked_functions.items()))
     return digests | {"a function or what it holds": fingerprint([type(job.base), captured])}
 
 

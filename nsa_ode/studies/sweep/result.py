@@ -1,18 +1,18 @@
 """The result of a sweep, and its assembly from chunks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import discretizations as dz
-from discretizations.core.arrays import Array, Indices
+from discretizations.core.arrays import Array, Indices, Mask
 from discretizations.core.errors import unknown, warn
 from discretizations.core.results import DynamicsInfo, ProblemInfo, digits
 from nsa_ode.io import Record, Result
 from nsa_ode.studies.sweep.grid import START_AXIS
-from nsa_ode.studies.sweep.job import QUANTITIES, Chunk, Job
+from nsa_ode.studies.sweep.job import BY_NAME, QUANTITIES, Chunk, Job
 
 if TYPE_CHECKING:
     import xarray
@@ -33,8 +33,10 @@ class Failure(Record):
 class Sweep(Result):
     """`result["gap"]` is an xarray DataArray over the grid and then t, or k for a method.
 
-    The same goes for value, floor, grad_norm, energy, bound and x. What a member lacks or did not reach is NaN.
+    The same goes for value, floor, grad_norm, energy, bound, x and each name in `tracked`.
+    What a member lacks or did not reach is NaN.
     An axis x0 indexes the `starts`. A parameter that is named like the last axis gets an underscore: `k_` or `t_`.
+    `problem_axes` are the parameters of f. If there are any, `problem` describes the one in the middle of the grid.
     """
 
     coords: dict[str, Array]
@@ -53,18 +55,30 @@ class Sweep(Result):
     backend: str
     rtol: float
     notes: tuple[str, ...]
+    tracked: dict[str, Array] = field(default_factory=dict)
+    tracked_floor: dict[str, Array] = field(default_factory=dict)
+    problem_axes: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> "xarray.DataArray":
         import xarray
 
         available = [quantity for quantity in QUANTITIES if getattr(self, quantity) is not None]
-        if name not in available:
-            raise unknown("quantity", name, available)
-        values = getattr(self, name)
+        if name not in available and name not in self.tracked:
+            raise unknown("quantity", name, [*available, *self.tracked])
+        values = self.tracked[name] if name in self.tracked else getattr(self, name)
         if values.ndim == 1:  # the times that the members of a flow share
             return xarray.DataArray(values, {name: values}, name=name)
         others = [f"axis{i}" for i in range(values.ndim - len(self.coords))]
         return xarray.DataArray(values, self.coords, [*self.coords, *others], name=name)
+
+    @property
+    def failed(self) -> Mask:
+        """Over the grid, whether each member is among the `failures`."""
+        *grid, _ = self.coords.items()
+        failed = np.zeros([len(values) for _, values in grid], dtype=bool)
+        for failure in self.failures:
+            failed[np.ix_(*(values == failure.parameters[name] for name, values in grid))] = True
+        return failed
 
     def _axes(self) -> dict[str, Array]:
         return self.coords
@@ -77,15 +91,19 @@ class Sweep(Result):
         floor = np.zeros(shape) if self.floor is None else self.floor[..., -1]
         failed = [failure.parameters for failure in self.failures]
 
-        table = [[*(axis for axis, _ in grid), f"{name} at {clock} = {times[-1]:.4g}"]]
+        table = [[*(axis for axis, _ in grid), f"{name} at {clock} = {times[-1]:.4g}", *self.tracked]]
         for member in np.argsort(final, axis=None, kind="stable")[:_SUMMARY_ROWS]:
             index = np.unravel_index(member, shape)
             point = {axis: values[i] for (axis, values), i in zip(grid, index, strict=True)}
             outcome = "failed" if point in failed else digits(float(final[index]), float(floor[index]))
             table.append([*(f"{value:.6g}" for value in point.values()), outcome])
+            for tracked, values in self.tracked.items():
+                bar = self.tracked_floor[tracked][index][-1] if tracked in self.tracked_floor else 0.0
+                table[-1].append(digits(float(values[index][-1]), float(bar)))
         shown = "the lowest first" if final.size <= _SUMMARY_ROWS else f"here are the {_SUMMARY_ROWS} lowest"
         count = f"{final.size:,} members ({self.backend}), {len(self.failures)} failed; {shown}"
-        return [f"{self.base.name} on {self.problem}", count], table
+        problem = f"problems that vary with {', '.join(self.problem_axes)}" if self.problem_axes else self.problem
+        return [f"{self.base.name} on {problem}", count], table
 
 
 class SweepBuilder:
@@ -122,7 +140,11 @@ class SweepBuilder:
         job, grid = self._job, self._job.grid
         clock = "k" if isinstance(job.base, dz.Method) else "t"
         coords = grid.coordinates(clock)
-        arrays = {name: values.reshape(*grid.shape, *values.shape[1:]) for name, values in self._arrays.items()}
+        arrays: dict[str, Any] = {
+            name: values.reshape(*grid.shape, *values.shape[1:]) for name, values in self._arrays.items()
+        }
+        for group in BY_NAME:
+            arrays[group] = {name: arrays.pop(key) for name in job.track if (key := f"{group}.{name}") in arrays}
         if clock == "t":
             arrays["t"] = job.clock
 
@@ -134,6 +156,10 @@ class SweepBuilder:
         if clock in grid.axes:
             label = list(coords)[list(grid.axes).index(clock)]
             notes.append(f"The axis of the parameter {clock} is called {label}, since {clock} is the clock's.")
+        if shared := [name for name in grid.problem_axes if name in job.base.parameters()]:
+            notes.append(
+                f"The axis {shared[0]} sets the parameter of that name in both f and {job.base.describe().name}."
+            )
         if failures:
             count, first = f"{len(failures)} of {grid.size} members failed", failures[0]
             notes.append(f"{count}; see `failures` or --json. At {first.parameters}: {first.cause}")
@@ -149,5 +175,6 @@ class SweepBuilder:
             backend=job.backend,
             rtol=job.settings.rtol,
             notes=tuple(notes),
+            problem_axes=grid.problem_axes,
             **arrays,
         )
