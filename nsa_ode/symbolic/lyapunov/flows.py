@@ -8,7 +8,7 @@ import sympy as sp
 
 from nsa_ode.flows.base import Flow
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, cancelled, require_smooth
+from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, cancelled, is_positive, require_smooth
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import linear_combination
 from nsa_ode.symbolic.lyapunov.problem import (
     Branch,
@@ -22,6 +22,7 @@ from nsa_ode.symbolic.lyapunov.problem import (
     positions_in,
     scalar_parameters,
     tested_expressions,
+    velocity_atom,
 )
 from nsa_ode.symbolic.tracing import (
     Atom,
@@ -63,6 +64,8 @@ class LieDerivative:
     def of_atom(self, atom: Atom) -> Vector:
         if isinstance(atom, HessianTimes):
             raise Refused("The energy contains the Hessian, so dE/dt has third derivatives, which no class bounds.")
+        if isinstance(atom, Gradient) and self.points[atom.point].prox is not None:
+            return vector(HessianTimes(atom.point, velocity_atom(atom.point)))
         if isinstance(atom, Gradient):
             velocity = self.of_vector(self.points[atom.point].at)
             return Vector({HessianTimes(atom.point, inner): weight for inner, weight in velocity.terms.items()})
@@ -127,7 +130,9 @@ class SymbolicFlow:
                     raise
                 self.span = replace(self.span, end=change.after)
                 continue
-            if any(point.prox is not None for point in trace.points):
+            # The resolvent of a differentiable monotone T is differentiable, since I + sJ is invertible for s > 0.
+            steps = [point.step for point in trace.points if point.step is not None]
+            if steps and not (self._lyapunov.functions.is_operator and all(is_positive(s, self.span) for s in steps)):
                 raise Refused("It takes a proximal step, which has no derivative here.")
             return trace
 
@@ -157,9 +162,15 @@ class SymbolicFlow:
         if not self._lyapunov.sample:
             verify_along_run(self._flow, hooks, self._packed(self.state), self._config_over_span(), [trace])
         rule = {name: value.map(cancelled) for name, value in zip(self.state, leaves(field), strict=True)}
+        resolvents = {number: point for number, point in branch.points.items() if point.prox is not None}
+        velocities = {number: self.derivative(field, branch).of_vector(p.at) for number, p in resolvents.items()}
         is_finite = not self._lyapunov.sample and self._is_finite_at_start(branch)
         return DecreaseCondition(
-            branches=[replace(branch, rule=rule).with_form(self.derivative(field, branch).of_form(branch.form))],
+            branches=[
+                replace(branch, rule=rule, velocities=velocities).with_form(
+                    self.derivative(field, branch).of_form(branch.form)
+                )
+            ],
             energy=branch.with_form(branch.form, [linear_form(gap)]),
             gap=linear_form(gap),
             first=self._initial_energy() if is_finite and self.span.start == self.t0 else None,

@@ -17,7 +17,7 @@ from sympy.polys.fields import FracElement
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.coefficients import Substitution, cancelled, common_factor
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import Exact, Square, is_nonnegative, ldl_squares, linear_combination
-from nsa_ode.symbolic.lyapunov.problem import Branch, Form, FunctionClass
+from nsa_ode.symbolic.lyapunov.problem import Branch, Form, FunctionClass, velocity_atom
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
     X0,
@@ -248,6 +248,9 @@ def _for_operator(branch: Branch, functions: FunctionClass, interpolation: Inter
         assert interpolation.i is not None
         d = interpolation.direction
         change = Vector({HessianTimes(interpolation.i, atom): weight for atom, weight in d.terms.items()})
+        for number, velocity in branch.velocities.items():
+            implicit = velocity_atom(number)
+            d += (velocity - vector(implicit)) * d[implicit]
     inequalities: dict[InequalityKind, list[Product]] = {
         "monotone": [Product(sp.S.One, change, d), Product(-functions.mu, d, d)],
         "cocoercive": [Product(sp.S.One, change, d), Product(-functions.c, change, change)],

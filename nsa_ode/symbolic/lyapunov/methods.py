@@ -32,6 +32,7 @@ from nsa_ode.symbolic.lyapunov.problem import (
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
     SLOPE,
+    X0,
     X_STAR,
     Atom,
     Call,
@@ -51,7 +52,7 @@ from nsa_ode.symbolic.tracing.verify_trace import verify_along_run
 
 _MAX_SINGLE_STEPS = 12  # the limit on first steps with rules of their own, each of which needs a proof
 
-Column: TypeAlias = str | int | Gradient  # a variable, or the place or the gradient of a query point
+Column: TypeAlias = str | int | Gradient | Free  # a variable, the place or the gradient of a query point, or x₀
 Relations: TypeAlias = dict[Column, dict[Column, sp.Expr]]  # each column as a combination of the independent ones
 
 
@@ -134,25 +135,30 @@ class SymbolicMethod:
         traces = self.trace(step, self.free, span, lag=1)
         slope = vector(SLOPE) if self._config.composite else Vector()
         by_branch = zip(*(trace.points for trace in traces), strict=False)
-        queried = [i for i, each in enumerate(by_branch) if all(p.function == "f" and p.prox is None for p in each)]
+        # An anchored step can tie its variables to x₀, and Halpern's also to the gradient that its resolvent supplies.
+        anchor = [X0] if any(X0 in value.terms for trace in traces for value in trace.result.values()) else []
+        is_named = lambda point: point.function == "f" and (point.prox is None or bool(anchor))
+        queried = [i for i, each in enumerate(by_branch) if all(map(is_named, each))]
         columns: list[dict[Column, Vector]] = []
         for trace in traces:
             columns.append(dict(self.relative_to_minimiser(trace.result).items()))
+            columns[-1][X0] = vector(X0)
             for i in queried:
                 columns[-1][i] = (trace.points[i].at - vector(X_STAR)).map(cancelled)
                 columns[-1][Gradient(i)] = vector(Gradient(i)) + slope
 
-        relations = self._relations(columns, [*names, *queried], span)
+        relations = self._relations(columns, [*anchor, *names, *queried], span)
         # A gradient of the previous step can be named only if the new state determines its point.
-        places = {Gradient(i): relations[i] for i in queried if relations[i].keys() <= set(names)}
+        places = {Gradient(i): relations[i] for i in queried if relations[i].keys() <= {*anchor, *names}}
         stored: list[Gradient] = []
         if places := {gradient: place for gradient, place in places.items() if _are_smooth(place.values(), span)}:
             locating = [name for name in names if any(name in place for place in places.values())]
-            tied = self._relations(columns, list(dict.fromkeys([*locating, *places, *names])), span)
+            tied = self._relations(columns, list(dict.fromkeys([*anchor, *locating, *places, *names])), span)
             stored = [gradient for gradient in places if any(gradient in tied[name] for name in names)]
             relations = tied if stored else relations
 
         atoms: dict[Column, Vector] = {name: vector(name) for name in names}
+        atoms[X0] = vector(X0)
         atoms |= {gradient: vector(Gradient(i)) + slope for i, gradient in enumerate(stored)}
 
         def combination(weights: Mapping[Column, sp.Expr], origin: Vector) -> Vector:
@@ -288,7 +294,7 @@ class SymbolicMethod:
     def _obeys(self, early: SymbolicState, general: SymbolicState, k: int) -> bool:
         """Whether the state at an early k satisfies the linear relations of the general state."""
         atoms: dict[Atom, Vector] = {Free(name): value for name, value in self.relative_to_minimiser(early).items()}
-        atoms |= {atom: vector(atom) for atom in (X_STAR, SLOPE)}
+        atoms |= {atom: vector(atom) for atom in (X0, X_STAR, SLOPE)}
 
         def implied(value: Vector) -> Vector:
             return sum((atoms[atom] * weight.subs(K, k) for atom, weight in value.terms.items()), Vector())

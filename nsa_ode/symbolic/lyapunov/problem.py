@@ -126,6 +126,7 @@ class Branch:
         constraints: Forms that are ≥ 0 on this branch.
         state: Each variable in terms of the independent ones, for printing.
         rule: The derivative of each variable, or its value after the step, for printing.
+        velocities: For each point of a flow that is a resolvent, the value of its `velocity_atom`.
     """
 
     form: Form
@@ -135,6 +136,7 @@ class Branch:
     constraints: tuple[Form, ...] = ()
     state: Mapping[str, Vector] = field(default_factory=dict)
     rule: Mapping[str, Vector] = field(default_factory=dict)
+    velocities: Mapping[int, Vector] = field(default_factory=dict)
 
     def with_form(self, form: Form, also: Sequence[Form] = ()) -> "Branch":
         """The same branch with another form, and only the points on which it, `also` or a constraint depends."""
@@ -154,6 +156,7 @@ class Branch:
     def coefficients(self) -> list[sp.Expr]:
         """The coefficients of the query points and of the constraints."""
         of_points = [value for point in self.points.values() for value in point.at.terms.values()]
+        of_points += [value for velocity in self.velocities.values() for value in velocity.terms.values()]
         return of_points + [value for constraint in self.constraints for value in constraint.values()]
 
 
@@ -307,6 +310,11 @@ def tested_expressions(traces: Iterable[Trace]) -> list[sp.Expr]:
 
 def scalar_parameters(trace: Trace) -> dict[str, sp.Expr]:
     return {name: value for name, value in trace.parameters.items() if not isinstance(value, Vector)}
+
+
+def velocity_atom(point: int) -> Free:
+    """The velocity of a resolvent p = w − s·T(p). It is known only implicitly, by p′ = w′ − s·Jp′ for constant s."""
+    return Free(f"velocity {point}")
 
 
 def points_in(thing: Quantity | Atom) -> set[int]:

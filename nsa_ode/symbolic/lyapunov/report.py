@@ -30,7 +30,7 @@ from nsa_ode.symbolic.lyapunov.inequalities import (
     interpolation_inequality,
     split_hessian,
 )
-from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, Form, FunctionClass
+from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, Form, FunctionClass, velocity_atom
 from nsa_ode.symbolic.lyapunov.prove import EnergyLowerBound, ProofResult
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
@@ -163,6 +163,9 @@ class BranchPrinter:
         if isinstance(atom, Gradient):
             is_penalty = self.branch.all_points[atom.point].function == "penalty"
             return f"{notation.subgradient if is_penalty else notation.gradient}({self.point(atom.point)})"
+        for number in self.branch.velocities:
+            if atom == velocity_atom(number):
+                return self.point(number) + notation.prime
         special = {X0: notation.numbered("x", 0), X_STAR: notation.minimiser, SLOPE: notation.numbered("s", 0)}
         return (special | self._labels).get(atom) or notation.name(atom.name)
 
@@ -214,7 +217,7 @@ class BranchPrinter:
         numbers = {n for interpolation in interpolations for n in (interpolation.i, interpolation.j) if n is not None}
         self._labels |= {Free(f"point {number}"): self.point(number) for number in sorted(numbers)}
         named = {number: replace(point, at=vector(f"point {number}")) for number, point in claim.branch.points.items()}
-        branch, lines = replace(claim.branch, points=named), []
+        branch, lines = replace(claim.branch, points=named, velocities={}), []
         for number, inequality in enumerate(used, first):
             interpolation = inequality.interpolation
             if interpolation is not None and interpolation.direction is not None:
@@ -487,6 +490,7 @@ class ProofPrinter:
         related = {name: value for name, value in branch.state.items() if not value.equals(vector(name))}
         lines = [Line(notation.name(name), printer.vector_terms(value)) for name, value in related.items()]
         lines += [Line(notation.name(name) + mark, printer.vector_terms(value)) for name, value in branch.rule.items()]
+        lines += [Line(printer.point(i) + mark, printer.vector_terms(value)) for i, value in branch.velocities.items()]
         yield f"{opening}\n{notation.display(lines + printer.definitions())}"
 
     def identity(
@@ -497,7 +501,8 @@ class ProofPrinter:
         constraints = printer.inequalities(identity, self._count + 1)
         lines = [printer.identity(identity, self._count + 1, sign, rest)]
         self._count += len(constraints)
-        is_short = sign < 0 and not printer.branch.span.discrete and not identity.claim.hessian_bounds
+        has_hessian = identity.claim.hessian_bounds or any(isinstance(a, HessianTimes) for a in identity.claim.atoms)
+        is_short = sign < 0 and not printer.branch.span.discrete and not has_hessian
         if is_short and (expanded := printer.target(identity.claim)).terms != lines[0].terms:
             lines.insert(0, expanded)
         lines[0] = lines[0]._replace(left=left)
