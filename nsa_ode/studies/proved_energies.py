@@ -53,6 +53,7 @@ _PROVED: frozenset[type[Dynamics]] = frozenset(
         dz.NesterovSC,
         dz.SGD,
         flows.HighResolutionExtragradient,
+        flows.RegularisedNewton,
         flows.HighResolutionOGDA,
         flows.Anchor,
         flows.OperatorTikhonov,

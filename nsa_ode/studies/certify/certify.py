@@ -111,7 +111,7 @@ def certify(
         assume=assume,
         range=values,
         valid_from=float(result.decrease.branches[0].span.start),
-        notes=(*_zero_mu_note(result), *_penalty_note(lyapunov)),
+        notes=(*_zero_mu_note(result), *_class_notes(lyapunov)),
         _lyapunov=lyapunov,
         _result=result,
     )
@@ -187,10 +187,12 @@ def _with_several_minimisers(lyapunov: LyapunovProblem, decrease: DecreaseCondit
     return lyapunov
 
 
-def _penalty_note(lyapunov: LyapunovProblem) -> Iterator[str]:
+def _class_notes(lyapunov: LyapunovProblem) -> Iterator[str]:
     functions = lyapunov.functions
     if lyapunov.dynamics.takes == "composite" and functions.assume != "convex" and not functions.is_operator:
         yield f'This is for f alone, with no penalty, since assume="{functions.assume}" says nothing of one.'
+    if lyapunov.dynamics.takes == "operator" and not functions.is_operator:
+        yield 'This is for gradients only. For every monotone operator, give assume="monotone" (--assume).'
 
 
 def _zero_mu_note(result: ProofResult) -> Iterator[str]:

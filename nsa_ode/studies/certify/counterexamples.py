@@ -1,7 +1,8 @@
 """The search for a counterexample: a function on which the energy rises, in a run from the true start.
 
-The trial functions have one variable, and each can be typed as a formula. Bounds in closed form show that it lies in
-the class. A cheap run screens each of them. If it shows a rise, `energy_study` must confirm that with its error bars.
+The trials are functions of one variable or, for operators, rotations of the plane. Each can be typed as a formula, and
+bounds in closed form show that it lies in the class. A cheap run screens each of them. If it shows a rise,
+`energy_study` must confirm that with its error bars.
 """
 
 import math
@@ -17,19 +18,19 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from discretizations.core.arrays import Array
+from discretizations.core.arrays import Array, Scalar
 from discretizations.core.energy import Energy
 from discretizations.core.errors import without_warnings
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.layout import Layout
-from discretizations.core.objective import Objective, Smooth
+from discretizations.core.objective import MonotoneOperator, Objective, Smooth
 from discretizations.core.sample_problem import sample_objective
 from discretizations.core.solver_objective import prepare
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas import parse_formula
 from nsa_ode.printing.notation import Notation
-from nsa_ode.problems import Problem
+from nsa_ode.problems import Problem, saddle
 from nsa_ode.solvers.singular_start import start_offset
 from nsa_ode.studies.energy import EnergyStudy, energy_study, study_of_method
 from nsa_ode.studies.verdict import judge_energy
@@ -51,6 +52,7 @@ _COARSE_STRIDE = 10  # every tenth start is tried first
 _RIPPLES = (4.0, 2.0, 1.25, 0.5)  # b/a in ax²/2 + b(1 − cos x), which is nonconvex above 1
 _LEAST_SINC = -0.22  # sin(x)/x is above this
 _DISTANCES = (1.0, 2.0, 3.0, 5.0, 10.0, 30.0)  # starts, in units of the length over which the curvature changes
+_RADII = (1.0, 0.7, 0.3, 0.1, 0.03)  # the norms of the rotations, as fractions of the largest
 _OFFSETS = (0.0, 10.0, -10.0)  # shifts of x⋆ or f⋆, which are large compared with a start at distance 1
 _DIGITS = Context(prec=4, rounding=ROUND_DOWN)  # for typed coefficients; rounding down keeps the curvature ≤ L
 
@@ -72,16 +74,19 @@ _METHOD_RISE = 1e-9  # the same for a method, whose iterates have rounding error
 class Bound(NamedTuple):
     """low ≤ quantity ≤ high, at every x.
 
-    The "curvature" is f″, the "secant" is f′/(x − x⋆), and the "degree" is f′·(x − x⋆)/F.
+    The "curvature" is f″, the "secant" is f′/(x − x⋆), and the "degree" is f′·(x − x⋆)/F. For an operator, the
+    "decay" is <Ju, u>/|u|² and the "gain" is |Ju|²/|u|², for every u.
     """
 
-    quantity: Literal["curvature", "secant", "degree"]
+    quantity: Literal["curvature", "secant", "degree", "decay", "gain"]
     low: float
     high: float = math.inf
 
     def written(self, notation: Notation) -> str:
         slope, e = f"f{notation.prime}(x)", f"(x {notation.minus} {notation.minimiser})"
         names = {"curvature": "f" + 2 * notation.prime + "(x)", "secant": f"{slope}/{e}", "degree": f"{slope}{e}/F(x)"}
+        length = notation.inner("u", "u")
+        names |= {"decay": f"{notation.inner('Ju', 'u')}/{length}", "gain": f"{notation.inner('Ju', 'Ju')}/{length}"}
         low, high = (f"{each:.12g}".replace("-", notation.minus) for each in (self.low, self.high))
         if self.low == self.high:
             return f"{names[self.quantity]} = {low}"
@@ -94,6 +99,10 @@ def membership(trial: "TrialFunction", functions: FunctionClass) -> list[Bound] 
 
     If the secant is between m and M, then m·e²/2 ≤ F ≤ M·e²/2 and |f′| ≥ m|e|, where e = x − x⋆.
     """
+    if functions.is_operator:
+        a, gain = exact(trial.mu), exact(trial.mu) ** 2 + exact(trial.weight) ** 2
+        is_member = a >= functions.mu and a >= functions.c * gain and gain <= functions.L**2
+        return [Bound("decay", trial.mu, trial.mu), Bound("gain", float(gain), float(gain))] if is_member else None
     curvature, secant = trial.curvature, trial.secant
     low, high, m, M = map(exact, (curvature.low, curvature.high, secant.low, secant.high))
     mu, gamma = functions.mu, functions.gamma
@@ -346,9 +355,65 @@ class _PowerTrial(TrialFunction):
         return x**2 if self.gamma > 2 else 1 + x**2
 
 
+@dataclass(frozen=True, kw_only=True)
+class _RotationTrial(TrialFunction):
+    """The operator of Φ = μ(x² − y²)/2 + weight·xy, which multiplies x + iy by μ − i·weight. Hooks see `c`."""
+
+    c: float
+
+    def grad(self, x: Array) -> Array:
+        return self.hvp(x, x - self._zero)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return self._matrix @ v
+
+    def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
+        return self._zero + np.linalg.solve(np.eye(2) + step * self._matrix, v - self._zero)
+
+    def objective(self, mu: float, L: float) -> Objective:
+        x0 = np.array([self._x0, 0.0])
+        sample = sample_objective(Layout(x0), quadratic=False, composite=False)
+        own = replace(sample, x0=x0, x_star=self._zero, smooth=self, L=self._reported_L(L), mu=mu)
+        return MonotoneOperator(**vars(own), cocoercivity=self.c)
+
+    def problem(self, mu: float, L: float) -> Problem:
+        return saddle(self.formula, self._x0, 0.0, mu=mu, L=self._reported_L(L), c=self.c, x_star=self._zero)
+
+    @property
+    def _matrix(self) -> Array:
+        return np.array([[self.mu, self.weight], [-self.weight, self.mu]])
+
+    @property
+    def _zero(self) -> Array:
+        return np.array([self.x_star, 0.0])
+
+    def _reported_L(self, L: float) -> float:
+        return L if math.isfinite(L) else math.hypot(self.mu, self.weight)
+
+    def _at_origin(self) -> str:
+        terms = [(self.mu, "(x^2 - y^2)/2"), (self.weight, "x*y")]
+        return " + ".join(_times(factor) + term for factor, term in terms if factor)
+
+
+def _rotations(functions: FunctionClass, eta: float | None) -> Iterator[TrialFunction]:
+    """For each of a few norms, the operator of the class that turns most, and then the one that does not turn."""
+    mu, c = float(functions.mu), float(functions.c)
+    largest = min(float(functions.L), 1 / c if c else math.inf)
+    if math.isfinite(largest):
+        norms = [fraction * largest for fraction in _RADII]
+    else:
+        norms = [mu + size / (eta or 1.0) for size in (*_HEIGHTS, *_STEPS_WITHOUT_L)]
+    for norm in (each for each in dict.fromkeys([*norms, mu]) if each >= mu and each > 0):
+        a = max(mu, _rounded_up(c * norm**2) if c else 0.0)
+        yield _RotationTrial(a, _round_down(math.sqrt(max(norm**2 - a**2, 0))), c=c)
+    yield from (_RotationTrial(_round_down(norm), 0.0, c=c) for norm in norms)
+
+
 def _trials(functions: FunctionClass, eta: float | None) -> Iterator[TrialFunction]:
     """The trials that lie in a class, for a method with the step η or else for a flow."""
     mu, L = float(functions.mu), float(functions.L)
+    if functions.is_operator:
+        return (trial for trial in _rotations(functions, eta) if membership(trial, functions))
     convex = _flow_trials(mu, L) if eta is None else _method_trials(mu, L, eta)
     if functions.assume == "convex":
         return convex
@@ -458,8 +523,6 @@ class CounterexampleSearch:
 
     def run(self) -> Counterexample | None:
         dynamics = self._lyapunov.dynamics
-        if self._lyapunov.functions.is_operator:
-            return None
         assert isinstance(dynamics, (Flow, Method))
         screened = self._screen_flow(dynamics) if isinstance(dynamics, Flow) else self._screen_method(dynamics)
         # Trials often overflow or stall. The warnings of a confirmed one are kept in the notes of its study.
@@ -475,7 +538,7 @@ class CounterexampleSearch:
         functions = self._lyapunov.functions
         with self._recording_errors():
             # A problem's μ is that of strong convexity, so it is given another constant only if the hooks need it.
-            is_needed = functions.assume == "convex" or "mu" in self._result.decrease.constants
+            is_needed = functions.assume == "convex" or functions.is_operator or "mu" in self._result.decrease.constants
             problem = trial.problem(self._mu if is_needed else max(trial.curvature.low, 0.0), self._L)
             study = self._study(dynamics, problem, horizon)
             if study.monotone is False:
@@ -533,7 +596,7 @@ class CounterexampleSearch:
         from scipy.integrate import solve_ivp
 
         first = flow.initial_state(problem)
-        shaped = (lambda y: y) if len(flow.variables) == 1 else (lambda y: tuple(y[:, None]))
+        shaped = (lambda y: y) if len(flow.variables) == 1 else (lambda y: tuple(y.reshape(len(flow.variables), -1)))
 
         def field(t: float, y: Array) -> Array:
             self._check_time()

@@ -66,7 +66,8 @@ class Proof(Printable):
         assume: The name of the class, which says what μ is the constant of.
         rate: If proved, a SymPy expression in t or k such that F ≤ rate·E(start). None if no such bound was found.
         counterexample: If refuted, a problem on which the energy rises.
-        formula: Its function, as `problems.formula` and `--f` take it.
+        formula: Its function, as `problems.formula` and `--f` take it. For an operator it is a saddle function, as
+            `problems.saddle` and `--saddle` take it.
         study: The `energy_study` that shows the rise. `plot.energy` and `plot.summary` draw it.
         range: With `over=`, the values of that parameter for which the energy is proved.
         valid_from: The step k or the time t from which the energy was examined. It is the start in `rate`.
@@ -133,6 +134,9 @@ class Proof(Printable):
         assert self.counterexample is not None and self.study is not None
         start = notation.inline(f"{notation.numbered('x', 0)} = {self.counterexample.x0[0]:g}")
         function, verdict = notation.typed(f"f(x) = {self.formula}"), notation.prose(str(self.study.verdict))
+        if self._lyapunov.functions.is_operator:
+            function = f"the saddle function {notation.typed(str(self.formula))}"
+            start = notation.inline(f"(x, y) = ({self.counterexample.x0[0]:g}, 0)")
         sentence = f"On {function}, from {start}, it {verdict}."
         bounds = [notation.inline(bound.written(notation)) for bound in self._bounds]
         if self.assume == "convex":
