@@ -15,6 +15,7 @@ nav:
       - Derive a method's ODE: derive.md
       - Study an energy: energy.md
       - Prove or refute an energy: certify.md
+      - Prove it for another class: classes.md
       - Use SGD and Adam, from PyTorch or optax: learning.md
       - Add noise: noise.md
       - Sweep and tune: sweeps.md

@@ -20,9 +20,14 @@ VALUES = {"beta": 0.1, "eta": 0.07, "mu": 0.3, "L": 7.0, "T": 10.0}  # whose roo
 def seconds_to_prove(kind: type) -> float:
     values = {name: VALUES[name] for name, words in kind.parameters().items() if "required" in words}
     L = VALUES["L"] if issubclass(kind, dz.Method) else math.inf
+    its_class = {"mu": values.get("mu", 0.0), "L": L}
+    if kind is dz.OperatorHeavyBall:
+        its_class = {"assume": "cocoercive", "c": 1.0}
+    elif kind.takes == "operator":
+        its_class = {"assume": "monotone", "L": 4.0}
     clear_cache()
     began = time.process_time()
-    assert certify(kind(**values), mu=values.get("mu", 0.0), L=L).text().startswith("Proved")
+    assert certify(kind(**values), **its_class).text().startswith("Proved")
     return time.process_time() - began
 
 

@@ -29,6 +29,11 @@ def flat(r, gamma):
     return flows.SuBoydCandes(r=r), f"t^(2*{gamma}*{r}/({gamma} + 2)) {fading(r, gamma)}"
 
 
+def sharp(factor):
+    """At r = 6 and μ = 1, the weight has the logarithmic derivative 2r/(3t) − r³/(μt³)."""
+    return flows.SuBoydCandes(r=6), f"t^(4*{factor}) exp(108/t^2) {fading(6, 1)}"
+
+
 def pl_ball(factor):
     """L = 4 and μ = 7/4, so the friction 2√L − √(L − μ) is 5/2, and the rate 2(√L − √(L − μ)) is 1."""
     return flows.HeavyBall(a=2.5), f"exp({factor} t) (3.5 F + GV + VV)"
@@ -55,6 +60,7 @@ THEOREMS = {
     "heavy ball, PL": (*pl_ball(1), BALL_PL, "exp(-t)"),
     "heavy ball, growth": (*growth_ball(1), GROWTH, "exp(-(2 - sqrt(2))*t)"),
     "r/t, flat": (*flat(1, 3), quasar(3), "t**(-6/5)"),
+    "r/t, growth": (*sharp(1), GROWTH | {"valid_from": 200}, "t**-4*exp(-108/t**2)"),
     "r/t, quasar": (flows.SuBoydCandes(r=5), None, quasar(0.5), "t**-2"),
     "gradient flow, quasar": (FLOW, "t F/2 + EE/2", quasar(0.5), "1/t"),
     "gradient flow, strongly quasar": (FLOW, "exp(t/2) EE", quasar(0.5, mu=1), None),
@@ -67,6 +73,7 @@ CONTROLS = {
     "heavy ball, growth": (*growth_ball(1.01), GROWTH),
     "r/t, flat, by convexity alone": (*flat(1, 3), {}),
     "r/t, too flat for this r": (*flat(2, 3), quasar(3)),
+    "r/t, growth": (*sharp(1.01), GROWTH | {"valid_from": 200}),
     "r/t, quasar, r too small": (flows.SuBoydCandes(r=4.9), None, quasar(0.5)),
     "nesterov, star-convex": (dz.Nesterov(0.5), None, quasar(1, L=1)),
     "gradient flow, quasar": (FLOW, "0.51 t F + EE/2", quasar(0.5)),

@@ -2,9 +2,11 @@
 
 import math
 from collections import Counter
+from itertools import product
 
 import numpy as np
 import pytest
+from differential import classes
 from scipy.integrate import solve_ivp
 from support.referee import Function, Referee
 
@@ -89,6 +91,43 @@ def test_what_is_proved_holds_and_what_is_refuted_rises(family):
             end = proof.study.verdict.end_step if is_method else proof.study.verdict.end
             assert largest_rise(energies(subject, energy, typed, end)) > 1e-6
     assert answers["proved"] >= 2 and answers["refuted"] >= 2, answers
+
+
+@pytest.mark.parametrize("assume", classes.CLASSES)
+def test_the_members_on_which_proofs_are_run_lie_in_their_class(assume):
+    constants, members = classes.CLASSES[assume]
+    mu, L, gamma, c = (constants.get(name, 0) for name in ("mu", "L", "gamma", "c"))
+    for member, (x, y) in product(members, np.random.default_rng(0).normal(scale=3, size=(200, 2, 2))):
+        g, d, change, step = member.grad(x), member.displacement(x), member.grad(x) - member.grad(y), x - y
+        margins = {
+            "smooth": lambda F: F,
+            "pl": lambda F, g=g: g @ g - 2 * mu * F,
+            "growth": lambda F, d=d, slope=change @ step: min(F - mu * d @ d / 2, slope),
+            "quasar": lambda F, slope=g @ d: slope - gamma * F,
+        }
+        if assume in margins:
+            assert margins[assume](member.gap(x)) >= -1e-12, member.name
+        else:
+            assert change @ step >= mu * step @ step + c * change @ change - 1e-10, member.name
+        assert not L or change @ change <= L**2 * step @ step * (1 + 1e-12), member.name
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        classes.Case("smooth", "descent", "EE", eta=0.125),
+        classes.Case("pl", "gradient", "GG"),
+        classes.Case("growth", "gradient", "exp(0.35*t)*GG"),
+        classes.Case("quasar", "gradient", "t*F + EE/2"),
+        classes.Case("monotone", "descent", "EE", eta=0.125),
+        classes.Case("cocoercive", "gradient", "exp(0.35*t)*GG"),
+    ],
+    ids=lambda case: case.assume,
+)
+def test_a_proof_that_assumed_strong_convexity_would_be_caught(case):
+    assert certify(case.subject(), case.energy, mu=0.175, L=8, budget=0)
+    assert case.rises_on(classes.CLASSES[case.assume][1]) is not None
+    assert classes.outcome(case) == "undecided"
 
 
 class Worst:
