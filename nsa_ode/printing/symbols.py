@@ -55,6 +55,8 @@ def name_to_unicode(name: str) -> str:
 
 def name_to_latex(name: str) -> str:
     """A name in math mode: beta is a Greek letter, x1 and x_prev have subscripts, and a word is set upright."""
+    if (stem := name.rstrip("⁺")) != name:
+        return f"{{{name_to_latex(stem)}^{{{'+' * (len(name) - len(stem))}}}}}"
     if indexed := _INDEXED_NAME.fullmatch(name):
         stem, number, label = indexed.groups()
         if number or not is_word(stem):
@@ -66,6 +68,7 @@ def name_to_latex(name: str) -> str:
 
 def is_word(name: str) -> bool:
     """Whether a name, without its subscript, is longer than one Latin or Greek letter."""
+    name = name.rstrip("⁺")
     indexed = _INDEXED_NAME.fullmatch(name)
     stem = indexed[1] if indexed else name
     return len(stem) > 1 and stem not in GREEK

@@ -2,7 +2,8 @@
 
 `Substitution` changes the variable twice. First w is t, (t + c)^(1/n) or exp(ct), whichever makes every coefficient
 rational in w. Then the range a < w < b is mapped to u > 0, by w = a + u if b is infinite and by w = (a + bu)/(1 + u)
-otherwise. A sign for all times is then the sign of a rational function for all u > 0.
+otherwise. A sign for all times is then the sign of a rational function for all u > 0. If the coefficients
+depend on a recursive weight, its `Recursion` supplies w.
 """
 
 import math
@@ -17,6 +18,7 @@ from sympy.polys.fields import FracElement
 
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import NotRational, RationalFunctionField, U, is_nonnegative, is_nonzero
+from nsa_ode.symbolic.lyapunov.recursion import Recursion
 from nsa_ode.symbolic.tracing import quantity_of
 
 _W = sp.Symbol("w", positive=True)  # t itself, a root of t + c, or exp(ct)
@@ -72,13 +74,20 @@ def _with_powers_hidden(operation: Callable[[sp.Expr], sp.Expr], expression: sp.
 class TimeSpan:
     """The times that a proof covers: start < t < end, or the integers k from `start` to `end`.
 
-    `sample` gives the value at which signs are decided, for each symbolic parameter.
+    `sample` gives the value at which signs are decided, for each symbolic parameter. With a `recursion`, coefficients
+    may be functions of its scalar in place of k.
     """
 
     time: sp.Symbol
     start: sp.Expr
     end: sp.Expr = sp.oo
     sample: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    recursion: Recursion | None = None
+
+    @property
+    def weights(self) -> tuple[sp.Symbol, ...]:
+        """The symbols of the recursion's scalar."""
+        return () if self.recursion is None else self.recursion.symbols
 
     @property
     def discrete(self) -> bool:
@@ -91,6 +100,10 @@ class Substitution:
     def __init__(self, span: TimeSpan, expressions: Iterable[sp.Expr]) -> None:
         self.span = span
         plain = {expression: _plain(expression, span.time) for expression in expressions}
+        self._recursion = span.recursion if any(each.has(*span.weights) for each in plain) else None
+        if self._recursion is not None:
+            self.varies, self.field = True, self._recursion.field(int(span.start), list(plain), dict(span.sample))
+            return
         self._is_hyperbolic = any(expression.has(*_HYPERBOLIC) for expression in plain)
         self._variable, self._time, self._rules = _choose_variable(span.time, list(plain.values()))
         self._rewritten = {original: self._in_w(expression) for original, expression in plain.items()}
@@ -104,10 +117,12 @@ class Substitution:
     @property
     def is_shift(self) -> bool:
         """Whether u is the time minus its start."""
-        return self._variable == self.span.time and self.span.end is sp.oo
+        return self._recursion is None and self._variable == self.span.time and self.span.end is sp.oo
 
     def element(self, expression: sp.Expr) -> FracElement:
         """A function of the time as a rational function of u."""
+        if self._recursion is not None:
+            return self._of_weight(expression)
         if expression not in self._rewritten:
             self._rewritten[expression] = self._in_w(_plain(expression, self.span.time))
         try:
@@ -119,6 +134,8 @@ class Substitution:
         """The inverse of `element`: a rational function of u as a factored function of the time."""
         if not element:
             return sp.S.Zero
+        if self._recursion is not None:
+            return factored(self._recursion.expression(int(self.span.start), self.field, element))
         # The leading coefficient is split off, so that no surd is printed in a denominator.
         lead = self.field.constants.to_sympy(element.numer.LC / element.denom.LC)
         in_u = element.numer.monic().as_expr() / element.denom.monic().as_expr()
@@ -128,6 +145,16 @@ class Substitution:
         numerator, denominator = map(self._in_roots, sp.fraction(in_w))
         in_time = numerator / denominator
         return factored(lead * in_time) if lead.is_Rational else lead * factored(in_time)
+
+    def _of_weight(self, expression: sp.Expr) -> FracElement:
+        try:
+            return self.field.convert(expression)
+        except NotRational:
+            now, after, _ = self.span.weights
+            raise NotRational(
+                f"The coefficient {expression} is not rational in {now} and {after} alone, so its sign cannot be "
+                f"decided exactly. Write it without k, and without the values of {now} at other steps."
+            ) from None
 
     def _in_exponentials(self, in_w: sp.Expr) -> sp.Expr:
         """Substitute w = exp(ct). Use sinh and cosh if the hooks did and the denominator is a monomial."""
@@ -143,7 +170,7 @@ class Substitution:
         return self._variable**lowest * sp.expand(rest.as_expr().xreplace({_W: self._variable}))
 
     def time_at(self, u: Fraction) -> sp.Expr:
-        if not self.varies:
+        if not self.varies or self._recursion is not None:
             return self.span.start
         return self._time.xreplace({_W: self._w_of_u.xreplace({U: sp.Rational(u)})}).xreplace(dict(self.span.sample))
 
@@ -289,7 +316,7 @@ def is_positive(expression: sp.Expr, span: TimeSpan) -> bool:
 
 
 def _domain_conditions(expression: sp.Expr, span: TimeSpan, what: str) -> Iterator[_DomainCondition]:
-    if not expression.has(span.time, *span.sample) or expression.is_Symbol:
+    if not expression.has(span.time, *span.sample, *span.weights) or expression.is_Symbol:
         return
     if isinstance(expression, sp.log):
         yield _DomainCondition(expression.args[0], positive=True)

@@ -5,7 +5,7 @@ branch covers all later k. A branch starts from the most general state that the 
 that forgets too much, from the true start.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, combinations
 from typing import TypeAlias
@@ -15,7 +15,7 @@ from sympy.polys.matrices import DomainMatrix
 
 from discretizations.methods.base import Method
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.coefficients import Substitution, TimeSpan, cancelled, require_smooth
+from nsa_ode.symbolic.lyapunov.coefficients import Substitution, TimeSpan, cancelled, factored, require_smooth
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import linear_combination
 from nsa_ode.symbolic.lyapunov.problem import (
     Branch,
@@ -29,6 +29,7 @@ from nsa_ode.symbolic.lyapunov.problem import (
     scalar_parameters,
     tested_expressions,
 )
+from nsa_ode.symbolic.lyapunov.recursion import StateScalars
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
     SLOPE,
@@ -47,7 +48,7 @@ from nsa_ode.symbolic.tracing import (
     trace_symbolic,
     vector,
 )
-from nsa_ode.symbolic.tracing.records import Nest, checked_step
+from nsa_ode.symbolic.tracing.records import Nest, checked_step, leaves, map_leaves
 from nsa_ode.symbolic.tracing.verify_trace import verify_along_run
 
 _MAX_SINGLE_STEPS = 12  # the limit on first steps with rules of their own, each of which needs a proof
@@ -87,13 +88,15 @@ class SymbolicMethod:
         self.constants: dict[str, sp.Expr] = {}
         own = 0 if lyapunov.is_candidate else method.valid_from
         self.valid_from = int(own if lyapunov.valid_from is None else lyapunov.valid_from)
+        self._weights = StateScalars()
         self._read_start()
         if self._config.composite and not self._takes_proximal_steps():
             self._config = replace(self._config, composite=False)
             self._read_start()
 
     def span(self, first: int, *, single: bool = False) -> TimeSpan:
-        return TimeSpan(K, sp.Integer(first), sp.Integer(first) if single else sp.oo, self._lyapunov.sample)
+        end = sp.Integer(first) if single else sp.oo
+        return TimeSpan(K, sp.Integer(first), end, self._lyapunov.sample, self._weights.recursion)
 
     def trace(self, call: Call, state: Mapping[str, Vector] | None, span: TimeSpan, lag: int = 0) -> list[Trace]:
         """Trace a call at the time k − `lag`, on `state` or, if that is None, on the true state at a single k.
@@ -101,15 +104,17 @@ class SymbolicMethod:
         The scalar variables of a given state are arbitrary symbols.
         """
         time = (span.start if span.start == span.end else K) - lag
-        config = replace(self._config, time=time, start=span.start, points=getattr(state, "points", ()))
+        points = tuple(_mapped_point(self._weights.as_traced, point) for point in getattr(state, "points", ()))
+        config = replace(self._config, time=time, start=span.start, points=points)
         if state is None:
             traces = trace_symbolic(self._method, on_initial_state(_after_steps(call, int(time))), None, config)
         else:
-            traces = trace_symbolic(self._method, call, {**state, **self._scalars}, config)
+            vectors = {name: value.map(self._weights.as_traced) for name, value in state.items()}
+            traces = trace_symbolic(self._method, call, {**vectors, **self._scalars}, config)
         self.sign_assumptions += tested_expressions(traces)
         for trace in traces:
             self.constants |= trace.constants
-        return traces
+        return [self._in_weights(trace) for trace in traces] if self._weights.known else traces
 
     def verify_along_run(self, call: Call, first: int, traces: Sequence[Trace]) -> None:
         """Compare the traces of a call on the free state with a real run, from k = `first` on."""
@@ -181,16 +186,22 @@ class SymbolicMethod:
         for columns in branches:
             atoms = sorted({atom for column in order for atom in columns[column].terms}, key=str)
             rows += [[columns[column][atom] for column in order] for atom in atoms]
-        self._require_explicit_in_k([entry for row in rows for entry in row], span, "The step")
+        previous = span if span.recursion is None else replace(span, start=span.start - 1)
+        self._require_explicit_in_k([entry for row in rows for entry in row], previous, "The step")
 
-        substitution = Substitution(span, [entry for row in rows for entry in row])
+        # The values of a recursive weight count as independent symbols here, so a relation holds for any of them.
+        symbols = {**span.sample, **dict.fromkeys(span.weights, sp.S.One)}
+        substitution = Substitution(replace(span, sample=symbols, recursion=None), chain(*rows))
         entries = [[substitution.element(entry) for entry in row] for row in rows]
         matrix = DomainMatrix(entries, (len(rows), len(order)), substitution.field.functions.to_domain())
         reduced, pivots = matrix.rref(method="GJ")
         relations = {}
         for j, column in enumerate(order):
             weights = {order[pivot]: reduced[i, j].element for i, pivot in enumerate(pivots)}
-            relations[column] = {other: substitution.expression(weight) for other, weight in weights.items() if weight}
+            found = {other: substitution.expression(weight) for other, weight in weights.items() if weight}
+            if span.recursion is not None:
+                found = {other: span.recursion.one_step_later(weight) for other, weight in found.items()}
+            relations[column] = {column: sp.S.One} if None in found.values() else found
         return relations
 
     def trace_from_stable_k(self, call: Call, first: int = 0, lag: int = 0) -> tuple[int, list[Trace]]:
@@ -215,6 +226,7 @@ class SymbolicMethod:
         # The step and the energy keep one rule from k = `settled` on. The state that they act on, which the previous
         # step produced, has its general form from k = `first` on. Each earlier k gets branches of its own.
         settled, traces = self.trace_from_stable_k(self._change, k0)
+        self._read_scalars(traces)
         first, _ = self.trace_from_stable_k(_step, max(settled, 1, self._lyapunov.unrolled), lag=1)
         # Keep the variables at which f is evaluated independent, so that the query points do not depend on k.
         query_variables = [
@@ -234,7 +246,7 @@ class SymbolicMethod:
         # The energy itself, from which a rate may follow.
         energy_and_gap = lambda method, k, state, problem: (energy(method, k, state, problem), problem.gap(state["x"]))
         energy_from, (trace, *other_traces) = self.trace_from_stable_k(energy_and_gap, k0)
-        form, gap = map(linear_form, trace.result)
+        form, gap = map(self._linear_form, trace.result)
         self._require_explicit_in_k(list(form.values()), self.span(first), "The energy")
         at_start = branch_of(linear_form(initial_trace.result), initial_trace, self.span(0, single=True))
         branches = [*chain(*singles), *self._branches(state, self.span(first))]
@@ -262,7 +274,7 @@ class SymbolicMethod:
     def _branches(self, state: Mapping[str, Vector] | None, span: TimeSpan) -> list[Branch]:
         branches = []
         for trace in self.trace(self._change, state, span):
-            before, after = map(linear_form, trace.result[:2])
+            before, after = map(self._linear_form, trace.result[:2])
             self._require_explicit_in_k([*before.values(), *after.values()], span, "The energy")
             branch = branch_of(linear_combination([(sp.S.One, after), (sp.S.NegativeOne, before)]), trace, span)
             branch = replace(branch, state=self.relative_to_minimiser(state) if state else {})
@@ -297,7 +309,8 @@ class SymbolicMethod:
         atoms |= {atom: vector(atom) for atom in (X0, X_STAR, SLOPE)}
 
         def implied(value: Vector) -> Vector:
-            return sum((atoms[atom] * weight.subs(K, k) for atom, weight in value.terms.items()), Vector())
+            weights = value.map(self._weights.at_start) if k == 0 else value
+            return sum((atoms[atom] * weight.subs(K, k) for atom, weight in weights.terms.items()), Vector())
 
         for i, point in enumerate(general.points):
             same = (p.gradient for p in early.points if p.function == "f" and p.at.equals(implied(point.at)))
@@ -311,10 +324,46 @@ class SymbolicMethod:
         moving = [name for name, symbol in self._scalars.items() if any(c.has(symbol) for c in coefficients)]
         if moving:
             raise Refused(
-                f"{what} depends on {', '.join(moving)}, a scalar of the state, so the coefficients are not known "
-                "functions of k. Write it in closed form, if it has one."
+                f"{what} depends on {', '.join(moving)}, a scalar of the state{self._weights.obstacle}, so the "
+                "coefficients are not known functions of k. Write it in closed form, if it has one."
             )
+        if span.recursion is not None:  # each factor of a denominator is checked at the step that it belongs to
+            later = [1 / sp.denom(factored(each)) for each in coefficients if each.has(span.weights[2])]
+            factors = [factor for each in later for factor in sp.Mul.make_args(each)]
+            coefficients = [each for each in coefficients if not each.has(span.weights[2])]
+            shift = span.recursion.one_step_later
+            coefficients += [(shift(each) or each) if each.has(span.weights[2]) else each for each in factors]
         self.sign_assumptions += require_smooth(coefficients, span, what)
+
+    def _read_scalars(self, changes: Sequence[Trace]) -> None:
+        """Find the recursion of the state's scalars, if the change of the energy depends on any."""
+        expressions = [value for trace in changes for value in _expressions(trace)]
+        used = {name for name, symbol in self._scalars.items() if any(each.has(symbol) for each in expressions)}
+        if not used:
+            return
+
+        def update(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
+            after = checked_step(method, k, state, problem)
+            return {name: after[name] for name in self._scalars}
+
+        settled, traces = self.trace_from_stable_k(update)
+        traces += [trace for k in range(settled) for trace in self.trace(update, self.free, self.span(k, single=True))]
+        updates = {}
+        for name in sorted(self._scalars, key=lambda name: name not in used):
+            if len(rules := {trace.result[name] for trace in traces}) == 1:  # the same at every k, on every branch
+                updates[self._scalars[name]] = rules.pop()
+        self._weights = StateScalars.of(updates, {symbol: self.start[name] for name, symbol in self._scalars.items()})
+
+    def _in_weights(self, trace: Trace) -> Trace:
+        """The trace in the symbols of the recursion. Its constraints are left as they are."""
+        written = self._weights.written
+        result = map_leaves(lambda leaf: leaf.map(written) if isinstance(leaf, Vector) else written(leaf), trace.result)
+        return replace(trace, result=result, points=tuple(_mapped_point(written, point) for point in trace.points))
+
+    def _linear_form(self, scalar: sp.Expr) -> Form:
+        """With a recursion, the weight of the step after next usually cancels, and so must be cancelled."""
+        form = linear_form(scalar)
+        return {quantity: cancelled(weight) for quantity, weight in form.items()} if self._weights.known else form
 
     def _read_start(self) -> None:
         call = lambda method, k, state, problem: method.initial_state(problem)
@@ -342,6 +391,8 @@ def _after_steps(call: Call, count: int) -> Call:
     """The call, made after `count` steps from the state that it is given."""
 
     def later(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
+        # A scalar that starts as a float is made a tracer, so that its roots are exact.
+        state = {name: 0 * k + value if isinstance(value, (int, float)) else value for name, value in state.items()}
         for lag in range(count, 0, -1):
             state = checked_step(method, k - lag, state, problem)
         return call(method, k, state, problem)
@@ -351,6 +402,17 @@ def _after_steps(call: Call, count: int) -> Call:
 
 def _step(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
     return checked_step(method, k, state, problem)["x"]
+
+
+def _mapped_point(function: Callable[[sp.Expr], sp.Expr], point: QueryPoint) -> QueryPoint:
+    prox = point.prox and replace(point.prox, centre=point.prox.centre.map(function), step=function(point.prox.step))
+    return replace(point, at=point.at.map(function), prox=prox)
+
+
+def _expressions(trace: Trace) -> Iterator[sp.Expr]:
+    """The scalars of a trace's result, and the coefficients of its vectors and its points."""
+    for value in (*leaves(trace.result), *(point.at for point in trace.points)):
+        yield from value.terms.values() if isinstance(value, Vector) else [value]
 
 
 def _are_smooth(coefficients: Iterable[sp.Expr], span: TimeSpan) -> bool:

@@ -91,7 +91,8 @@ def shortest_squares(
 
 def clear_denominators(claim: ExactInequality, square: Square) -> Square:
     """The same square, with denominators that depend on the time moved from its vector to its weight."""
-    if claim.branch.span.end is not sp.oo:  # u is then a fraction in t, so its denominators are not those of t
+    span = claim.branch.span
+    if span.end is not sp.oo or span.recursion is not None:  # the denominators in u are then not those in the time
         return square
     moving = common_denominator(claim.field, square.row)
     return Square(square.weight / moving**2, tuple(entry * moving for entry in square.row))
@@ -155,6 +156,17 @@ class BranchPrinter:
             lines.append(Line(self.point(number), self.vector_terms(self.branch.all_points[number].at)))
             self._defined += 1
         return lines
+
+    def weight_updates(self) -> list[Line]:
+        """The recursion of a weight, for this step and, if the rule refers to it, for the next."""
+        if (recursion := self.branch.span.recursion) is None:
+            return []
+        now, after, later = recursion.symbols
+        updates = {after: recursion.update}
+        if any(weight.has(later) for value in self.branch.rule.values() for weight in value.terms.values()):
+            updates[later] = recursion.update.xreplace({now: after})
+        scalar = self.notation.scalar
+        return [Line(scalar(symbol), [f"+ {scalar(update)}"]) for symbol, update in updates.items()]
 
     def atom(self, atom: Atom) -> str:
         notation = self.notation
@@ -488,7 +500,8 @@ class ProofPrinter:
         notation, branch = self.notation, printer.branch
         mark = notation.next if branch.span.discrete else notation.prime
         related = {name: value for name, value in branch.state.items() if not value.equals(vector(name))}
-        lines = [Line(notation.name(name), printer.vector_terms(value)) for name, value in related.items()]
+        lines = printer.weight_updates()
+        lines += [Line(notation.name(name), printer.vector_terms(value)) for name, value in related.items()]
         lines += [Line(notation.name(name) + mark, printer.vector_terms(value)) for name, value in branch.rule.items()]
         lines += [Line(printer.point(i) + mark, printer.vector_terms(value)) for i, value in branch.velocities.items()]
         yield f"{opening}\n{notation.display(lines + printer.definitions())}"
