@@ -145,6 +145,9 @@ class Symbolic:
     def off_zero(self) -> "Symbolic":
         raise NotImplementedError
 
+    def derivative_of(self, function: Callable[[Any], Any]) -> "Symbolic":
+        raise NotImplementedError
+
 
 def growth(exponent: Scalar) -> Scalar:
     """exp, held just short of overflow."""

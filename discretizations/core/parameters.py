@@ -3,9 +3,11 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable
-from dataclasses import Field, dataclass
-from typing import Annotated, Any, TypeAlias, cast, get_args
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, dataclass, fields, make_dataclass
+from functools import cache, partial
+from keyword import iskeyword
+from typing import Annotated, Any, TypeAlias, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -20,6 +22,8 @@ MAX_SWITCHES = 10**5
 MAX_SWEEP_MEMBERS = 10**6
 MAX_FORMULA_LENGTH = 10**5
 MAX_FORMULA_DEPTH = 50
+
+Kind = TypeVar("Kind")
 
 KEEP = ("all", "scalars", "points")
 SCALARS_PER_SAMPLE = 8  # the time, the value, the gap and so on
@@ -81,6 +85,57 @@ def require_signature(function: Callable[..., object], arguments: str, what: str
         raise InputError(f"{what} must be a function of ({arguments}), not {found}.") from None
     except ValueError:  # a compiled function may hide its signature
         return
+
+
+@dataclass(frozen=True)
+class _TakingParameters:
+    """A user's function, and the names of the parameters that it takes as keywords."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+
+
+def taking_parameters(functions: Sequence[Any], parameters: Mapping[str, float]) -> list[Any]:
+    """Each function, marked with those of the named `parameters` that it takes. `bound` then supplies them."""
+    marked, unused = [], set(parameters)
+    for function in functions:
+        accepted = inspect.signature(function).parameters if parameters and callable(function) else {}
+        takes_all = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
+        names = tuple(name for name in parameters if takes_all or name in accepted)
+        marked.append(_TakingParameters(function, names) if names else function)
+        unused -= set(names)
+    if unused:
+        raise InputError(f"No function takes the parameter {min(unused)}. Add it as an argument, or leave it out.")
+    return marked
+
+
+def bound(function: Any, owner: object) -> Any:
+    """A function from `taking_parameters`, with the values that those parameters have in a flow or a method."""
+    if not isinstance(function, _TakingParameters):
+        return function
+    return partial(function.function, **{name: getattr(owner, name) for name in function.names})
+
+
+def with_fields(base: type[Kind], parameters: Mapping[str, float]) -> Callable[..., Kind]:
+    """The constructor of a subclass that has these parameters as fields, as a class written by hand would."""
+    taken = {field.name for field in fields(cast(Any, base))} | set(dir(base)) | {"k", "t"}
+    for name in parameters:
+        if name in taken or not str(name).isidentifier() or iskeyword(name):
+            raise InputError(f"A parameter cannot be called {name!r}, which is taken or no name. Choose another.")
+    return partial(_subclass(base, tuple(parameters)), **parameters) if parameters else base
+
+
+@cache
+def _subclass(base: type, names: tuple[str, ...]) -> type:
+    # Pickle cannot find this class by its name, so an instance is rebuilt from the base.
+    reduce = lambda self: (_instance, (base, names), vars(self))
+    members = {"__module__": base.__module__, "__reduce__": reduce, "invariant": vars(base).get("invariant", False)}
+    added = [(name, float) for name in names]
+    return make_dataclass(base.__name__, added, bases=(base,), namespace=members, frozen=True, kw_only=True)
+
+
+def _instance(base: type, names: tuple[str, ...]) -> object:
+    return object.__new__(_subclass(base, names))
 
 
 def whole_number(name: str, value: object, least: int = 0) -> int:

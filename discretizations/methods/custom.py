@@ -1,20 +1,21 @@
 """A method from a user's step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from types import SimpleNamespace
+from typing import TypeAlias
 
 from discretizations.core.arrays import Scalar
 from discretizations.core.dynamics import checked_takes
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
-from discretizations.core.parameters import require_signature
+from discretizations.core.parameters import bound, require_signature, taking_parameters, with_fields
 from discretizations.core.results import DynamicsInfo
 from discretizations.core.state import Initial, InitialValues
 from discretizations.methods.base import Method, State
 
-Step: TypeAlias = Callable[[Any, State, Objective, float], State]
-StepEnergy: TypeAlias = Callable[[Any, State, Objective, float], Scalar]
+Step: TypeAlias = Callable[..., State]  # of STEP_ARGUMENTS, and of any named parameters
+StepEnergy: TypeAlias = Callable[..., Scalar]
 
 STEP_ARGUMENTS = "k, state, problem, eta"
 
@@ -35,7 +36,8 @@ class _FromStep(Method):
 
     def step(self, k: Scalar, state: State, problem: Objective) -> State:
         try:
-            return self.update(k, dict(state), problem, self.eta)
+            update: Step = bound(self.update, self)
+            return update(k, dict(state), problem, self.eta)
         except KeyError as missing:
             raise InputError(
                 f"The step asked for {missing}, and its state holds {', '.join(state)}. "
@@ -43,7 +45,7 @@ class _FromStep(Method):
             ) from missing
 
     def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar | None:
-        return None if self.potential is None else self.potential(k, state, problem, self.eta)
+        return None if self.potential is None else bound(self.potential, self)(k, state, problem, self.eta)
 
     def describe(self) -> DynamicsInfo:
         return replace(super().describe(), name=self.label, title=self.label)
@@ -60,6 +62,7 @@ def from_step(
     initial: InitialValues | None = None,
     takes: str | None = None,
     pure: bool | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> Method:
     """A method from its step.
 
@@ -77,6 +80,8 @@ def from_step(
             it is seen to use `forward_backward`, `penalty_prox` or `prox`.
         pure: Whether the step depends on its arguments alone and changes nothing else. Only a pure step is
             compiled, derived or run a second time. By default this is found by trying it.
+        parameters: Named numbers, which `step` and `energy` receive as keywords if they take them. `sweep` can vary
+            them, and `certify` can keep them as symbols.
 
     Example:
         >>> import discretizations as dz
@@ -89,14 +94,17 @@ def from_step(
         >>> dz.iterate(mine, problems.lasso([[1.0]], [3.0], 1), 60).x[-1].round(6).tolist()
         [2.0]
     """
-    require_signature(step, STEP_ARGUMENTS, "A step")
+    parameters = dict(parameters or {})
+    kind, values = with_fields(_FromStep, parameters), SimpleNamespace(**parameters)
+    update, potential = taking_parameters([step, energy], parameters)
+    require_signature(bound(update, values), STEP_ARGUMENTS, "A step")
     if energy is not None:
-        require_signature(energy, STEP_ARGUMENTS, "A method's energy")
-    return _FromStep(
+        require_signature(bound(potential, values), STEP_ARGUMENTS, "A method's energy")
+    return kind(
         eta,
-        update=step,
+        update=update,
         initial=Initial.of(tuple(variables), initial),
-        potential=energy,
+        potential=potential,
         label=str(name),
         momentum=momentum,
         takes=checked_takes(takes, step),

@@ -1,25 +1,28 @@
 """Flows from a user's coefficients: X'' + a(t)X' + β(t)∇²f(X)X' + b(t)∇f(X) = 0."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field, fields
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from numbers import Real
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from discretizations.core.arrays import Array, Scalar, off_zero
+from discretizations.core.arrays import Array, Scalar, Symbolic, off_zero
 from discretizations.core.errors import InputError
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.objective import Objective
-from discretizations.core.parameters import NON_NEGATIVE, Range
+from discretizations.core.parameters import NON_NEGATIVE, Range, bound, taking_parameters, with_fields
 from nsa_ode.flows.base import Constants, Flow, State, stiff_decay
 from nsa_ode.flows.custom import Custom, starting_velocity
 from nsa_ode.flows.inertial import singular_slope
-from nsa_ode.flows.time_derivatives import Function, exact_derivative, is_derivative
+from nsa_ode.flows.time_derivatives import Function, complex_step_derivative, exact_derivative, is_derivative
 
-Coefficient: TypeAlias = float | Function
+Coefficient: TypeAlias = float | Callable[..., Any]
 
 _T_SMALL, _T_TINY = 1e-50, 1e-100  # a limit at t = 0 is estimated from the values at these two times
 _LIMIT_RTOL = 1e-12  # the relative difference between those values that counts as rounding
@@ -46,9 +49,16 @@ class _AsWritten(Custom):
         return _limits(self.a, self.beta, self.b) if self.starts_at_zero else None
 
     def initial_state(self, problem: Objective) -> State:
-        limits = self.limits()
-        launch = 0.0 if limits is None else limits.launch
+        _, launch = self._at_start(problem)
         return problem.x0, self.velocity(problem) - launch * problem.grad(problem.x0)
+
+    def _at_start(self, problem: Objective) -> tuple[Scalar, Scalar]:
+        """β at the start, and the multiple of −∇f that X' must have there."""
+        if isinstance(problem.f_star, Symbolic) and self.starts_at_zero:  # on symbols the limit t → 0 is taken exactly
+            t = off_zero(0 * problem.f_star)
+            return self.beta(t), self.b(t) / self.a(t) if t * self.a(t) != 0 else 0.0
+        limits = self.limits()
+        return (self.beta(self.t0), 0.0) if limits is None else (limits.beta, limits.launch)
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
         x, v = state
@@ -80,9 +90,8 @@ class _FromCoefficients(_AsWritten):
     variables = ("x", "w")
 
     def initial_state(self, problem: Objective) -> State:
-        limits = self.limits()
-        weight = self.beta(self.t0) if limits is None else limits.beta - limits.launch
-        return problem.x0, self.velocity(problem) + weight * problem.grad(problem.x0)
+        beta, launch = self._at_start(problem)
+        return problem.x0, self.velocity(problem) + (beta - launch) * problem.grad(problem.x0)
 
     def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
         x, w = state
@@ -105,6 +114,52 @@ class _FromCoefficients(_AsWritten):
         return _AsWritten(**{entry.name: getattr(self, entry.name) for entry in fields(_AsWritten)})
 
 
+@dataclass(frozen=True, kw_only=True)
+class _WithParameters(Custom):
+    """A flow whose coefficients take named parameters. Those are the fields of a subclass, and may be called a or b.
+
+    `template` is the flow at their first values, and `coefficients` holds a, β and b as the user wrote them.
+    """
+
+    template: _AsWritten = field(repr=False)
+    coefficients: tuple[Any, ...] = field(repr=False)
+
+    invariant = True
+
+    @property
+    def variables(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.template.variables
+
+    def _current(self) -> _AsWritten:
+        a, beta, b = (bound(each, self) for each in self.coefficients)
+        flow = copy(self.template)
+        vars(flow).update(a=a, beta=beta, b=b)
+        if isinstance(flow, _FromCoefficients) and beta is not self.coefficients[1]:
+            vars(flow).update(beta_rate=complex_step_derivative(beta))
+        return flow
+
+    def initial_state(self, problem: Objective) -> State:
+        return self._current().initial_state(problem)
+
+    def vector_field(self, t: Scalar, state: State, problem: Objective) -> State:
+        return self._current().vector_field(t, state, problem)
+
+    def initial_slope(self, state: State, problem: Objective) -> State | None:
+        return self._current().initial_slope(state, problem)
+
+    def report(self, t: Scalar, state: State, problem: Objective) -> dict[str, Array]:
+        return self._current().report(t, state, problem)
+
+    def stiffness(self, problem: Objective) -> float:
+        return self._current().stiffness(problem)
+
+    def _checked_over(self, times: Array) -> Flow:
+        current = self._current()
+        checked = current._checked_over(times)
+        assert isinstance(checked, _AsWritten)
+        return self if checked is current else replace(self, template=checked)
+
+
 def from_coefficients(
     a: Coefficient,
     beta: Coefficient = 0.0,
@@ -114,6 +169,7 @@ def from_coefficients(
     v0: Any = None,
     name: str = "custom",
     pure: bool | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> Flow:
     """The flow X'' + a(t)X' + β(t)∇²f(X)X' + b(t)∇f(X) = 0.
 
@@ -127,6 +183,8 @@ def from_coefficients(
         v0: X' at t0, in the shape of x0. By default it is zero.
         name: The label in tables and figures.
         pure: Whether the functions depend on t alone and change nothing. By default this is found by trial.
+        parameters: Named numbers, which each function receives as keywords if it takes them. `sweep` can vary them,
+            and `certify` can keep them as symbols.
 
     Example:
         >>> import nsa_ode
@@ -136,6 +194,13 @@ def from_coefficients(
         array([[0.841471]])
     """
     t0 = NON_NEGATIVE.checked("t0", t0)
+    if parameters:
+        named = with_fields(_WithParameters, parameters)
+        values = SimpleNamespace(**{key: Range().checked(key, value) for key, value in parameters.items()})
+        functions = taking_parameters([a, beta, b], parameters)
+        template = from_coefficients(*(bound(each, values) for each in functions), t0=t0, v0=v0)
+        coefficients = tuple(partial(_constant, float(each)) if isinstance(each, Real) else each for each in functions)
+        return named(template=template, coefficients=coefficients, label=str(name), start=t0, pure=pure)
     friction, damping, weight = _as_function(a, "a"), _as_function(beta, "beta"), _as_function(b, "b")
     if not t0 and _limits(friction, damping, weight).r and v0 is not None:
         raise InputError("With a(t) ~ r/t the equation fixes X'(0). Leave v0 out, or start at t0 > 0.")

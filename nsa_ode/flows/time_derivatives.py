@@ -10,7 +10,6 @@ from typing import Any, NoReturn, TypeAlias
 import numpy as np
 
 from discretizations.core.arrays import Array, Scalar, Symbolic
-from discretizations.core.errors import InputError
 
 Function: TypeAlias = Callable[[Any], Any]  # of t, which may be a number, a batch, a tracer or a symbol
 
@@ -47,6 +46,11 @@ def exact_derivative(function: Function, t: float) -> Function | None:
     return derivative if agree else None
 
 
+def complex_step_derivative(function: Function) -> Function:
+    """As `exact_derivative`, but unchecked."""
+    return partial(_complex_step, function)
+
+
 def is_derivative(derivative: Function, function: Function, times: Array) -> bool:
     """Whether ∫ derivative agrees with the increments of `function` over the range of `times`.
 
@@ -77,10 +81,7 @@ def _at_each(function: Function, times: Array) -> Array:
 
 def _complex_step(function: Function, t: Any) -> Any:
     if isinstance(t, Symbolic):
-        raise InputError(
-            "from_coefficients differentiates β(t) numerically, so nothing exact can be said of this flow. "
-            "Write it with from_rhs, or as a subclass of Flow."
-        )
+        return t.derivative_of(function)
     return function(t + 1j * _IMAGINARY_STEP).imag / _IMAGINARY_STEP
 
 

@@ -68,7 +68,7 @@ def test_an_energy_that_was_found_can_be_typed_back(run):
     [
         (["--find", "--over", "p"], "neither --energy nor --over"),
         (["--method", "nesterov", "--L", "0"], "L must be"),
-        (["--method", "fista"], "a scalar of the state"),
+        (["--method", "ogm", "--energy", "F"], "number of steps"),
         (["--method", "heavy-ball"], "--energy"),
         (["--energy", "t Q"], "Q"),
     ],

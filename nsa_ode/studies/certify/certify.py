@@ -1,7 +1,7 @@
 """`certify`, and the conversion of its arguments to a `LyapunovProblem`, which `find_energy` uses too."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from typing import get_args
@@ -18,6 +18,7 @@ from discretizations.core.snapshot import Snapshot
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas.energy import FlowEnergy, MethodEnergy
+from nsa_ode.printing.printers import to_text
 from nsa_ode.studies.certify.counterexamples import CounterexampleSearch, EnergyFunction
 from nsa_ode.studies.certify.proof import Proof
 from nsa_ode.studies.energy import as_energy
@@ -35,6 +36,7 @@ from nsa_ode.symbolic.lyapunov.problem import (
 )
 from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound, first_proved_step, prove_all
 from nsa_ode.symbolic.tracing import Call, exact
+from nsa_ode.symbolic.tracing.algebra import recorded_literals, unrounded
 from nsa_ode.symbolic.tracing.math_shims import function_with_shims
 from nsa_ode.symbolic.tracing.records import Nest, copy_state
 
@@ -96,7 +98,8 @@ def certify(
     build_condition = flow_condition if isinstance(dynamics, Flow) else method_condition
     valid = None if over is None else _valid_values(dynamics, over)
     with explaining_refusals("certify", dynamics), requiring_purity(dynamics, candidate):
-        decrease = build_condition(lyapunov)
+        with recorded_literals() as literals:
+            decrease = build_condition(lyapunov)
         require_within_class(decrease, lyapunov.functions)
         if over is None:
             lyapunov = _with_several_minimisers(lyapunov, decrease)
@@ -111,7 +114,7 @@ def certify(
         assume=assume,
         range=values,
         valid_from=float(result.decrease.branches[0].span.start),
-        notes=(*_zero_mu_note(result), *_class_notes(lyapunov)),
+        notes=(*_zero_mu_note(result), *_class_notes(lyapunov), *_reading_note(literals)),
         _lyapunov=lyapunov,
         _result=result,
     )
@@ -122,6 +125,7 @@ def certify(
         )
 
     notes = undecided.notes + tuple(_advice(lyapunov, result))
+    notes += tuple(_rounding_notes(literals, lyapunov.functions))
     if proved_from is not None:
         notes += (
             f"It is proved from k = {proved_from} on. For that proof, give valid_from={proved_from} (--valid-from).",
@@ -193,6 +197,23 @@ def _class_notes(lyapunov: LyapunovProblem) -> Iterator[str]:
         yield f'This is for f alone, with no penalty, since assume="{functions.assume}" says nothing of one.'
     if lyapunov.dynamics.takes == "operator" and not functions.is_operator:
         yield 'This is for gradients only. For every monotone operator, give assume="monotone" (--assume).'
+
+
+def _reading_note(literals: Mapping[float, sp.Expr]) -> Iterator[str]:
+    """Say what each long float was read as, unless that is a plain fraction."""
+    sizes = {abs(number): abs(read) for number, read in literals.items()}
+    surds = [f"{number!r} as {to_text(read)}" for number, read in sizes.items() if not read.is_Rational]
+    if surds:
+        yield f"Floats were read as the exact numbers that they round: {', '.join(surds)}."
+
+
+def _rounding_notes(literals: Mapping[float, sp.Expr], functions: FunctionClass) -> Iterator[str]:
+    for number in dict.fromkeys(map(abs, literals)):
+        if (meant := unrounded(number, functions.mu, functions.L)) is not None:
+            yield (
+                f"The constant {number!r} was taken as typed, and looks like a rounded {to_text(meant)}. "
+                "Rounding spoils a tight proof. If that number was meant, let the code compute it."
+            )
 
 
 def _zero_mu_note(result: ProofResult) -> Iterator[str]:

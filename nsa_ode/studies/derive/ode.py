@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import sympy as sp
 
 from discretizations import Method
-from discretizations.core.arrays import Array, Indices, Scalar
+from discretizations.core.arrays import Array, Indices, Scalar, Symbolic
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
 from discretizations.core.results import DynamicsInfo
@@ -29,6 +29,7 @@ from nsa_ode.symbolic.modified_equation.b_series import (
     X,
     coefficients_by_tree,
     subtrees,
+    traced_sum,
     tree_name,
 )
 from nsa_ode.symbolic.modified_equation.clock import weight_times
@@ -315,7 +316,9 @@ class DerivedODE(Flow):
             raise InputError("The method asks for problem.mu, and this problem has none. Pass mu= to it.")
         return tuple((self._values | {PROBLEM_L: problem.L, PROBLEM_MU: problem.mu or 0.0}).items())
 
-    def _sum(self, terms: Terms, problem: Objective) -> ElementaryDifferentialSum:
+    def _sum(self, terms: Terms, problem: Objective) -> Callable[..., Array]:
+        if isinstance(problem.f_star, Symbolic):
+            return partial(traced_sum, terms, dict(self._values_on(problem)))
         # The Hessian of plain Python callbacks is often itself a difference, and may jump, as with Huber's loss.
         use_hessian, values = problem.smooth.batched, self._values_on(problem)
         return _cached_sum(terms, self._expansion.force, self.time_order, values, self._late_time, use_hessian)

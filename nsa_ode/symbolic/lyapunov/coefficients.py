@@ -1,6 +1,6 @@
 """Coefficients that depend on the time: their simplification, their conversion to rational functions, and their poles.
 
-`Substitution` changes the variable twice. First w is t, (t + c)^(1/n) or exp(ct), whichever makes every coefficient
+`Substitution` changes the variable twice. First w is t, (t + c)^(1/n), exp(ct) or cᵏ, whichever makes every coefficient
 rational in w. Then the range a < w < b is mapped to u > 0, by w = a + u if b is infinite and by w = (a + bu)/(1 + u)
 otherwise. A sign for all times is then the sign of a rational function for all u > 0. If the coefficients
 depend on a recursive weight, its `Recursion` supplies w.
@@ -210,6 +210,9 @@ def _choose_variable(time: sp.Symbol, expressions: list[sp.Expr]) -> tuple[sp.Ex
     nodes = {node for expression in expressions for node in expression.atoms(sp.exp, sp.Pow) if node.has(time)}
     exponentials = sorted((node for node in nodes if isinstance(node, sp.exp)), key=str)
     roots = sorted((node for node in nodes if is_root(node) and node.base.diff(time).is_number), key=str)
+    geometric = sorted((node for node in nodes if node.is_Pow and node.base.is_number), key=str)
+    if geometric and not exponentials:
+        return _geometric_variable(time, geometric)
     if exponentials:
         first = exponentials[0].exp.diff(time)
         ratios = [sp.radsimp(sp.cancel(node.exp.diff(time) / first)) for node in exponentials]
@@ -228,6 +231,21 @@ def _choose_variable(time: sp.Symbol, expressions: list[sp.Expr]) -> tuple[sp.Ex
         _require_low_degree([index, *(root.exp * index for root in roots)])
         return (time + offset) ** sp.Rational(1, index), _W**index - offset, {}
     return time, _W, {}
+
+
+def _geometric_variable(time: sp.Symbol, nodes: list[sp.Expr]) -> tuple[sp.Expr, sp.Expr, dict[sp.Expr, sp.Expr]]:
+    """As `_choose_variable`, for powers such as 0.9^(−k). They must all be powers of one w = cᵏ, with c > 1."""
+    factors = [node.base ** node.exp.diff(time) for node in nodes]
+    if not all(node.base.is_positive for node in nodes) or not all(factor.is_number for factor in factors):
+        raise _not_rational(nodes[-1], time)
+    first = factors[0] if factors[0] > 1 else sp.radsimp(1 / factors[0])
+    ratios = [sp.Rational(math.log(factor) / math.log(first)).limit_denominator(_MAX_DEGREE) for factor in factors]
+    if not all((first**ratio.p - factor**ratio.q).equals(0) for ratio, factor in zip(ratios, factors, strict=True)):
+        raise _not_rational(nodes[-1], time)
+    unit = sp.gcd_list(ratios) if len(ratios) > 1 else abs(ratios[0])
+    _require_low_degree(ratio / unit for ratio in ratios)
+    rules = {node: _W ** (ratio / unit) * node.subs(time, 0) for node, ratio in zip(nodes, ratios, strict=True)}
+    return (first**unit) ** time, sp.log(_W) / sp.log(first**unit), rules
 
 
 def _require_low_degree(powers: Iterable[sp.Expr | int]) -> None:

@@ -111,7 +111,15 @@ class LyapunovProblem:
         values = {symbol: float(value) for symbol, value in self.sample.items()}
         mu, L, is_declared_pure = self.functions.mu, self.functions.L, self.dynamics.pure is True
         c = self.functions.c if self.functions.is_operator else None
-        return TraceConfig(parameters=self.parameters, values=values, mu=mu, L=L, c=c, may_print=is_declared_pure)
+        return TraceConfig(
+            parameters=self.parameters,
+            values=values,
+            mu=mu,
+            L=L,
+            c=c,
+            may_print=is_declared_pure,
+            infers_constants=True,
+        )
 
 
 @dataclass(frozen=True)

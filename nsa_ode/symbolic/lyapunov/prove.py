@@ -20,6 +20,7 @@ from nsa_ode.symbolic.lyapunov.coefficients import is_positive
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, LinearEquations, linear_combination
 from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality
 from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, FunctionClass
+from nsa_ode.symbolic.lyapunov.recursion import Growth
 from nsa_ode.symbolic.lyapunov.sdp import ExactSDP, box, require_nonpositive, solve_sdp
 from nsa_ode.symbolic.tracing import CONSTANT, HessianTimes, Inner, Quantity
 
@@ -317,12 +318,14 @@ class ProofResult:
 class EnergyLowerBound:
     """A certificate of E ≥ weight·F, with weight > 0 from the time `start` on.
 
-    If E never rises, this gives the rate F ≤ E(0)/weight.
+    If E never rises, this gives the rate F ≤ E(0)/weight. With a recursion, the certificate is for the weight
+    `growth.weight`, and `weight` is its lower bound in k.
     """
 
     weight: sp.Expr
     start: sp.Expr
     certificate: Certificate
+    growth: Growth | None = None
 
 
 def prove(branch: Branch, functions: FunctionClass) -> Certificate | None:
@@ -389,7 +392,11 @@ def find_lower_bound(decrease: DecreaseCondition, functions: FunctionClass) -> E
         for fraction in _WEIGHT_FRACTIONS:
             shortfall = linear_combination([(fraction * weight, decrease.gap), (sp.S.NegativeOne, energy.form)])
             if (certificate := prove(energy.with_form(shortfall), functions)) is not None:
-                return EnergyLowerBound(fraction * weight, sp.sympify(start), certificate)
+                recursion = energy.span.recursion
+                if recursion is None or not weight.has(*recursion.symbols):
+                    return EnergyLowerBound(fraction * weight, sp.sympify(start), certificate)
+                growth = recursion.growth(fraction * weight, energy.span.time, start)
+                return growth and EnergyLowerBound(growth.bound, sp.sympify(start), certificate, growth)
     except Refused:  # E may contain terms that its derivative does not, such as a logarithm
         return None
     return None

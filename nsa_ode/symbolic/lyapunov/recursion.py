@@ -13,9 +13,17 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import sympy as sp
 from sympy.polys.fields import FracElement
+from sympy.polys.rings import PolyElement
 
 from nsa_ode.symbolic import Refused, recorded_refusals
-from nsa_ode.symbolic.lyapunov.exact_arithmetic import NotRational, RationalFunctionField, U, is_finite, is_nonnegative, is_nonzero
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
+    NotRational,
+    RationalFunctionField,
+    U,
+    is_finite,
+    is_nonnegative,
+    is_nonzero,
+)
 
 _W = sp.Symbol("w", real=True)
 _ROOT = sp.Dummy("root")
@@ -28,14 +36,58 @@ Pair: TypeAlias = tuple[FracElement, FracElement]  # (a, b) stands for a(s) + b(
 
 
 class Growth(NamedTuple):
-    """A weight is at least `bound`, a function of k, since each step raises `quantity` or its root by at least
-    `per_step`, or multiplies it by that.
+    """A `weight` is at least `bound`, a function of k.
+
+    The reason is that each step adds at least `per_step` to `quantity` ("sum"), or multiplies it by that ("factor").
     """
 
+    weight: sp.Expr
     bound: sp.Expr
     quantity: sp.Expr
-    kind: Literal["root", "sum", "factor"]
+    kind: Literal["sum", "factor"]
     per_step: sp.Expr
+
+
+class _RangeField(RationalFunctionField):
+    """Functions of u, where w = (low + high·u)/(1 + u), or low ± u if `high` is infinite.
+
+    An expression is first reduced as a function of w. The ends are often surds, with which a gcd is far slower.
+    """
+
+    def __init__(
+        self,
+        expressions: list[sp.Expr],
+        sample: Mapping[sp.Symbol, sp.Expr] | None,
+        in_w: Mapping[sp.Symbol, sp.Expr],
+        low: sp.Expr,
+        high: sp.Expr,
+    ) -> None:
+        self._weights = tuple(in_w)
+        self._inner = RationalFunctionField([*expressions, *in_w.values()], sample)
+        super().__init__([*expressions, *in_w.values(), low, high], sample)
+        for symbol, value in in_w.items():
+            self._inner.define(symbol, self._inner.convert(value.xreplace({_W: U})))
+        parts = (low + sp.sign(high) * U, sp.S.One) if high.is_infinite else (low + high * U, 1 + U)
+        self._above, self._below = map(self._polynomial, parts)
+
+    def _polynomial(self, expression: sp.Expr) -> PolyElement:
+        element = self.convert(expression)
+        return element.numer.quo_ground(element.denom.LC)
+
+    def _converted(self, expression: sp.Expr) -> FracElement:
+        if not expression.has(*self._weights):
+            return super()._converted(expression)
+        if not (in_w := self._inner.convert(expression)):
+            return self.zero
+        degree = max(in_w.numer.degree(0), in_w.denom.degree(0))
+        powers = [self._above**n * self._below ** (degree - n) for n in range(degree + 1)]
+        numerator, denominator = (
+            sum(self._polynomial(part.coeff_wrt(0, n).as_expr()) * power for n, power in enumerate(powers))
+            for part in (in_w.numer, in_w.denom)
+        )
+        if not self.constants.is_AlgebraicField:
+            return self.functions.new(numerator, denominator)
+        return self.functions.raw_new(numerator.quo_ground(denominator.LC), denominator.monic())  # they are coprime
 
 
 class Recursion:
@@ -82,12 +134,7 @@ class Recursion:
         self, k: int, expressions: list[sp.Expr], sample: dict[sp.Symbol, sp.Expr] | None = None
     ) -> RationalFunctionField:
         """A field for these expressions in which s and s⁺ are functions of u ≥ 0, which covers all steps from k on."""
-        low, high = self._first_w(k), self._last_w
-        field = RationalFunctionField([*expressions, *self._in_w.values(), self._w, self._curve, low, high], sample)
-        field.define(_W, field.convert(low + sp.sign(high) * U if high.is_infinite else (low + high * U) / (1 + U)))
-        for symbol, in_w in self._in_w.items():
-            field.define(symbol, field.convert(in_w))
-        return field
+        return _RangeField([*expressions, self._w, self._curve], sample, self._in_w, self._first_w(k), self._last_w)
 
     def expression(self, k: int, field: RationalFunctionField, element: FracElement) -> sp.Expr:
         """An element of `field(k, ...)` in the form a(s) + b(s)·s⁺. While computing, the field's u stands for s."""
@@ -137,12 +184,12 @@ class Recursion:
         if weight.has(after):
             later = self.one_step_later(weight)
             found = None if later is None else self.growth(later, k, first + 1)
-            return found and found._replace(bound=found.bound.xreplace({k: k + 1}))
+            return found and found._replace(weight=weight, bound=found.bound.xreplace({k: k + 1}))
         offset, slope = _linear_in(sp.expand(weight), now)
         if weight != now and slope.is_number and slope.is_positive and offset.is_nonnegative:
             found = self.growth(now, k, first)  # 1 + qA grows by a smaller factor than A does, at first
             if found is not None and found.kind == "factor":
-                return found._replace(bound=offset + slope * found.bound)
+                return found._replace(weight=weight, bound=offset + slope * found.bound)
         field = self.field(first, [weight])
         old, new = field.convert(weight), field.convert(weight.xreplace({now: after}))
         start = _rounded_down(weight.xreplace({now: self.value(first)}))
@@ -150,15 +197,15 @@ class Recursion:
             return None
         for factor in _limit_and_less(field, new / old - 1):
             if is_nonnegative(field, new - (1 + field.convert(factor)) * old):
-                return Growth(start * (1 + factor) ** (k - first), weight, "factor", 1 + factor)
+                return Growth(weight, start * (1 + factor) ** (k - first), weight, "factor", 1 + factor)
         for square in _limit_and_less(field, (new - old) ** 2 / (4 * old)):
             # √new ≥ √old + c if new − old − c² ≥ 2c√old.
             excess, c = new - old - field.convert(square), sp.sqrt(square)
             if is_nonnegative(field, excess) and is_nonnegative(field, excess**2 - 4 * field.convert(square) * old):
-                return Growth(sp.factor((sp.sqrt(start) + c * (k - first)) ** 2), weight, "root", c)
+                return Growth(weight, sp.factor((sp.sqrt(start) + c * (k - first)) ** 2), sp.sqrt(weight), "sum", c)
         for step in _limit_and_less(field, new - old):
             if is_nonnegative(field, new - old - field.convert(step)):
-                return Growth(start + step * (k - first), weight, "sum", step)
+                return Growth(weight, start + step * (k - first), weight, "sum", step)
         return None
 
     def _euler_substitution(self, radicand: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
@@ -185,7 +232,9 @@ class Recursion:
             height = -height
         slope, curvature = quadratic.diff(now).xreplace({now: centre}), sp.LC(quadratic, now)
         offset = (slope - 2 * height * _W) / (_W**2 - curvature)
-        return (_ROOT / outside - height) / (now - centre), *self._on_curve(centre + offset, height + _W * offset, outside)
+        return (_ROOT / outside - height) / (now - centre), *self._on_curve(
+            centre + offset, height + _W * offset, outside
+        )
 
     def _on_curve(self, now_in_w: sp.Expr, height: sp.Expr, outside: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         return now_in_w, height * outside.xreplace({self.symbols[0]: now_in_w})

@@ -32,6 +32,7 @@ from nsa_ode.symbolic.lyapunov.inequalities import (
 )
 from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, Form, FunctionClass, velocity_atom
 from nsa_ode.symbolic.lyapunov.prove import EnergyLowerBound, ProofResult
+from nsa_ode.symbolic.lyapunov.recursion import Growth
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
     SLOPE,
@@ -159,7 +160,7 @@ class BranchPrinter:
 
     def weight_updates(self) -> list[Line]:
         """The recursion of a weight, for this step and, if the rule refers to it, for the next."""
-        if (recursion := self.branch.span.recursion) is None:
+        if (recursion := self.branch.span.recursion) is None or not self.branch.state:  # the true start has numbers
             return []
         now, after, later = recursion.symbols
         updates = {after: recursion.update}
@@ -419,6 +420,17 @@ def span_in_words(span: TimeSpan, notation: Notation) -> str:
     return notation.inline(f"{time} {notation.at_least if span.discrete else '>'} {start}")
 
 
+def growth_in_words(growth: Growth, span: TimeSpan, notation: Notation) -> str:
+    quantity, per_step = (notation.inline(notation.scalar(each)) for each in (growth.quantity, growth.per_step))
+    change = (
+        f"adds at least {per_step} to {quantity}"
+        if growth.kind == "sum"
+        else f"multiplies {quantity} by at least {per_step}"
+    )
+    bound = notation.inline(f"{notation.scalar(growth.weight)} {notation.at_least} {notation.scalar(growth.bound)}")
+    return f"By the recursion, each step {change}. So {bound} for {span_in_words(span, notation)}."
+
+
 def class_used(certificates: Iterable[Certificate]) -> FunctionClass:
     """The widest class of functions for which all the certificates hold."""
     classes = [certificate.identity.claim.functions for certificate in certificates]
@@ -475,6 +487,11 @@ class ProofPrinter:
         sentences = [f"The parameters are read exactly as {_listed(values)}."] if values else []
         points = _listed([inline(name) for name in (*map(notation.name, positions), notation.numbered("x", 0))])
         sentences.append(f"The points {points} are measured from {_origin_in_words(functions, notation)}.")
+        if (recursion := branches[-1].span.recursion) is not None:
+            weight, first = notation.scalar(recursion.symbols[0]), inline(notation.scalar(recursion.first))
+            way = "rises" if recursion.direction > 0 else "falls"
+            limit = f" towards {inline(notation.scalar(recursion.limit))}" if recursion.limit.is_finite else ""
+            sentences.append(f"The weight {inline(weight)} starts at {first}, and {way}{limit}.")
         atoms = {atom for branch in branches for value in branch.rule.values() for atom in value.terms}
         if X_STAR in atoms or any(branch.depends_on_x_star for branch in branches):
             sentences.append(f"As a vector, {inline(notation.minimiser)} is its place in the original coordinates.")
@@ -534,13 +551,16 @@ class ProofPrinter:
         notation, inline = self.notation, self.notation.inline
         certificate = with_textbook_inequalities(lower_bound.certificate)
         branch = certificate.identity.claim.branch
-        span, gap_term = branch.span, notation.term(lower_bound.weight, "F", -1)
+        weight = lower_bound.weight if lower_bound.growth is None else lower_bound.growth.weight
+        span, gap_term = branch.span, notation.term(weight, "F", -1)
+        if lower_bound.growth is not None:
+            yield growth_in_words(lower_bound.growth, replace(span, start=lower_bound.start), notation)
         if certificate.identity.multipliers:
             printer = BranchPrinter(branch, notation)
             yield from self.identity(certificate, notation.sum(["+ E", gap_term]), printer, sign=1)
             opening = "Hence"
         else:
-            least = notation.sum([notation.term(lower_bound.weight, "F", 1)])
+            least = notation.sum([notation.term(weight, "F", 1)])
             opening = f"Since {inline(f'E {notation.at_least} {least}')}, we have"
         start = f"E({notation.scalar(decrease.branches[0].span.start)})"
         times = span_in_words(replace(span, start=lower_bound.start), notation)

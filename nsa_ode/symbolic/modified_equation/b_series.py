@@ -205,6 +205,20 @@ class ElementaryDifferentialSum:
         return sum((c * known[tree] for c, tree in zip(coefficients, self._trees, strict=True)), 0 * x)
 
 
+def traced_sum(terms: Terms, values: Mapping[sp.Symbol, Any], t: Any, x: Any, v: Any, problem: Any) -> Any:
+    """Σ coefficient(t)·tree(x, v) on tracers, with exact coefficients."""
+    numbers = {symbol: (0 * problem.f_star + value).expr for symbol, value in {**values, T: t}.items()}
+
+    def evaluated(tree: Tree) -> Any:
+        if isinstance(tree, str):
+            return {X: x, V: v, D: x - problem.x0}[tree]
+        if len(tree) > 1:
+            raise Refused("its equation has third derivatives of f, which no class bounds. Derive it at a lower order")
+        return problem.hvp(x, evaluated(tree[0])) if tree else problem.grad(x)
+
+    return sum((evaluated(tree) * c.xreplace(numbers) for tree, c in coefficients_by_tree(terms).items()), 0 * x)
+
+
 class _DepthBatch:
     """The trees of one depth, whose Hessian products or gradients are all evaluated in one batched call."""
 

@@ -7,10 +7,14 @@ a float to the number that its author meant: 0.1 to 1/10, and 0.1 ** 0.5 to a sq
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from decimal import Decimal
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -23,6 +27,13 @@ _LONGEST_TERM = 10**6  # a fraction with a larger numerator or denominator is un
 _TYPED_DIGITS = 12  # a decimal with more significant digits is taken to be the result of a computation
 _ROUNDING = 2 * EPS  # the rounding error of a few operations on numbers near 1, such as 1 − 0.99
 _MAX_CHANGE = 1e-12  # the largest relative change that `exact` makes to a number
+_COMPUTED = 8 * EPS  # the relative rounding error of a constant such as (1 − q)²/(1 + q)²
+# The largest coefficient in the equation of a quadratic surd. About one random float in 10⁶ is that close to one.
+_SURD_TERM = 600
+_FEWEST_ROUNDED_DIGITS = 3  # a shorter decimal is near too many constants to be taken for one of them
+_SMALL_TERM = 12  # the largest denominator of a fraction that a rounded decimal is taken for
+
+_LITERALS: ContextVar[dict[float, sp.Expr]] = ContextVar("recorded_literals")
 
 
 @dataclass(frozen=True)
@@ -224,18 +235,28 @@ class LiteralConverter:
     """`exact`, made consistent across the floats of one trace.
 
     If a float is n ± β to within rounding, for an integer n and an earlier float β, it is converted as n ± exact(β). So
-    β and 1 + β differ by exactly 1, even if β has no simple form.
+    β and 1 + β differ by exactly 1, even if β has no simple form. Given the μ and L of a class, a long float may also
+    be read as a simple function of those, or as a quadratic surd such as 1 − √10/10.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, class_constants: tuple[sp.Expr, sp.Expr] | None = None) -> None:
         self._long: dict[float, sp.Expr] = {}
+        self._class_constants = class_constants
 
     def __call__(self, value: object) -> sp.Expr:
         if isinstance(value, (sp.Expr, Fraction)):
             return exact(value)
         number = _as_float(value)
-        if not math.isfinite(number) or _simple_form(number) is not None:
+        if not math.isfinite(number):
             return exact(number)
+        read = _LITERALS.get({})[number] = self._read(number)
+        return read
+
+    def _read(self, number: float) -> sp.Expr:
+        if (simple := _simple_form(number)) is not None:
+            return simple
+        if self._class_constants is not None and (inferred := _inferred(number, *self._class_constants)) is not None:
+            return inferred
         for earlier, exact_value in self._long.items():
             for sign in (1, -1):
                 whole = round(number - sign * earlier)
@@ -243,6 +264,68 @@ class LiteralConverter:
                     return whole + sign * exact_value
         self._long[number] = exact(number)
         return self._long[number]
+
+
+@contextmanager
+def recorded_literals() -> Iterator[dict[float, sp.Expr]]:
+    """Collect each float that is traced inside the block, with the exact number that it was read as."""
+    literals: dict[float, sp.Expr] = {}
+    token = _LITERALS.set(literals)
+    try:
+        yield literals
+    finally:
+        _LITERALS.reset(token)
+
+
+def unrounded(number: float, mu: sp.Expr, L: sp.Expr) -> sp.Expr | None:
+    """The simple constant of which a typed decimal seems to be the rounded value, as 0.667 is of 2/3."""
+    _, digits, exponent = Decimal(repr(number)).normalize().as_tuple()
+    if not _FEWEST_ROUNDED_DIGITS <= len(digits) <= _TYPED_DIGITS:
+        return None
+    last_digit = 10.0 ** int(exponent)
+    fractions = (sp.Rational(round(abs(number) * q), q) for q in range(1, _SMALL_TERM + 1))
+    candidates = chain(((float(each), each) for each in fractions), _functions_of_class(mu, L))
+    found = next((each for value, each in candidates if abs(value - abs(number)) < last_digit), None)
+    return None if found is None or found == exact(abs(number)) else _tidied(found) * int(math.copysign(1, number))
+
+
+@lru_cache(maxsize=1024)
+def _inferred(number: float, mu: sp.Expr, L: sp.Expr) -> sp.Expr | None:
+    """The simple function of μ and L, or else the quadratic surd, that a long float is within rounding of."""
+    size, sign = abs(number), int(math.copysign(1, number))
+    for value, expression in _functions_of_class(mu, L):
+        if abs(value - size) <= _COMPUTED * size:
+            return sign * _tidied(expression)
+    if not _SURD_TERM**-0.5 < size < _SURD_TERM**0.5:
+        return None
+    # Search for the equation a·x² + b·x + c = 0 with the least a.
+    leading, linear = np.ogrid[1 : _SURD_TERM // 4, -_SURD_TERM:_SURD_TERM]
+    totals = leading * size**2 + linear * size
+    found = np.argwhere(abs(totals - np.rint(totals)) <= _COMPUTED * (2 * leading * size**2 + abs(linear) * size))
+    if not len(found):
+        return None
+    i, j = found[0]
+    a, b, c = sp.Integer(leading[i, 0]), sp.Integer(linear[0, j]), -sp.Integer(round(totals[i, j]))
+    roots = ((-b + side * sp.sqrt(b * b - 4 * a * c)) / (2 * a) for side in (1, -1))
+    return next((sign * root for root in roots if root.is_real and abs(float(root) - size) <= _COMPUTED * size), None)
+
+
+@lru_cache(maxsize=16)
+def _functions_of_class(mu: sp.Expr, L: sp.Expr) -> list[tuple[float, sp.Expr]]:
+    """The constants that papers make of μ and L, each with its float, the simplest first. Here q = √(μ/L)."""
+    units = [L, 1 / L, mu, 1 / (L + mu), 1 / (L - mu), mu / L, sp.sqrt(mu), sp.sqrt(L), 1 / sp.sqrt(L)]
+    ratios = []
+    for q in (sp.sqrt(mu / L), mu / L):
+        ratios += [q, 1 - q, 1 + q, (1 - q) / (1 + q), 1 / (1 + q), q / (1 + q)]
+    ratios = [ratio**power for power in (1, -1, 2, -2) for ratio in ratios if mu and L.is_finite]
+    multiples = [sp.Rational(p, q) for p in range(1, 5) for q in range(1, 5) if math.gcd(p, q) == 1]
+    sizes = [(float(unit), unit) for unit in units if unit.is_finite and unit != 0]
+    scaled = [(float(m) * size, sp.Mul(m, unit, evaluate=False)) for m in multiples for size, unit in sizes]
+    return [*((float(ratio), ratio) for ratio in ratios), *scaled]
+
+
+def _tidied(number: sp.Expr) -> sp.Expr:
+    return sp.expand(sp.radsimp(number.doit()))
 
 
 def _as_float(value: object) -> float:

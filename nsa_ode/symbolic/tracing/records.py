@@ -9,7 +9,7 @@ import sympy as sp
 
 from discretizations.core.layout import tree_leaves, tree_map
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.tracing.algebra import Vector
+from nsa_ode.symbolic.tracing.algebra import Vector, exact
 
 T = sp.Symbol("t", positive=True)
 K = sp.Symbol("k", integer=True, nonnegative=True)
@@ -38,6 +38,7 @@ class TraceConfig:
         composite: Whether the problem has a penalty.
         fork: Whether both outcomes of a comparison of the state are explored. If not, such a comparison is refused.
         may_print: Whether the hook may convert the time to a string, which it could use as the key of a table.
+        infers_constants: Whether a long float may be read as a simple function of μ and L, or as a surd.
         points: The first query points of every trace. The state may contain their gradients.
     """
 
@@ -53,7 +54,13 @@ class TraceConfig:
     composite: bool = False
     fork: bool = False
     may_print: bool = True
+    infers_constants: bool = False
     points: tuple["QueryPoint", ...] = ()
+
+    def class_constants(self) -> tuple[sp.Expr, sp.Expr] | None:
+        """μ and L as numbers, if constants are inferred."""
+        values = {symbol: exact(value) for symbol, value in self.values.items()}
+        return (exact(self.mu).subs(values), exact(self.L).subs(values)) if self.infers_constants else None
 
 
 @dataclass(frozen=True)

@@ -202,7 +202,7 @@ class TraceContext:
 
     def __init__(self, config: TraceConfig, choices: Sequence[bool]) -> None:
         self.branches = BranchResolver(config, choices)
-        self.literal = LiteralConverter()
+        self.literal = LiteralConverter(config.class_constants())
 
     def wrap(self, value: object) -> "Tracer":
         if isinstance(value, Tracer):
@@ -363,6 +363,12 @@ class ScalarTracer(Tracer, Symbolic):
 
     def __str__(self) -> str:
         return format(self)
+
+    def derivative_of(self, function: Callable[[Any], Any]) -> "ScalarTracer":
+        """The derivative of a function of the time, at this time."""
+        if self.expr != T:
+            raise Refused("it needs the derivative of a coefficient at one time")
+        return ScalarTracer(self.context, self.context.scalar(function(self)).diff(T))
 
     def off_zero(self) -> "ScalarTracer":
         return ScalarTracer(self.context, GUARD) if self.expr == 0 else self

@@ -83,7 +83,7 @@ _SMALLEST, _LARGEST = 0.1, 1e3
 class _ShiftedFunction(Smooth):
     """level + scale·base(e) + <slope, e>, with e = x − centre."""
 
-    batched = False
+    batched = True
 
     base: Smooth
     scale: float
@@ -450,7 +450,9 @@ class _RealCall:
             time = int(time)
         try:
             return call(clone, time, map_leaves(evaluator.real, self.state), evaluator.objective)
-        except Error:
+        except Error as error:
+            if self.config.values and not isinstance(error, Refused):  # a trial value of a parameter may be invalid
+                raise Refused(str(error)) from error
             raise
         except Exception as error:  # a user's hook may raise anything on a problem that it was not written for
             cause = f"{type(error).__name__}: {str(error).strip().rstrip('.')}"

@@ -194,7 +194,7 @@ def test_an_energy_that_rises_only_out_of_reach_fails_pointwise():
 
 
 def test_an_energy_that_is_true_only_at_whole_numbers_is_undecided():
-    method = descent(lambda k, x, f, eta: x - (eta + 0.01 / ((k - 1.5) ** 2 + 0.001)) * f.grad(x))
+    method = descent(lambda k, x, f, eta: x - (eta + 0.01 / ((k - 5.5) ** 2 + 0.001)) * f.grad(x))
     assert certify(method, "F", L=1, budget=0).text().startswith("Undecided")
 
 

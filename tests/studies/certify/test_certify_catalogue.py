@@ -25,9 +25,6 @@ REFUSED = {
     flows.DualAveraging: "composite",
     flows.Adam: "not linear",
     flows.RMSProp: "not linear",
-    dz.FISTA: "depends on A, a scalar of the state",
-    dz.LinearCoupling: "depends on A, a scalar of the state",
-    dz.AcceleratedProximalPoint: "depends on A, a scalar of the state",
 }
 
 
