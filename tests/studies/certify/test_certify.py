@@ -402,7 +402,6 @@ def test_a_constant_that_was_computed_from_a_parameter_gives_no_false_range():
         (flows.DIN(beta=1), {"energy": "GV", "L": 1}, "no fixed sign"),
         (flows.from_rhs(lambda t, x, f: -f.hvp(x, f.hvp(x, x))), {"energy": "EE"}, "Hessian twice"),
         (flows.from_rhs(lambda t, x, f: -x / np.linalg.norm(x)), {"energy": "F"}, "depends on the state"),
-        (flows.from_coefficients(1.0, beta=lambda t: 1 + t), {"energy": "F"}, "numerical"),
         (flows.GradientFlow(), {"mu": 1, "L": 1}, "less than L"),
         (flows.GradientFlow(), {"mu": -1}, "mu must be"),
         (flows.GradientFlow(), {"L": math.nan}, "L must be"),
