@@ -112,11 +112,11 @@ def command_line() -> list[list[str]]:
 
 def phase_diagram(side: int = 40) -> list[list[str]]:
     """The whole process, with its fitted rates, its files and its figures."""
-    grid = ["--grid", f"r=1:6:{side}", "--grid", f"gamma=2:6:{side}", "--t-end", 100, "--rate", "gap"]
+    grid = ["--grid", f"r=1:6:{side}", "--grid", f"c=0:1:{side}", "--t-end", 50, "--rate", "gap"]
     with tempfile.TemporaryDirectory() as folder:
-        words = ["sweep", "--flow", "su-boyd-candes", "--f", "|x|^gamma + |y|^gamma/2", *grid, "--out", folder]
+        words = ["sweep", "--flow", "su-boyd-candes", "--f", "x^4 + y^4 + c*(x + 2y)^2", *grid, "--out", folder]
         times = best_times({"ours": process("-m", "nsa_ode", *words)}, 0, turns=1)
-    return [[f"Phase diagram over (r, γ), {side} × {side}, whole process", shown(times["ours"]), "", ""]]
+    return [[f"Phase diagram over (r, c), {side} × {side}, whole process", shown(times["ours"]), "", ""]]
 
 
 if __name__ == "__main__":

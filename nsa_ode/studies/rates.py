@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _MIN_SAMPLES = 10  # above the floor, for a rate to be fitted at all
 _MIN_FITTED = 6  # within the fitted decade, so that each half of it has three
 _MIN_PEAKS = 4  # of an oscillation, so that each half has two
-_PEAK_REACH = 2.0  # the peaks must reach within this factor of the decade's end, or the oscillation has died out
+_PEAK_REACH = 2.0  # an oscillation has died out if its next peak was due before the end by this factor
 _FITTED = 200  # points at most, evenly spread in the logarithm of the clock
 _END_MARGIN = 1.2  # the fit stops short by this factor: the envelope dips at the end, where no later peak holds it up
 _GEOMETRIC_FALL = 2.0  # in the logarithm; over a smaller fall an exponential must fit `_EXACT_GAIN` times better
@@ -165,7 +165,7 @@ def _on_envelope(clock: Array, values: Array) -> tuple[Indices, Array]:
     """The samples to fit, in the last decade, and the envelope: the running maximum, from the end if values decay.
 
     Between the peaks of an oscillation the envelope is flat, which biases its slope. So the peaks alone are fitted,
-    if there are enough.
+    from further back if the decade has too few.
     """
     end = clock[-1] / _END_MARGIN
     start, middle = clock.searchsorted([end / 10, clock[-1] / 2])
@@ -175,8 +175,9 @@ def _on_envelope(clock: Array, values: Array) -> tuple[Indices, Array]:
         envelope = np.maximum.accumulate(values[::-1])[::-1]
     inner = values[1:-1]
     peaks = 1 + np.flatnonzero((inner > values[:-2]) & (inner >= values[2:]) & (inner == envelope[1:-1]))
-    peaks = peaks[(peaks >= start) & (clock[peaks] <= end)]
-    if len(peaks) >= _MIN_PEAKS and _PEAK_REACH * clock[peaks[-1]] > end:
+    in_decade = peaks[(peaks >= start) & (clock[peaks] <= end)]
+    peaks = in_decade if len(in_decade) >= _MIN_PEAKS else peaks[-_MIN_PEAKS:]
+    if len(peaks) >= _MIN_PEAKS and _PEAK_REACH * clock[peaks[-1]] ** 2 / clock[peaks[-2]] > end:
         spread = np.geomspace(clock[peaks[0]], clock[peaks[-1]], _FITTED)
         at = peaks[np.unique(clock[peaks].searchsorted(spread))]
     else:
