@@ -382,7 +382,8 @@ class _LinearStep:
 
     def _used(self, matrices: Array) -> Mask:
         """The variables that reach x. Another, such as a running average, has no bearing on its rate."""
-        reaches, used = (matrices != 0).any(axis=0), np.array(self._names) == "x"
+        reaches = (matrices != 0).any(axis=0)
+        used: Mask = np.array(self._names) == "x"
         for _ in self._names:
             used = used | reaches[used].any(axis=0)
         return used

@@ -5,7 +5,7 @@ import json
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -137,8 +137,10 @@ class Job:
         objective = self.problem.objective()
         if not (self.has_pure_hooks and objective.is_pure()):
             return False
-        if (family := self.family) is not None and not is_pure(family, lambda: _built(family, self.centre).digests()):
-            return False
+        if self.family is not None:
+            build = partial(_built, self.family, self.centre)
+            if not is_pure(self.family, lambda: build().digests()):
+                return False
         functions, problem = list(self.tracked_functions.values()), self.problem
         if functions and not is_pure(functions, lambda: [f(1.0, problem.x0, problem) for f in functions]):
             return False
