@@ -16,6 +16,8 @@ nav:
       - Study an energy: energy.md
       - Prove or refute an energy: certify.md
       - Prove it for another class: classes.md
+      - Make a method from a flow: discretize.md
+      - Go from a new step to a paper: report.md
       - Use SGD and Adam, from PyTorch or optax: learning.md
       - Add noise: noise.md
       - Sweep and tune: sweeps.md

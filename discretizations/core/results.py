@@ -75,6 +75,13 @@ def digits(value: float | None, error: float = 0.0) -> str:
     return f"{value:.{max(known - 1, 0)}e}"
 
 
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table whose first row is its header."""
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    header, *lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return [header, "  ".join("─" * width for width in widths), *lines]
+
+
 class Summarised:
     """A result that reads as a short table, in a terminal and in a notebook."""
 
@@ -87,9 +94,7 @@ class Summarised:
     def table(self) -> str:
         """The summary as text, without the notes."""
         heading, rows = self._summary()
-        widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*heading, "", lines[0], "  ".join("─" * width for width in widths), *lines[1:]])
+        return "\n".join([*heading, "", *aligned(rows)])
 
     def __repr__(self) -> str:
         return "\n".join([self.table(), *(f"Note: {note}" for note in self.notes)])

@@ -24,6 +24,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "compare": numerical_commands.compare,
     "derive": symbolic_commands.derive,
     "certify": symbolic_commands.certify,
+    "discretize": symbolic_commands.discretize,
+    "report": symbolic_commands.report,
     "energy": numerical_commands.energy,
     "order": numerical_commands.order,
     "race": numerical_commands.race,

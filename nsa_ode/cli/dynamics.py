@@ -1,7 +1,7 @@
 """Build methods, flows and horizons from the options, with the defaults of `studies.defaults`."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +58,12 @@ def _value(text: str) -> float | bool | str:
         return float(text)
     except ValueError:
         return _BOOLEANS.get(text.lower(), text)
+
+
+def rounded(value: float, direction: Callable[[float], int]) -> float:
+    """Round to three significant digits, since a proof uses exact fractions and must stay legible."""
+    digits, exponent = f"{value:.9e}".split("e")  # 10.000000000000002 is 10
+    return float(f"{direction(round(100 * float(digits), 7))}e{int(exponent) - 2}")
 
 
 def method(

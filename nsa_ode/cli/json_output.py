@@ -20,6 +20,7 @@ from nsa_ode.studies.verdict import Verdict
 
 if TYPE_CHECKING:  # these import SymPy, which the numerical commands do not need
     from nsa_ode import DerivedODE, FoundEnergy, Proof
+    from nsa_ode.studies.discretize import SchemeResult
 
 Document: TypeAlias = dict[str, Any]
 
@@ -234,4 +235,12 @@ def of_found_energy(found: "FoundEnergy", mu: float, L: float) -> Document:
         "energy": None if found.energy is None else str(found.energy),
         "text": found.text(),
         "latex": found.latex(),
+    }
+
+
+def of_schemes(results: Mapping[str, "SchemeResult"], mu: float, L: float) -> Document:
+    return {
+        name: vars(result)
+        | {"rate": result.rate, "found": None if result.found is None else of_found_energy(result.found, mu, L)}
+        for name, result in results.items()
     }

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import shlex
-from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -144,15 +143,11 @@ def _is_proved(subject: Flow | Method, study: nsa_ode.EnergyStudy) -> bool:
 
 def _class_arguments(subject: Flow | Method, problem: nsa_ode.Problem, *, is_method: bool) -> list[str]:
     """The --mu and --L for a suggested `certify` command, which has no problem from which to take them."""
+    from nsa_ode.cli.dynamics import rounded
+
     known = ({"L": problem.L} if is_method else {}) | subject.describe().parameters
     outwards = {"mu": math.floor, "L": math.ceil}  # round outwards, so that the class contains the problem
-    return [f"--{name}={_rounded(float(known[name]), outwards[name]):g}" for name in outwards if known.get(name)]
-
-
-def _rounded(value: float, direction: Callable[[float], int]) -> float:
-    """Round to three significant digits, since a proof uses exact fractions and must stay legible."""
-    digits, exponent = f"{value:.9e}".split("e")  # 10.000000000000002 is 10
-    return float(f"{direction(round(100 * float(digits), 7))}e{int(exponent) - 2}")
+    return [f"--{name}={rounded(float(known[name]), outwards[name]):g}" for name in outwards if known.get(name)]
 
 
 def _suggest_certify(arguments: list[str]) -> str:

@@ -134,15 +134,16 @@ class SolverOptions:
 
 
 Json = Annotated[bool, _output("Print one JSON document in place of the text.", "--json")]
+Out = Annotated[
+    Path, _output("The folder for the figure and the files; those of the same name are replaced.", metavar="DIR")
+]
 
 
 @dataclass(frozen=True)
 class OutputOptions:
     """Where the results go. The folder and the format are validated before the study runs."""
 
-    out: Annotated[
-        Path, _output("The folder for the figure and the files; those of the same name are replaced.", metavar="DIR")
-    ] = Path("results")
+    out: Out = Path("results")
     format: Annotated[str, _output("The figure's format: png, pdf or svg.", metavar="NAME")] = "png"
     json: Json = False
 

@@ -6,7 +6,7 @@ import csv
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -69,6 +69,13 @@ def progress() -> Iterator[Progress]:
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))
         yield _TerminalProgress(stack) if sys.stderr.isatty() else _LogProgress()
+
+
+def announced(stages: Collection[str]) -> Iterator[str]:
+    """The stages of a long command. Each is named on standard error as it begins."""
+    for number, stage in enumerate(stages, 1):
+        print(f"[{number}/{len(stages)}] {stage}", file=sys.stderr, flush=True)
+        yield stage
 
 
 def print_notes(notes: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""The commands that work on symbols: derive, certify.
+"""The commands that work on symbols: derive, certify, discretize, report.
 
 Heavy modules are imported inside each command, so that --help is quick.
 """
@@ -6,17 +6,29 @@ Heavy modules are imported inside each command, so that --help is quick.
 from __future__ import annotations
 
 import math
+import textwrap
+from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import nsa_ode
 from nsa_ode.cli import options
 
 if TYPE_CHECKING:
+    from nsa_ode.flows import Flow
     from nsa_ode.studies.certify import FoundEnergy, Proof
+    from nsa_ode.studies.discretize import SchemeResult
 
 
 _L_OF_A_METHOD = 1.0  # only ηL matters, and a method's default step is a fraction of 1/L
+_WIDTH = 110  # characters in a line of prose
+_Mu = Annotated[
+    float | None,
+    options.command_option(
+        "The least curvature of f in the proofs; by default the parameter mu, or 0.", metavar="NUMBER"
+    ),
+]
 
 
 def derive(
@@ -154,3 +166,122 @@ def certify(
             document = json_output.of_proof(result)
         document |= {"notes": [], "files": files}
     output.show(text, document, as_json=destination.json, notes=[*notes, *result.notes])
+
+
+def discretize(
+    *,
+    flow: options.Flow = None,
+    parameters: options.Parameters,
+    scheme: Annotated[
+        list[str] | None,
+        options.command_option(
+            "explicit, symplectic, look-ahead, split, proximal or heun; by default all. Repeatable.", metavar="NAME"
+        ),
+    ] = None,
+    shift: Annotated[
+        float | None,
+        options.command_option(
+            "The steps by which the clock is ahead; by default r for a damping r/t.", metavar="NUMBER"
+        ),
+    ] = None,
+    mu: _Mu = None,
+    L: Annotated[
+        float | None,
+        options.command_option(
+            "The largest curvature of f; by default the parameter L, or 1.", "--L", metavar="NUMBER"
+        ),
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Make methods from a flow, and find which of them keep its rate.
+
+    For each scheme it prints the step, its measured order, the longest step that is proved, and the rate at that step.
+    The default flow is su-boyd-candes.
+
+    Examples:
+        nsa-ode discretize --flow strongly-convex --mu 0.04 --scheme look-ahead
+    """
+    from discretizations.core.errors import unknown
+    from nsa_ode.cli import dynamics, json_output, output
+    from nsa_ode.studies.certify.certify import checked_class
+    from nsa_ode.studies.discretize import SCHEMES, assess_schemes
+
+    checked_class(mu or 0.0, math.inf if L is None else L)
+    known = {name: value for name, value in {"mu": mu, "L": L}.items() if value is not None}
+    subject = dynamics.flow(flow or "su-boyd-candes", parameters, known=known)
+    own = subject.describe().parameters
+    mu, L = float(own.get("mu", 0.0)) if mu is None else mu, float(own.get("L", _L_OF_A_METHOD)) if L is None else L
+    names = list(dict.fromkeys(scheme or SCHEMES))
+    if wrong := [name for name in names if name not in SCHEMES]:
+        raise unknown("scheme", wrong[0], SCHEMES)
+    with output.progress():
+        results = assess_schemes(subject, output.announced(names), shift=shift, mu=mu, L=L)
+    document = {"flow": subject.describe(), "mu": mu, "L": L, "schemes": json_output.of_schemes(results, mu, L)}
+    output.show(_schemes_text(subject, results, mu, L), document, as_json=json)
+
+
+def _schemes_text(flow: Flow, results: Mapping[str, SchemeResult], mu: float, L: float) -> str:
+    """A paragraph for each scheme, with its step, and then a table of them all."""
+    from discretizations.core.results import aligned
+    from nsa_ode.studies.discretize import TRIED_STEPS
+
+    paragraphs, rows = [], [["scheme", "order", "longest proved step", "rate"]]
+    for name, result in results.items():
+        heading = name if result.shift is None else f"{name}, with shift {result.shift:g}"
+        lines = [textwrap.fill(reason, _WIDTH) for reason in result.reasons]
+        paragraphs.append(heading + "\n" + textwrap.indent("\n".join(filter(None, [result.step, *lines])), "  "))
+        step = "refused" if result.shift is None else "not searched" if result.found is None else "none"
+        if result.found:
+            step = f"h = {result.h:.4g}, η = {result.eta:.4g}{' (the longest tried)' * result.is_longest_tried}"
+        rows.append([name, "-" if result.order is None else f"{result.order:.2f}", step, result.rate or "-"])
+    h, unit = ("η", "hL") if flow.clock_power == 1 else ("√η", "h√L")
+    functions = f"{f'{mu:g}-strongly ' if mu else ''}convex f with L = {L:g}"
+    legend = (
+        f"The steps tried are {unit} = {', '.join(f'{size:g}' for size in TRIED_STEPS)}. "
+        '"None" means that no energy was found at the first, and is no lower bound.'
+    )
+    title = f"{flow.describe()}, with h = {h}, for every {functions}"
+    return "\n\n".join([*paragraphs, title, "\n".join(aligned(rows)), textwrap.fill(legend, _WIDTH)])
+
+
+def report(
+    *,
+    source: options.ProblemOptions,
+    table: options.DataOptions,
+    method: options.Method = None,
+    flow: options.FlowsBeside = None,
+    parameters: options.Parameters,
+    horizon: options.Horizon,
+    mu: _Mu = None,
+    L: Annotated[
+        float | None,
+        options.command_option(
+            "The largest curvature of f in the theorem; by default 1/η, or failing that the problem's.",
+            "--L",
+            metavar="NUMBER",
+        ),
+    ] = None,
+    solving: options.SolverOptions,
+    out: options.Out = Path("results"),
+    json: options.Json = False,
+) -> None:
+    """Write a short paper on a method: its ODE, its order, its energy and a proof.
+
+    It writes report.tex and its figures; run pdflatex in that folder. A part that cannot be done says why, and the
+    rest goes on. An energy is sought if the method has none.
+
+    Examples:
+        nsa-ode report --method nesterov --problem softmax --out paper
+    """
+    from nsa_ode.cli import dynamics, inputs, output
+    from nsa_ode.cli.report import Report
+    from nsa_ode.studies.certify.certify import checked_class
+
+    checked_class(mu or 0.0, math.inf if L is None else L)
+    destination, problem = options.OutputOptions(out, "pdf", json), inputs.problem(source, table)
+    arguments = partial(dynamics.method_and_flows, method, flow, horizon=horizon, problem=problem)
+    with output.progress() as progress:
+        written = Report(problem, arguments, parameters, solving.keywords(), mu, L, destination, progress)
+        written.write()
+    document = written.document | {"skipped": written.skipped, "notes": [], "files": written.files}
+    output.show("\n".join(f"wrote {path}" for path in written.files), document, as_json=json, notes=written.notes)

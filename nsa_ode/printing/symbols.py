@@ -6,6 +6,7 @@ This module must not import SymPy: `nsa-ode list` and every figure use it.
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import deque
 from typing import NamedTuple
 
@@ -24,7 +25,20 @@ _LATEX_ESCAPES = str.maketrans(
     {sign: f"\\{sign}" for sign in "_%&#${}"}
     | {"^": r"\^{}", "~": r"\~{}", "\\": r"\textbackslash{}", "±": r"$\pm$"}
     | {"Ł": r"\L{}"}
+    | {sign: f"${sign}$" for sign in "<>|"}  # the default text font has other glyphs in their places
+    | dict.fromkeys(map(chr, (*range(32), 127)), " ")  # a blank line would end the paragraph
 )
+_LIGATURE = re.compile(r"(-(?=-)|[!?](?=`))")  # --eta must not become a dash
+_MATH_SIGNS = {
+    **{"−": "-", "√": r"\surd", "≈": r"\approx", "½": r"\tfrac12", "′": "{}'", "″": "{}''", "‖": r"\|"},
+    **{"ᵀ": r"{}^\top", "∘": r"\circ", "µ": r"\mu"},
+}
+_TEXT_SIGNS = {
+    **{"–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "\u00a0": "~"},
+    **{"ß": r"\ss", "æ": r"\ae", "Æ": r"\AE", "ø": r"\o", "Ø": r"\O", "ł": r"\l", "Ł": r"\L"},
+}
+_COMBINING_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_TEXT_ACCENTS = dict(zip(_COMBINING_MARKS, "`'^~=u.\"rHvc", strict=True))
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|\s+|.", re.DOTALL)
 _SYMBOLS = {
@@ -63,6 +77,8 @@ def name_to_latex(name: str) -> str:
             return f"{name_to_latex(stem)}_{{{number or name_to_latex(label)}}}"
     if (spelled := GREEK_NAME_OF.get(name, name)) in GREEK:
         return f"\\{spelled}"
+    if not re.fullmatch(r"\w+", name) or name == "_":  # a key of a user's state may be any text
+        return rf"\text{{{escape_latex(name)}}}"
     return name if len(name) == 1 else rf"\mathrm{{{escape_latex(name)}}}"
 
 
@@ -75,7 +91,29 @@ def is_word(name: str) -> bool:
 
 
 def escape_latex(text: str) -> str:
-    return text.translate(_LATEX_ESCAPES)
+    """Any text as LaTeX that prints it. Characters beyond ASCII are left to `unicode_declarations`."""
+    return _LIGATURE.sub(r"\1{}", text.translate(_LATEX_ESCAPES))
+
+
+def unicode_declarations(latex: str) -> str:
+    """Lines for a preamble, with which pdflatex sets each character beyond ASCII, in text and in math mode."""
+    characters = sorted(character for character in set(latex) if not character.isascii())
+    return "".join(f"\\DeclareUnicodeCharacter{{{ord(one):04X}}}{{{_spelled(one)}}}\n" for one in characters)
+
+
+def _spelled(character: str) -> str:
+    """LaTeX for one character. One that the basic fonts lack is shown as its code point."""
+    commands = {sign: name for name, sign in (_SYMBOLS | _RELATIONS | GREEK).items() if name.isalpha()}
+    mathematics = _MATH_SIGNS | {sign: f"\\{name}" for sign, name in commands.items() if sign not in _MATH_SIGNS}
+    for mark, scripts in _SCRIPTS.items():
+        plain = {small: mathematics.get(large, large) for large, small in scripts.items()}
+        mathematics = {small: f"{{}}{mark}{{{large}}}" for small, large in plain.items()} | mathematics
+    if character in mathematics:
+        return rf"\ensuremath{{{mathematics[character]}}}"
+    letter, *marks = unicodedata.normalize("NFD", character)
+    if letter.isascii() and len(marks) == 1 and marks[0] in _TEXT_ACCENTS:
+        return rf"\text{{\{_TEXT_ACCENTS[marks[0]]}{{{letter}}}}}"
+    return rf"\text{{{_TEXT_SIGNS.get(character, f'[U+{ord(character):04X}]')}}}"
 
 
 def superscript(number: int) -> str:

@@ -113,6 +113,11 @@ def method_for(
     return build(kind, _available(_largest(swept) | dict(given), constants, eta))
 
 
+def default_step(method: dz.Method, problem: Problem, *, fine: bool = False) -> float:
+    """The η that `method_for` would give a class of this method."""
+    return method.default_step(problem.L or 1.0, _FINE_STEP_FRACTION if fine else _STEP_FRACTION)
+
+
 def flows_beside(
     method: dz.Method,
     entries: Sequence[FlowEntry | type[Flow]] | None,
