@@ -209,6 +209,7 @@ class Bregman(Method):
     about = About(
         "Bregman method",
         r"y = \tfrac{2z + kx}{k+2},\quad x^+ = y - \tfrac\eta N\nabla f(y),\quad z^+ = z - 2\eta C(k+1)\nabla f(x^+)",
+        energy=r"C\eta k(k+1)F(x_k) + \tfrac12\|z_k - x^\star\|^2",
         bound=r"R^2/(2C\eta k(k+1))",
         assumes=SHORT_STEP | {"N = 2 and C ≤ 1/16": lambda self, problem: self.N == 2 and self.C <= 1 / 16},
         source="Wibisono, Wilson and Jordan (2016)",
@@ -221,6 +222,9 @@ class Bregman(Method):
         x = state["y"] - self.eta / self.N * problem.grad(state["y"])
         z = state["z"] - 2 * self.eta * self.C * (k + 1) * problem.grad(x)
         return {"x": x, "y": (2 * z + (k + 1) * x) / (k + 3), "z": z}
+
+    def energy(self, k: Scalar, state: State, problem: Objective) -> Scalar:
+        return self.C * self.eta * k * (k + 1) * problem.gap(state["x"]) + problem.distance(state["z"]) ** 2 / 2
 
     def bound(self, k: Indices, start: Array, problem: Objective) -> Array:
         return problem.distance(problem.x0) ** 2 / (2 * self.C * self.eta * k * (k + 1))

@@ -105,6 +105,9 @@ def certify(
         float | None,
         options.command_option("The step or the time from which the energy should fall.", metavar="NUMBER"),
     ] = None,
+    steps: Annotated[
+        int | None, options.command_option("The number of steps, if a method has a finite horizon.", metavar="COUNT")
+    ] = None,
     find: Annotated[bool, options.command_option("Search for the energy with the best rate.", "--find")] = False,
     budget: Annotated[
         float, options.command_option("The seconds to search for a counterexample.", metavar="NUMBER")
@@ -150,7 +153,13 @@ def certify(
         else:
             its_class: dict[str, Any] = {"mu": mu, "L": L, "assume": assume, "gamma": gamma, "c": c}
             result = nsa_ode.certify(
-                subject, inputs.candidate(energy), **its_class, over=over, budget=budget, valid_from=valid_from
+                subject,
+                inputs.candidate(energy),
+                **its_class,
+                over=over,
+                budget=budget,
+                valid_from=valid_from,
+                steps=steps,
             )
     text, files = result.latex() if latex else result.text(), []
     if (study := getattr(result, "study", None)) is not None:

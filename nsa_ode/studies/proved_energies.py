@@ -52,6 +52,7 @@ _PROVED: frozenset[type[Dynamics]] = frozenset(
         dz.AFBM,
         dz.NesterovSC,
         dz.FISTA,
+        dz.Bregman,
         dz.LinearCoupling,
         dz.AcceleratedProximalPoint,
         dz.SGD,

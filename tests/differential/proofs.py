@@ -7,7 +7,7 @@ program is executed anew for each run, so that a memory starts afresh.
 import math
 import random
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from textwrap import indent
 
 import numpy as np
@@ -80,6 +80,39 @@ _METHODS = (
         "problem.gap(x) + state[{v!r}] @ state[{v!r}] / (2 * eta)",
     ),
 )
+# Methods as papers write them: the step, the further variables, and an energy for η ≤ 1/L. `gain` spoils the step size,
+# the recursion of a weight, or the point of a stored gradient.
+_NESTEROV_ENERGY = (
+    "eta * (state['t'] ** 2 - state['t']) * problem.gap(x) "
+    "+ problem.distance(x + state['t'] * (state['y'] - x)) ** 2 / 2"
+)
+_DESCENT_ENERGY = "2 * k * eta * problem.gap(x) + problem.distance(x) ** 2"
+_WITH_WEIGHT = "new = state['y'] - eta * problem.grad(state['y'])\nt = {update}\n" + (
+    "return dict(x=new, y=new + (state['t'] - 1) / t * (new - x), t=t)"
+)
+_STORED = "initial={'g': lambda problem: problem.grad(problem.x0)}"
+_PAPER_METHODS = (
+    *(
+        (_WITH_WEIGHT.format(update=update), f"variables=('x', 'y'), initial={{'t': {first}}}", _NESTEROV_ENERGY)
+        for update in (
+            "(1 + (1 + 4 * gain * state['t'] ** 2) ** 0.5) / 2",
+            "state['t'] + gain / 2",
+            "np.minimum(state['t'] + 0.5, 9) * gain",
+        )
+        for first in (1.0, 1.0, 2.0, 0.5)
+    ),
+    ("x = x - h * state['g']\nreturn dict(x=x, g=problem.grad(x))", _STORED, _DESCENT_ENERGY),
+    ("x = x - eta * state['g']\nreturn dict(x=x, g=gain * problem.grad(x))", _STORED, _DESCENT_ENERGY),
+    ("return dict(x=x - h * state['g'], g=problem.grad(x))", _STORED, "problem.gap(x)"),
+    (
+        "x = x - h * state['g']\nreturn dict(x=x, g=problem.grad(x))",
+        "initial={'g': lambda problem: -problem.grad(problem.x0)}",
+        "problem.gap(x)",
+    ),
+    ("return dict(x=x - 9 * h / (k + 1) * problem.grad(x))", "", "problem.gap(x)"),
+    ("return dict(x=x - h * (k + 1) / 9 * problem.grad(x))", "", "problem.gap(x)"),
+    ("return dict(x=x - h * problem.grad(x))", "", "(1.1**k - 0.5) * problem.distance(x) ** 2"),
+)
 # The field, its order, and an energy.
 _FLOWS = (
     ("return -gain * problem.grad(x)", 1, "problem.gap(x)"),
@@ -105,6 +138,8 @@ class Case:
     L: float
     order: int = 0  # of a flow
     over: str | None = None
+    valid_from: int | None = None
+    steps: int | None = None
 
     def program(self):
         names = {"__name__": "__main__"}
@@ -115,12 +150,12 @@ class Case:
 def check(seed: int) -> str:
     """The outcome of the case with this seed. A fault raises an AssertionError that shows the case."""
     draw = random.Random(seed)
-    case = draw.choices([_step_case, _field_case, _class_case], [12, 6, 1])[0](draw)
+    case = draw.choices([_step_case, _field_case, _class_case, _paper_case], [12, 6, 1, 6])[0](draw)
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             return _outcome(case)
     except Exception as error:
-        asked = f"eta={case.eta}, mu={case.mu}, L={case.L}, over={case.over}"
+        asked = f"eta={case.eta}, mu={case.mu}, L={case.L}, over={case.over}, from {case.valid_from} to {case.steps}"
         raise AssertionError(f"Seed {seed} ({asked}): {error!r}\n\n{case.source}") from error
 
 
@@ -128,7 +163,8 @@ def _outcome(case):
     program = case.program()
     try:
         subject = program["make"](case.eta)
-        proof = nsa_ode.certify(subject, program["energy"], mu=case.mu, L=case.L, over=case.over, budget=_BUDGET)
+        asked = {name: getattr(case, name) for name in ("mu", "L", "over", "valid_from", "steps")}
+        proof = nsa_ode.certify(subject, program["energy"], **asked, budget=_BUDGET)
     except Error:
         return "refused"
     etas = [case.eta] if proof else []
@@ -139,6 +175,7 @@ def _outcome(case):
     for eta in etas:
         for function in (_Function(case, *shape, weight) for shape in _SHAPES for weight in penalties):
             energies = _along_flow(case, function) if case.order else _along_steps(case, eta, function)
+            energies = energies[case.valid_from : case.steps and case.steps + 1]
             rises = energies - np.minimum.accumulate(energies)
             allowed = _RISE * np.maximum.accumulate(abs(energies))
             assert np.all(rises <= allowed), f"proved, but at eta={eta} it rises by {np.nanmax(rises):g} on {function}"
@@ -157,10 +194,15 @@ def _function(name, arguments, *lines):
     return f"def {name}({arguments}):\n" + indent("\n".join(lines), "    ") + "\n"
 
 
-def _step_case(draw):
+def _paper_case(draw):
+    case = _step_case(draw, draw.choice(_PAPER_METHODS))
+    return replace(case, valid_from=draw.choice([None, None, 2, 4]), steps=draw.choice([None, None, None, 15, 40]))
+
+
+def _step_case(draw, method=None):
     name, L = draw.choice(_NAMES), draw.choice([1.0, 4.0, 10.0])
     before, habit = _habit(draw, _STEP_HABITS, bad=30)
-    step, options, energy = (text.format(v=name) for text in draw.choice(_METHODS))
+    step, options, energy = method or (text.format(v=name) for text in draw.choice(_METHODS))
     parts = [
         _HEADER + before,
         _function("rule", "k, state, problem, eta", habit, "x, h = state['x'], gain * eta", step),

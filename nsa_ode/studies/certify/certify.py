@@ -58,6 +58,7 @@ def certify(
     over: str | None = None,
     budget: float = 10.0,
     valid_from: float | None = None,
+    steps: int | None = None,
 ) -> Proof:
     """Prove that an energy never rises, for every f or operator of a class, or find one on which it does.
 
@@ -81,6 +82,7 @@ def certify(
             every function is tried, and the answer does not depend on the machine.
         valid_from: The step k or the time t from which the energy should not rise. By default it is the start, or for
             its own energy the `valid_from` of the flow or the method.
+        steps: A finite horizon N for a method. The energy should then not rise up to E(N).
 
     Raises:
         InputError: With the reason, if the flow, the method or the energy cannot be treated exactly.
@@ -94,9 +96,14 @@ def certify(
     """
     require_dynamics(dynamics, "certify")
     budget = budget if budget == math.inf else NON_NEGATIVE.checked("budget", budget)
+    if steps is not None:
+        if not isinstance(dynamics, Method):
+            raise InputError("A flow takes no steps. Its horizon is its own t_end.")
+        steps = whole_number("steps", steps, least=1)
+        dynamics = dynamics.planned(steps)
     candidate = as_energy(dynamics, energy).candidate
     lyapunov = lyapunov_problem(dynamics, candidate, mu, L, assume, gamma, c)
-    lyapunov = replace(lyapunov, valid_from=_checked_start(dynamics, valid_from))
+    lyapunov = replace(lyapunov, valid_from=_checked_start(dynamics, valid_from), steps=steps)
     build_condition = flow_condition if isinstance(dynamics, Flow) else method_condition
     valid = None if over is None else _valid_values(dynamics, over)
     with explaining_refusals("certify", dynamics), requiring_purity(dynamics, candidate):

@@ -619,7 +619,7 @@ class CounterexampleSearch:
                 rise = self._first_rise(method, trial.objective(self._mu, self._L))
             self.tried += 1
             if rise is not None:
-                yield trial, math.ceil(_PAST_THE_PEAK * (rise + 1))
+                yield trial, self._lyapunov.steps or math.ceil(_PAST_THE_PEAK * (rise + 1))
 
     def _first_rise(self, method: Method, problem: Objective) -> int | None:
         """The first k at which the energy is higher than at the step before."""
@@ -628,7 +628,7 @@ class CounterexampleSearch:
         for k in range(first):
             state = method.step(k, copy_state(state), problem)
         energies = [self._lyapunov.energy(method, first, state, problem)]
-        for k in range(first, first + _SAMPLES):
+        for k in range(first, min(first + _SAMPLES, self._lyapunov.steps or first + _SAMPLES)):
             state = method.step(k, copy_state(state), problem)
             energies.append(self._lyapunov.energy(method, k + 1, state, problem))
             if not energies[-1] - energies[-2] <= _METHOD_RISE * max(abs(energies[0]), abs(energies[-2])):

@@ -72,7 +72,7 @@ def _with_powers_hidden(operation: Callable[[sp.Expr], sp.Expr], expression: sp.
 
 @dataclass(frozen=True)
 class TimeSpan:
-    """The times that a proof covers: start < t < end, or the integers k from `start` to `end`.
+    """The times that a proof covers: start < t < end, or the integers start ≤ k < end, or the one k = start = end.
 
     `sample` gives the value at which signs are decided, for each symbolic parameter. With a `recursion`, coefficients
     may be functions of its scalar in place of k.

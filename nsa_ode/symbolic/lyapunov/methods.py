@@ -83,7 +83,8 @@ class SymbolicMethod:
         self._lyapunov, self._method = lyapunov, method
         # Only for convex f does x⋆ minimise both f and the penalty, once they are tilted.
         composite = method.takes == "composite" and not smooth and lyapunov.functions.assume == "convex"
-        self._config = replace(lyapunov.config(), fork=True, composite=composite)
+        end = sp.oo if lyapunov.steps is None else sp.Integer(lyapunov.steps)
+        self._config = replace(lyapunov.config(), end=end, fork=True, composite=composite)
         self.sign_assumptions: list[sp.Expr] = []
         self.constants: dict[str, sp.Expr] = {}
         own = 0 if lyapunov.is_candidate else method.valid_from
@@ -95,7 +96,7 @@ class SymbolicMethod:
             self._read_start()
 
     def span(self, first: int, *, single: bool = False) -> TimeSpan:
-        end = sp.Integer(first) if single else sp.oo
+        end = sp.Integer(first) if single else self._config.end
         return TimeSpan(K, sp.Integer(first), end, self._lyapunov.sample, self._weights.recursion)
 
     def trace(self, call: Call, state: Mapping[str, Vector] | None, span: TimeSpan, lag: int = 0) -> list[Trace]:
@@ -221,13 +222,15 @@ class SymbolicMethod:
         )
         if initial_trace.result is None:
             raise Refused("It has no energy. Give a candidate (energy=, --energy), or seek one (find_energy, --find).")
-        if self._method.planned(1) is not self._method:
-            raise Refused("Its rule depends on the number of steps that are planned.")
+        if self._lyapunov.steps is None and self._method.planned(1) is not self._method:
+            raise Refused("Its rule depends on the number of steps that are planned. Give that (steps=, --steps).")
         # The step and the energy keep one rule from k = `settled` on. The state that they act on, which the previous
         # step produced, has its general form from k = `first` on. Each earlier k gets branches of its own.
         settled, traces = self.trace_from_stable_k(self._change, k0)
         self._read_scalars(traces)
         first, _ = self.trace_from_stable_k(_step, max(settled, 1, self._lyapunov.unrolled), lag=1)
+        if first >= self._config.end:
+            raise Refused(f"It has one rule only from k = {first} on, and takes no step from there. Give more steps.")
         # Keep the variables at which f is evaluated independent, so that the query points do not depend on k.
         query_variables = [
             name for name, value in self.free.items() if any(p.at.equals(value) for p in traces[0].points)
@@ -347,6 +350,8 @@ class SymbolicMethod:
             return {name: after[name] for name in self._scalars}
 
         settled, traces = self.trace_from_stable_k(update)
+        if not self._lyapunov.sample:
+            self.verify_along_run(update, settled, traces)
         traces += [trace for k in range(settled) for trace in self.trace(update, self.free, self.span(k, single=True))]
         updates = {}
         for name in sorted(self._scalars, key=lambda name: name not in used):

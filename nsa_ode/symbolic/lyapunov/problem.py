@@ -95,6 +95,7 @@ class LyapunovProblem:
         sample: The value at which signs are decided, for each of those symbols.
         valid_from: The k or t from which the energy should not rise. If None, that of the dynamics for its own energy,
             and the start for a candidate.
+        steps: The number of steps that a method is planned for, or None if it runs for ever.
         unrolled: The number of first steps of a method that are traced from its true start.
     """
 
@@ -105,6 +106,7 @@ class LyapunovProblem:
     parameters: Mapping[str, sp.Expr] = field(default_factory=dict)
     sample: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     valid_from: sp.Expr | None = None
+    steps: int | None = None
     unrolled: int = 0
 
     def config(self) -> TraceConfig:

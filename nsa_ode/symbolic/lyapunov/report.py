@@ -427,7 +427,9 @@ def span_in_words(span: TimeSpan, notation: Notation) -> str:
     if span.start == span.end:
         return notation.inline(f"{time} = {start}")
     if span.end is not sp.oo:
-        return notation.inline(f"{start} < {time} < {notation.scalar(span.end)}")
+        return notation.inline(
+            f"{start} {notation.at_most if span.discrete else '<'} {time} < {notation.scalar(span.end)}"
+        )
     return notation.inline(f"{time} {notation.at_least if span.discrete else '>'} {start}")
 
 

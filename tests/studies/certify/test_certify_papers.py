@@ -254,3 +254,9 @@ def test_a_method_with_named_parameters_is_pickled():
 def test_a_wrong_parameter_is_refused(parameters, reason):
     with pytest.raises(InputError, match=reason):
         dz.from_step(damped_step, 0.5, parameters=parameters)
+
+
+@pytest.mark.parametrize(("steps", "status"), [(8, "proved"), (12, "refuted"), (None, "refuted")])
+def test_a_finite_horizon_covers_its_steps_alone(steps, status):
+    growing = dz.from_step(lambda k, s, problem, eta: {"x": s["x"] - eta * (k + 1) * problem.grad(s["x"])}, 0.21)
+    assert certify(growing, "F", L=1, steps=steps).status == status
