@@ -255,6 +255,8 @@ class MethodSimulation(Simulation[Run]):
     def result(self, columns: Columns, fields: dict[str, Any]) -> Run:
         k, loop, method = columns["clock"], self._loop, self.method
         work: dict[str, Any] = {"backend": loop.name, "calls": dict(loop.calls), "seconds": loop.seconds}
+        if not self.objective.symmetric:
+            work["energy_error"] = self.energy_error(columns)
         return Run(k=k, t=method.clock(k), method=method.describe(), **(work | fields))
 
 

@@ -23,6 +23,7 @@ class Run(Sampled, Summarised):
         gap: Its height above the least value, with the numerical uncertainty `floor`.
         grad_norm: The norm of the gradient, or of the gradient map beside a penalty.
         energy: The method's energy. If `guaranteed`, it does not rise, and the gap stays under `bound`.
+        energy_error: On an operator, the numerical uncertainty of the energy.
         tracked: The quantities of `track=`, by name. `tracked_floor` has the uncertainty of those that are built in.
         calls: How many values, gradients and proximal steps the run took, in `seconds` of time.
         notes: Whatever a reader of the numbers should know.
@@ -47,6 +48,7 @@ class Run(Sampled, Summarised):
     notes: tuple[str, ...]
     tracked: dict[str, Array] = field(default_factory=dict)
     tracked_floor: dict[str, Array] = field(default_factory=dict)
+    energy_error: Array | None = None
 
     @property
     def departure(self) -> int | None:

@@ -118,6 +118,7 @@ class Sampled:
     gap: Array | None
     floor: Array | None
     energy: Array | None
+    energy_error: Array | None
     bound: Array | None
     tracked: dict[str, Array]
     tracked_floor: dict[str, Array]
@@ -145,18 +146,13 @@ class Sampled:
         """An energy is known as well as its gap is, relatively."""
         if self.energy is None or self.gap is None or self.floor is None:
             return "-"
-        if self.problem.is_operator:
-            return self._operator_energy_text(i)
+        if self.problem.is_operator and self.energy_error is not None:  # such an energy is no multiple of the gap
+            return digits(self.energy[i], self.energy_error[i] if i else 0.0)
         if i == 0 and self.gap[0] == 0:  # the start is exact
             return digits(self.energy[0])
         if abs(self.gap[i]) > self.floor[i]:
             return digits(self.energy[i], abs(self.energy[i] * self.floor[i] / self.gap[i]))
         return "-"
-
-    def _operator_energy_text(self, i: int) -> str:
-        """Such an energy is no multiple of the gap, and may be 0 by cancellation, so it has error bars of its own."""
-        bars = getattr(self, "energy_error", None)
-        return digits(None if self.energy is None else self.energy[i], 0.0 if bars is None else bars[i])
 
     def _tracked_texts(self, i: int) -> list[str]:
         floors = self.tracked_floor

@@ -76,7 +76,8 @@ def from_step(
         name: The label in tables and figures.
         initial: Further variables, with their starting values: a number, a vector of any length, or a function of
             the problem.
-        takes: "composite" if the step deals with a nonsmooth term, or else "smooth". By default it is composite if
+        takes: "composite" if the step deals with a nonsmooth term, "operator" if it is meant for any monotone
+            operator, or else "smooth". By default it is composite if
             it is seen to use `forward_backward`, `penalty_prox` or `prox`.
         pure: Whether the step depends on its arguments alone and changes nothing else. Only a pure step is
             compiled, derived or run a second time. By default this is found by trying it.

@@ -128,7 +128,8 @@ def from_rhs(
             length, or a function of the problem. Then `rhs(t, state, problem)` takes a dict of "x" and these, and
             returns a dict of their derivatives.
         energy: A function of the same arguments as `rhs` that should not rise. The studies check whether it does.
-        takes: "composite" if the flow deals with a nonsmooth term, or else "smooth". By default it is composite if
+        takes: "composite" if the flow deals with a nonsmooth term, "operator" if it is meant for any monotone
+            operator, or else "smooth". By default it is composite if
             `rhs` is seen to use `forward_backward`, `penalty_prox` or `prox`.
         pure: Whether `rhs` depends on its arguments alone and changes nothing else. Only a pure one is compiled or
             called on batches. By default this is found by trying it.

@@ -216,12 +216,20 @@ def trusted_energies(result: Results) -> list[tuple[Series, Array]]:
         samples = series.samples
         if samples.energy is None:
             continue
+        if samples.problem.is_operator and samples.energy_error is not None:
+            found.append((series, _without_noise(samples.energy, samples.energy_error)))
+            continue
         if isinstance(samples, Run):
             trusted = np.isfinite(samples.energy) if samples.resolved is None else samples.resolved
         else:
             trusted = np.isfinite(samples.energy if samples.energy_error is None else samples.energy_error)
         found.append((series, np.where(trusted, samples.energy, np.nan)))
     return found
+
+
+def _without_noise(energy: Array, error: Array) -> Array:
+    """Within its error, an energy that decays to 0 is left out. One that starts from 0 is drawn as 0."""
+    return np.where(abs(energy) > error, energy, np.nan if energy[0] > error[0] else 0.0)
 
 
 def energy(result: Results, ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":

@@ -117,6 +117,8 @@ class FiniteDifferences:
         direction, defined, estimates = v / size, partial(or_nan, field, shape=x.shape), []
         for spacing in _spacings(widen * self.spacing(x, direction), may_grow=False):
             estimates.append(_estimate(defined, x, direction, spacing))
+            if not estimates[-1].value.any():  # at a shorter spacing the change is lost in rounding
+                break
             if _largest(estimates[-1].disagreement) <= self.agreement * _largest(estimates[-1].value):
                 return size * estimates[-1].value
         return size * estimates[0].value

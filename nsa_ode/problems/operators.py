@@ -35,6 +35,7 @@ _NESTED_WIDENING = 4.0  # of the spacing, for a difference of differences
 
 _PATH_STEPS = 10.0 ** np.arange(13)  # L/ε along the regularisation path; beyond these, rounding moves the point
 _SETTLED, _STILL_MOVING = 1e-7, 1e-3  # the path's last move, as a fraction of its distance from x0
+_LINEAR_RTOL = 1e-6  # of GMRES; products by finite differences allow little more
 _NEWTON_STEPS = 50  # enough for the slow convergence at a degenerate zero, such as that of z³
 _HALVINGS = 30
 _ZERO_RTOL = 1e-9  # relative to |T(x0)|: a larger residual is no zero
@@ -208,19 +209,22 @@ class _Jacobian(NamedTuple):
 
 
 def _regularisation_path(field: Loss, x0: Array, L: float) -> tuple[Array, bool]:
-    """Follow the solution of T(z) + ε(z − x0) = 0 as ε falls, and say whether it runs away.
+    """Follow the solution of T(z) + ε(z − x0) = 0 as ε falls, and say whether it is still moving at the end.
 
     For a monotone T it tends to the zero nearest to x0, and is unbounded if there is none (Browder, 1967).
     """
-    z, noise = x0, field.grad_noise(x0)
+    z, noise, is_moving = x0, field.grad_noise(x0), False
     for step in _PATH_STEPS / L:
-        following = smooth_prox(field.grad_if_defined, field.hvp, x0, step, noise, solve_unsymmetric, guess=z)
+        following = smooth_prox(
+            field.grad_if_defined, field.hvp, x0, step, noise + EPS * L * norm(z), solve_unsymmetric, guess=z
+        )
         if not np.isfinite(following).all():
-            return z, False
+            break
         z, move, distance = following, norm(following - z), norm(following - x0)
+        is_moving = bool(move > _STILL_MOVING * distance)
         if move <= _SETTLED * distance:
             break
-    return z, bool(move > _STILL_MOVING * distance)
+    return z, is_moving
 
 
 def _newton(field: Loss, z: Array) -> tuple[Array, float]:
@@ -228,15 +232,23 @@ def _newton(field: Loss, z: Array) -> tuple[Array, float]:
     residual, last = field.grad_if_defined(z), 0.0
     for _ in range(_NEWTON_STEPS):
         if z.size > _DENSE_JACOBIAN:
-            step = solve_unsymmetric(partial(field.hvp, z), -residual, _ZERO_RTOL, z.size)
+            step = solve_unsymmetric(partial(field.hvp, z), -residual, _LINEAR_RTOL, z.size)
         else:
             step = np.linalg.lstsq(np.nan_to_num(field.hessian(z)), -residual, rcond=None)[0]
         trials = (step / 2**halvings for halvings in range(_HALVINGS))
         move = next((one for one in trials if norm(field.grad_if_defined(z + one)) < norm(residual)), None)
-        if move is None:
+        if move is None or norm(move) <= EPS * norm(z):
             return z, 0.0
         z, residual, last = z + move, field.grad_if_defined(z + move), float(norm(move))
     return z, last
+
+
+def _is_regular_zero(field: Loss, z: Array, tolerance: float) -> bool:
+    """Whether J is invertible at z, and Newton's step from there is within the `tolerance`."""
+    if z.size > _DENSE_JACOBIAN:
+        return False
+    step, _, rank, _ = np.linalg.lstsq(np.nan_to_num(field.hessian(z)), field.grad(z), rcond=None)
+    return bool(rank == z.size and norm(step) <= tolerance)
 
 
 class OperatorConstants(DerivedConstants):
@@ -279,14 +291,14 @@ class OperatorConstants(DerivedConstants):
         return Minimum(x=z, origin="estimate", notes=(note,))
 
     def _search(self) -> Array | None:
-        field, z = self.definition.loss, self.definition.x0
+        field, z, is_moving = self.definition.loss, self.definition.x0, False
         if not (isinstance(field, AffineField) or self._at_start.refutes(0.0, 0.0, self._rtol)):
-            z, runs_away = _regularisation_path(field, z, self.global_L or self._at_start.gain or 1.0)
-            if runs_away and not self.definition.mu:
-                return None
+            z, is_moving = _regularisation_path(field, z, self.global_L or self._at_start.gain or 1.0)
         z, last_move = _newton(field, z)
-        has_converged = last_move <= _SETTLED * norm(z - self.definition.x0)
-        return z if has_converged and self._is_zero(z, _ZERO_RTOL) else None
+        tolerance = _SETTLED * float(norm(z - self.definition.x0))
+        if is_moving and not self.definition.mu and not _is_regular_zero(field, z, tolerance):
+            return None  # T fades out on the way to infinity, as exp(z) does
+        return z if last_move <= tolerance and self._is_zero(z, _ZERO_RTOL) else None
 
     def _is_zero(self, z: Array, rtol: float) -> bool:
         field = self.definition.loss

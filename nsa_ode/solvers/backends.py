@@ -1,11 +1,10 @@
 """The choice of a backend and a solver, from a model of their costs. docs/performance.md has the measurements."""
 
 import sys
-from dataclasses import replace
 from typing import NamedTuple
 
 from discretizations.core.errors import InputError, unknown
-from discretizations.core.solver_objective import PreparedProblem, SolverOperator
+from discretizations.core.solver_objective import PreparedProblem
 from nsa_ode.solvers import collocation, exact_backend, scipy_backend
 from nsa_ode.solvers.error_control import error_weights
 from nsa_ode.solvers.stepper import Stepper
@@ -150,7 +149,4 @@ def _explicit_gradients(system: System, span: float) -> float:
 
 def _is_stiff(system: System, span: float) -> bool:
     limit = _STIFF_IF_DENSE if system.spec.size <= scipy_backend.DENSE_STATE else _STIFF_IF_LARGE
-    problem = system.problem
-    if isinstance(problem, SolverOperator):  # an implicit solver gains nothing on a rotation
-        problem = replace(problem, L=problem.decay)
-    return system.flow.stiffness(problem) * span > limit
+    return system.fastest_decay() * span > limit

@@ -39,6 +39,7 @@ _ODEPACK_MODULES = ("scipy.integrate._odepack_py", "scipy.integrate._ode")  # be
 
 _EXPLICIT_TRIAL, _IMPLICIT_TRIAL = 40, 200  # steps between two tests for stiffness; an implicit solver starts slowly
 _AT_STABILITY_LIMIT = 2.5  # step × fastest rate: DOP853 is stable up to 6, and accurate only well below that
+_INTERPOLANT_LIMIT = 3.5  # step × fastest decay: in a longer step, DOP853's interpolant errs beyond the error bars
 _STEPS_WORTH_SAVING = 500  # switch only if the explicit steps still to come exceed this × an implicit step's cost
 
 
@@ -87,7 +88,10 @@ class ScipyStepper(Stepper):
         else:
             if kind in ("BDF", "Radau") or (kind == "LSODA" and is_affine(system)):
                 options["jac"] = lambda at, state: derivative(at, state)(np.eye(y.size))
-            self.solver = getattr(integrate, kind)(system.field, t, y, self.end, max_step=system.max_step, **options)
+            longest = system.max_step
+            if kind == "DOP853" and not system.problem.symmetric and (decay := system.fastest_decay()):
+                longest = min(longest, _INTERPOLANT_LIMIT / decay)
+            self.solver = getattr(integrate, kind)(system.field, t, y, self.end, max_step=longest, **options)
         if kind == "LSODA":
             _free_lsoda_work_array(self.solver)
         self.solver.atol = self.atol  # the same array, so that a change to it is seen

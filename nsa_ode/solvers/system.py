@@ -13,7 +13,7 @@ from discretizations.core.errors import InputError, RunError
 from discretizations.core.jax_setup import float64_if_loaded
 from discretizations.core.measuring import vectorized
 from discretizations.core.objective import Objective, Smooth
-from discretizations.core.solver_objective import SolverObjective
+from discretizations.core.solver_objective import SolverObjective, SolverOperator
 from discretizations.core.state import StateSpec
 from discretizations.core.verification import PenaltyObserver, matches_real_call
 from nsa_ode.flows.base import Flow, State
@@ -175,6 +175,13 @@ class System:
     def fastest_timescale(self) -> float:
         """The shortest time over which the flow can change much."""
         return 1 / max(float(self.problem.L**0.5), self.flow.stiffness(self.problem))
+
+    def fastest_decay(self) -> float:
+        """The flow's stiffness. The part of an operator's L that is rotation does not count."""
+        problem = self.problem
+        return self.flow.stiffness(
+            replace(problem, L=problem.decay) if isinstance(problem, SolverOperator) else problem
+        )
 
     def checked(self, state: State, what: str) -> Array:
         """What a hook returned, as a flat state. `what` names it in an error."""

@@ -178,7 +178,9 @@ def _study_of_flow(
     for quadrature in quadratures(simulation.system, simulation.energy, edges):
         at_nodes = EnergyRateSimulation(flow, problem, quadrature.nodes, settings, "scalars")
         recording = at_nodes.record(part_of(progress, 1, 2))
-        fine, balance = recording.result(), quadrature.balance(recording.columns["energy"], recording.columns["rate"])
+        fine, nodes = recording.result(), recording.columns
+        terms = np.fmax.reduce(nodes.get("sensitivity", 0.0) * nodes["distance"], initial=0.0)  # on an operator
+        balance = quadrature.balance(nodes["energy"], nodes["rate"], terms)
         if balance.mismatch < _BALANCE_TOLERANCE * settings.rtol:
             break
     notes = _nan_warning(fine) if path.candidate else []

@@ -140,8 +140,8 @@ class Quadrature(NamedTuple):
             places=panels_before * (len(_NODES) + 1),
         )
 
-    def balance(self, energy: Array, rate: Array) -> EnergyBalance:
-        """Counted from the first edge with a finite energy."""
+    def balance(self, energy: Array, rate: Array, terms: float = 0.0) -> EnergyBalance:
+        """Counted from the first edge with a finite energy. `terms` is the size of its terms, if they may cancel."""
         at_edges = energy[self.places]
         finite = np.isfinite(at_edges)
         first = self.places[finite.argmax()]
@@ -150,7 +150,7 @@ class Quadrature(NamedTuple):
         dissipation[first:] = np.cumsum(losses[first:])
         with np.errstate(invalid="ignore"):
             mismatch = abs(energy[first] - at_edges - dissipation[self.places])
-        worst, size = mismatch[np.isfinite(mismatch)].max(initial=0), abs(at_edges[finite]).max(initial=0)
+        worst, size = mismatch[np.isfinite(mismatch)].max(initial=0), abs(at_edges[finite]).max(initial=terms)
         return EnergyBalance(dissipation[self.places], float(worst / (size + TINY)))
 
 
@@ -175,7 +175,8 @@ def quadratures(system: System, energy: Energy, edges: Array) -> Iterator[Quadra
         takes_batches = energy.is_formula and system.capabilities.batches
     is_cheap = takes_batches and not problem.is_expensive
     most = _MAX_PANELS if is_cheap else _MAX_EXPENSIVE_PANELS
-    panels = min(span * problem.L**0.5 / _RADIANS, most)
+    frequency = problem.L**0.5 if problem.symmetric else max(problem.L, problem.L**0.5)  # a rotation's is L
+    panels = min(span * frequency / _RADIANS, most)
     yield Quadrature.between(edges, span / panels)
     for _ in range(_RETRIES):
         if panels < most:
