@@ -285,7 +285,7 @@ class OperatorConstants(DerivedConstants):
         if gain:  # the certificate: |z − z⋆| ≤ |T(z)|/gain
             return Minimum(x=z, origin="solved")
         note = (
-            f"z⋆ is an estimate, with |T| = {norm(field.grad(z)):.1e}. Without strong monotonicity (mu > 0), "
+            f"z⋆ is an estimate, with |T| = {norm(field.grad(z)):.1g}. Without strong monotonicity (mu > 0), "
             "a small residual does not bound its error."
         )
         return Minimum(x=z, origin="estimate", notes=(note,))
@@ -358,8 +358,10 @@ class OperatorConstants(DerivedConstants):
     def plain(self) -> SolverObjective:
         problem, field, z, L = self.definition, self.definition.loss, self.minimum.x, self.L or _LEAST_L
         at, size = problem.x0 if z is None else z, field.size(problem.x0.size)
-        with np.errstate(all="ignore"):
-            noise = field.grad_noise(at) + EPS * L * norm(at) + (0.0 if z is None else norm(field.grad(z)))
+        noise = EPS * L * norm(at)
+        if not field.is_random:  # the |T|² of a random field is reported as it was drawn
+            with np.errstate(all="ignore"):
+                noise += field.grad_noise(at) + (0.0 if z is None else norm(field.grad(z)))
         return SolverOperator(
             x0=problem.x0,
             x_star=z,

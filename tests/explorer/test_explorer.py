@@ -53,6 +53,12 @@ def test_the_script_gives_the_numbers_of_the_page(changes, monkeypatch):
     assert_script_repeats(*planned(**changes), monkeypatch)
 
 
+@pytest.mark.parametrize("name", ["bilinear", "soft-saddle", "huber-saddle", "diabetes-robust"])
+def test_an_operator_can_be_drawn(name):
+    data = plot_data_of(planned(problem=name, method="extragradient", flows=("gradient-flow",))[1].run(), name, None)
+    assert np.isfinite(data.gaps).all()
+
+
 def test_a_derived_flow_shows_its_equation():
     assert r"\nabla^2 f" in equations_html(planned(method="nesterov", flows=("derived",))[1])
 
