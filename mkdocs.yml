@@ -20,6 +20,7 @@ nav:
       - Make a method from a flow: discretize.md
       - Go from a new step to a paper: report.md
       - Solve saddle points and monotone equations: operators.md
+      - Find an energy: find-energy.md
       - Use SGD and Adam, from PyTorch or optax: learning.md
       - Add noise: noise.md
       - Sweep and tune: sweeps.md

@@ -33,7 +33,7 @@ from nsa_ode.symbolic.lyapunov.prove import ProofResult
 from nsa_ode.symbolic.lyapunov.report import class_in_words
 from nsa_ode.symbolic.tracing import K, T, exact
 
-_LONGEST_DECIMAL = 10  # up to this many places, a rate is printed as 0.84963 rather than 84963/100000
+_LONGEST_DECIMAL = 12  # up to this many places, a rate is printed as 0.84963 rather than 84963/100000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -162,7 +162,8 @@ def find_energy(dynamics: Flow | Method, *, mu: float = 0.0, L: float = math.inf
         suggestions = FlowEnergySearch(lyapunov, exact(share)).suggestions()
         for each in suggestions:
             energy = FlowEnergy(each.formula)
-            if proof := certify(dynamics, energy, mu=mu, L=L, budget=0):
+            start = None if each.valid_from is None else float(each.valid_from)
+            if proof := certify(dynamics, energy, mu=mu, L=L, budget=0, valid_from=start):
                 return replace(
                     nothing, kind=each.kind, exact_rate=each.rate, estimate=each.estimate, energy=energy, proof=proof
                 )
@@ -199,6 +200,7 @@ def _power_of_k(method: Method, lyapunov: LyapunovProblem, nothing: FoundEnergy)
         mu=float(functions.mu),
         L=float(functions.L),
         rate=found.rate,
+        valid_from=float(found.energy.start),
         _lyapunov=lyapunov,
         _result=ProofResult(decrease, found.decrease),
         _power_bound=found,

@@ -15,6 +15,8 @@ functions of the time. The steps are:
 4. `certificate.check` verifies the identity and its signs exactly. Nothing else can accept a proof.
 5. `report` prints the proof.
 
-`parameter_range` repeats this with one parameter as a symbol. `flow_energies` and `method_rates` search for the energy
-itself, through `ansatz`.
+`parameter_range` repeats this with one parameter as a symbol.
+
+`flow_energies`, `method_rates` and `method_energies` search for the energy itself, through `ansatz`. `power_bound`
+writes down what the last of them finds.
 """

@@ -1,23 +1,24 @@
-"""The search for an energy with unknown coefficients and an unknown rate.
+"""What the searches share: an inequality with unknown coefficients as a semidefinite program, and the choice of a rate.
 
-For a fixed rate the conditions are a semidefinite program. So the best rate is estimated by bisection, and then simple
+`Scaling` writes the forms of a claim as polynomials, and `require_nonpositive` asks for multipliers and a sum of
+squares. For a fixed rate that is a `ConicProgram`. So `Ansatz` estimates the best rate by bisection, and then simple
 exact rates near that estimate are tried.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, reduce
-from itertools import combinations_with_replacement, product
+from itertools import chain, combinations_with_replacement, product
 from typing import TypeAlias
 
-import numpy as np
 import sympy as sp
 from sympy.polys.fields import FracElement
 from sympy.polys.rings import PolyElement
 
+from nsa_ode.symbolic.lyapunov.coefficients import cancelled
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
     ONE,
     Affine,
@@ -28,10 +29,9 @@ from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
 )
 from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality, split_hessian
 from nsa_ode.symbolic.lyapunov.problem import Form, inner_form
-from nsa_ode.symbolic.lyapunov.sdp import ConicProgram, ExactSDP, PolynomialMultipliers, box, require_nonpositive
-from nsa_ode.symbolic.tracing import Atom, Gap, Gradient, Inner, Quantity, Vector, vector
+from nsa_ode.symbolic.lyapunov.sdp import ConicProgram, simplest_fraction
+from nsa_ode.symbolic.tracing import Atom, Free, Inner, K, Quantity, Vector, vector
 
-_BISECTIONS = 24  # gives seven digits, about as many as the solver's tolerance supports
 _SIMPLE_DENOMINATOR = 30
 # Bounds q²·|x − p/q|. Every x has fractions for which that is below 1, so a match must be much closer.
 _MAX_SCALED_ERROR = 0.01
@@ -53,6 +53,10 @@ class PolynomialForm:
 
     def over(self, divisor: PolyElement) -> "PolynomialForm":
         return PolynomialForm(self.numerators, self.denominator * divisor)
+
+    def lifted(self, factor: PolyElement) -> "PolynomialForm":
+        """The same form over a larger denominator."""
+        return PolynomialForm(self.numerators_over(self.denominator * factor), self.denominator * factor)
 
     def numerators_over(self, denominator: PolyElement) -> dict[Quantity, PolyElement]:
         factor = denominator.exquo(self.denominator)
@@ -111,19 +115,22 @@ class Multipliers:
         return found
 
 
-def require_nonpositive_sum(
-    program: ConicProgram, parts: Sequence[Part], inequalities: Mapping[int, PolynomialForm], degree: int
+def require_nonpositive(
+    program: ConicProgram, parts: Sequence[Part], inequalities: Mapping[int, PolynomialForm], degree: int | None = None
 ) -> Multipliers:
     """Require Σ parts + Σ λᵢ(u)·inequalities[i] ≤ 0 for all u ≥ 0, with new multipliers that grow as u^`degree`.
 
-    Denominators are cleared. Each λᵢ is then a polynomial with coefficients ≥ 0, and minus the whole must be
-    S₀ + u·S₁, where S₀ and S₁ are sums of squares in the vectors uʲ·atom.
+    By default they grow as the parts do. Denominators are cleared. Each λᵢ is then a polynomial with coefficients ≥ 0,
+    and minus the whole must be S₀ + u·S₁, where S₀ and S₁ are sums of squares in the vectors uʲ·atom.
     """
     field = program.field
     (u,) = field.polynomials.gens
     denominators = {form.denominator for form in (*(form for form, _ in parts), *inequalities.values())}
     common = _positive(reduce(PolyElement.lcm, denominators))
     terms = [(form.numerators_over(common), weights) for form, weights in parts]
+    if degree is None:
+        pairs = chain.from_iterable(product(numerators.values(), weights.values()) for numerators, weights in terms)
+        degree = max((first.degree() + second.degree() for first, second in pairs), default=0) - common.degree()
     unknowns, factors = {}, {}
     for index, form in inequalities.items():
         own = _positive(form.denominator)
@@ -171,71 +178,91 @@ def substituted(value: Vector, atoms: Mapping[Atom, Vector]) -> Vector:
     return sum((atoms[atom] * weight for atom, weight in value.terms.items()), Vector())
 
 
-class Ansatz:
-    """The SDP for an energy `fixed` + Σ x[i]·basis[i], whose constraints may also contain rate·x[i].
+class StateBasis:
+    """Coordinates for a method's state that suit a solver: x, differences from x, and the rest in units of length.
 
-    Each product rate·x[i] is an unknown of its own, tied to x[i] by an equation, so that one program serves every rate.
-    Gradients and gaps are divided by `unit`, a typical curvature, to keep the program well scaled.
+    Attributes:
+        variables: The independent variables, x first.
     """
 
-    def __init__(self, claim: ExactInequality, count: int, unit: sp.Expr) -> None:
-        self.claim, self.field = claim, claim.field
-        self._unit = claim.substitution.element(unit)
-        self.program = ExactSDP(self.field)
+    def __init__(self, state: Mapping[str, Vector], after: Mapping[str, Vector], positions: Sequence[str]) -> None:
+        """`state` and `after` hold the variables before and after a step, relative to x⋆."""
+        independent = (name for name, value in state.items() if value.equals(vector(name)))
+        self.variables = sorted(independent, key=lambda name: name != "x")
+        # Each other variable is origin + vector/size. The size of a velocity is how far it moves a position.
+        self._others = {}
+        for name in self.variables[1:]:
+            weights = (after[position][Free(name)] for position in ("x", *positions))
+            size = next((leading_coefficient(weight) for weight in weights if weight != 0), sp.S.One)
+            self._others[name] = (vector("x"), sp.S.One) if name in positions else (Vector(), size)
+
+    def vectors(self, step: sp.Expr = sp.S.One) -> list[Vector]:
+        """The new coordinates in terms of the variables. `step` is the expected ratio of the others to x."""
+        return [vector("x"), *((vector(n) - origin) * (size / step) for n, (origin, size) in self._others.items())]
+
+    def atoms(self, step: sp.Expr = sp.S.One) -> dict[Atom, Vector]:
+        """The inverse of `vectors`, for a `Scaling`. Each new coordinate takes the name of its variable."""
+        others: dict[Atom, Vector] = {
+            Free(name): origin + vector(name) * (step / size) for name, (origin, size) in self._others.items()
+        }
+        return {Free("x"): vector("x"), **others}
+
+
+def leading_coefficient(coefficient: sp.Expr) -> sp.Expr:
+    """|c|, for a rational function that tends to c times a power of k."""
+    numerator, denominator = sp.fraction(cancelled(coefficient))
+    return abs(sp.LC(numerator, K) / sp.LC(denominator, K))
+
+
+class Ansatz:
+    """The program for an energy `fixed` + Σ x[i]·basis[i], whose constraints may also contain rate·x[i].
+
+    Each product rate·x[i] is an unknown of its own, tied to x[i] by an equation, so that one program serves every rate.
+    """
+
+    def __init__(self, field: RationalFunctionField, count: int) -> None:
+        self.field, self.program = field, ConicProgram(field)
         self.coefficients = [self.program.unknown() for _ in range(count)]
         self.times_rate = {unknown: self.program.unknown() for unknown in (ONE, *self.coefficients)}
 
-    def require_nonpositive(self, parts: dict[int, Form], points: set[int]) -> PolynomialMultipliers:
-        """Require Σ x[n]·parts[n] ≤ 0, by the interpolation conditions among these points and x⋆.
+    def require_nonpositive(self, scaling: Scaling, parts: Mapping[int, Form], indices: Iterable[int]) -> Multipliers:
+        """Require Σ x[n]·parts[n] ≤ 0, by the known inequalities with these indices.
 
         If parts[n] contains a Hessian, x[n] is set to 0.
         """
-        plain = {}
+        plain: list[Part] = []
         for unknown, form in parts.items():
-            exact = self.claim.exact(form)
-            plain[unknown] = self._scaled({q: weight for q, weight in exact.items() if split_hessian(q)[0] is None})
-            if len(plain[unknown]) < len(exact):
-                self.program.equations.append({unknown: self.field.constants.one})
-        inequalities = {
-            index: self._scaled(self.claim.forms[index])
-            for index, inequality in enumerate(self.claim.inequalities)
-            if inequality.interpolation and {inequality.interpolation.i, inequality.interpolation.j} <= {None, *points}
-        }
+            exact = scaling.claim.exact(form)
+            if any(split_hessian(quantity)[0] is not None for quantity in exact):
+                self.program.equate({unknown: self.field.constants.one})
+            else:
+                plain.append((scaling.exact_form(exact), {unknown: self.field.polynomials.one}))
+        inequalities = {index: scaling.exact_form(scaling.claim.forms[index]) for index in indices}
         return require_nonpositive(self.program, plain, inequalities)
 
-    def _scaled(self, form: ExactForm) -> ExactForm:
-        def degree(quantity: Quantity) -> int:
-            if isinstance(quantity, Inner):
-                return isinstance(quantity.left, Gradient) + isinstance(quantity.right, Gradient)
-            return int(isinstance(quantity, Gap))
+    def at_rate(self, rate: sp.Expr, zeros: Iterable[int] = ()) -> ConicProgram | None:
+        """The reduced program at this rate and with these unknowns 0, or None if it has no solution."""
+        program, exact = self.program.copy(), self.field.number(rate)
+        for unknown, tied in self.times_rate.items():
+            program.equate({tied: self.field.constants.one, unknown: -exact})
+        for unknown in zeros:
+            program.equate({unknown: self.field.constants.one})
+        return program.given({})
 
-        return {quantity: weight * self._unit ** degree(quantity) / self._unit for quantity, weight in form.items()}
-
-    def best_rate(self, good: float, bad: float, bound: float | None) -> float:
-        """Estimate the best feasible rate between `good` and `bad` by bisection, with |x[i]| ≤ `bound`."""
-        floats, count = self.program.floats(), self.program.count
-        limits = np.zeros((count + 1, 0)) if bound is None else box(count, len(self.coefficients), bound)
-        for _ in range(_BISECTIONS):
-            rate = (good + bad) / 2
-            ties = np.zeros((count + 1, len(self.times_rate)))
-            for column, (unknown, tied) in enumerate(self.times_rate.items()):
-                ties[tied, column], ties[unknown, column] = 1.0, -rate
-            program = replace(floats, equations=np.hstack([floats.equations, ties]))
-            if program.minimise(np.zeros(count), limits).solved:
-                good = rate
-            else:
-                bad = rate
+    def best_rate(self, good: float, bad: float, tolerance: float) -> float:
+        """Estimate the best feasible rate between `good` and `bad`, by bisection at simple fractions."""
+        while abs(good - bad) > tolerance:
+            rate = simplest_fraction(*sorted([0.6 * good + 0.4 * bad, 0.4 * good + 0.6 * bad]))
+            good, bad = (float(rate), bad) if self.at_rate(sp.Rational(rate)) else (good, float(rate))
         return good
-
-    def solve(self, rate: sp.Expr, bound: float, cost: Affine | None = None) -> list[Constant] | None:
-        """Exact values of all the unknowns at this rate, or None if none are found."""
-        one, exact = self.field.constants.one, self.field.number(rate)
-        ties = [{tied: one, unknown: -exact} for unknown, tied in self.times_rate.items()]
-        return self.program.solve(bound, cost, ties)
 
     def energy(self, fixed: Form, basis: Sequence[Form], x: Sequence[Constant]) -> Form:
         weights = (self.field.constants.to_sympy(x[unknown]) for unknown in self.coefficients)
         return linear_combination([(sp.S.One, fixed), *zip(weights, basis, strict=True)])
+
+
+def power_of_ten(size: float) -> sp.Expr:
+    return sp.Integer(10) ** round(math.log10(size))
 
 
 def products(vectors: Sequence[Vector]) -> list[Form]:

@@ -7,6 +7,7 @@ from sympy.polys.fields import FracElement
 
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
     Square,
+    fraction_free_squares,
     is_finite,
     is_nonnegative,
     ldl_squares,
@@ -14,6 +15,8 @@ from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
 )
 from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality, gram
 from nsa_ode.symbolic.tracing import CONSTANT
+
+_MAX_ENTRIES = 9  # with surds, a matrix with more entries that vary is too slow to factorise in lowest terms
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,9 @@ def complete_squares(claim: ExactInequality, multipliers: Mapping[int, FracEleme
         hessian_bound.squares is None for hessian_bound in claim.hessian_bounds
     ):
         return None
-    found = ldl_squares(gram(left, claim.atoms, field.zero))
+    matrix = gram(left, claim.atoms, field.zero)
+    is_large = field.surds and sum(entry.numer.degree() > 0 for row in matrix for entry in row) > _MAX_ENTRIES
+    found = fraction_free_squares(field, matrix) if is_large else ldl_squares(matrix)
     return None if found is None else ProofIdentity(claim, used, left, found, left.get(CONSTANT, field.zero))
 
 

@@ -55,6 +55,7 @@ class RationalFunctionField:
         self._known |= {surd: self.constant(value) for surd, value in zip(self.surds, values, strict=True)}
         for surd, (multiple, factors) in products.items():
             self._known[surd] = math.prod(map(self.convert, factors), start=self.convert(multiple))
+        self._floats: dict[Constant, float] = {}
         self._enclosures: dict[int, tuple[Fraction, Fraction]] = {}
 
     def constant(self, value: Constant) -> FracElement:
@@ -127,7 +128,9 @@ class RationalFunctionField:
     def as_float(self, value: Constant) -> float:
         if not self.surds:
             return int(value.numerator) / int(value.denominator)
-        return float(self._approximate(value)) if value else 0.0
+        if value not in self._floats:
+            self._floats[value] = float(self._approximate(value)) if value else 0.0
+        return self._floats[value]
 
     def _approximate(self, value: Constant) -> Fraction:
         """A nonzero constant to 17 digits, by Horner's rule in interval arithmetic."""
@@ -287,6 +290,29 @@ def ldl_squares(matrix: Sequence[Sequence[Exact]]) -> list[Square] | None:
         for j in range(i + 1, len(rest)):
             if row[j]:
                 rest[j] = [entry - row[j] * ratio for entry, ratio in zip(rest[j], scaled, strict=True)]
+    return found
+
+
+def fraction_free_squares(field: RationalFunctionField, matrix: Sequence[Sequence[FracElement]]) -> list[Square] | None:
+    """`ldl_squares` by Bareiss's elimination, whose divisions are exact. Its fractions are not in lowest terms.
+
+    It needs no greatest common divisors, which take minutes for long polynomials with surds.
+    """
+    common = common_denominator(field, chain(*matrix)).numer
+    rest = [[entry.numer * common.exquo(entry.denom) for entry in row] for row in matrix]
+    found, previous, quotient = [], common.ring.one, field.one.raw_new
+    for i, row in enumerate(rest):
+        pivot = row[i]
+        if not pivot:
+            if any(row):
+                return None
+            continue
+        found.append(Square(quotient(pivot, previous * common), tuple(quotient(entry, pivot) for entry in row)))
+        for j in range(i + 1, len(rest)):
+            rest[j] = [
+                (entry * pivot - row[j] * above).exquo(previous) for entry, above in zip(rest[j], row, strict=True)
+            ]
+        previous = pivot
     return found
 
 

@@ -1,9 +1,11 @@
 """Search for a flow's energy with the best exponential or power rate, among F plus quadratic forms in the state."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import chain, combinations_with_replacement, islice
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -11,12 +13,21 @@ import sympy as sp
 
 from discretizations.core.arrays import Array
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.ansatz import Ansatz, products, rates_to_try, scaled, simple_multiples
+from nsa_ode.symbolic.lyapunov.ansatz import (
+    Ansatz,
+    Scaling,
+    power_of_ten,
+    products,
+    rates_to_try,
+    scaled,
+    simple_multiples,
+)
 from nsa_ode.symbolic.lyapunov.coefficients import cancelled, factored
-from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, linear_combination
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, linear_combination
 from nsa_ode.symbolic.lyapunov.flows import SymbolicFlow
 from nsa_ode.symbolic.lyapunov.inequalities import ExactInequality
 from nsa_ode.symbolic.lyapunov.problem import Form, LyapunovProblem, branch_of, inner_form
+from nsa_ode.symbolic.lyapunov.sdp import simplest_fraction
 from nsa_ode.symbolic.tracing import (
     X0,
     Atom,
@@ -34,15 +45,19 @@ from nsa_ode.symbolic.tracing.records import leaves
 
 RateKind: TypeAlias = Literal["exponential", "power"]
 
-_MAX_COEFFICIENT = 1e3  # relative to that of F. Without a bound, the solver accepts 1/t² for gradient flow
 _HIGHEST_POWER = 16.0
 _BISECTION_MARGIN = 1.5  # the bisection starts at this multiple of the rate on μx²/2, which no energy can beat
 _SLOWEST = 1e-4  # a rate below this fraction of the bisection's upper end may be due to the solver's tolerance alone
 _DIGITS = 4  # of a rate that is not a simple number. More digits leave no slack for short coefficients
 # The cost of each squared term, added to E(0), to remove terms that the proof does not need.
-_SQUARE_PENALTY = sp.Rational(
-    1, 1000
-)  # the cost of each square, beside E(0): it drops terms that the proof can do without
+_SQUARE_PENALTY = sp.Rational(1, 1000)
+_BISECTION_RTOL, _POWER_TOLERANCE = 1e-5, 5e-5  # each gives one digit more than a rate is printed with
+_DELAYS = tuple(
+    sp.Integer(2) ** n for n in range(-3, 6)
+)  # the times after the flow's start from which a proof is sought
+_WORTH_A_DELAY = 0.1  # a proof starts late only if that raises the power by about this much
+_LATE_FRACTION = sp.Rational(1, 2)
+_LATE_TRIES = 2
 
 
 @dataclass(frozen=True)
@@ -53,13 +68,14 @@ class EnergyCandidate:
     rate: sp.Expr
     estimate: float
     formula: str
+    valid_from: sp.Expr | None = None  # if it falls only from a time after the flow's start
 
 
 class FlowEnergySearch:
     """Searches two families of energies, where s is the state and each Q is a quadratic form.
 
     exponential:  E = exp(ρt)·(F + Q(s)),  with F + Q(s) ≥ fraction·F
-    power:        E = t^q·(F + cF/t + Q₁(s)/t + Q₂(s, s/t)),  with c, Q₁, Q₂ ≥ 0
+    power:        E = t^q·G,  with G = F + cF/t + Σ Qₙ(s)/tⁿ ≥ F, or G ≥ F/2 from a later time on
     """
 
     def __init__(self, lyapunov: LyapunovProblem, fraction: sp.Expr) -> None:
@@ -94,13 +110,15 @@ class FlowEnergySearch:
             return
         sizes = self._sizes()
         basis = products([each * size for each, size in zip(self._state, sizes, strict=True)])
-        rate_unit = _power_of_ten(fastest / _BISECTION_MARGIN)
-        ansatz = self._decrease(basis, sp.S.One, unit=mu, rate_unit=rate_unit)
-        below = {unknown: scaled(form, -1) for unknown, form in zip(ansatz.coefficients, basis, strict=True)}
-        ansatz.require_nonpositive({ONE: scaled(self._gap, self._fraction - 1), **below}, {0})
-        costs = self._costs(self._at_start)
+        rate_unit = power_of_ten(fastest / _BISECTION_MARGIN)
+        start = self._branch.span.start
+        ansatz = self._ansatz(basis, sp.S.One, self._fraction, start=start, unit=mu, rate_unit=rate_unit)
+        top = fastest / float(rate_unit)
+        estimate = ansatz.best_rate(0.0, top, _BISECTION_RTOL * top)
+        if estimate < _SLOWEST * top:
+            return
         units = [sp.sqrt(mu) / rate_unit, mu / rate_unit, sp.S.One, *ansatz.field.surds]
-        for rate, estimate, form in self._solutions(ansatz, basis, costs, fastest / float(rate_unit), units):
+        for rate, form in self._solutions(ansatz, basis, self._costs(_SQUARE_PENALTY, 1), estimate, units):
             formula = f"exp({rate * rate_unit * T})*{self._formula(form, sp.S.One, bracketed=True)}"
             yield EnergyCandidate("exponential", rate * rate_unit, estimate * float(rate_unit), formula)
 
@@ -127,60 +145,91 @@ class FlowEnergySearch:
         matrix, sizes = abs(self._on_quadratic()), [math.sqrt(self._functions.mu)]
         if len(matrix) == 2:
             sizes.append(sizes[0] * math.sqrt(matrix[0, 1] / matrix[1, 0]) if matrix[1, 0] else sizes[0])
-        return list(map(_power_of_ten, sizes))
+        return list(map(power_of_ten, sizes))
 
     def _power(self) -> Iterator[EnergyCandidate]:
-        count, slow = len(self._state), [each / T for each in self._state]
-        over_t = [scaled(form, 1 / T) for form in (self._gap, *products(self._state))]
-        basis = [*over_t, *products([*self._state, *slow])]
-        ansatz = self._decrease(basis, 1 / T, unit=sp.S.One)
-        unknowns = iter(ansatz.coefficients)
-        for size in (1, count, 2 * count):
-            self._require_square(ansatz, size, unknowns)
-        costs = [_SQUARE_PENALTY, *self._costs([0] * count), *self._costs([*[0] * count, *self._at_start])]
-        for rate, estimate, form in self._solutions(ansatz, basis, costs, _HIGHEST_POWER, [sp.S.One]):
-            yield EnergyCandidate("power", rate, estimate, self._formula(form, T**rate, bracketed=False))
+        """Candidates from the flow's start, after those from a later time if they have a better rate."""
+        order = self._order_of_force()
+        powers = range(min(order, 0), 3 + max(order, 0))
+        basis = [scaled(self._gap, 1 / T), *(scaled(form, T**-n) for n in powers for form in products(self._state))]
+        first = self._branch.span.start
 
-    def _decrease(self, basis: Sequence[Form], growth: sp.Expr, unit: sp.Expr, rate_unit: sp.Expr = sp.S.One) -> Ansatz:
-        """The ansatz with the constraint dE/dt ≤ 0.
+        @cache
+        def ansatz_from(start: sp.Expr) -> Ansatz:
+            # A proof that starts late usually has a weight such as t(t − 1), which is below its leading term.
+            return self._ansatz(basis, 1 / T, sp.S.One if start == first else _LATE_FRACTION, start=start)
 
-        For E = w(t)·G with w′/w = rate·`growth`, that is G′ + rate·growth·G ≤ 0. The rate is in units of `rate_unit`.
+        def candidates(start: sp.Expr, estimate: float) -> Iterator[EnergyCandidate]:
+            if start == 0:  # E(0) comes from the highest power of 1/t
+                weights = [(_SQUARE_PENALTY * ((powers[-1] - n + 1) % 2), n == powers[-1]) for n in powers]
+            else:
+                weights = [(start**-n, 0) for n in powers]
+            costs = [1 / start if start else _SQUARE_PENALTY, *chain(*(self._costs(*each) for each in weights))]
+            for rate, form in self._solutions(ansatz_from(start), basis, costs, estimate, [sp.S.One]):
+                late = None if start == first else start
+                yield EnergyCandidate("power", rate, estimate, self._formula(form, T**rate, bracketed=False), late)
+
+        estimate = ansatz_from(first).best_rate(0.0, _HIGHEST_POWER, _POWER_TOLERANCE)
+        starts = [first + delay for delay in _DELAYS]
+        better = simplest_fraction(estimate + _WORTH_A_DELAY / 2, estimate + _WORTH_A_DELAY)
+        if ansatz_from(starts[-1]).at_rate(sp.Rational(better)):
+            late = ansatz_from(starts[-1]).best_rate(float(better), _HIGHEST_POWER, _POWER_TOLERANCE)
+            rate = rates_to_try(late, simple_multiples(late, [sp.S.One]), _DIGITS, safe_side=-1)[0]
+            earliest = bisect_left(starts[:-1], True, key=lambda start: bool(ansatz_from(start).at_rate(rate)))
+            yield from islice(candidates(starts[earliest], late), _LATE_TRIES)
+        if estimate > _SLOWEST * _HIGHEST_POWER:
+            yield from candidates(first, estimate)
+
+    def _order_of_force(self) -> int:
+        """The m for which the gradient enters X″, or X′ in a flow of first order, with a weight like t^m."""
+        first, *others = self._derivative.velocities.items()
+        force = first[1][Gradient(0)] if not others else first[1][others[0][0]] * others[0][1][Gradient(0)]
+        numerator, denominator = sp.fraction(cancelled(force))
+        return int(sp.degree(numerator, T) - sp.degree(denominator, T)) if numerator != 0 else 0
+
+    def _ansatz(
+        self,
+        basis: Sequence[Form],
+        growth: sp.Expr,
+        fraction: sp.Expr,
+        *,
+        start: sp.Expr,
+        unit: sp.Expr = sp.S.One,
+        rate_unit: sp.Expr = sp.S.One,
+    ) -> Ansatz:
+        """The program for E = w(t)·G with dE/dt ≤ 0 and G ≥ `fraction`·F, from the time `start` on.
+
+        If w′/w = rate·`growth`, the first is G′ + rate·growth·G ≤ 0. The rate is in units of `rate_unit`, and gradients
+        in those of the curvature `unit`.
         """
         forms = [self._gap, *basis]
         changes = [scaled(self._derivative.of_form(form), 1 / rate_unit) for form in forms]
         everything = [weight for form in (*forms, *changes) for weight in form.values()]
-        claim = ExactInequality(self._branch, self._functions, [*everything, growth, sp.sqrt(unit)])
-        ansatz = Ansatz(claim, len(basis), unit)
-        parts = dict(zip((ONE, *ansatz.coefficients), changes, strict=True))
-        parts |= {
-            product: scaled(form, growth) for product, form in zip(ansatz.times_rate.values(), forms, strict=True)
-        }
-        ansatz.require_nonpositive(parts, set(self._branch.points))
+        branch = replace(self._branch, span=replace(self._branch.span, start=start))
+        claim = ExactInequality(branch, self._functions, [*everything, growth, sp.sqrt(unit)])
+        ansatz = Ansatz(claim.field, len(basis))
+        scaling = Scaling(claim, {Gradient(point): vector(Gradient(point)) * unit for point in branch.points}, unit)
+        decrease = dict(zip((ONE, *ansatz.coefficients), changes, strict=True))
+        decrease |= {tied: scaled(form, growth) for tied, form in zip(ansatz.times_rate.values(), forms, strict=True)}
+        ansatz.require_nonpositive(scaling, decrease, range(len(claim.forms)))
+        below = {unknown: scaled(form, -1) for unknown, form in zip(ansatz.coefficients, basis, strict=True)}
+        ansatz.require_nonpositive(scaling, {ONE: scaled(self._gap, fraction - 1), **below}, range(len(claim.forms)))
         return ansatz
 
-    def _require_square(self, ansatz: Ansatz, size: int, unknowns: Iterator[int]) -> None:
-        """Require the next unknowns to form a positive semidefinite form in `size` vectors."""
-        block: list[list[Affine]] = [[{}] * size for _ in range(size)]
-        for i, j in combinations_with_replacement(range(size), 2):
-            block[i][j] = block[j][i] = {next(unknowns): ansatz.field.rational(2 if i == j else 1)}
-        ansatz.program.blocks.append(block)
-
-    def _costs(self, at_start: Sequence[sp.Expr | int]) -> list[sp.Expr]:
-        """The cost of each inner product: its value at the start, where vector i is at_start[i]·(x0 − x⋆)."""
-        pairs = combinations_with_replacement(enumerate(at_start), 2)
-        return [first * second + (_SQUARE_PENALTY if i == j else sp.S.Zero) for (i, first), (j, second) in pairs]
+    def _costs(self, of_square: sp.Expr, of_start: sp.Expr | int) -> list[sp.Expr]:
+        """The cost of each inner product: `of_start` times its value at the start, and `of_square` for a square."""
+        pairs = combinations_with_replacement(enumerate(self._at_start), 2)
+        return [first * second * int(of_start) + of_square * int(i == j) for (i, first), (j, second) in pairs]
 
     def _solutions(
-        self, ansatz: Ansatz, basis: list[Form], costs: list[sp.Expr], top: float, units: list[sp.Expr]
-    ) -> Iterator[tuple[sp.Expr, float, Form]]:
-        """For each rate with an exact solution: that rate, the estimate, and E without its factor w(t)."""
-        estimate = ansatz.best_rate(0.0, top, _MAX_COEFFICIENT)
-        if estimate < _SLOWEST * top:
-            return
-        cost = {unknown: ansatz.field.number(each) for unknown, each in zip(ansatz.coefficients, costs, strict=True)}
+        self, ansatz: Ansatz, basis: list[Form], costs: list[sp.Expr], estimate: float, units: list[sp.Expr]
+    ) -> Iterator[tuple[sp.Expr, Form]]:
+        """Each rate near the estimate that has an exact solution, with its E, bar the factor w(t)."""
+        cost = dict(zip(ansatz.coefficients, map(float, costs), strict=True))
         for rate in rates_to_try(estimate, simple_multiples(estimate, units), _DIGITS, safe_side=-1):
-            if (x := ansatz.solve(rate, _MAX_COEFFICIENT, cost)) is not None:
-                yield rate, estimate, ansatz.energy(self._gap, basis, x)
+            program = ansatz.at_rate(rate)
+            if program and (x := program.near_minimiser(cost, ansatz.coefficients).exact_point()):
+                yield rate, ansatz.energy(self._gap, basis, x)
 
     def _without_hessian(self, variable: Vector) -> Vector:
         """The variable plus the multiple of ∇f(X) that makes its derivative Hessian-free: X' + β∇f."""
@@ -204,10 +253,6 @@ class FlowEnergySearch:
         form = inner_form(self._typed[quantity.left], self._typed[quantity.right])
         pairs = ((product, weight) for product, weight in form.items() if isinstance(product, Inner))
         return {"".join(sorted(f"{each.left}{each.right}", key="GEV".index)): weight for each, weight in pairs}
-
-
-def _power_of_ten(size: float) -> sp.Expr:
-    return sp.Integer(10) ** round(math.log10(size))
 
 
 def _times(weight: sp.Expr, letters: str) -> str:

@@ -31,13 +31,15 @@ from nsa_ode.symbolic.lyapunov.ansatz import (
     Part,
     PolynomialForm,
     Scaling,
+    StateBasis,
+    leading_coefficient,
     products,
-    require_nonpositive_sum,
+    require_nonpositive,
     scaled,
     substituted,
 )
 from nsa_ode.symbolic.lyapunov.certificate import Certificate, check
-from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, cancelled, require_smooth
+from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, require_smooth
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Constant, U, linear_combination
 from nsa_ode.symbolic.lyapunov.inequalities import ExactInequality
 from nsa_ode.symbolic.lyapunov.methods import SymbolicMethod
@@ -76,13 +78,11 @@ _TIGHT, _LOOSE = 0.05, 0.25  # the fractions by which B may exceed its least val
 _SHORT, _LONG = 40, 90  # characters: an energy below the first is not improved on, and one above the second is
 _EARLY_STEPS = 5  # of two energies, the bounds are compared this long after k₀
 _MAX_WORK = 1500  # free unknowns, summed over the coefficients that are chosen. The others are rounded all at once
-_FEW_FACES = 5  # a value that needs more guesses at a face than this is passed over
 _END_ERROR = 1e-6  # the relative error of the end of a range
 _PLAIN_DENOMINATOR = 16
 _MAX_SCALED_ERROR = 2e-3  # bounds q²·|x − p/q|, for an end x of a range that is taken to be p/q
 _MAX_END = 1e3  # a larger end is only that of the region in which the solver looks
 _MAX_BITS = 16  # of the numerator and denominator of a coefficient, in a tight rounding
-_UNUSED = 1e-6  # a multiplier below this counts as zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +125,6 @@ class TracedMethod:
         self.first, self._state = self._general_state(["x", *asked])
         self.state = symbolic.relative_to_minimiser(self._state)
         self.positions = positions_in(symbolic.free)
-        independent = (name for name, value in self.state.items() if value.equals(vector(name)))
-        self.variables = sorted(independent, key=lambda name: name != "x")
         self._steps = symbolic.trace(_step_and_queries, self._state, symbolic.span(self.first))
         self.parameters = scalar_parameters(self._steps[0])
         after = [symbolic.relative_to_minimiser(trace.result[0]) for trace in self._steps]
@@ -139,8 +137,9 @@ class TracedMethod:
         self._coefficients += [c for v in symbolic.start.values() if isinstance(v, Vector) for c in v.terms.values()]
         self.branches = len(self._steps) > 1
         self._is_smooth = not proximal
-        self.unit = 1 / _leading(proximal[-1].step) if self.is_proximal else self.functions.L
-        self._sizes = {name: self._size(name, after[0]) for name in self.variables if name not in self.positions}
+        self.unit = 1 / leading_coefficient(proximal[-1].step) if self.is_proximal else self.functions.L
+        self._basis = StateBasis(self.state, after[0], self.positions)
+        self.variables = self._basis.variables
         self.field = self._inequality(branch_of({}, self._steps[0], symbolic.span(self.first))).field
         self.decrease, self.lower_bound, self.start = map(cache, (self._decrease, self._lower_bound, self._start))
 
@@ -166,9 +165,7 @@ class TracedMethod:
 
     def vectors(self, ingredients: Ingredients) -> list[Vector]:
         """The vectors of the energy's quadratic form, in the units of x: x, differences from it, and the rest."""
-        x = vector("x")
-        others = (vector(n) - x if n in self.positions else vector(n) * self._sizes[n] for n in self.variables[1:])
-        return [x, *others, *(vector(Gradient(n)) / self.unit for n in range(ingredients.gradient_count))]
+        return [*self._basis.vectors(), *(vector(Gradient(n)) / self.unit for n in range(ingredients.gradient_count))]
 
     def _general_state(self, kept_first: Sequence[str]) -> tuple[int, dict[str, Vector]]:
         """The first k from which the state has one general form, and that form."""
@@ -180,11 +177,6 @@ class TracedMethod:
                 if first >= _LAST_BRANCHING_START:
                     raise
                 first += 1
-
-    def _size(self, name: str, after: Mapping[str, Vector]) -> sp.Expr:
-        """The factor that turns a variable which is no position, such as a velocity, into a length."""
-        weights = (after[position][Free(name)] for position in ("x", *self.positions))
-        return next((_leading(weight) for weight in weights if weight != 0), sp.S.One)
 
     def _decrease(self, ingredients: Ingredients) -> list[_Claim]:
         def call(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
@@ -202,14 +194,12 @@ class TracedMethod:
 
     def _start(self, ingredients: Ingredients, steps: int) -> list[_Claim]:
         def call(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
-            for step in range(steps):
-                state = checked_step(method, k + step, state, problem)
-            return [ingredients(method, k + steps, state, problem)], 0.0
+            return [ingredients(method, k, state, problem)], 0.0
 
-        return self._claims(call, ingredients, self.symbolic.span(0, single=True))
+        return self._claims(call, ingredients, self.symbolic.span(steps, single=True))
 
     def _claims(self, call: Call, ingredients: Ingredients, span: TimeSpan) -> list[_Claim]:
-        traces = self.symbolic.trace(call, None if span.end == 0 else self._state, span)
+        traces = self.symbolic.trace(call, None if span.end == span.start else self._state, span)
         return [self._claim(trace, ingredients, span) for trace in traces]
 
     def _claim(self, trace: Trace, ingredients: Ingredients, span: TimeSpan) -> _Claim:
@@ -221,7 +211,7 @@ class TracedMethod:
             if CONSTANT not in form and all(weight.free_symbols <= {K} for weight in form.values())
         )
         branch = replace(branch_of({}, trace, span), constraints=constraints)
-        if span.end == 0:
+        if span.end == span.start:
             other = inner_form(vector(X0), vector(X0))
         else:
             other = linear_form(trace.result[1])
@@ -245,7 +235,7 @@ class TracedMethod:
     def _inequality(self, branch: Branch) -> ExactInequality:
         """The inequalities of a branch, over a field that has the same surds for every branch."""
         return ExactInequality(
-            branch, self.functions, [*self._coefficients, K] if branch.span.end != 0 else self._surds
+            branch, self.functions, [*self._coefficients, K] if branch.span.end is sp.oo else self._surds
         )
 
     @cached_property
@@ -254,8 +244,7 @@ class TracedMethod:
 
     def _differences(self, branch: Branch) -> dict[Atom, Vector]:
         """Atoms for the solver: x and differences from it, and with a finite L one gradient and differences from it."""
-        atoms: dict[Atom, Vector] = {Free(name): vector(name) / size for name, size in self._sizes.items()}
-        atoms |= {Free(name): vector(name) + vector("x") for name in self.positions if name != "x"}
+        atoms = self._basis.atoms()
         smooth = [number for number, point in branch.points.items() if point.function == "f" and not self.is_proximal]
         for number in branch.points:
             first = vector(Gradient(smooth[0])) if number in smooth[1:] else Vector()
@@ -265,12 +254,6 @@ class TracedMethod:
 
 def _step_and_queries(method: Method, k: sp.Expr, state: Nest, problem: Nest) -> Nest:
     return checked_step(method, k, state, problem), gradient_queries(method, k, state, problem)
-
-
-def _leading(coefficient: sp.Expr) -> sp.Expr:
-    """|c|, for a rational function that tends to c times a power of k."""
-    numerator, denominator = sp.fraction(cancelled(coefficient))
-    return abs(sp.LC(numerator, K) / sp.LC(denominator, K))
 
 
 class _Posed(NamedTuple):
@@ -326,7 +309,7 @@ class PowerAnsatz:
             parts: list[Part] = [(claim.scaled_other, {self.constant: -ring(self.field.number(self.method.unit))})]
             for form, unknowns in zip(claim.terms[0], self.coefficients, strict=True):
                 parts.append((form, {unknown: ring(self.start**n) for n, unknown in enumerate(unknowns)}))
-            multipliers = require_nonpositive_sum(program, parts, claim.inequalities, degree=0)
+            multipliers = require_nonpositive(program, parts, claim.inequalities, degree=0)
             self._posed["start"].append(_Posed(claim, multipliers))
         return program.reduced()
 
@@ -411,7 +394,7 @@ class PowerAnsatz:
         size = program.field.polynomials(self._stride**self._top)
         inequalities = {index: self._shifted(form) for index, form in claim.inequalities.items()}
         parts = [(form.over(size), weights) for form, weights in parts]
-        self._posed[kind].append(_Posed(claim, require_nonpositive_sum(program, parts, inequalities, self._top)))
+        self._posed[kind].append(_Posed(claim, require_nonpositive(program, parts, inequalities, self._top)))
 
 
 class _Rounding:
@@ -428,7 +411,7 @@ class _Rounding:
             values = list(map(self.program.value, unknowns))
             if any(values) or all(value is not None for value in values):
                 continue
-            without = self.program.given(dict.fromkeys(unknowns, zero), _FEW_FACES)
+            without = self.program.given(dict.fromkeys(unknowns, zero))
             if without and without.extreme(ansatz.constant, -1) <= ansatz.least_constant * (1 + self._slack):
                 self.program = without
         return self.program
@@ -473,7 +456,7 @@ class _Rounding:
             earlier = sum((rest[r, i] * rest[r, j] / rest[r, r] for r in range(i) if rest[r, r]), field.zero) * count
             origins = self._with_coefficients(unknowns, earlier)
             if any(self.program.value(unknown) is None for unknown in unknowns) and self._work < _MAX_WORK:
-                self.program = self.program.given(origins, _FEW_FACES) or self.program
+                self.program = self.program.given(origins) or self.program
             for unknown, origin in reversed(origins.items()):
                 was_free = self.program.value(unknown) is None
                 self._fix(unknown, origin=origin)
@@ -507,16 +490,14 @@ class _Rounding:
         """Impose the first of origin + `values` that leaves a solution."""
         for value in dict.fromkeys(values):
             exact = self._field.rational(value) + (origin or self._field.constants.zero)
-            if program := self.program.given({unknown: exact}, _FEW_FACES):
+            if program := self.program.given({unknown: exact}):
                 self.program = program
                 return
 
     def _with_few_inequalities(self) -> ConicProgram:
         """The program without the inequalities that the solution of least Σ λᵢ does not use."""
         groups = self._ansatz.multiplier_unknowns()
-        point = self.program.minimiser(dict.fromkeys(chain(*groups), 1.0))
-        unused = [] if point is None else [group for group in groups if point[list(group)].max() < _UNUSED]
-        return self.program.given(dict.fromkeys(chain(*unused), self._field.constants.zero), _FEW_FACES) or self.program
+        return self.program.given(self.program.unused(groups, dict.fromkeys(chain(*groups), 1.0))) or self.program
 
     def _known(self, unknowns: Sequence[int], variable: FracElement) -> FracElement:
         """The polynomial with these coefficients, of which those that are not yet fixed count as 0."""

@@ -15,13 +15,14 @@ from sympy.polys.fields import FracElement
 
 from discretizations.core.arrays import Array
 from nsa_ode.symbolic import Refused
+from nsa_ode.symbolic.lyapunov.ansatz import Scaling, require_nonpositive
 from nsa_ode.symbolic.lyapunov.certificate import Certificate, check
 from nsa_ode.symbolic.lyapunov.coefficients import is_positive
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, LinearEquations, linear_combination
 from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality
 from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, FunctionClass
 from nsa_ode.symbolic.lyapunov.recursion import Growth
-from nsa_ode.symbolic.lyapunov.sdp import ExactSDP, box, require_nonpositive, solve_sdp
+from nsa_ode.symbolic.lyapunov.sdp import ConicProgram, box, solve_sdp
 from nsa_ode.symbolic.tracing import CONSTANT, HessianTimes, Inner, Quantity
 
 # Values of u, both early and late. They are not round numbers, at which a coefficient might happen to vanish.
@@ -34,8 +35,7 @@ _ROUNDING = 1e-9  # the rounding error of a small least-squares problem with dat
 _SOLVER_SLACK = 1e-7  # added to the diagonal, since a tight proof has no interior; ten times the solver's tolerance
 _SUPPORT_RTOL = 1e-4  # a multiplier below this fraction of the largest counts as zero
 _MAX_SCALED = 1e3  # bounds the scaled multipliers; without a bound the solver can accept a false claim
-_MAX_UNSCALED = 1e6  # the same for the coefficients of polynomial multipliers, which are not scaled
-_LIFTS = (0, 1)  # the powers of 1 + u that are tried in `require_nonpositive`
+_LIFTS = (0, 1)  # the powers of 1 + u that are tried in `_polynomial_multipliers`
 
 _DECADES = (0, -1, 1, -2, 2, -3, 3, 4, -5, 6)  # a witness is sought at u = 10ⁿ for these n, in this order
 _SLACK = 0.01  # each inequality must hold by this fraction of the rise, so that rounding the state violates none
@@ -165,10 +165,19 @@ def _suggestions(claim: ExactInequality, forced_only: bool) -> Iterator[dict[int
         return
     for lift in _LIFTS if claim.substitution.varies else _LIFTS[:1]:
         for support in (used, every) if used != every else (every,):
-            program = ExactSDP(claim.field)
-            unknown = require_nonpositive(program, {ONE: claim.target}, {i: claim.forms[i] for i in support}, lift)
-            if (x := program.solve(_MAX_UNSCALED)) is not None:
-                yield unknown.at(x)
+            if (multipliers := _polynomial_multipliers(claim, support, lift)) is not None:
+                yield multipliers
+
+
+def _polynomial_multipliers(claim: ExactInequality, support: Sequence[int], lift: int) -> dict[int, FracElement] | None:
+    """Multipliers by an SDP. With a further denominator (1 + u)^lift it asks less of them, as in Pólya's theorem."""
+    field, scaling, program = claim.field, Scaling(claim, {}, sp.S.One), ConicProgram(claim.field)
+    target = scaling.exact_form({quantity: each for quantity, each in claim.target.items() if quantity != CONSTANT})
+    parts = [(target.lifted((1 + field.polynomials.gens[0]) ** lift), {ONE: field.polynomials.one})]
+    unknown = require_nonpositive(program, parts, {i: scaling.exact_form(claim.forms[i]) for i in support})
+    reduced = program.reduced(may_fix=True)
+    x = reduced and reduced.exact_point()
+    return unknown.at(x) if x else None
 
 
 def _from_subsets(

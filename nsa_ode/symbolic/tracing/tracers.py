@@ -28,6 +28,10 @@ _NOT_LINEAR = "it is not linear in the state and the gradients"
 _TABLE = "it looks up a table by the time, or its rule is periodic"
 
 
+class PeriodicRule(Refused):
+    """A hook takes a remainder of the time, so its rule may be the same only over a cycle of steps."""
+
+
 class TimeDependentBranch(Refused):
     """The outcome of a comparison changes within the range of times. From `after` on it is constant."""
 
@@ -340,6 +344,12 @@ class ScalarTracer(Tracer, Symbolic):
         NeedsPlainValue,
     )
     __index__ = __hash__ = _refusing(_TABLE)
+
+    def __mod__(self, other: object) -> int:
+        """A remainder that is the same at every time, as (2k + 1) % 2 is. It is a plain number, to index a table."""
+        if isinstance(other, int) and self.expr.is_integer and (remainder := self.expr % other).is_Integer:
+            return int(remainder)
+        raise PeriodicRule(_TABLE)
 
     def __neg__(self) -> "ScalarTracer":
         return ScalarTracer(self.context, -self.expr)

@@ -280,8 +280,9 @@ def test_the_solver_is_not_believed(monkeypatch):
     """Even one that calls everything solved leads to no false proof, and to no false state."""
     random = np.random.default_rng(0)
 
-    def lying_solver(quadratic, cost, *constraints):
-        return SimpleNamespace(solve=lambda: SimpleNamespace(x=random.random(len(cost)), status="Solved"))
+    def lying_solver(quadratic, cost, matrix, *constraints):
+        x, z = random.random(len(cost)), random.random(matrix.shape[0])
+        return SimpleNamespace(solve=lambda: SimpleNamespace(x=x, z=z, status="Solved"))
 
     monkeypatch.setattr("clarabel.DefaultSolver", lying_solver)
     assert not certify(dz.GradientDescent(2.01), "F", L=1, budget=0)

@@ -76,6 +76,18 @@ def test_nsa_keeps_a_lower_power_below_two(beta):
     assert str(find_energy(flows.NSA(p=1.5, beta=beta)).exact_rate) == "5/3"
 
 
+@pytest.mark.parametrize("flow", [flows.TimeScaled(alpha=4, n=1), flows.PolynomialBregman(p=3)], ids=str)
+def test_a_growing_force_gets_a_power_above_two(flow):
+    assert find_energy(flow).rate == 3
+
+
+def test_a_proof_may_start_late():
+    """Attouch, Peypouquet and Redont's energy falls from t = β(α − 2)/(α − 3) on."""
+    found = find_energy(flows.DINAVD(alpha=4, beta=1))
+    assert (found.rate, found.proof.valid_from) == (2, 2)
+    assert_same_energy(found.energy, FlowEnergy("t(t - 1) F + t^2 (VV + 2 GV + GG)/2 + 3t (EV + GE) + 9 EE/2"))
+
+
 def test_a_study_accepts_the_energy():
     flow = flows.SuBoydCandes(r=2)
     found = find_energy(flow)
@@ -108,6 +120,40 @@ def test_the_rate_of_gradient_descent_is_exact_and_its_proof_short():
     found = find_energy(dz.GradientDescent(1 / 25), mu=1, L=25)
     assert found.exact_rate == sp.Rational(24, 25)
     assert "O(0.96^k)" in found.text() and "V = |x|²" in found.text() and found.latex().isascii()
+
+
+@pytest.mark.parametrize("kappa", [1e6, 1e8])
+def test_a_large_condition_number_gets_a_rate_between_the_textbook_and_the_quadratic(kappa):
+    rate = find_energy(dz.NesterovSC(1 / kappa, mu=1), mu=1, L=kappa).rate
+    assert 1 - kappa**-0.5 < rate < (1 - kappa**-0.5) ** 0.5
+
+
+def heun(k, state, problem, eta):
+    x, g = state["x"], problem.grad(state["x"])
+    return {"x": x - eta * (g + problem.grad(x - eta * g)) / 2}
+
+
+def alternating(k, state, problem, eta):
+    return {"x": state["x"] - eta * (0.7, 1.5)[k % 2] * problem.grad(state["x"])}
+
+
+def symplectic_euler(k, state, problem, eta):
+    """With Hessian damping by a difference of gradients, one of which the previous step has taken too."""
+    x = state["x"] + state["v"] / 2
+    return {"x": x, "v": (state["v"] - problem.grad(x) + problem.grad(state["x"]) / 2) / 1.2}
+
+
+@pytest.mark.parametrize(
+    ("method", "on_quadratic"),
+    [
+        (dz.from_step(heun, 1.0), 1 - 0.1 + 0.1**2 / 2),
+        (dz.from_step(alternating, 1.0), ((1 - 0.07) * (1 - 0.15)) ** 0.5),
+        (dz.from_step(symplectic_euler, 1.0, initial={"v": lambda problem: 0 * problem.x0}), (0.975 / 1.2) ** 0.5),
+    ],
+    ids=["two gradients", "a cycle", "a reused gradient"],
+)
+def test_other_steps_get_a_rate_near_that_on_a_quadratic(method, on_quadratic):
+    assert on_quadratic <= find_energy(method, mu=0.1, L=1).rate < on_quadratic + 0.02
 
 
 @pytest.mark.parametrize(("kappa", "estimate"), [(18, 1.00091), (25, 1.09337)])
