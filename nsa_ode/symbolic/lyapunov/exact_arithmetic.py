@@ -231,21 +231,26 @@ def _has_no_root(field: RationalFunctionField, polynomial: PolyElement, closed: 
 
 
 def _has_positive_root(field: RationalFunctionField, polynomial: PolyElement) -> bool:
-    """By Descartes' rule of signs if that decides, and else by the continued fractions of Vincent's theorem.
-
-    SymPy has those for rational coefficients only. Surds need Sturm's chain, which is slow on long coefficients.
-    """
+    """By Descartes' rule of signs if that decides, and else by isolating the roots of the square-free part."""
     changes = _sign_changes(field, polynomial.coeffs())
     if changes == 0 or changes % 2:
         return changes > 0
     (u,) = field.polynomials.gens
-    polynomial = polynomial.exquo(u ** polynomial.tail_degree())
-    if not field.surds:
-        return bool(dup_isolate_real_roots_sqf(polynomial.sqf_part().to_dense(), sp.QQ, inf=0, fast=True))
-    chain = polynomial.sturm()
-    at_zero = _sign_changes(field, (member.coeff(1) for member in chain))
-    at_infinity = _sign_changes(field, (member.LC for member in chain))
-    return at_zero > at_infinity
+    polynomial = polynomial.exquo(u ** polynomial.tail_degree()).sqf_part()
+    if not field.surds:  # SymPy's continued fractions are faster, but only for rational coefficients
+        return bool(dup_isolate_real_roots_sqf(polynomial.to_dense(), sp.QQ, inf=0, fast=True))
+    # The bisection of Collins and Akritas (1976). Each pending polynomial is searched on 0 < u ≤ 1.
+    reverse = lambda each: field.polynomials.from_list(each.to_dense()[::-1])
+    pending = [polynomial, reverse(polynomial)]
+    while pending:
+        part = pending.pop()
+        shifted = reverse(part).compose(u, u + 1)
+        changes = _sign_changes(field, shifted.coeffs())
+        if changes % 2 or shifted.tail_degree():
+            return True
+        if changes:
+            pending += [part.compose(u, u / 2), part.compose(u, (u + 1) / 2)]
+    return False
 
 
 def _sign_changes(field: RationalFunctionField, values: Iterable[Constant]) -> int:
