@@ -14,7 +14,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Scalar, Symbolic, off_zero
 from discretizations.core.errors import InputError
-from discretizations.core.jax_setup import float64_if_loaded
+from discretizations.core.jax_setup import float64_if_loaded, is_traced
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import NON_NEGATIVE, Range, bound, taking_parameters, with_fields
 from nsa_ode.flows.base import Constants, Flow, State, stiff_decay
@@ -131,6 +131,8 @@ class _WithParameters(Custom):
         return self.template.variables
 
     def _current(self) -> _AsWritten:
+        if self.template.starts_at_zero and any(is_traced(getattr(self, name)) for name in self.parameters()):
+            raise InputError("JAX cannot take the limits at t = 0 of named parameters. Use another backend, or t0 > 0.")
         a, beta, b = (bound(each, self) for each in self.coefficients)
         flow = copy(self.template)
         vars(flow).update(a=a, beta=beta, b=b)

@@ -69,8 +69,8 @@ def name_to_unicode(name: str) -> str:
 
 def name_to_latex(name: str) -> str:
     """A name in math mode: beta is a Greek letter, x1 and x_prev have subscripts, and a word is set upright."""
-    if (stem := name.rstrip("⁺")) != name:
-        return f"{{{name_to_latex(stem)}^{{{'+' * (len(name) - len(stem))}}}}}"
+    if name.endswith("⁺"):
+        return f"{{{name_to_latex(name.rstrip('⁺'))}^{{{'+' * name.count('⁺')}}}}}"
     if indexed := _INDEXED_NAME.fullmatch(name):
         stem, number, label = indexed.groups()
         if number or not is_word(stem):

@@ -9,6 +9,8 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
+from operator import add
 from typing import Literal, NamedTuple, TypeAlias
 
 import sympy as sp
@@ -82,7 +84,7 @@ class _RangeField(RationalFunctionField):
         degree = max(in_w.numer.degree(0), in_w.denom.degree(0))
         powers = [self._above**n * self._below ** (degree - n) for n in range(degree + 1)]
         numerator, denominator = (
-            sum(self._polynomial(part.coeff_wrt(0, n).as_expr()) * power for n, power in enumerate(powers))
+            reduce(add, (self._polynomial(part.coeff_wrt(0, n).as_expr()) * power for n, power in enumerate(powers)))
             for part in (in_w.numer, in_w.denom)
         )
         if not self.constants.is_AlgebraicField:
@@ -139,7 +141,10 @@ class Recursion:
     def expression(self, k: int, field: RationalFunctionField, element: FracElement) -> sp.Expr:
         """An element of `field(k, ...)` in the form a(s) + b(s)·s⁺. While computing, the field's u stands for s."""
         now, low, high = self.symbols[0], self._first_w(k), self._last_w
-        in_s = lambda expression: field.convert(expression.xreplace({now: U}))
+
+        def in_s(expression: sp.Expr) -> FracElement:
+            return field.convert(expression.xreplace({now: U}))
+
         radicand = in_s(self._radicand or sp.S.Zero)
 
         def linear(expression: sp.Expr) -> Pair:

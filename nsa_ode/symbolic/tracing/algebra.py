@@ -28,7 +28,7 @@ _TYPED_DIGITS = 12  # a decimal with more significant digits is taken to be the 
 _ROUNDING = 2 * EPS  # the rounding error of a few operations on numbers near 1, such as 1 − 0.99
 _MAX_CHANGE = 1e-12  # the largest relative change that `exact` makes to a number
 _COMPUTED = 8 * EPS  # the relative rounding error of a constant such as (1 − q)²/(1 + q)²
-# The largest coefficient in the equation of a quadratic surd. About one random float in 10⁶ is that close to one.
+# The size of the integers that define a quadratic surd. About one random float in 10⁵ is that close to one.
 _SURD_TERM = 600
 _FEWEST_ROUNDED_DIGITS = 3  # a shorter decimal is near too many constants to be taken for one of them
 _SMALL_TERM = 12  # the largest denominator of a fraction that a rounded decimal is taken for
@@ -298,6 +298,14 @@ def _inferred(number: float, mu: sp.Expr, L: sp.Expr) -> sp.Expr | None:
             return sign * _tidied(expression)
     if not _SURD_TERM**-0.5 < size < _SURD_TERM**0.5:
         return None
+    # Search for (a + b·root)/c with the least c, where the root is one that the class brings.
+    radicals = (sp.sqrt(each).as_coeff_Mul()[1] for each in (mu, mu / L) if each.is_Rational and each > 0)
+    for root in dict.fromkeys(radical for radical in radicals if radical != 1):
+        divisors, multiples = np.ogrid[1 : 4 * _SURD_TERM, -_SURD_TERM // 4 : _SURD_TERM // 4]
+        rests = divisors * size - multiples * float(root)
+        if len(found := np.argwhere(abs(rests - np.rint(rests)) <= _COMPUTED * divisors * size)):
+            i, j = found[0]
+            return sign * (round(rests[i, j]) + int(multiples[0, j]) * root) / int(divisors[i, 0])
     # Search for the equation a·x² + b·x + c = 0 with the least a.
     leading, linear = np.ogrid[1 : _SURD_TERM // 4, -_SURD_TERM:_SURD_TERM]
     totals = leading * size**2 + linear * size

@@ -260,3 +260,9 @@ def test_a_wrong_parameter_is_refused(parameters, reason):
 def test_a_finite_horizon_covers_its_steps_alone(steps, status):
     growing = dz.from_step(lambda k, s, problem, eta: {"x": s["x"] - eta * (k + 1) * problem.grad(s["x"])}, 0.21)
     assert certify(growing, "F", L=1, steps=steps).status == status
+
+
+@pytest.mark.parametrize("t0", [0.0, 1.0])
+def test_named_parameters_are_compiled_unless_limits_at_zero_are_needed(t0):
+    flow = flows.from_coefficients(lambda t, r: r / t, t0=t0, parameters={"r": 4})
+    assert flow.capabilities(problems.quadratic([[1.0]]).objective()).traceable is (t0 > 0)
