@@ -1,11 +1,13 @@
-# Each target sets up what it needs in .venv. Python 3.11 or newer is all that it takes.
+# Each target sets up what it needs in .venv. Python 3.11 or newer is all that it takes, and GCC or Clang
+# for the compiled kernel.
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+BUILD_INPUTS := pyproject.toml $(wildcard kernel/*.?pp) kernel/CMakeLists.txt
 
-.PHONY: demo test test-all soak lint docs installs wheel git-url figures bench
+.PHONY: demo test test-all soak lint docs installs wheel git-url no-compiler figures bench
 
 demo: .venv/with-base
 	$(BIN)/nsa-ode compare --problem breast-cancer --out results
@@ -23,21 +25,25 @@ soak: .venv/with-test
 lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror kernel/*.?pp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 docs: .venv/with-dev
 	$(BIN)/mkdocs build --strict
 
-installs: wheel git-url
+installs: wheel git-url no-compiler
 
 wheel: .venv/with-dev
 	rm -rf dist && $(BIN)/python -m build --wheel
-	.ci/try-install dist/*.whl
+	.ci/try-install dist/*.whl "(compiled kernel"
 
 # This installs the last commit, and not the working tree.
 git-url: .venv/with-dev
-	.ci/try-install "git+file://$(CURDIR)"
+	.ci/try-install "git+file://$(CURDIR)" "(compiled kernel"
+
+no-compiler: .venv/with-dev
+	CXX=/no/compiler .ci/try-install . "(NumPy"
 
 figures: .venv/with-base
 	for script in $(filter-out figures/common.py,$(wildcard figures/*.py)); do echo $$script; $(BIN)/python $$script || exit 1; done
@@ -57,10 +63,10 @@ bench: .venv/with-bench
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/with-base: pyproject.toml | $(BIN)/python
+.venv/with-base: $(BUILD_INPUTS) | $(BIN)/python
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/with-%: pyproject.toml | $(BIN)/python
+.venv/with-%: $(BUILD_INPUTS) | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"
 	touch $@ .venv/with-base $(if $(filter dev,$*),.venv/with-test)

@@ -5,7 +5,8 @@ Impure hooks run just as they were written: a sample at a time, on copies, in Py
 path, which `verification` then checks against plain calls throughout the run.
 """
 
-from collections.abc import Callable, Mapping
+import hashlib
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial, wraps
@@ -15,7 +16,7 @@ import numpy as np
 
 from discretizations.core.arrays import Array, Scalar, norm
 from discretizations.core.bytecode import Inferred
-from discretizations.core.fingerprint import fingerprint, inspected
+from discretizations.core.fingerprint import inspected
 from discretizations.core.jax_setup import float64, float64_if_loaded, join, split
 from discretizations.core.layout import Layout, tree_leaves
 from discretizations.core.objective import Objective
@@ -58,6 +59,7 @@ class Hooks(Protocol):
     def initial_state(self, problem: Objective) -> HookState: ...
     def energy(self, clock: Scalar, state: HookState, problem: Objective, /) -> Scalar | None: ...
     def _candidate(self) -> object: ...
+    def _trial_key(self) -> Hashable | None: ...
     def _variables(self, clock: Scalar, state: HookState, problem: Objective) -> list[tuple[str, Array]]: ...
     def _state_spec(self, problem: Objective) -> StateSpec: ...
     def _trial_clocks(self, count: int) -> Array: ...
@@ -97,12 +99,15 @@ class Capabilities:
         self._quadratic, self._composite = problem.smooth.quadratic, problem.penalty is not None
         self._symmetric, self._rule = problem.symmetric, dynamics._rule_name
         self._candidate = dynamics._candidate()  # an energy that is judged apart from the hooks
-        found = inspected(dynamics, ignoring=self._candidate)
-        self.catches = found.catches  # an `except` may swallow a tracer's error, and hide a branch
+        # An `except` may swallow a tracer's error, and hide a branch.
+        key, self.catches = dynamics._trial_key(), False
+        if key is None:
+            found = inspected(dynamics, ignoring=self._candidate)
+            key, self.catches = found.digest, found.catches
         if len(_ANSWERS) >= _CACHE_SIZE:
             _ANSWERS.clear()
         kind = self._layout, self._quadratic, self._composite, self._symmetric
-        self._answers = _ANSWERS.setdefault((found.digest, *kind), {})
+        self._answers = _ANSWERS.setdefault((key, *kind), {})
 
     @property
     def pure(self) -> bool:
@@ -221,7 +226,7 @@ class Capabilities:
 
     def cached(self, question: str, times: Array, find: Callable[[], Answer]) -> Answer:
         """`find()`, cached under the name `question` for as long as the `times` stay the same."""
-        digest = fingerprint(times)
+        digest = hashlib.sha256(times.tobytes()).digest()
         known = self._answers.get((question,))
         if known is None or known[0] != digest:
             known = self._answers[(question,)] = digest, find()

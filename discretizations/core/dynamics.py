@@ -1,7 +1,7 @@
 """What flows and methods have in common: checked parameters, a description, and the kinds of problem that they take."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
@@ -147,6 +147,10 @@ class Dynamics:
 
     def _candidate(self) -> Callable[..., Any] | None:
         """The user's energy that replaces the hook, if there is one."""
+        return None
+
+    def _trial_key(self) -> Hashable | None:
+        """Equal for all the instances whose hooks have the same capabilities, where that is known without a trial."""
         return None
 
     def _candidate_arguments(

@@ -270,7 +270,9 @@ class Recording(Generic[Outcome]):
         self.simulation, self._progress, self._contexts = simulation, progress, ExitStack()
         self._scalars, self._vectors = ColumnBuffer(len(simulation.clock)), ColumnBuffer(len(simulation.wanted))
         self._tracked = ColumnBuffer(len(simulation.wanted))
-        self._places = simulation.clock.searchsorted(simulation.wanted)
+        self._places = (
+            None if simulation.wanted is simulation.clock else simulation.clock.searchsorted(simulation.wanted)
+        )
 
     def __enter__(self) -> Self:
         for context in (np.errstate(all="ignore"), float64_if_loaded(), self.simulation.context()):
@@ -306,6 +308,8 @@ class Recording(Generic[Outcome]):
 
     def _wanted_among(self, first: int, end: int) -> Indices | slice:
         """Which of the samples from `first` to `end` are wanted. A slice, which copies nothing, if all are."""
+        if self._places is None:
+            return slice(None)
         low, high = self._places.searchsorted([first, end])
         places = self._places[low:high] - first
         return slice(None) if np.array_equal(places, np.arange(end - first)) else places

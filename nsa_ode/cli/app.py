@@ -78,7 +78,9 @@ class _HelpCommand(TyperCommand):
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"nsa-ode {nsa_ode.__version__}")
+        from nsa_ode import kernel
+
+        print(f"nsa-ode {nsa_ode.__version__} ({kernel.describe()})")
         raise Exit
 
 

@@ -1,7 +1,7 @@
 """The base of every flow."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
@@ -11,6 +11,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar
 from discretizations.core.dynamics import Dynamics
 from discretizations.core.errors import InputError
+from discretizations.core.fingerprint import is_constant
 from discretizations.core.layout import tree_map
 from discretizations.core.objective import Objective
 from discretizations.core.parameters import require_signature
@@ -207,6 +208,15 @@ class Flow(Dynamics):
     def _candidate(self) -> Candidate | None:
         return self.candidate
 
+    def _trial_key(self) -> Hashable | None:
+        """The members of a sweep are tried once between them, if they are of the library and have `constants`.
+
+        Such a field is linear, with the coefficients a + r/t, so ordinary values of its parameters all behave alike.
+        """
+        if not is_constant(self) or self.switches or self.constants() is None:
+            return None
+        return type(self), *("ordinary" if _is_ordinary(value) else repr(value) for value in vars(self).values())
+
     def _candidate_arguments(self, clock: Scalar, state: State, problem: Objective, slope: State) -> tuple[Any, ...]:
         if slope is None:
             slope = self.vector_field(clock, tree_map(copy, state), problem)  # the field may overwrite its argument
@@ -237,3 +247,8 @@ def matching_of(flow: Flow) -> Matching:
 def stiff_decay(friction: float, curvature: float) -> float:
     """The fast rate of decay of x'' + friction·x' + curvature·x = 0 if it is well overdamped, and else 0."""
     return friction if friction**2 > _OVERDAMPED**2 * curvature else 0.0
+
+
+def _is_ordinary(parameter: object) -> bool:
+    """Whether it is not a whole number, which may select a special case, nor so extreme that it spoils a trial."""
+    return type(parameter) is float and not parameter.is_integer() and 1e-4 < parameter < 1e2

@@ -65,7 +65,7 @@ class FlowSimulation(Simulation[Trajectory]):
         wanted = checked_times(t, flow)
         require_room(keep, len(wanted), problem.n)
         settings.require_reach(float(wanted[-1] - flow.t0))
-        self.times = np.union1d(wanted, np.append(also, [flow.t0, flow.valid_from]).clip(None, wanted[-1]))
+        self.times = _union(wanted, np.minimum(np.append(also, [flow.t0, flow.valid_from]), wanted[-1]))
         self.flow, self.settings = flow._checked_over(self.times), settings
         require_deterministic(problem.objective())
         super().__init__(self.flow, problem, self.times, wanted, keep, Energy.of(flow), track=track)
@@ -222,13 +222,20 @@ def checked_times(t: ArrayLike, flow: Flow) -> Array:
         raise InputError(
             f"The time {times.min():g} is {kind}: {flow.describe().name} starts at t = {flow.t0:g}. Give later times."
         )
-    if np.any(np.diff(times) < 0):
+    if (times[1:] < times[:-1]).any():
         raise InputError("The times t must be in increasing order. Sort them.")
     if times[-1] > flow.t_end * (1 + _TIME_SLACK):
         raise InputError(
             f"{flow.describe().name} ends at t = {flow.t_end:g}, before {times[-1]:g}. Give earlier times."
         )
     return times.clip(flow.t0, flow.t_end)
+
+
+def _union(times: Array, others: Array) -> Array:
+    """The increasing `times` and the `others`, which are no later, each once. It is `times` itself if that will do."""
+    if (times[times.searchsorted(others)] == others).all() and (times[1:] > times[:-1]).all():
+        return times
+    return np.union1d(times, others)
 
 
 def _in_batches(blocks: Iterable[Block], size: int) -> Iterator[Block]:

@@ -43,26 +43,22 @@ class LinearStructure(NamedTuple):
     point: Weights | None  # None if it is the first variable itself
     direction: Weights | None  # None if the field does not use the Hessian
 
-    def at_last_time(self) -> Array:
-        """The matrix from the variables and the force to the slopes, the point and the direction."""
+    def matrices(self, times: int) -> Array:
+        """For each of the times, the matrix from the variables and the force to the slopes, point and direction."""
         count = len(self.drift)
-        matrix = np.zeros((count + 2, count + 1))
+        matrices = np.zeros((times, count + 2, count + 1))
         for i, weights in enumerate([*self.drift, self.point or _FIRST_VARIABLE, self.direction or {}]):
             for index, weight in weights.items():
-                matrix[i, index] = _last(weight)
+                matrices[:, i, index] = weight
         for i, weight in self.gain.items():
-            matrix[i, count] = _last(weight)
-        return matrix
-
-    def growth_rate(self, curvature: float) -> float:
-        """The largest real part of a mode's eigenvalues at the last time. It is positive at a saddle."""
-        matrix = self.at_last_time()
-        drift, gain, argument = matrix[:-2, :-1], matrix[:-2, -1], matrix[-2, :-1] + matrix[-1, :-1]
-        return float(np.linalg.eigvals(drift + curvature * np.outer(gain, argument)).real.max())
+            matrices[:, i, count] = weight
+        return matrices
 
 
-def _last(weight: Scalar) -> Scalar:
-    return weight[-1] if isinstance(weight, np.ndarray) and weight.ndim else weight
+def growth_rate(matrix: Array, curvature: float) -> float:
+    """The largest real part of a mode's eigenvalues, for one of a structure's matrices. It is positive at a saddle."""
+    drift, gain, argument = matrix[:-2, :-1], matrix[:-2, -1], matrix[-2, :-1] + matrix[-1, :-1]
+    return float(np.linalg.eigvals(drift + curvature * np.outer(gain, argument)).real.max())
 
 
 class _LinearForm:
@@ -168,7 +164,9 @@ def has_linear_structure(system: System) -> bool:
     def traces() -> bool:
         tracer, (force, *state) = LinearTracer(system), irregular(1 + system.count, system.problem.x0.size)
         coefficients = tracer.at(times)
-        return coefficients is not None and tracer.is_real(coefficients, times[-1], np.ravel(state), force)
+        return coefficients is not None and tracer.is_real(
+            coefficients.matrices(2)[-1], times[-1], np.ravel(state), force
+        )
 
     return capabilities.cached(
         "readable", np.append(times, system.problem.L), lambda: bool(capabilities.run_trial(traces))
@@ -207,17 +205,26 @@ class LinearTracer:
             return None
         return LinearStructure(drift, gain, elsewhere, {index: ratio * weight for index, weight in direction.items()})
 
-    def is_real(self, structure: LinearStructure, t: float, y: Array, force: Array) -> bool:
-        """Whether a real call at (t, y) gives the slope that the structure predicts at its last time, which is t."""
-        sources = np.concatenate([y, force]).reshape(-1, force.size)
-        matrix = structure.at_last_time()
-        predicted = matrix.dot(sources)
-        self._local_model.point, self._local_model.gradient = predicted[-2], force - 2 * predicted[-1]
-        expected, found = predicted[:-2].ravel(), self._real.field(t, y)
-        difference = expected - found
-        if difference.dot(difference) * y.size < AGREEMENT**2 * found.dot(found) < np.inf:  # implies `agree`, cheaply
-            return True
-        return agree(expected, found, scale=abs(matrix).max() * abs(sources).max()) or agree(expected, found)
+    def is_real(self, matrix: Array, t: float, y: Array, force: Array) -> bool:
+        """Whether a real call at (t, y) gives the slope that the structure's `matrix` for that time predicts."""
+        return self.first_mismatch(matrix[None], np.array([t]), y[None], force[None]) is None
+
+    def first_mismatch(self, matrices: Array, times: Array, states: Array, forces: Array) -> int | None:
+        """The first row for which `is_real` is false, if there is one. Each row gets a real call of its own."""
+        sources = np.concatenate([states, forces], axis=1).reshape(len(times), -1, forces.shape[1])
+        predicted = matrices @ sources
+        expected, found = predicted[:, :-2].reshape(states.shape), np.empty(states.shape)
+        points, gradients, model = predicted[:, -2], forces - 2 * predicted[:, -1], self._local_model
+        for i, t in enumerate(times):
+            model.point, model.gradient = points[i], gradients[i]
+            found[i] = self._real.field(t, states[i])
+        errors, sizes = ((expected - found) ** 2).sum(axis=1), (found**2).sum(axis=1)
+        is_close = (errors * states.shape[1] < AGREEMENT**2 * sizes) & (sizes < np.inf)  # implies `agree`, cheaply
+        for i in np.flatnonzero(~is_close).tolist():
+            scale = abs(matrices[i]).max() * abs(sources[i]).max()
+            if not (agree(expected[i], found[i], scale=scale) or agree(expected[i], found[i])):
+                return int(i)
+        return None
 
     def _traced(self, t: Scalar) -> list[Weights]:
         """The weights of each variable's slope, then those of the point and of the direction."""

@@ -367,7 +367,7 @@ def test_a_failed_run_exits_with_one(run, line, message):
 
 def test_the_module_runs_and_help_imports_nothing_heavy():
     call = lambda *arguments: subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
-    assert call("-m", "nsa_ode", "--version").stdout.strip() == f"nsa-ode {nsa_ode.__version__}"
+    assert call("-m", "nsa_ode", "--version").stdout.startswith(f"nsa-ode {nsa_ode.__version__} (")
     helped = call("-X", "importtime", "-m", "nsa_ode", "--help")
     assert "compare" in helped.stdout and "numpy" not in helped.stderr
 

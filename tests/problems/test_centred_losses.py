@@ -76,19 +76,12 @@ def test_nothing_cancels_at_any_distance(kind, options):
 
 @pytest.mark.parametrize("kind", ["logistic", "log-sum-exp"])
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
-def test_the_hessian_and_the_plain_forms(kind, stored):
+def test_the_hessian(kind, stored):
     excess, e, exact = build(kind, stored=stored)
     differences = np.array([(exact(e + step)[1] - exact(e - step)[1]) / 2e-6 for step in 1e-6 * np.eye(3)])
     assert_allclose(excess.hessian(e), differences, rtol=1e-7)
     assert_allclose(excess.hvp(e, np.eye(3)), differences, rtol=1e-7)
     assert_allclose(excess.hvp(np.column_stack([e, e, e]), np.eye(3)), differences, rtol=1e-7)
-    for plain, rtol in ((excess.single, 1e-4), (excess.double, 1e-7)):
-        point, v = e[None], np.array([[0.3, -1.0, 0.5]])
-        assert_allclose(plain.hessian(e), differences, rtol=rtol)
-        assert_allclose(plain.force(plain.weights(point), point, None)[0], exact(e)[1], rtol=rtol)
-        assert_allclose(plain.force(plain.weights(point), point, v)[0], exact(e)[1] + differences @ v[0], rtol=rtol)
-        assert_allclose(plain.tangent(plain.weights(point), 1e-6 * v, 1e-4)[0], 1e-6 * differences @ v[0], rtol=rtol)
-        assert plain.tangent(plain.weights(point), v, 1e-4) is None
 
 
 @pytest.mark.parametrize("kind", ["logistic", "log-sum-exp"])

@@ -1,6 +1,7 @@
 """The log-sum-exp loss and its centred form."""
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +17,6 @@ from nsa_ode.problems.losses.on_data import (
     SATURATED,
     SERIES,
     CentredLoss,
-    DirectGradient,
-    FloatArray,
     OuterDerivatives,
     SaturatingLoss,
     combined,
@@ -105,8 +104,11 @@ class CentredLogSumExp(CentredLoss):
     def hessian(self, e: Array) -> Array:
         return with_ridge_hessian(_covariance(self.A, self._weights(self._change(e))) / self.rho, self.l2)
 
-    def _direct_gradient(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
-        return _LogSumExpGradient(A, self.l2, self.p.astype(dtype), 1 / self.rho, self.log_p.astype(dtype))
+    def _compile(self, module: ModuleType, ridge: Array) -> Any:
+        """The kernel takes the rows less their mean under p, each followed by a 1."""
+        data = np.ones((len(ridge) + 1, len(self.p)))
+        np.subtract(self.A.transpose, self.A.back(self.p)[:, None], out=data[:-1])
+        return module.dense_loss(module.Link.LOG_SUM_EXP, data, self.log_p, 1 / self.rho, ridge)
 
     def _change(self, e: Array) -> Array:
         """The change d of each score, less its mean under p."""
@@ -132,7 +134,7 @@ class CentredLogSumExp(CentredLoss):
 
         return self.rho * select(self._is_near(d), near, far) + ridge_value(self.l2, e)
 
-    def grad(self, e: Array) -> Array:
+    def _grad(self, e: Array) -> Array:
         d = self._change(e)
         xp = namespace(d)
         if d.ndim == 2 and is_numpy(d) and d.max() < SATURATED:  # in place: this is the hot loop of a solve
@@ -156,30 +158,9 @@ class CentredLogSumExp(CentredLoss):
         return near
 
 
-def _covariance(A: DataMatrix, weights: NDArray[Any]) -> Array:
+def _covariance(A: DataMatrix, weights: Array) -> Array:
     """The weighted covariance of the rows. Dense rows are centred first, to avoid cancellation."""
     mean = combined(A, weights)
     if A.rows is None:
         return gram(DataMatrix(A.transpose - mean[:, None], None), weights)
     return gram(A, weights) - np.outer(mean, mean)
-
-
-@dataclass(frozen=True, eq=False)
-class _LogSumExpGradient(DirectGradient):
-    log_p: FloatArray
-
-    def weights(self, points: Array) -> FloatArray:
-        found = self._scores(points)
-        found += self.log_p
-        found -= found.max(axis=-1, keepdims=True)
-        np.exp(found, out=found)
-        found /= found.sum(axis=-1, keepdims=True)
-        return found
-
-    def hessian(self, e: Array) -> Array:
-        return with_ridge_hessian(self.rate * _covariance(self.A, self.weights(e)), self.l2)
-
-    def _linearised(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
-        changes *= weights
-        changes -= weights * changes.sum(axis=-1, keepdims=True)
-        return changes

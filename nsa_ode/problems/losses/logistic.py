@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +17,6 @@ from nsa_ode.problems.losses.on_data import (
     SATURATED,
     SERIES,
     CentredLoss,
-    DirectGradient,
-    FloatArray,
     OnData,
     OuterDerivatives,
     SaturatingLoss,
@@ -127,9 +126,9 @@ class CentredLogistic(CentredLoss):
     def working(self) -> AbstractContextManager[None]:
         return single_threaded_blas() if self._parts else super().working()
 
-    def _direct_gradient(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
+    def _compile(self, module: ModuleType, ridge: Array) -> Any:
         margin = self.margin if self.beyond is None else self.margin + self.beyond
-        return _LogisticGradient(A, self.l2, self.s.astype(dtype), 1.0, margin.astype(dtype))
+        return module.dense_loss(module.Link.LOGISTIC, self.A.transpose, margin, 1.0, ridge)
 
     def _change(self, e: Array) -> Array:
         """The change d of each score. For a saturated row it is 0 until the score is back within range."""
@@ -166,7 +165,7 @@ class CentredLogistic(CentredLoss):
 
         return select(is_small.all(axis=-1), lambda: series(d), mixed) + ridge_value(self.l2, e)
 
-    def grad(self, e: Array) -> Array:
+    def _grad(self, e: Array) -> Array:
         if is_numpy(e) and self._parts:
             return with_ridge(parallel_sum(lambda part: part.grad(e), self._parts), self.l2, e)
         d = self._change(e)
@@ -224,27 +223,6 @@ class _RowBlock(CentredLogistic):
         d = np.ascontiguousarray(super()._change(e))
         self._last[:] = [(e.copy(), d.copy())]
         return d
-
-
-@dataclass(frozen=True, eq=False)
-class _LogisticGradient(DirectGradient):
-    margin: FloatArray
-
-    def weights(self, points: Array) -> FloatArray:
-        found = self._scores(points, -1.0)
-        found -= self.margin
-        np.exp(found, out=found)
-        found += 1
-        return np.reciprocal(found, out=found)
-
-    def hessian(self, e: Array) -> Array:
-        weights = self.weights(e)
-        return with_ridge_hessian(gram(self.A, weights * (1 - weights)), self.l2)
-
-    def _linearised(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
-        changes *= weights
-        changes *= 1 - weights
-        return changes
 
 
 def _minimum_or_infimum(loss: OnData, on_rows: Callable[[Mask], OnData], x0: Array) -> Minimum:

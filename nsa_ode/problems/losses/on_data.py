@@ -7,21 +7,20 @@ import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot, norm
 from discretizations.core.fingerprint import own_attributes
 from discretizations.core.objective import Smooth
+from nsa_ode import kernel
 from nsa_ode.problems.losses import GradientCost, Loss, QuadraticModel, ridge_value, with_ridge, with_ridge_hessian
 from nsa_ode.problems.matrices import PRECISE_ROUNDING, DataMatrix, absolute_product, blocks, dense, precise_product
 
 _OUTER_COST = 30  # the cost of h for each row, in multiplications: about one exponential
 _CANCELLATION = 100  # use extended precision for residuals that are this many times smaller than their terms
-
-FloatArray: TypeAlias = NDArray[np.floating[Any]]
 
 # For |d| below this, expm1(d) − d has a larger relative error (ε/d) than its four-term Taylor series (d⁴/360).
 SERIES = 2e-3
@@ -32,6 +31,7 @@ SATURATED = 300.0  # scores are capped near this: exp(2·300) is finite, and exp
 _WIDE_SPREAD = 0.125
 _SPREAD_ROWS = 32  # the number of rows from which that root mean square is estimated
 _BLOCK_NUMBERS = 2**17  # a megabyte, which the processor's cache holds
+_MAX_COMPILED_ENTRIES = 2**20  # on larger data, a gradient by itself is left to the threads of BLAS
 _LEAST_FILL, _MAX_DENSIFIED = 0.1, 2**23  # a sparse entry costs ten dense ones in a batch; the copy takes 64 MB
 
 
@@ -166,79 +166,44 @@ class SaturatingLoss(OnData):
 
 
 @dataclass(frozen=True, eq=False)
-class DirectGradient:
-    """The gradient of a centred loss as ∇f(x⋆ + e) − ∇f(x⋆) = Aᵀ(weights − weights at x⋆) + 2·l2·e.
-
-    The weights are h′ at the scores. This is several times cheaper than the form without cancellation, above all in
-    float32. But its absolute error does not shrink with e, so the caller must check that it is accurate enough.
-    """
-
-    A: DataMatrix
-    l2: Scalar
-    at_minimum: FloatArray  # the weights at x⋆, whose dtype sets the working precision
-    rate: float  # the scores are rate·A·e
-
-    def weights(self, points: Array) -> FloatArray:
-        raise NotImplementedError
-
-    def hessian(self, e: Array) -> Array:
-        raise NotImplementedError
-
-    def force(self, weights: FloatArray, points: Array, directions: Array | None) -> Array:
-        """∇f + ∇²f·direction at points that have these `weights`, which it overwrites."""
-        if directions is not None:
-            weights += self._linearised(weights, self._scores(directions))
-            points = points + directions
-        weights -= self.at_minimum
-        return self._combined(weights, points)
-
-    def tangent(self, weights: FloatArray, moves: Array, rtol: float) -> Array | None:
-        """∇²f·move, if that approximates the change of the gradient to within `rtol`, and otherwise None."""
-        changes = self._scores(moves)
-        if not max(changes.max(), -changes.min()) <= rtol:  # the relative error is at most the change of score
-            return None
-        return self._combined(self._linearised(weights, changes), moves)
-
-    def _linearised(self, weights: FloatArray, changes: FloatArray) -> FloatArray:
-        """The first-order change of the weights for these `changes` of the scores, which it may overwrite."""
-        raise NotImplementedError
-
-    def _scores(self, points: Array, sign: float = 1.0) -> FloatArray:
-        scaled = np.multiply(points, sign * self.rate, dtype=self.at_minimum.dtype)
-        found: FloatArray = scaled.dot(self.A.transpose) if self.A.rows is None else self.A.times(scaled.T).T
-        return found
-
-    def _combined(self, slopes: FloatArray, points: Array) -> Array:
-        total: Array = slopes.dot(self.A.transpose.T) if self.A.rows is None else (self.A.transpose @ slopes.T).T
-        if isinstance(self.l2, float) and not self.l2:
-            return total
-        return total + 2 * self.l2 * points
-
-
-@dataclass(frozen=True, eq=False)
 class CentredLoss(Smooth):
     """The Bregman divergence D_f(x⋆ + e, x⋆) of a loss on data, in a form without cancellation."""
 
     A: DataMatrix
     l2: Scalar  # one weight, or one for each variable
 
-    @cached_property
-    def single(self) -> DirectGradient:
-        """The direct gradient in float32, which has about six digits."""
-        with np.errstate(over="ignore"):  # the caller checks that results are finite
-            return self._direct_gradient(DataMatrix.of(self.A.matrix.astype(np.float32)), np.float32)
+    def compiled(self) -> Any:
+        """The kernel's form of this loss. None if there is no kernel, or if the data are sparse or belong to JAX."""
+        module = kernel.load()
+        if module is None or not isinstance(self.A.transpose, np.ndarray) or not self.A.transpose.size:
+            return None
+        if module not in self._compiled:
+            self._compiled[module] = self._compile(module, np.zeros(self.A.shape[1]) + 2 * self.l2)
+        return self._compiled[module]
 
-    @cached_property
-    def double(self) -> DirectGradient:
-        """The direct gradient in float64."""
-        return self._direct_gradient(self.A, np.float64)
+    def grad(self, e: Array) -> Array:
+        is_plain = type(e) is np.ndarray and e.dtype == float and e.ndim <= 2 and len(e) == self.A.shape[1]
+        if is_plain and math.prod(self.A.shape) <= _MAX_COMPILED_ENTRIES and (compiled := self.compiled()):
+            gradient: Array | None = compiled.gradient(np.ascontiguousarray(e.T))
+            if gradient is not None:
+                return gradient.T
+        return self._grad(e)
 
     def working(self) -> AbstractContextManager[None]:
         """A context in which many evaluations in a row are fastest."""
         return nullcontext()
 
-    def _direct_gradient(self, A: DataMatrix, dtype: type[np.floating[Any]]) -> DirectGradient:
+    def _grad(self, e: Array) -> Array:
+        """The gradient in NumPy or JAX."""
         raise NotImplementedError
+
+    def _compile(self, module: ModuleType, ridge: Array) -> Any:
+        """`ridge` is the diagonal of the l2 term's Hessian."""
+        raise NotImplementedError
+
+    @cached_property
+    def _compiled(self) -> dict[ModuleType, Any]:
+        return {}
 
     def __getstate__(self) -> dict[str, object]:
         return own_attributes(self)
@@ -262,10 +227,10 @@ def combined(A: DataMatrix, weights: Array) -> Array:
     return weights.dot(A.transpose.T).T if A.rows is None and weights.ndim > 1 else A.back(weights.T)
 
 
-def gram(A: DataMatrix, weights: FloatArray) -> Array:
+def gram(A: DataMatrix, weights: Array) -> Array:
     """Aᵀ·diag(weights)·A as a dense matrix, for weights that are not negative."""
     if A.rows is not None:
-        return A.gram(np.asarray(weights, dtype=float))
+        return A.gram(weights)
     (m, n), roots = A.shape, np.sqrt(weights)
     size, total = max(_BLOCK_NUMBERS // n, n), np.zeros((n, n))
     for start in range(0, m, size):

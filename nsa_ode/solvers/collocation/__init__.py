@@ -10,10 +10,27 @@ node lies at a window's start, so neither stiffness nor a singular r/t needs spe
     newton          the iteration that solves either, and the interface that both offer
     step_control    the error estimates, and the next window's length and number of nodes
     dense_output    gaps and gradients at the samples, from the gradients at the nodes
-    stepper         the loop over windows
+    stepper         the loop over windows, in NumPy and on the compiled kernel
 """
 
 from nsa_ode.solvers.collocation.reduced_system import hessian_cost
-from nsa_ode.solvers.collocation.stepper import MAX_STATE, NAME, CollocationStepper, is_efficient_for, why_unsupported
+from nsa_ode.solvers.collocation.stepper import (
+    MAX_STATE,
+    NAME,
+    CollocationStepper,
+    CompiledStepper,
+    is_efficient_for,
+    releases_the_gil,
+    why_unsupported,
+)
 
-__all__ = ["MAX_STATE", "NAME", "CollocationStepper", "hessian_cost", "is_efficient_for", "why_unsupported"]
+__all__ = [
+    "MAX_STATE",
+    "NAME",
+    "CollocationStepper",
+    "CompiledStepper",
+    "hessian_cost",
+    "is_efficient_for",
+    "releases_the_gil",
+    "why_unsupported",
+]

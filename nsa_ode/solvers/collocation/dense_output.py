@@ -4,13 +4,14 @@ The gradient is interpolated, and f(x(t)) = f(x(end)) − ∫ₜᵉⁿᵈ ∇f·
 value at the window's start checks both. A sample for which they are not accurate enough is evaluated directly.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import EPS, Array, Mask
+from discretizations.core.arrays import EPS, Array
 from discretizations.core.measuring import batch_size, in_batches
 from discretizations.core.objective import Smooth
 from discretizations.core.solver_objective import SolverObjective
@@ -44,8 +45,8 @@ class InterpolatedObjective(Smooth):
     """A centred f that is interpolated at the samples `x`, and evaluated directly anywhere else."""
 
     problem: SolverObjective
-    windows: list[WindowSamples]
     x: Array  # one sample a column
+    interpolate: Callable[[], tuple[Array, Array]]  # gaps, which are NaN where inaccurate, and gradients in rows
 
     def value(self, x: Array) -> Array:
         return (
@@ -71,48 +72,54 @@ class InterpolatedObjective(Smooth):
 
     @cached_property
     def _gaps_and_gradients(self) -> tuple[Array, Array]:
-        smooth, (n, count) = self.problem.smooth, self.x.shape
-        gaps, gradients, inaccurate = np.empty(count), np.empty((count, n)), np.ones(count, dtype=bool)
-        windows = [samples for samples in self.windows if len(samples.times) > _cost_in_samples(samples.solved)]
-        if windows:
-            ends: dict[float, Array] = {}  # keyed by time, since adjacent windows have one in common
-            for window, states, *_ in (samples.solved for samples in windows):
-                ends[window.start], ends[window.end] = states[0, :n], states[-1, :n]
-            values = in_batches(smooth.value, self._batch, np.array(list(ends.values())).T)
-            exact = dict(zip(ends, values.tolist(), strict=True))
-            for samples in windows:
-                window, rows = samples.solved.window, samples.rows
-                inaccurate[rows] = self._fill(
-                    samples, exact[window.start], exact[window.end], gaps[rows], gradients[rows]
-                )
-        if inaccurate.any():
+        smooth, (gaps, gradients) = self.problem.smooth, self.interpolate()
+        if (inaccurate := np.isnan(gaps)).any():
             gaps[inaccurate] = in_batches(smooth.value, self._batch, self.x[:, inaccurate])
             gradients[inaccurate] = in_batches(smooth.grad, self._batch, self.x[:, inaccurate]).T
         return gaps, gradients.T
 
-    def _fill(self, samples: WindowSamples, first: float, last: float, gaps: Array, gradients: Array) -> Mask:
-        """Fill in one window's samples, given the exact gaps at its ends. Returns a mask of the inaccurate ones."""
-        window, states, at_nodes, allowed = samples.solved
-        x = states[:, : len(self.x)]
-        if at_nodes is None:
-            at_nodes = self.problem.smooth.grad(x.T).T
-        np.dot(samples.weights, at_nodes, out=gradients)
 
-        # The slope of f is a product of two polynomials, so it takes a rule with twice the nodes.
-        doubled, moves = _doubled_rule(window.count), x - x[-1]
-        slopes = np.einsum("ij,ij->i", doubled.values.dot(at_nodes.dot(moves.T)), doubled.slopes)
-        levels = doubled.integral_to_end.dot(slopes)
-        np.dot(Window(window.start, window.end, radau(2 * window.count)).weights(samples.times), levels, out=gaps)
-        gaps += last
+def interpolate(problem: SolverObjective, windows: list[WindowSamples], count: int) -> tuple[Array, Array]:
+    """The gaps and the gradients at the `count` samples that the windows hold, for an `InterpolatedObjective`."""
+    n = problem.x0.size
+    gaps, gradients = np.full(count, np.nan), np.empty((count, n))
+    windows = [samples for samples in windows if len(samples.times) > _cost_in_samples(samples.solved)]
+    if windows:
+        ends: dict[float, Array] = {}  # keyed by time, since adjacent windows have one in common
+        for window, states, *_ in (samples.solved for samples in windows):
+            ends[window.start], ends[window.end] = states[0, :n], states[-1, :n]
+        values = in_batches(problem.smooth.value, batch_size(problem), np.array(list(ends.values())).T)
+        exact = dict(zip(ends, values.tolist(), strict=True))
+        for samples in windows:
+            window, rows = samples.solved.window, samples.rows
+            _fill(problem, samples, exact[window.start], exact[window.end], gaps[rows], gradients[rows])
+    return gaps, gradients
 
-        tail = window.rule.legendre[-1].dot(at_nodes)
-        error = abs(moves.dot(tail)).max() + _ALLOWED_ERROR * abs(last + levels[0] - first)
-        error += _ROUNDINGS * (last + abs(levels).max())
-        if not tail.dot(tail) <= (_ALLOWED_ERROR * allowed * self.problem.L) ** 2:
-            error = np.inf
-        min_squared_gradient = (error / (_ALLOWED_ERROR * allowed)) ** 2
-        is_good: Mask = np.einsum("ij,ij->i", gradients, gradients) >= min_squared_gradient
-        return ~is_good
+
+def _fill(
+    problem: SolverObjective, samples: WindowSamples, first: float, last: float, gaps: Array, gradients: Array
+) -> None:
+    """Fill in one window's samples, given the exact gaps at its ends."""
+    window, states, at_nodes, allowed = samples.solved
+    x = states[:, : problem.x0.size]
+    if at_nodes is None:
+        at_nodes = problem.smooth.grad(x.T).T
+    np.dot(samples.weights, at_nodes, out=gradients)
+
+    # The slope of f is a product of two polynomials, so it takes a rule with twice the nodes.
+    doubled, moves = _doubled_rule(window.count), x - x[-1]
+    slopes = np.einsum("ij,ij->i", doubled.values.dot(at_nodes.dot(moves.T)), doubled.slopes)
+    levels = doubled.integral_to_end.dot(slopes)
+    np.dot(Window(window.start, window.end, radau(2 * window.count)).weights(samples.times), levels, out=gaps)
+    gaps += last
+
+    tail = window.rule.legendre[-1].dot(at_nodes)
+    error = abs(moves.dot(tail)).max() + _ALLOWED_ERROR * abs(last + levels[0] - first)
+    error += _ROUNDINGS * (last + abs(levels).max())
+    if not tail.dot(tail) <= (_ALLOWED_ERROR * allowed * problem.L) ** 2:
+        error = np.inf
+    min_squared_gradient = (error / (_ALLOWED_ERROR * allowed)) ** 2
+    gaps[~(np.einsum("ij,ij->i", gradients, gradients) >= min_squared_gradient)] = np.nan
 
 
 def _cost_in_samples(solved: SolvedWindow) -> int:

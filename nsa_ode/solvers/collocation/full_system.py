@@ -54,7 +54,7 @@ def _is_small(system: System) -> bool:
 class FullEquations:
     """What full and simplified Newton have in common."""
 
-    noise, min_contraction, unknowns_are_gradients = math.inf, _MIN_CONTRACTION, False
+    min_contraction, unknowns_are_gradients = _MIN_CONTRACTION, False
 
     def __init__(self, system: System, window: Window, y: Array, tolerance: Tolerance) -> None:
         self.initial, self.unknowns = y, np.tile(y, (window.count, 1))
@@ -65,7 +65,7 @@ class FullEquations:
         whole = (norm(y) + tolerance.reach + tolerance.at(y)) / tolerance.weights
         self._steps = _DIFFERENCE * (abs(y) + _MIN_SCALE * whole)
 
-    def correction(self, single_precision: bool, last_size: float) -> tuple[Array, Array]:
+    def correction(self) -> tuple[Array, Array]:
         step = self._newton_step()
         return step, (step * self._weights).ravel() / math.sqrt(len(step))
 

@@ -1,7 +1,7 @@
 """The simplified Newton iteration for one window (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.8).
 
 With the contraction θ = |Δₖ|/|Δₖ₋₁| of the corrections Δ, the error that is left is about θ/(1 − θ)·|Δₖ|. The iteration
-stops once that is within its goal. The first iterations may run in float32, and the last never does.
+stops once that is within its goal.
 """
 
 import math
@@ -12,7 +12,6 @@ from discretizations.core.arrays import TINY, Array
 _MAX_ITERATIONS = 20
 _STALLED = 0.5  # give up if two iterations together reduce the correction by less than this factor
 _MAX_CONTRACTION = 0.7  # a larger θ is rounding if the correction is small, and divergence if it is not
-_NOISE_MARGIN = 30  # a correction under this many times the estimated rounding error may be all rounding
 # As in RADAU5, the first iteration is judged by the θ of the previous window. That θ is raised to this power each time,
 # so that it drifts towards 1 and has to be measured again every few windows.
 _INHERITED_POWER = 0.7
@@ -25,12 +24,11 @@ class CollocationEquations(Protocol):
     initial: Array  # the value of the unknowns at the window's start
     unknowns: Array  # one row for each node: a guess at first, and corrected in place
     growth_rate: float  # the largest real part of an eigenvalue of the Jacobian
-    noise: float  # the rounding error of a correction in float32, in the states; infinite if there is no such form
     min_contraction: float  # a smaller θ is not trusted
     jacobian_evaluations: int  # of the field, beside one for each node in each iteration
     unknowns_are_gradients: bool  # of f, at the first variable
 
-    def correction(self, single_precision: bool, last_size: float) -> tuple[Array, Array]:
+    def correction(self) -> tuple[Array, Array]:
         """Newton's step, and a vector whose norm is the RMS change of the states. It costs one batch of gradients."""
 
     def states(self) -> Array:
@@ -48,7 +46,6 @@ class Convergence(NamedTuple):
 
     has_converged: bool = False
     iterations: int = 0
-    first_size: float = math.inf  # of the first correction
     contraction: float = 0.1  # the geometric mean of θ
 
     @property
@@ -59,34 +56,21 @@ class Convergence(NamedTuple):
 
 def solve(equations: CollocationEquations, goal: float, previous: Convergence) -> Convergence:
     """Correct the unknowns until the states are within `goal` of their limit, or are seen not to converge."""
-    noise, size = equations.noise, math.inf
     contraction = min(max(previous.contraction, _MIN_CONTRACTION) ** _INHERITED_POWER, _MAX_CONTRACTION)
-    expected, may_use_single, was_single = previous.first_size, True, False
     sizes: list[float] = []
     while len(sizes) < _MAX_ITERATIONS:
-        # Use float32 while the correction should exceed its rounding, and another iteration should follow.
-        single = may_use_single = may_use_single and expected > noise and expected * contraction > goal
-        correction, change = equations.correction(single, size)
+        correction, change = equations.correction()
         size = math.sqrt(change.dot(change))
         if not size < math.inf:
-            if not single:
-                break
-            may_use_single = False  # the data may overflow float32
-            continue
-        is_noise = (single or was_single) and size < _NOISE_MARGIN * noise
+            break
         if sizes:
-            ratio = min(size / (sizes[-1] + TINY), _MAX_CONTRACTION)
-            # The first correction in float64 also undoes the rounding of float32, and so overstates θ.
-            contraction = min(ratio, contraction) if is_noise and not single and len(sizes) > 1 else ratio
+            contraction = min(size / (sizes[-1] + TINY), _MAX_CONTRACTION)
         sizes.append(size)
         equations.unknowns += correction
-        if not single and size * max(contraction, equations.min_contraction) <= goal * (1 - contraction):
+        if size * max(contraction, equations.min_contraction) <= goal * (1 - contraction):
             if len(sizes) > 2:
                 contraction = min((size / sizes[0]) ** (1 / (len(sizes) - 1)), _MAX_CONTRACTION)
-            return Convergence(True, len(sizes), sizes[0], contraction)
+            return Convergence(True, len(sizes), contraction)
         if len(sizes) > 2 and size > _STALLED * sizes[-3]:
-            if not is_noise and single == was_single:
-                break
-            may_use_single = False
-        expected, was_single = size * contraction, single
+            break
     return Convergence(False, len(sizes))

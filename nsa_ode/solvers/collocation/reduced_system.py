@@ -16,36 +16,21 @@ import numpy as np
 from discretizations.core.arrays import Array
 from discretizations.core.objective import Smooth
 from discretizations.core.solver_objective import SolverObjective
-from nsa_ode.problems.losses.on_data import CentredLoss, FloatArray
 from nsa_ode.solvers.collocation.window import Window
 from nsa_ode.solvers.error_control import Tolerance
-from nsa_ode.solvers.linear_structure import LinearStructure, LinearTracer, Weights
+from nsa_ode.solvers.linear_structure import LinearStructure, LinearTracer, Weights, growth_rate
 from nsa_ode.solvers.system import System
 
 # More nodes mean fewer windows, but each window costs nodes³ for every variable of f.
 _MAX_NODES, _MAX_NODES_IF_FEW, _FEW_VARIABLES = 24, 36, 8
 
 # Measured costs, in units of one multiplication.
-_ITERATION_OVERHEAD = 10**6  # Python's overhead in one Newton iteration
+ITERATION_OVERHEAD = 10**6  # Python's overhead in one Newton iteration
 _HESSIAN_OVERHEAD = 10**6  # and in forming one Hessian
 _EIGENVECTORS_SQUARE, _EIGENVECTORS_CUBE = 2000, 3  # `eigh` costs 2000·n² + 3·n³
 _SYMMETRY = 0.4  # the cost of a symmetric product in float32, relative to a general one in float64
 
 _FREE_ITERATIONS = 2  # a window takes this many even with a fresh Hessian
-_MAX_SINGLE_STIFFNESS = 1e4  # up to this L·|K|, a Hessian in float32 does not slow Newton's method down
-
-# The Neumann series (I − λK)⁻¹ = Σ (λK)ᵏ converges for every mode that the window resolves. With tens of variables or
-# more, a solve takes up to half as long again without it.
-_SERIES_TERMS = 32
-_LAST_TERM = 1e-5  # it is used where its last term is below this,
-_LARGEST_TERM = 1e10  # and no term is above this, so that cancellation leaves as many digits
-_SERIES_FROM = 12_000  # eigenvalues × entries of K; below this, the powers of K cost more than the inverses
-_EXPONENTS = np.arange(_SERIES_TERMS)
-
-# The rounding error of a gradient in float32 and in float64, relative to |∇f| + √(trace of the Hessian).
-_SINGLE_NOISE, _DOUBLE_NOISE = 2e-7, 4e-16
-_MARGIN = 10  # the factor by which that error must stay under Newton's goal
-_TANGENT_ROUNDING = 1e-6  # the relative error of a Hessian-vector product in float32
 
 
 def _responses(window: Window, structure: LinearStructure) -> Array:
@@ -96,7 +81,6 @@ class _HessianEigenbasis(NamedTuple):
     matrix: Array
     values: Array
     vectors: Array
-    trace: float
 
 
 def hessian_cost(problem: SolverObjective) -> float:
@@ -114,23 +98,18 @@ class _FrozenHessian:
         self._cost = hessian_cost(problem)
         self._centre, self._last_point = x, x  # where the next one will be formed, and the path's last point
         self._curvature: _HessianEigenbasis | None = None
-        self._is_single = False
         self._wasted = 0.0  # the cost of the iterations that a fresh Hessian might have saved
 
-    def for_window(self, response: float) -> _HessianEigenbasis:
-        """The Hessian for a window whose matrix K has the norm `response`."""
-        may_use_single = (
-            isinstance(self._problem.smooth, CentredLoss) and self._problem.L * response < _MAX_SINGLE_STIFFNESS
-        )
-        if self._curvature is None or (self._is_single and not may_use_single):
-            self._curvature, self._is_single, self._wasted = self._formed(may_use_single), may_use_single, 0.0
+    def current(self) -> _HessianEigenbasis:
+        if self._curvature is None:
+            self._curvature, self._wasted = self._formed(), 0.0
         return self._curvature
 
     def accepted(self, window: Window, points: Array, iterations: int) -> None:
         """Record an accepted window, with the `points` at which it evaluated f."""
         problem = self._problem
         self._last_point = points[-1]
-        self._wasted += max(iterations - _FREE_ITERATIONS, 0) * (window.count * problem.cost + _ITERATION_OVERHEAD)
+        self._wasted += max(iterations - _FREE_ITERATIONS, 0) * (window.count * problem.cost + ITERATION_OVERHEAD)
         # Unless f is convex, an old Hessian could also hide a direction along which the path is unstable.
         if not problem.smooth.quadratic and (self._wasted > self._cost or problem.convex is not True):
             self._centre, self._curvature = window.rule.extrapolation.dot(points), None
@@ -139,110 +118,26 @@ class _FrozenHessian:
         if self._centre is not self._last_point:
             self._centre, self._curvature = self._last_point, None
 
-    def _formed(self, single_precision: bool) -> _HessianEigenbasis:
+    def _formed(self) -> _HessianEigenbasis:
         smooth = self._problem.smooth
-        matrix = (smooth.single if single_precision and isinstance(smooth, CentredLoss) else smooth).hessian(
-            self._centre
-        )
+        matrix = smooth.hessian(self._centre)
         if not math.isfinite(matrix.sum()):  # the centre is extrapolated, and may lie outside the domain of f
             matrix = np.nan_to_num(smooth.hessian(self._last_point), posinf=0.0, neginf=0.0)
         values, vectors = np.linalg.eigh(matrix)
         if self._problem.convex is True:
             values = np.maximum(values, 0.0)
-        return _HessianEigenbasis(matrix, values, np.ascontiguousarray(vectors.T), float(abs(values).sum()))
+        return _HessianEigenbasis(matrix, values, np.ascontiguousarray(vectors.T))
 
 
 def _resolvents(eigenvalues: Array, K: Array) -> Array:
-    """(I − λK)⁻¹ for each of the increasing eigenvalues λ. They only precondition, so a few digits will do."""
-    if len(eigenvalues) * K.size < _SERIES_FROM:
-        return _inverted(eigenvalues, K)
-    scale = np.sqrt(np.vdot(K, K))
-    powers = _powers(K / scale).reshape(_SERIES_TERMS, -1)
-    sizes = np.sqrt(np.einsum("ij,ij->i", powers, powers))
-    radius = min(
-        (_LAST_TERM / sizes[-1]) ** (1 / (_SERIES_TERMS - 1)),
-        ((_LARGEST_TERM / sizes[1:]) ** (1 / _EXPONENTS[1:])).min(),
-    )
-    scaled = scale * eigenvalues
-    count = int(scaled.searchsorted(radius)) if scaled[0] > -radius else 0
-    found = np.empty((len(eigenvalues), *K.shape))
-    np.dot(np.vander(scaled[:count], _SERIES_TERMS, increasing=True), powers, out=found[:count].reshape(count, K.size))
-    if count < len(eigenvalues):
-        found[count:] = _inverted(eigenvalues[count:], K)
-    return found
+    """(I − λK)⁻¹ for each eigenvalue λ."""
+    return np.linalg.inv(np.eye(len(K)) - np.multiply.outer(eigenvalues, K))
 
 
-def _inverted(eigenvalues: Array, K: Array) -> Array:
-    matrices = np.multiply.outer(-eigenvalues, K)
-    matrices.reshape(len(eigenvalues), -1)[:, :: len(K) + 1] += 1
-    return np.linalg.inv(matrices)
-
-
-def _powers(K: Array) -> Array:
-    """I, K, K², …, one below the other. Each product doubles the number that are known."""
-    size = len(K)
-    powers = np.empty((_SERIES_TERMS * size, size))
-    powers[:size], powers[size : 2 * size] = np.eye(size), K
-    known = 2 * size
-    while known < len(powers):
-        K = K.dot(K)
-        np.dot(powers[:known], K, out=powers[known : 2 * known])
-        known *= 2
-    return powers
-
-
-class _Anchor(NamedTuple):
-    """Where the gradient was last evaluated in float64, and about which it is linearised."""
-
-    points: Array
-    forces: Array
-    weights: FloatArray
-
-
-class _MixedPrecisionGradient:
-    """The forces at the nodes, by the cheapest form of the gradient that is accurate enough.
-
-    A centred loss on data has three forms: a difference of two gradients in float32, the same in float64, and one
-    without cancellation. After one evaluation in float64, small moves need only a Hessian-vector product in float32.
-    On thousands of rows, a solve takes 1.3 times as long in float64 alone.
-
-    A relative error δ in the gradient moves the states by `gain`·δ, and they must be within `goal`. `noise` is the
-    error that float32 leaves in them, or infinite if f has no such form.
-    """
-
-    def __init__(self, smooth: Smooth, gain: float, goal: float) -> None:
-        self._smooth, self._goal = smooth, goal
-        self._loss = smooth if isinstance(smooth, CentredLoss) else None
-        self.noise = math.inf if self._loss is None else _SINGLE_NOISE * gain
-        self._may_use_double = _MARGIN * _DOUBLE_NOISE * gain < goal
-        self._anchor: _Anchor | None = None
-        self._moved = 0.0  # how far the states have moved since the anchor
-
-    def at(self, points: Array, directions: Array | None, single_precision: bool, last_size: float) -> Array:
-        """∇f + ∇²f·direction, one point a row. `last_size` is how far the last correction moved the states."""
-        loss = self._loss
-        if loss is None or not (single_precision or self._may_use_double):
-            forces = self._smooth.grad(points.T)
-            return forces.T if directions is None else (forces + self._smooth.hvp(points.T, directions.T)).T
-        if single_precision:
-            return loss.single.force(loss.single.weights(points), points, directions)
-        if self._anchor is not None:
-            self._moved += last_size
-            change = self._along_tangent(loss, self._anchor, points)
-            if change is not None:
-                return self._anchor.forces + change
-        weights = loss.double.weights(points)
-        if directions is not None:
-            return loss.double.force(weights, points, directions)
-        kept = weights.astype(np.float32)
-        self._anchor, self._moved = _Anchor(points, loss.double.force(weights, points, None), kept), 0.0
-        return self._anchor.forces
-
-    def _along_tangent(self, loss: CentredLoss, anchor: _Anchor, points: Array) -> Array | None:
-        rtol = self._goal / self._moved  # the relative error that the linearisation may have
-        if rtol < _TANGENT_ROUNDING:
-            return None
-        return loss.single.tangent(anchor.weights, points - anchor.points, rtol)
+def forces_at(smooth: Smooth, points: Array, directions: Array | None) -> Array:
+    """∇f + ∇²f·direction, one point a row."""
+    forces = smooth.grad(points.T)
+    return forces.T if directions is None else (forces + smooth.hvp(points.T, directions.T)).T
 
 
 class _WindowStart(NamedTuple):
@@ -265,10 +160,10 @@ class ReducedSystem:
         self.hessian = _FrozenHessian(problem, x)
         self.start = _WindowStart(y, self.smooth.grad(x), x)
 
-    def equations(self, window: Window, goal: float) -> "ReducedEquations | None":
+    def equations(self, window: Window) -> "ReducedEquations | None":
         """None if the flow has no linear structure on this window."""
         structure = self.tracer.at(window.times)
-        return None if structure is None else ReducedEquations(self, window, structure, goal)
+        return None if structure is None else ReducedEquations(self, window, structure)
 
 
 class ReducedEquations:
@@ -276,9 +171,9 @@ class ReducedEquations:
 
     min_contraction, jacobian_evaluations = 0.0, 0
 
-    def __init__(self, reduced: ReducedSystem, window: Window, structure: LinearStructure, goal: float) -> None:
+    def __init__(self, reduced: ReducedSystem, window: Window, structure: LinearStructure) -> None:
         start, nodes = reduced.start, window.count
-        self._reduced, self._window, self._structure = reduced, window, structure
+        self._reduced, self._window = reduced, window
         self.initial, self._y = start.force, start.state
         self.unknowns_are_gradients = structure.point is None and structure.direction is None
         self._response = response = _responses(window, structure)
@@ -291,15 +186,11 @@ class ReducedEquations:
         self._effect = response[:, :, :nodes].reshape(-1, nodes) / math.sqrt(nodes)
 
         K = np.ascontiguousarray(self._argument[:, :nodes])
-        curvature = reduced.hessian.for_window(_frobenius_norm(K))
+        curvature = reduced.hessian.current()
         self._vectors, self._resolvents = curvature.vectors, _resolvents(curvature.values, K)
-        self.growth_rate = structure.growth_rate(curvature.values[0]) if curvature.values[0] < 0 else 0.0
-        size = math.sqrt(curvature.trace) + _frobenius_norm(start.force)  # the scale of a gradient's rounding
+        self._at_end, lowest = structure.matrices(nodes)[-1], curvature.values[0]
+        self.growth_rate = growth_rate(self._at_end, lowest) if lowest < 0 else 0.0
         self._weights = reduced.weights
-        if reduced.weights is not None:
-            size *= reduced.weights.max()
-        self._gradients = _MixedPrecisionGradient(reduced.smooth, size * _frobenius_norm(self._effect), goal)
-        self.noise = self._gradients.noise
 
         # The forces are stacked on the starting state, so that one product with a response gives values at the nodes.
         self._sources = np.zeros((response.shape[2], start.force.size))
@@ -309,12 +200,10 @@ class ReducedEquations:
         self.points = self._argument.dot(self._sources)
         self.unknowns += self._preconditioned((self.points - start.argument).dot(curvature.matrix) + start.force)
 
-    def correction(self, single_precision: bool, last_size: float) -> tuple[Array, Array]:
+    def correction(self) -> tuple[Array, Array]:
         self.points = self._point.dot(self._sources)
         directions = None if self._direction is None else self._direction.dot(self._sources)
-        correction = self._preconditioned(
-            self._gradients.at(self.points, directions, single_precision, last_size) - self.unknowns
-        )
+        correction = self._preconditioned(forces_at(self._reduced.smooth, self.points, directions) - self.unknowns)
         move = self._effect.dot(correction)
         if self._weights is not None:
             move = move.reshape(len(self._weights), len(correction), -1) * self._weights
@@ -328,7 +217,7 @@ class ReducedEquations:
         return states
 
     def matches_real_calls(self, states: Array) -> bool:
-        return self._reduced.tracer.is_real(self._structure, self._window.end, states[-1], self.unknowns[-1])
+        return self._reduced.tracer.is_real(self._at_end, self._window.end, states[-1], self.unknowns[-1])
 
     def accept(self, states: Array, iterations: int) -> None:
         self._reduced.start = _WindowStart(states[-1], self.unknowns[-1], self._argument[-1].dot(self._sources))
@@ -339,8 +228,3 @@ class ReducedEquations:
         solved: Array = np.matmul(self._resolvents, along[:, :, None])[:, :, 0]
         back: Array = solved.T.dot(self._vectors)
         return back
-
-
-def _frobenius_norm(matrix: Array) -> float:
-    flat = matrix.ravel()
-    return math.sqrt(flat.dot(flat))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.core.arrays import TINY, Array, norm
+from nsa_ode.flows.base import Flow
 from nsa_ode.problems.losses import uncentred
 from nsa_ode.problems.losses.callback import Callback
 from nsa_ode.solvers.active_set import ActiveSetSystem
@@ -136,10 +137,14 @@ class WindowController:
         self.longest = length * min(max(1 / excess, _DEEPEST_CUT), _AFTER_DIVERGENCE)
 
 
+def is_analytic(flow: Flow) -> bool:
+    """Whether the flow's own class says so, since a subclass may add any term."""
+    return bool(vars(type(flow)).get("analytic", False))
+
+
 def needs_defect_control(system: System) -> bool:
     """It can be skipped only for an `analytic` flow on a built-in loss, which is analytic and convex."""
-    is_analytic = vars(type(system.flow)).get("analytic", False)  # a subclass may add any term
-    return not is_analytic or isinstance(uncentred(system.problem.smooth), Callback)
+    return not is_analytic(system.flow) or isinstance(uncentred(system.problem.smooth), Callback)
 
 
 class _MidpointGrid(NamedTuple):

@@ -1,19 +1,30 @@
-"""The collocation backend's loop: plan a window, solve its equations, and accept or reject the result."""
+"""The collocation backend's loop: plan a window, solve its equations, and accept or reject the result.
+
+`CollocationStepper` is that loop in NumPy, and the reference. `CompiledStepper` hands it to the kernel.
+"""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from discretizations.core.arrays import EPS, TINY, Array
+from discretizations.core.measuring import batch_size, in_batches
 from discretizations.core.objective import Smooth
+from discretizations.core.solver_objective import SolverObjective
+from nsa_ode import kernel
+from nsa_ode.problems.losses.on_data import CentredLoss
 from nsa_ode.solvers.active_set import ActiveSetSystem
 from nsa_ode.solvers.collocation import newton
-from nsa_ode.solvers.collocation.dense_output import InterpolatedObjective, SolvedWindow, WindowSamples
+from nsa_ode.solvers.collocation.dense_output import InterpolatedObjective, SolvedWindow, WindowSamples, interpolate
 from nsa_ode.solvers.collocation.full_system import full_equations, is_cheap, max_nodes
-from nsa_ode.solvers.collocation.reduced_system import ReducedSystem
+from nsa_ode.solvers.collocation.reduced_system import ITERATION_OVERHEAD, ReducedSystem, forces_at, hessian_cost
 from nsa_ode.solvers.collocation.step_control import (
     Defect,
     WindowController,
+    is_analytic,
     needs_defect_control,
     nodes_needed,
     truncation_error,
@@ -21,7 +32,7 @@ from nsa_ode.solvers.collocation.step_control import (
 from nsa_ode.solvers.collocation.window import Window, radau
 from nsa_ode.solvers.discontinuities import first_event
 from nsa_ode.solvers.error_control import Tolerance
-from nsa_ode.solvers.linear_structure import has_linear_structure
+from nsa_ode.solvers.linear_structure import growth_rate, has_linear_structure
 from nsa_ode.solvers.stepper import MAX_NORM, Stepper, Stop
 from nsa_ode.solvers.system import System
 
@@ -44,6 +55,12 @@ _EVENT_RTOL = 1e-3  # the fraction of the window to which such an event is locat
 _PAUSE = 50  # windows between chances to report progress
 # On a smooth f few windows are rejected. Each kink takes several, and is better passed by an explicit solver.
 _FREE_REJECTIONS, _REJECTED_FRACTION = 12, 0.3
+
+_FIRST_NODE = 1e-6  # in fastest timescales: the kernel's table of coefficients begins this long after the start
+_MIN_SAMPLES = 2  # for each window; fewer cost less to measure directly than its exact gaps do
+# The kernel's costs, in multiplications of a matrix product: of one iteration for each variable and its square, and of
+# the eigenvectors of a Hessian for each of its entries.
+_ITERATION_COST, _ITERATION_SQUARE_COST, _EIGENVECTOR_COST = 4000, 50, 2000
 
 
 def _is_reducible(system: System) -> bool:
@@ -124,7 +141,10 @@ class CollocationStepper(Stepper):
             return None
         if isinstance(self.system, ActiveSetSystem):  # its f is the true one only up to the next joint
             return None
-        return InterpolatedObjective(problem, self._samples, states[:, : problem.x0.size].T)
+        return InterpolatedObjective(problem, states[:, : problem.x0.size].T, self._interpolation(len(states)))
+
+    def _interpolation(self, count: int) -> Callable[[], tuple[Array, Array]]:
+        return partial(interpolate, self.system.problem, self._samples, count)
 
     @property
     def _max_nodes(self) -> int:
@@ -161,8 +181,7 @@ class CollocationStepper(Stepper):
         allowed = min(self._allowed, allowed_at_end)
         unknowns = np.concatenate([equations.initial[None], equations.unknowns])
         if truncation_error(spectrum) > _ACCEPTED_ERROR * allowed:
-            event = self._event_in(window, states, _EVENT_RTOL)
-            if event is not None and event - window.start < _EARLY_EVENT * window.length:
+            if (event := self.early_event(window, states)) is not None:
                 self._controller.overshot(event - window.start, self._max_nodes)
             else:
                 self._controller.unresolved(window.length, nodes_needed(spectrum, allowed))
@@ -172,7 +191,7 @@ class CollocationStepper(Stepper):
         if (excess := self._corner_error(window, first_slope, _ACCEPTED_ERROR * allowed)) > 1:
             self._controller.missed_corner(window.length, excess)
             return
-        if self._checks_defect and not self._has_small_defect(window, states, allowed):
+        if self._checks_defect and not self.has_small_defect(window, states, allowed):
             self._controller.missed_feature(window.length)
             return
         if not equations.matches_real_calls(states):
@@ -183,7 +202,23 @@ class CollocationStepper(Stepper):
         equations.accept(states, self._newton.iterations)
         self._accept(SolvedWindow(window, states, unknowns if equations.unknowns_are_gradients else None, allowed))
 
-    def _has_small_defect(self, window: Window, states: Array, allowed: float) -> bool:
+    def early_event(self, window: Window, states: Array) -> float | None:
+        """The time of an event that may be why the window is unresolved."""
+        event = self._event_in(window, states, _EVENT_RTOL)
+        return event if event is not None and event - window.start < _EARLY_EVENT * window.length else None
+
+    def slope_after(self, t: float, y: Array) -> Array | None:
+        """The field just after t. None at the flow's start, where it may be singular."""
+        return self.system.field(t * (1 + _ROUNDING), y) if t > self.system.flow.t0 else None
+
+    def ends_on_event(self, window: Window, states: Array) -> bool:
+        """Whether an accepted window holds an event. If so, the stepper stops there."""
+        event = self._event_in(window, states, 0.0)
+        if event is not None:
+            self.t, self.y, self.stop = event, window.weights(np.array([event]))[0].dot(states), Stop.EVENT
+        return event is not None
+
+    def has_small_defect(self, window: Window, states: Array, allowed: float) -> bool:
         defect = Defect(self.system, window, states, self.tolerance)
         self.evaluations += defect.evaluations
         return defect.is_within(allowed, self._squared_weights)
@@ -201,30 +236,30 @@ class CollocationStepper(Stepper):
             return _CORNER_WEIGHT * unseen * math.sqrt(self._squared_weights.dot(mismatch * mismatch))
 
         found = error(self._slope)
-        if found > allowed and self.t > self.system.flow.t0:  # a jump on the very start does no harm
-            found = min(found, error(self.system.field(self.t * (1 + _ROUNDING), self.y)))
+        # A jump on the very start does no harm.
+        if found > allowed and (after := self.slope_after(self.t, self.y)) is not None:
+            found = min(found, error(after))
         return float(found / allowed)
 
     def _solved_equations(self, window: Window) -> newton.CollocationEquations | None:
         """The window's equations once solved, or None if a shorter window must be tried."""
         earlier, self._unresolved = self._unresolved, None
-        goal = _NEWTON_GOAL * self._allowed
         try:
-            equations = self._equations(window, goal)
+            equations = self._equations(window)
             if equations is None or _grows_too_fast(equations, window):
                 return None
             if earlier is not None and window.end <= earlier[0].end:
                 equations.unknowns[:] = earlier[0].weights(window.times).dot(earlier[1])
-            self._newton = newton.solve(equations, goal, self._newton)
+            self._newton = newton.solve(equations, _NEWTON_GOAL * self._allowed, self._newton)
         except np.linalg.LinAlgError:  # singular, or not finite
             return None
         self.evaluations += self._newton.iterations * window.count + equations.jacobian_evaluations
         return equations if self._newton.has_converged else None
 
-    def _equations(self, window: Window, goal: float) -> newton.CollocationEquations | None:
+    def _equations(self, window: Window) -> newton.CollocationEquations | None:
         if self._reduced is None:
             return full_equations(self.system, window, self.y, self.tolerance)
-        equations = self._reduced.equations(window, goal)
+        equations = self._reduced.equations(window)
         if equations is None:  # the field has taken a branch that is not linear
             self._reduced = None
         return equations
@@ -233,10 +268,7 @@ class CollocationStepper(Stepper):
         window, states = solved.window, solved.states
         self._solved, self.t, self.y = solved, window.end, states[-1]
         self.steps += 1
-        event = self._event_in(window, states, 0.0)
-        if event is not None:
-            self.t, self.y, self.stop = event, window.weights(np.array([event]))[0].dot(states), Stop.EVENT
-        elif self.y.dot(self.y) < self.tolerance.arrival**2:
+        if not self.ends_on_event(window, states) and self.y.dot(self.y) < self.tolerance.arrival**2:
             self.stop = Stop.ARRIVED
 
     def _event_in(self, window: Window, states: Array, slack: float) -> float | None:
@@ -247,3 +279,150 @@ class CollocationStepper(Stepper):
 
     def _allowed_at(self, y: Array) -> float:
         return float(self.tolerance.at(y)) + _ROUNDING * math.sqrt(y.dot(y))
+
+
+class CompiledStepper(CollocationStepper):
+    """Runs the loop in the kernel while the flow has a linear structure, and otherwise in NumPy.
+
+    The kernel releases the GIL, and calls the public methods of this class for whatever depends on the flow, or on an f
+    that it does not have. Every window that it returns is held against a real call of the flow before it is used.
+    """
+
+    rule = staticmethod(radau)
+
+    def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
+        super().__init__(system, t, y, end, tolerance, name)
+        self._module: Any = kernel.load()
+        self._loop: Any = None  # the kernel's stepper
+        self._path: Any = None  # its windows that reach the last block of samples
+        self._times = np.empty(0)  # of that block
+        if self._reduced is None or not system.problem.symmetric:
+            return
+        self._tracer = self._reduced.tracer
+        self._loop = self._module.stepper(
+            _kernel_objective(self._module, system.problem),
+            t,
+            y,
+            self._slope,
+            self._reduced.start.force,
+            end=end,
+            first_length=self._controller.longest,
+            max_step=system.max_step,
+            stops=system.stops,
+            max_nodes=self._max_nodes,
+            tolerance=tolerance,
+            squared_weights=self._squared_weights,
+            checks_defect=self._checks_defect,
+            switches=system.switches,
+        )
+        if is_analytic(system.flow) and system.batches and not system.switches:
+            self._loop.tabulate(self, t + _FIRST_NODE * system.fastest_timescale(), end)
+
+    def advance(self, times: Array) -> Array:
+        if self._loop is not None and self._loop.status is self._module.Status.NOT_LINEAR and self.t < times[0]:
+            self._leave_kernel()
+        if self._loop is None:
+            return super().advance(times)
+        if not self.stop and self.t < times[-1]:
+            self._run(times[-1])
+        self._times = times[: times.searchsorted(self.t, side="right")]
+        states: Array = self._path.sample(self._times) if len(self._times) else np.empty((0, self.y.size))
+        return states
+
+    def inherit_step_size(self, previous: Stepper) -> None:
+        super().inherit_step_size(previous)
+        if self._loop is not None and isinstance(previous, CompiledStepper) and previous._loop is not None:
+            self._loop.inherit_step_size(previous._loop)
+
+    def _run(self, until: float) -> None:
+        loop, Status = self._loop, self._module.Status
+        t, y, known, evaluations = self.t, self.y, min(self.steps, 1), loop.evaluations
+        self._path = loop.run(self, until, _PAUSE)
+        self._attempts = loop.attempts
+        self.evaluations += loop.evaluations - evaluations
+        if len(self._path) > known:  # it begins with the last window of the run before
+            times, states, forces, matrices = (part[known:] for part in self._path.ends())
+            matrices = matrices.reshape(len(times), self.system.count + 2, -1)
+            mismatch = self._tracer.first_mismatch(matrices, times, states, forces)
+            if mismatch is not None:
+                self.t, self.y = (float(times[mismatch - 1]), states[mismatch - 1]) if mismatch else (t, y)
+                self.steps, self.stop = self.steps + mismatch, Stop.MISMATCH
+                return
+            self.steps += len(times)
+            if self.stop is not Stop.EVENT:
+                self.t, self.y = float(times[-1]), states[-1]
+        if loop.status is Status.ARRIVED:
+            self.stop = Stop.ARRIVED
+        elif loop.status is Status.FAILED:
+            self.fail()
+
+    def _leave_kernel(self) -> None:
+        """The field has taken a branch that is not linear."""
+        self._loop = self._reduced = None
+        self._allowed = self._allowed_at(self.y)
+        if self.steps:
+            self._slope = self.system.field(self.t, self.y)
+
+    def _interpolation(self, count: int) -> Callable[[], tuple[Array, Array]]:
+        if self._loop is None:
+            return super()._interpolation(count)
+        problem, loop, path, times = self.system.problem, self._loop, self._path, self._times
+
+        def interpolated() -> tuple[Array, Array]:
+            if count < _MIN_SAMPLES * len(path):
+                return np.full(count, np.nan), np.empty((count, problem.x0.size))
+            exact = in_batches(problem.smooth.value, batch_size(problem), path.boundaries().T)
+            gaps, gradients = loop.interpolate(self, path, times, exact)
+            return gaps, gradients
+
+        return interpolated
+
+    # What the kernel calls, beside the public methods of the base class.
+
+    def window(self, start: float, end: float, count: int) -> Window:
+        return Window(start, end, radau(count))
+
+    def coefficients(self, times: Array) -> Array | None:
+        """The matrices of the flow's linear structure at these times, if it has one."""
+        structure = self._tracer.at(times)
+        return None if structure is None else structure.matrices(len(times))
+
+    def growth_rate(self, t: float, curvature: float) -> float:
+        """Of the mode with this curvature. It is infinite if unknown, so that a shorter window is tried."""
+        matrices = self.coefficients(np.array([t]))
+        return growth_rate(matrices[0], curvature) if matrices is not None and np.isfinite(matrices).all() else math.inf
+
+    def forces(self, points: Array, directions: Array | None) -> Array:
+        return np.ascontiguousarray(forces_at(self.system.problem.smooth, points, directions), dtype=float)
+
+    def hessian(self, x: Array) -> Array:
+        return np.ascontiguousarray(self.system.problem.smooth.hessian(x), dtype=float)
+
+    def eigenbasis(self, matrix: Array) -> tuple[Array, Array]:
+        """The eigenvalues, and the eigenvectors in columns. They are NaN on a failure, which rejects the window."""
+        try:
+            return np.linalg.eigh(matrix)
+        except np.linalg.LinAlgError:
+            return np.nan * matrix[0], np.nan * matrix
+
+
+def _compiled_loss(problem: SolverObjective) -> Any:
+    return problem.smooth.compiled() if isinstance(problem.smooth, CentredLoss) else None
+
+
+def _kernel_objective(module: Any, problem: SolverObjective) -> Any:
+    """The costs decide when the Hessian is renewed. Where Python evaluates f, they are those of the NumPy path."""
+    loss, n = _compiled_loss(problem), problem.x0.size
+    overhead, hessian = ITERATION_OVERHEAD / 2, hessian_cost(problem)
+    if loss is not None:
+        overhead = n * (_ITERATION_COST + _ITERATION_SQUARE_COST * n)
+        hessian = n**2 * (problem.width / 2 + _EIGENVECTOR_COST + 3 * n)
+    is_convex, is_quadratic = problem.convex is True, bool(problem.smooth.quadratic)
+    return module.objective(loss, problem.L, is_convex, is_quadratic, problem.cost, overhead, hessian)
+
+
+def releases_the_gil(system: System) -> bool:
+    """Whether collocation runs its windows without Python, so that threads can share the work of many solves."""
+    if system.switches or needs_defect_control(system) or _compiled_loss(system.problem) is None:
+        return False
+    return has_linear_structure(system)

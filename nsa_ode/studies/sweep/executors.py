@@ -285,7 +285,7 @@ def run_locally(job: Job, chunks: Sequence[Indices]) -> Iterator[Chunk]:
     yield job.run(pending.popleft())
     # A function that draws random numbers or counts its calls must see all of them, in order and in this process.
     if pending and job.is_pure:
-        if job.backend in _RELEASE_THE_GIL:
+        if job.backend in _RELEASE_THE_GIL or job.runs_in_kernel():
             with ThreadPoolExecutor(cores()) as threads:
                 yield from ThreadWorkers(job, threads).run(pending)
             return

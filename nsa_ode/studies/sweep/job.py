@@ -22,8 +22,10 @@ from discretizations.core.snapshot import is_pure
 from discretizations.core.solver_objective import prepare, require_problem
 from nsa_ode.flows import Flow
 from nsa_ode.problems import Problem
+from nsa_ode.solvers.collocation import releases_the_gil
 from nsa_ode.solvers.error_control import Settings
 from nsa_ode.solvers.flow_simulation import FlowSimulation
+from nsa_ode.solvers.system import System
 from nsa_ode.solvers.trajectory import Trajectory
 from nsa_ode.studies.sweep.grid import Grid, checked_axis
 
@@ -161,6 +163,13 @@ class Job:
             return self._with_parameters(self.grid.parameters(int(middle)))
         except Exception:  # that member will be listed as failed
             return self.base
+
+    def runs_in_kernel(self) -> bool:
+        """Whether a typical member spends its windows in the compiled kernel, which releases the GIL."""
+        flow, problem = self.central_member(), prepare(self.problem)
+        if self.backend != "collocation" or not isinstance(flow, Flow):
+            return False
+        return releases_the_gil(System(flow, problem.objective_for(flow), problem.capabilities(flow)))
 
     def chunks(self, wanted: Indices) -> list[Indices]:
         """Split the members into chunks, the most expensive first, so that the cores finish at about the same time.
