@@ -15,6 +15,8 @@ from cases import Case, Data, load
 Solver = Callable[[float], np.ndarray]
 EXPLICIT = ("SciPy DOP853", "SciPy LSODA", "diffrax Tsit5", "diffrax Dopri8", "CyRK DOP853", "CyRK Tsit5")
 IMPLICIT = ("SciPy LSODA", "SciPy BDF", "diffrax Kvaerno5", "CyRK LSODA")
+TAYLOR = "heyoka Taylor"
+MAX_TAYLOR_ENTRIES = 20_000  # of the data: each is a term of the expression that heyoka compiles
 FINEST = 3e-14  # SciPy warns of a smaller rtol
 
 
@@ -150,6 +152,42 @@ def with_cyrk(case: Case, method: str) -> Solver:
     return solve
 
 
+def with_heyoka(case: Case, _: str) -> Solver:
+    """For a logistic loss. It cannot start on the pole, so it is given the state at the first sample, for free."""
+    import heyoka
+    from scipy.integrate import solve_ivp
+    from scipy.special import expit
+
+    data, t, p, beta = case.data, case.t, case.p, case.beta
+    M, n, grad = operands(data)[0], data.A.shape[1], gradient(data, np, expit)
+
+    def rhs(s: float, y: np.ndarray) -> np.ndarray:
+        g = grad(y[:n])
+        return np.concatenate([p / s * (y[n:] - y[:n]) - beta * g if s else -beta / (p + 1) * g, -s / p * g])
+
+    start = solve_ivp(rhs, (0, t[1]), np.zeros(2 * n), "DOP853", rtol=FINEST, atol=1e-16).y[:, -1]
+
+    def combination(numbers: np.ndarray, terms: list[Any]) -> Any:
+        return heyoka.sum([float(number) * term for number, term in zip(numbers, terms, strict=True) if number])
+
+    x, z = ([heyoka.expression(f"{name}{j}") for j in range(n)] for name in "xz")
+    weights = [heyoka.sigmoid(combination(row, x)) for row in M]
+    g = [combination(np.append(M[:, j], 2 * data.l2), [*weights, x[j]]) for j in range(n)]
+    equations = [(x[j], p / heyoka.time * (z[j] - x[j]) - beta * g[j]) for j in range(n)]
+    equations += [(z[j], -heyoka.time / p * g[j]) for j in range(n)]
+
+    @cache
+    def compiled(tol: float) -> Any:
+        return heyoka.taylor_adaptive(equations, start, tol=tol, compact_mode=True)
+
+    def solve(tol: float) -> np.ndarray:
+        integrator = compiled(tol)
+        integrator.time, integrator.state[:] = t[1], start
+        return np.vstack([np.zeros(n), integrator.propagate_grid(t[1:])[-1][:, :n]])
+
+    return solve
+
+
 @cache
 def our_problem(key: str, folder: Path | None) -> Any:
     from nsa_ode import problems
@@ -168,9 +206,32 @@ def with_us(case: Case, keep: str) -> Solver:
     return lambda tol: nsa_ode.solve(flow, problem, t, rtol=max(tol, 1e-14), atol=tol, keep=keep).x
 
 
+def blas_limit(case: Case, tol: float) -> Callable[[], None]:
+    """The two matrix products of each gradient that we take, in float64 and batches of 24, and nothing else."""
+    import nsa_ode
+
+    problem, flow = our_problem(case.key, case.folder), nsa_ode.flows.NSA(p=case.p, beta=case.beta)
+    gradients = nsa_ode.solve(flow, problem, case.t, rtol=max(tol, 1e-14), atol=tol).solver.evaluations
+    A = np.ascontiguousarray(case.data.A.T)
+    points, scores, sums = np.ones((24, len(A))), np.empty((24, A.shape[1])), np.empty((24, len(A)))
+
+    def products() -> None:
+        for _ in range(round(gradients / 24)):
+            np.dot(np.dot(points, A, out=scores), A.T, out=sums)
+
+    return products
+
+
+@cache
 def build(name: str, case: Case) -> Solver:
     library, option = name.split()
-    builders = {"SciPy": with_scipy, "diffrax": with_diffrax, "CyRK": with_cyrk, "nsa-ode": with_us}
+    builders = {
+        "SciPy": with_scipy,
+        "diffrax": with_diffrax,
+        "CyRK": with_cyrk,
+        "heyoka": with_heyoka,
+        "nsa-ode": with_us,
+    }
     return builders[library](case, option)
 
 

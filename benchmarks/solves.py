@@ -1,4 +1,4 @@
-"""Single solves against SciPy, diffrax and CyRK, at the same measured error. Rows are printed as they are timed."""
+"""Single solves against SciPy, diffrax, CyRK and heyoka, at the same measured error."""
 
 import argparse
 from dataclasses import replace
@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import contenders
 from cases import FROM_FILES, Case
-from timing import ERROR, best_times, loosest_tolerance, process, shown, table
+from timing import ERROR, loosest_tolerance, median_times, process, remembered, shown, table
 
-LIBRARIES = ("SciPy", "diffrax", "CyRK")
+LIBRARIES = ("SciPy", "diffrax", "CyRK", "heyoka")
 OURS, OURS_IN_FULL = "nsa-ode points", "nsa-ode all"
 DAMPED = [Case(key) for key in ("small", "heart", "diabetes", "cancer", "wine", "softmax", "digits", "large")]
 UNDAMPED = [Case(key, damped=False) for key in ("small", "heart", "diabetes", "softmax", "digits")]
 SOME = [Case(key) for key in ("small", "heart", "diabetes", "cancer", "wine", "softmax", "digits")]
-SECONDS = 0.6  # for each contender in each row
+LIMIT = "BLAS alone"
+SECONDS = 0.15  # for each contender, in each run of each row
 
 
 class Part(NamedTuple):
@@ -28,7 +29,7 @@ class Part(NamedTuple):
 
 PARTS = {
     "main": Part("1,000 steps, error 1e-8", DAMPED + UNDAMPED),
-    "tight": Part("1,000 steps, error 1e-11", SOME, goal=1e-11),
+    "tight": Part("1,000 steps, error 1e-11", DAMPED, goal=1e-11),
     "long": Part("10,000 steps, error 1e-8", [replace(case, steps=10_000) for case in SOME]),
     "special": Part(
         "Special cases, error 1e-8",
@@ -46,20 +47,31 @@ COLD = [
 ]
 
 
-def tolerances_for(case: Case, names: tuple[str, ...], goal: float) -> dict[str, float]:
+def tolerances_for(case: Case, names: tuple[str, ...], goal: float, cache: Path | None = None) -> dict[str, float]:
     """Of those contenders that can meet the goal. The reference is SciPy's, at its finest tolerance."""
-    reference = contenders.reference(case)
-    found = {name: loosest_tolerance(contenders.build(name, case), reference, goal) for name in names}
+    key = f"{case.key} {case.damped} {case.steps}"
+    reference = remembered(cache, key, partial(contenders.reference, case))
+
+    def search(name: str) -> float | None:
+        return loosest_tolerance(contenders.build(name, case), reference, goal)
+
+    found = {
+        name: remembered(None if name == OURS else cache, f"{key} {goal} {name}", partial(search, name))
+        for name in names
+    }
     return {name: tolerance for name, tolerance in found.items() if tolerance is not None}
 
 
 def peers_for(case: Case) -> tuple[str, ...]:
-    return contenders.IMPLICIT if case.is_stiff else contenders.EXPLICIT
+    if case.is_stiff:
+        return contenders.IMPLICIT
+    suits_taylor = case.data.loss == "logistic" and case.data.A.size <= contenders.MAX_TAYLOR_ENTRIES
+    return (*contenders.EXPLICIT, contenders.TAYLOR) if suits_taylor else contenders.EXPLICIT
 
 
 def best_of(library: str, times: dict[str, float]) -> str:
     name = min((name for name in times if name.startswith(library)), key=times.__getitem__, default=None)
-    return "misses" if name is None else f"{shown(times[name])} ({name.split()[1]})"
+    return "–" if name is None else f"{shown(times[name])} ({name.split()[1]})"
 
 
 def lead(times: dict[str, float]) -> float:
@@ -70,36 +82,39 @@ def print_row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def warm(part: Part, cases: list[Case]) -> None:
-    print(table([part.title, "nsa-ode", "Gaps and energy add", *LIBRARIES, "Against the best"], []))
+def warm(part: Part, cases: list[Case], cache: Path | None) -> None:
+    print(table([part.title, "nsa-ode", "Gaps and energy add", LIMIT, *LIBRARIES, "Against the best"], []))
     leads = []
     for case in cases:
-        tolerances = tolerances_for(case, (OURS, *peers_for(case)), part.goal)
+        tolerances = tolerances_for(case, (OURS, *peers_for(case)), part.goal, cache)
         if OURS not in tolerances:
-            print_row(case.title, "misses", *[""] * 5)
+            print_row(case.title, "misses", *[""] * (len(LIBRARIES) + 3))
             continue
         tolerances[OURS_IN_FULL] = tolerances[OURS]
         jobs = {name: partial(contenders.build(name, case), tolerance) for name, tolerance in tolerances.items()}
-        times = best_times(jobs, SECONDS, turns=2)
+        jobs[LIMIT] = contenders.blas_limit(case, tolerances[OURS])
+        for job in jobs.values():  # to compile
+            job()
+        times = median_times(jobs, SECONDS, turns=1)
         leads.append(lead(times))
         added, peers = times[OURS_IN_FULL] / times[OURS] - 1, (best_of(library, times) for library in LIBRARIES)
-        print_row(case.title, shown(times[OURS]), f"{added:.0%}", *peers, f"**{leads[-1]:.2g}×**")
+        print_row(case.title, shown(times[OURS]), f"{added:.0%}", shown(times[LIMIT]), *peers, f"**{leads[-1]:.2g}×**")
     if part.has_mean:
-        print_row("Geometric mean", *[""] * 5, f"**{geometric_mean(leads):.2g}×**")
+        print_row("Geometric mean", *[""] * (len(LIBRARIES) + 3), f"**{geometric_mean(leads):.2g}×**")
     print()
 
 
-def cold() -> None:
-    """diffrax and CyRK are left out: they compile for some seconds, and so trail SciPy in every row."""
+def cold(cache: Path | None) -> None:
+    """The other peers are left out: they compile for some seconds, and so trail SciPy in every row."""
     print(table(["A whole process, error 1e-8", "nsa-ode", "SciPy", "Against it"], []))
     for case in COLD:
         names = (OURS, *(name for name in peers_for(case) if name.startswith("SciPy")))
         command = partial(process, Path(contenders.__file__))
         jobs = {
             name: command(name, case.key, case.damped, case.steps, tolerance)
-            for name, tolerance in tolerances_for(case, names, ERROR).items()
+            for name, tolerance in tolerances_for(case, names, ERROR, cache).items()
         }
-        times = best_times(jobs, 0)
+        times = median_times(jobs, 0, turns=1)
         print_row(case.title, shown(times[OURS]), best_of("SciPy", times), f"**{lead(times):.2g}×**")
     print()
 
@@ -108,13 +123,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} and cold; by default all")
     parser.add_argument("--data", type=Path, help="a folder with heart_scale and winequality-red.csv, for their rows")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the references and the peers' tolerances")
     options = parser.parse_args()
     for name in options.parts or [*PARTS, "cold"]:
         if name == "cold":
-            cold()
+            cold(options.cache)
         else:
             cases = [case for case in PARTS[name].cases if options.data or case.key not in FROM_FILES]
-            warm(PARTS[name], [replace(case, folder=options.data) for case in cases])
+            warm(PARTS[name], [replace(case, folder=options.data) for case in cases], options.cache)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import contenders
 import numpy as np
 from cases import Case
 from scipy.special import expit
-from timing import best_times, largest_error, loosest_tolerance, process, shown, table
+from timing import largest_error, loosest_tolerance, median_times, process, shown, table
 
 import discretizations as dz
 import nsa_ode
@@ -46,8 +46,9 @@ def sweep(case: Case) -> list[list[str]]:
         name: partial(solver, loosest_tolerance(partial(solver, ps=ps[CHECKED]), reference), ps)
         for name, solver in solvers.items()
     }
-    # The first turns warm up: the peer compiles, and our worker processes start.
-    times = {name: best_times({name: job}, 0, turns=4)[name] for name, job in jobs.items()}
+    for job in jobs.values():  # the peers compile for this number of members
+        job()
+    times = median_times(jobs, 0, turns=2)
     peers = list(times)[2:]
     return [
         row(f"Sweep of {MEMBERS} values of p: {case.title}", times, "points", peers),
@@ -88,7 +89,7 @@ def iterates(steps: int = 100_000) -> list[list[str]]:
 
     assert max(largest_error(ours("points"), peer()) for peer in (plain, scan)) < 1e-10
     jobs = {"NumPy loop": plain, "lax.scan": scan, "points": partial(ours, "points"), "all": partial(ours, "all")}
-    times = best_times(jobs, 1)
+    times = median_times(jobs, 0.3, turns=2)
     return [
         row(f"100,000 iterates: {SMALL.title}", times, "points", ["NumPy loop"]),
         row("with gaps and energy", times, "all", ["NumPy loop"]),
@@ -103,7 +104,7 @@ def command_line() -> list[list[str]]:
             "plain script": process(Path(__file__).with_name("plain_compare.py"), Path(folder) / "plain.png"),
             "help": process("-m", "nsa_ode", "--help"),
         }
-        times = best_times(jobs, 0)
+        times = median_times(jobs, 0, turns=2)
     return [
         row("`nsa-ode compare`, whole process", times, "compare", ["plain script"]),
         ["`nsa-ode --help`", shown(times["help"]), "", ""],

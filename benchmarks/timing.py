@@ -1,14 +1,20 @@
 """Timing at the same measured error, on a noisy machine."""
 
+import pickle
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from pathlib import Path
+from statistics import median
+from typing import Any, TypeVar
 
 import numpy as np
 
+Answer = TypeVar("Answer")
+
 ERROR = 1e-8
+RUNS = 3
 _LEAST_TURNS, _MOST_TURNS = 3, 60
 
 
@@ -44,6 +50,25 @@ def best_times(
                 job()
                 times[name].append(time.perf_counter() - began)
     return {name: min(seen) for name, seen in times.items()}
+
+
+def median_times(
+    jobs: Mapping[str, Callable[[], Any]], seconds: float, turns: int = _LEAST_TURNS, runs: int = RUNS
+) -> dict[str, float]:
+    """The median, over several runs, of each job's least time."""
+    found = [best_times(jobs, seconds, turns) for _ in range(runs)]
+    return {name: median(times[name] for times in found) for name in jobs}
+
+
+def remembered(folder: Path | None, key: str, find: Callable[[], Answer]) -> Answer:
+    """`find()`, kept in the folder if there is one. It is for references and peers' tolerances, which do not change."""
+    if folder is None:
+        return find()
+    path = folder / f"{key}.pickle"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps(find()))
+    return pickle.loads(path.read_bytes())
 
 
 def process(*arguments: Any) -> Callable[[], Any]:
