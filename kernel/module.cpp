@@ -300,6 +300,7 @@ nb::list instruction_sets() {
 }
 
 void define(nb::module_& module) {
+    nb::set_leak_warnings(false);  // the command line freezes the collector at exit, so objects outlive the interpreter
     module.def("instruction_sets", instruction_sets);
     nb::enum_<Link>(module, "Link").value("LOGISTIC", Link::kLogistic).value("LOG_SUM_EXP", Link::kLogSumExp);
     nb::enum_<Status>(module, "Status")
