@@ -9,7 +9,7 @@ import contenders
 import numpy as np
 from cases import Case
 from scipy.special import expit
-from timing import largest_error, loosest_tolerance, median_times, process, shown, table
+from timing import best_times, largest_error, loosest_tolerance, median_times, process, shown, table
 
 import discretizations as dz
 import nsa_ode
