@@ -5,6 +5,7 @@ formulas of one branch, and `ProofPrinter` the paragraphs around them, as text o
 """
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -64,6 +65,7 @@ _TERM_BITS = 10  # the cost of printing one term, in addition to the bits of its
 _MAX_ORDERED = 4  # up to this many atoms every elimination order is tried, which takes 24 factorisations
 
 _CONVEX = FunctionClass()
+_LONG_INTEGER = re.compile(r"\d{13}")  # squares with such a number are given a name in place of their terms
 _POINT_LETTERS = "uqbcoj"  # names for query points that are not variables; the first unused one is taken
 _SMALL_DENOMINATOR = 12  # up to this, |3v + 2x|²/9 reads better than |v + 2x/3|²
 
@@ -543,6 +545,9 @@ class ProofPrinter:
         notation, identity = self.notation, certificate.identity
         constraints = printer.inequalities(identity, self._count + 1)
         lines = [printer.identity(identity, self._count + 1, sign, rest)]
+        is_abridged = rest is None and bool(identity.squares) and any(map(_LONG_INTEGER.search, lines[0].terms))
+        if is_abridged:
+            lines = [printer.identity(identity, self._count + 1, sign, "Q")]
         self._count += len(constraints)
         has_hessian = identity.claim.hessian_bounds or any(isinstance(a, HessianTimes) for a in identity.claim.atoms)
         is_short = sign < 0 and not printer.branch.span.discrete and not has_hessian
@@ -552,6 +557,11 @@ class ProofPrinter:
         if known := [*printer.definitions(), *constraints]:
             yield f"We have\n{notation.display(known)}"
         yield f"{'Then, as no weight is negative,' if lines[-1].terms else 'Then'}\n{notation.display(lines)}"
+        if is_abridged:
+            yield (
+                f"Here {notation.inline('Q')} is the quadratic form that is left. Its matrix was factorised exactly, "
+                "with no negative pivot, in numbers that are too long to print."
+            )
 
     def step_opening(self, printer: BranchPrinter) -> str:
         times = span_in_words(printer.branch.span, self.notation)
