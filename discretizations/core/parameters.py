@@ -122,7 +122,7 @@ def with_fields(base: type[Kind], parameters: Mapping[str, float]) -> Callable[.
     for name in parameters:
         if name in taken or not str(name).isidentifier() or iskeyword(name):
             raise InputError(f"A parameter cannot be called {name!r}, which is taken or no name. Choose another.")
-    return partial(_subclass(base, tuple(parameters)), **parameters) if parameters else base
+    return partial(_subclass(cast(type, base), tuple(parameters)), **parameters) if parameters else base
 
 
 @cache

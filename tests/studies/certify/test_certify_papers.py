@@ -262,6 +262,7 @@ def test_a_finite_horizon_covers_its_steps_alone(steps, status):
     assert certify(growing, "F", L=1, steps=steps).status == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t0", [0.0, 1.0])
 def test_named_parameters_are_compiled_unless_limits_at_zero_are_needed(t0):
     flow = flows.from_coefficients(lambda t, r: r / t, t0=t0, parameters={"r": 4})
