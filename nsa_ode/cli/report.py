@@ -42,12 +42,13 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 \setlength{\parskip}{1ex}
 \setlength{\emergencystretch}{3em}
 """
-_PANEL_WIDTH, _FIGURE_HEIGHT = 3.7, 3.3  # inches
+_PANEL_WIDTH, _FIGURE_HEIGHT = 3.7, 3.0  # inches
 _FIGURE_SCALE = 0.86  # at which two panels fill the width of the text
 _COUNTEREXAMPLE_SECONDS = 3.0  # most are found in well under this, and a report should not wait for the rest
 # A quadratic with this many curvatures, down to this fraction of L, shows a rate of 1/k² for some hundreds of steps.
 _CURVATURES, _FLATTEST = 20, 1e-5
 _LONGEST_EQUATION = 150  # characters of LaTeX that are sure to fit one line
+_LONGEST_TRACE = 800  # the same, for the start and the step of a method to fit a few lines
 _LONGEST_TYPED = 12  # characters; a longer number was computed
 _SIMPLE_FORMULA = re.compile(r"(?:A_k|[0-9 ().+−/√η]|[a-z](?![a-z]{2}))+")  # with no word in it
 
@@ -128,13 +129,19 @@ class Report:
         about, values = self.method.about, _values(self.method.describe())
         source = f" Its source is {escape_latex(about.source)}." if about.source else ""
         yield f"The method minimises a function $f$, with {values}. A $^+$ marks step $k + 1$.{source}"
+        is_listed = type(self.method) in nsa_ode.methods.CATALOGUE.values()
         try:
-            yield " ".join(written_step(self.method, LATEX, _with_symbols(self.method, self.problem)))
+            traced = " ".join(written_step(self.method, LATEX, _with_symbols(self.method, self.problem)))
         except nsa_ode.InputError:
-            if about.equation and type(self.method) in nsa_ode.methods.CATALOGUE.values():
-                yield f"In the notation of the catalogue, the step is\n{_display(about.equation)}"
-            else:
+            if not is_listed:
                 raise
+            traced = ""
+        # A trace defines every letter, but a long step, or one with branches or counters, reads better as listed.
+        has_scalars = any(np.ndim(part) == 0 for part in self.method.initial_state(self.problem.objective()).values())
+        if is_listed and (has_scalars or traced.count(r"\[") != 1 or len(traced) > _LONGEST_TRACE):
+            yield f"In the notation of the catalogue of nsa-ode, the step is\n{_display(about.equation)}"
+        else:
+            yield traced
 
     def _ode(self) -> Iterator[str]:
         ode = nsa_ode.derive(self.method)

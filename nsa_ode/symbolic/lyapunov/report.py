@@ -655,12 +655,12 @@ def _assignments(trace: Trace, config: TraceConfig, notation: Notation, *, is_st
     span = TimeSpan(K, sp.S.Zero, sp.oo, {})
     printer = _StepPrinter(Branch({}, span, points, points, rule=rule if is_step else {}), notation, config.values)
     lines, known = [], dict[str, Vector]()
-    for name, value in sorted(rule.items(), key=lambda item: len(item[1].terms) if is_step else 0):
-        # A gradient is written through a variable that has been updated already, if that is shorter.
+    for name, value in sorted(rule.items(), key=lambda item: _order_of_computing(item[1]) if is_step else (0, 0)):
+        # It is written through the last variables that were updated, if that is shorter.
         forms = [value]
-        for other, update in known.items():
-            for atom in (atom for atom in update.terms if isinstance(atom, Gradient) and is_step):
-                forms.append(untilted(value + (vector(other + mark) - update) * (value[atom] / update[atom])))
+        for other, update in list(known.items())[-2:] if is_step else ():
+            zero = vector(other + mark) - update
+            forms += [untilted(form + zero * (form[atom] / update[atom])) for form in forms for atom in update.terms]
         shortest = min(forms, key=lambda form: len(form.terms))
         lines.append(Line(notation.name(name) + mark, printer.vector_terms(shortest)))
         known[name] = value
@@ -670,6 +670,11 @@ def _assignments(trace: Trace, config: TraceConfig, notation: Notation, *, is_st
         conditions = _listed([printer.condition(linear_form(constraint)) for constraint in trace.constraints])
         lines[0] = lines[0]._replace(remark=f"if {conditions}")
     return [*printer.definitions(), *lines]
+
+
+def _order_of_computing(value: Vector) -> tuple[int, int]:
+    """A sort key for updates: by the last gradient that they need, and then the shortest first."""
+    return max((atom.point for atom in value.terms if isinstance(atom, Gradient)), default=-1), len(value.terms)
 
 
 def _listed(words: Sequence[str]) -> str:
