@@ -33,7 +33,7 @@ from nsa_ode.studies import defaults
 from nsa_ode.studies.certify.certify import written_step
 from nsa_ode.studies.order import DEFAULT_HOLD
 from nsa_ode.studies.pairing.parameters import longest_step
-from nsa_ode.symbolic.tracing import TraceConfig, exact
+from nsa_ode.symbolic.tracing import K, TraceConfig, exact
 
 _PREAMBLE = r"""\documentclass[11pt]{article}
 \usepackage[margin=2.5cm]{geometry}
@@ -50,6 +50,12 @@ _CURVATURES, _FLATTEST = 20, 1e-5
 _LONGEST_EQUATION = 150  # characters of LaTeX that are sure to fit one line
 _LONGEST_TRACE = 800  # the same, for the start and the step of a method to fit a few lines
 _LONGEST_TYPED = 12  # characters; a longer number was computed
+_ABBREVIATIONS = {  # of the catalogue, by a pattern that shows their use
+    r"2m": r"$m = \sqrt\mu$",
+    r"[12] ?[-+] ?q": r"$q = \sqrt{\mu\eta}$",
+    r"P\(": "$P$ is the forward-backward step",
+    r"G\(": "$G$ is the gradient mapping",
+}
 _SIMPLE_FORMULA = re.compile(r"(?:A_k|[0-9 ().+−/√η]|[a-z](?![a-z]{2}))+")  # with no word in it
 
 
@@ -169,18 +175,18 @@ class Report:
             f"{_problem_in_words(result.problem)} The method takes {result.k[-1]:,} steps with "
             f"{_values(result.run.method)}{why}."
         )
-        rows = [["flow", "parameters", "time $t_k$", r"$\max_k \|x_k - X(t_k)\|$"]]
+        rows = [["flow", "parameters", "follows", "at the time", "largest distance"]]
         for label, path in result.paths.items():
             error, clock = np.nan_to_num(result.error[label]), result.matches[label].clock
             clock = f"${clock}$" if _SIMPLE_FORMULA.fullmatch(clock) else escape_latex(clock)
             distance = _number(error.max(), path.error[error.argmax()])
-            rows.append([escape_latex(label), _values(path.flow), clock, distance])
+            sequence = f"${{{name_to_latex(result.matches[label].sequence)}}}_k$"
+            rows.append([escape_latex(label), _values(path.flow), sequence, clock, distance])
         yield _table(rows)
         for label, path in result.paths.items():
             kind = nsa_ode.flows.CATALOGUE.get(path.flow.name)
             if kind is not None and kind.about.title == path.flow.title:
-                mapping = ", with the gradient mapping $G$," if "G(" in kind.about.equation else ""
-                yield f"The flow \\emph{{{escape_latex(label)}}}{mapping} is\n{_display(kind.about.equation)}"
+                yield f"The flow \\emph{{{escape_latex(label)}}} is\n{_display(kind.about.equation)}"
         panels = [partial(plot.overlay, result), partial(plot.distance, result)]
         yield self._figure("overlay", panels, "The iterates and the flows (left), and their distance (right).")
         yield from map(escape_latex, result.notes)
@@ -195,7 +201,7 @@ class Report:
         self.document["order"] = json_output.of_results([study])
         yield (
             f"On the same problem, the time step $h$ is halved {len(study.h) - 1} times, with the final time held at "
-            rf"$t = {_scientific(f'{study.t_end:.4g}')}$. The table gives $\max_k \|x_k - X(t_k)\|$. The order is the "
+            rf"$t = {_scientific(f'{study.t_end:.4g}')}$. The table gives the largest distance. The order is the "
             r"slope of its logarithm against $\log h$, over the three shortest steps."
         )
         rows = [["flow", *(f"$h = {_scientific(f'{h:.3g}')}$" for h in study.h), "order"]]
@@ -225,12 +231,18 @@ class Report:
                     self._theorem = _Theorem(proof, method, mu, L)
                     self.document["theorem"] = json_output.of_proof(proof)
                     yield from ("The energy is the method's own.", proof.latex(), *map(escape_latex, proof.notes))
-                    return
+                    break
                 outcome = proof.latex()
-            yield from ("The method's own energy was not proved.", outcome, "So another energy was sought.")
+            if self._theorem is None:
+                yield from ("The method's own energy was not proved.", outcome, "So another energy was sought.")
+            elif proof.rate is not None and proof.rate.has(K):
+                return
+            else:
+                yield "That energy gives no rate, so another was sought."
         for L in candidates:
             if found := nsa_ode.find_energy(method, mu=mu, L=L):
-                self._theorem = _Theorem(found, method, mu, L)
+                if self._theorem is None or found.energy is not None:  # else the first energy is the one to draw
+                    self._theorem = _Theorem(found, method, mu, L)
                 self.document["theorem"] = json_output.of_found_energy(found, mu, L)
                 yield from ((found.proof or found).latex(), *map(escape_latex, found.notes))
                 return
@@ -259,7 +271,7 @@ class Report:
                 where = f"a quadratic in dimension {_CURVATURES}, since the problem above is not in the theorem's class"
         study = nsa_ode.energy_study(method, problem, self._compared.steps, energy=energy)
         self.document["energy"] = json_output.of_results([study])
-        whose = "The method's own energy" if self._theorem is None else "As a check, that energy"
+        whose = "The method's own energy" if self._theorem is None else "As a check, the proved energy"
         yield f"{whose} is evaluated on {where}. It {escape_latex(str(study.verdict))}."
 
         def gap_and_bound(ax: Axes, legend: bool) -> None:
@@ -315,10 +327,12 @@ def _with_short_numbers(method: Method) -> Method:
 
 
 def _display(equation: str) -> str:
-    """An equation of the catalogue, with its parts on separate lines if it is long."""
+    """An equation of the catalogue, with its parts on separate lines if it is long, and its abbreviations."""
+    meanings = [meaning for pattern, meaning in _ABBREVIATIONS.items() if re.search(pattern, equation)]
     if len(equation) > _LONGEST_EQUATION:
         equation = re.sub(r",\s*\\quad", r",\\\\ ", equation)
-    return rf"\[\begin{{gathered}}{equation}.\end{{gathered}}\]"
+    display = rf"\[\begin{{gathered}}{equation}.\end{{gathered}}\]"
+    return f"{display}\nHere {' and '.join(meanings)}." if meanings else display
 
 
 def _with_symbols(method: Method, problem: Problem) -> TraceConfig:
