@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 import nsa_ode
 from discretizations import Method
-from discretizations.core.dynamics import within
+from discretizations.core.dynamics import Dynamics, within
 from discretizations.core.progress import Progress
 from discretizations.core.results import DynamicsInfo, ProblemInfo, digits
 from nsa_ode import FoundEnergy, Problem, Proof, plot
@@ -41,6 +41,13 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{1ex}
 \setlength{\emergencystretch}{3em}
+% A display that is too wide or too tall for the page is scaled to fit.
+\newsavebox{\formula}
+\def\[#1\]{%
+  \sbox{\formula}{$\displaystyle #1$}%
+  \ifdim\wd\formula>\linewidth \sbox{\formula}{\resizebox{\linewidth}{!}{\usebox{\formula}}}\fi
+  \ifdim\ht\formula>0.45\textheight \sbox{\formula}{\resizebox{!}{0.45\textheight}{\usebox{\formula}}}\fi
+  \begin{equation*}\usebox{\formula}\end{equation*}\ignorespaces}
 """
 _PANEL_WIDTH, _FIGURE_HEIGHT = 3.7, 3.0  # inches
 _FIGURE_SCALE = 0.86  # at which two panels fill the width of the text
@@ -53,9 +60,8 @@ _LONGEST_TYPED = 12  # characters; a longer number was computed
 _ABBREVIATIONS = {  # of the catalogue, by a pattern that shows their use
     r"2m": r"$m = \sqrt\mu$",
     r"[12] ?[-+] ?q": r"$q = \sqrt{\mu\eta}$",
-    r"P\(": "$P$ is the forward-backward step",
-    r"G\(": "$G$ is the gradient mapping",
 }
+_COMPOSITE_MAPS = {r"P\(": "$P$ is the forward-backward step", r"G\(": "$G$ is the gradient mapping"}
 _SIMPLE_FORMULA = re.compile(r"(?:A_k|[0-9 ().+−/√η]|[a-z](?![a-z]{2}))+")  # with no word in it
 
 
@@ -145,7 +151,7 @@ class Report:
         # A trace defines every letter, but a long step, or one with branches or counters, reads better as listed.
         has_scalars = any(np.ndim(part) == 0 for part in self.method.initial_state(self.problem.objective()).values())
         if is_listed and (has_scalars or traced.count(r"\[") != 1 or len(traced) > _LONGEST_TRACE):
-            yield f"In the notation of the catalogue of nsa-ode, the step is\n{_display(about.equation)}"
+            yield f"In the notation of the catalogue of nsa-ode, the step is\n{_display(self.method)}"
         else:
             yield traced
 
@@ -186,7 +192,7 @@ class Report:
         for label, path in result.paths.items():
             kind = nsa_ode.flows.CATALOGUE.get(path.flow.name)
             if kind is not None and kind.about.title == path.flow.title:
-                yield f"The flow \\emph{{{escape_latex(label)}}} is\n{_display(kind.about.equation)}"
+                yield f"The flow \\emph{{{escape_latex(label)}}} is\n{_display(kind)}"
         panels = [partial(plot.overlay, result), partial(plot.distance, result)]
         yield self._figure("overlay", panels, "The iterates and the flows (left), and their distance (right).")
         yield from map(escape_latex, result.notes)
@@ -326,9 +332,10 @@ def _with_short_numbers(method: Method) -> Method:
     return replace(method, **changes) if changes else method
 
 
-def _display(equation: str) -> str:
+def _display(entry: Dynamics | type[Dynamics]) -> str:
     """An equation of the catalogue, with its parts on separate lines if it is long, and its abbreviations."""
-    meanings = [meaning for pattern, meaning in _ABBREVIATIONS.items() if re.search(pattern, equation)]
+    equation, known = entry.about.equation, _ABBREVIATIONS | (_COMPOSITE_MAPS if entry.takes == "composite" else {})
+    meanings = [meaning for pattern, meaning in known.items() if re.search(pattern, equation)]
     if len(equation) > _LONGEST_EQUATION:
         equation = re.sub(r",\s*\\quad", r",\\\\ ", equation)
     display = rf"\[\begin{{gathered}}{equation}.\end{{gathered}}\]"
