@@ -140,7 +140,10 @@ class Report:
     def _step(self) -> Iterator[str]:
         about, values = self.method.about, _values(self.method.describe())
         source = f" Its source is {escape_latex(about.source)}." if about.source else ""
-        yield f"The method minimises a function $f$, with {values}. A $^+$ marks step $k + 1$.{source}"
+        yield (
+            rf"The method, with {values}, seeks a minimiser $x^\star$ of $f$, whose gap is $F = f - f^\star$. "
+            f"We write $x$ for $x_k$, and $x^+$ for $x_{{k+1}}$.{source}"
+        )
         is_listed = type(self.method) in nsa_ode.methods.CATALOGUE.values()
         try:
             traced = " ".join(written_step(self.method, LATEX, _with_symbols(self.method, self.problem)))
@@ -181,7 +184,7 @@ class Report:
             f"{_problem_in_words(result.problem)} The method takes {result.k[-1]:,} steps with "
             f"{_values(result.run.method)}{why}."
         )
-        rows = [["flow", "parameters", "follows", "at the time", "largest distance"]]
+        rows = [["flow", "parameters", "compared with", "at the time", "largest distance"]]
         for label, path in result.paths.items():
             error, clock = np.nan_to_num(result.error[label]), result.matches[label].clock
             clock = f"${clock}$" if _SIMPLE_FORMULA.fullmatch(clock) else escape_latex(clock)
@@ -192,7 +195,7 @@ class Report:
         for label, path in result.paths.items():
             kind = nsa_ode.flows.CATALOGUE.get(path.flow.name)
             if kind is not None and kind.about.title == path.flow.title:
-                yield f"The flow \\emph{{{escape_latex(label)}}} is\n{_display(kind)}"
+                yield f"The catalogue's flow \\emph{{{escape_latex(label)}}} is\n{_display(kind)}"
         panels = [partial(plot.overlay, result), partial(plot.distance, result)]
         yield self._figure("overlay", panels, "The iterates and the flows (left), and their distance (right).")
         yield from map(escape_latex, result.notes)
@@ -224,7 +227,7 @@ class Report:
         mu, candidates = self._classes(method)
         objective = self.problem.objective()
         if method.energy(0, method.initial_state(objective), objective) is None:
-            yield "The method comes with no energy, so one was sought numerically, and then checked exactly."
+            yield r"The method comes with no energy, so one was sought, and then checked exactly.\par\nopagebreak"
         else:
             for L in candidates:
                 budget = _COUNTEREXAMPLE_SECONDS if L == candidates[-1] else 0  # noqa: SIM300
@@ -236,7 +239,11 @@ class Report:
                 if proof:
                     self._theorem = _Theorem(proof, method, mu, L)
                     self.document["theorem"] = json_output.of_proof(proof)
-                    yield from ("The energy is the method's own.", proof.latex(), *map(escape_latex, proof.notes))
+                    yield from (
+                        r"The energy is the method's own.\par\nopagebreak",
+                        proof.latex(),
+                        *map(escape_latex, proof.notes),
+                    )
                     break
                 outcome = proof.latex()
             if self._theorem is None:
