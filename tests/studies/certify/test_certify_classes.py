@@ -41,8 +41,7 @@ def pl_ball(factor):
 
 def growth_ball(factor):
     """μ = 1, with the friction 2 − √2/2 and the rate 2 − √2."""
-    ball = flows.from_rhs(lambda t, x, v, problem: -(2 - (2 + 0 * t) ** 0.5 / 2) * v - problem.grad(x), order=2)
-    return ball, f"exp({factor} (2 - sqrt(2)) t) (F + VV/2 + EV + sqrt(2) EE/4)"
+    return flows.HeavyBall(a=2 - 2**0.5 / 2), f"exp({factor} (2 - sqrt(2)) t) (F + VV/2 + EV + sqrt(2) EE/4)"
 
 
 PL, SMOOTH_PL = {"assume": "pl", "mu": 1}, {"assume": "pl", "mu": 0.1, "L": 1}
