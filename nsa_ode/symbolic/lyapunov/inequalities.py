@@ -160,7 +160,8 @@ def _normalised(direction: Vector) -> Vector:
     direction = direction.map(cancelled)
     if not direction.terms:
         return direction
-    return (direction / direction[min(direction.terms, key=str)]).map(cancelled)
+    first = direction[min(direction.terms, key=str)]
+    return direction.map(lambda coefficient: cancelled(coefficient / first))
 
 
 def interpolation_inequality(
