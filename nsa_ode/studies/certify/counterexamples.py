@@ -311,7 +311,8 @@ class _CosineTrial(TrialFunction):
         return self._plus_mu_term(f"{_times(self.weight)}(1 - cos(x))")
 
     def _nonlinearity(self, x: Array) -> Array:
-        return 2 * np.sin(x / 2) ** 2
+        term: Array = 2 * np.sin(x / 2) ** 2
+        return term
 
     def _slope(self, x: Array) -> Array:
         return np.sin(x)
