@@ -15,6 +15,7 @@ nav:
       - Derive a method's ODE: derive.md
       - Study an energy: energy.md
       - Prove or refute an energy: certify.md
+      - Rates, sums and theorems with symbols: theorems.md
       - Methods as papers write them: as-written.md
       - Prove it for another class: classes.md
       - Make a method from a flow: discretize.md

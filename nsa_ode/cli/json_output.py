@@ -217,6 +217,8 @@ def of_proof(proof: "Proof") -> Document:
         "assume": proof.assume,
         "rate": None if proof.rate is None else str(proof.rate),
         "range": None if proof.range is None else proof.range.document(),
+        "region": None if proof.region is None else proof.region.document(),
+        "conclusions": [conclusion.document() for conclusion in proof.conclusions],
         "counterexample": counterexample,
         "text": proof.text(),
         "latex": proof.latex(),

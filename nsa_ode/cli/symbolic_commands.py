@@ -99,7 +99,11 @@ def certify(
         float | None, options.command_option("The constant of --assume cocoercive.", "--c", metavar="NUMBER")
     ] = None,
     over: Annotated[
-        str | None, options.command_option("Find the values of this parameter for which it is proved.", metavar="NAME")
+        list[str] | None,
+        options.command_option(
+            "Find the values of this parameter for which it is proved. Repeat it for one proof with several symbols.",
+            metavar="NAME",
+        ),
     ] = None,
     valid_from: Annotated[
         float | None,
@@ -122,6 +126,7 @@ def certify(
 
     Examples:
         nsa-ode certify --flow nsa --beta 0.1 --over p
+        nsa-ode certify --method nsa --over p --over eta
         nsa-ode certify --flow su-boyd-candes --energy "t^2 F + VV/2"
         nsa-ode certify --flow gradient-flow --assume pl --mu 1 --energy "exp(2t) F"
         nsa-ode certify --method nesterov-sc --mu 1 --L 25 --eta 0.04 --find
@@ -129,7 +134,7 @@ def certify(
     from nsa_ode.cli import dynamics, inputs, json_output, output
     from nsa_ode.studies.certify.certify import checked_class
 
-    if find and (energy is not None or over is not None):
+    if find and (energy is not None or over):
         raise nsa_ode.InputError("--find searches for an energy, so it takes neither --energy nor --over.")
     if find and (assume, gamma, c) != ("convex", None, None):
         raise nsa_ode.InputError("--find searches among convex functions only. Leave out --assume, or give --energy.")
@@ -146,6 +151,7 @@ def certify(
         if needs_L and "L" not in own:
             notes.append(f"L = {L:g} was assumed. For another, give --L.")
 
+    names = over[0] if over and len(over) == 1 else over or None
     result: Proof | FoundEnergy
     with output.progress():
         if find:
@@ -156,7 +162,7 @@ def certify(
                 subject,
                 inputs.candidate(energy),
                 **its_class,
-                over=over,
+                over=names,
                 budget=budget,
                 valid_from=valid_from,
                 steps=steps,

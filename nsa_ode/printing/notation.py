@@ -5,13 +5,13 @@ A proof is written once against `Notation`, and comes out as plain text with `TE
 
 import copy
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy as sp
 
 from nsa_ode.printing.printers import prints_as_quotient, to_latex, to_text
-from nsa_ode.printing.symbols import escape_latex, name_to_latex, name_to_unicode, subscript
+from nsa_ode.printing.symbols import escape_latex, name_to_latex, name_to_unicode, subscript, superscript
 
 
 class Line(NamedTuple):
@@ -31,6 +31,8 @@ class Notation:
     minimiser, least, prime, next = "x⋆", "f⋆", "′", "⁺"
     gradient, subgradient, hessian, penalty, mu = "∇f", "∂φ", "∇²f", "φ", "μ"
     opening, closing = "[", "]"  # around a sum that may run over several rows
+    minimum, maximum, infinity, previous = "min", "max", "∞", "⁻"
+    names: Mapping[sp.Symbol, sp.Expr] = {}
     width = 90  # characters in a row of a display, beside its left side
 
     def for_operators(self) -> "Notation":
@@ -39,8 +41,43 @@ class Notation:
         other.gradient, other.hessian = "T", "J"
         return other
 
+    def with_names(self, names: Mapping[sp.Symbol, sp.Expr]) -> "Notation":
+        """The same layout, in which each of these symbols is printed as its value."""
+        other = copy.copy(self)
+        other.names = dict(names)
+        return other
+
     def scalar(self, value: sp.Expr) -> str:
-        return to_text(value)
+        return to_text(self._renamed(value))
+
+    def _renamed(self, value: sp.Expr) -> sp.Expr:
+        return value.xreplace(self.names) if self.names else value
+
+    def heading(self, word: str) -> str:
+        return f"{word}."
+
+    def listed(self, words: Sequence[str], conjunction: str = "and") -> str:
+        return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else "".join(words)
+
+    def items(self, opening: str, items: Sequence[str]) -> str:
+        """A list under its opening words, with one item to a line."""
+        return "\n    ".join([opening, *items])
+
+    def total(self, time: sp.Symbol, start: str | None) -> str:
+        """The sign of a sum over k, or of an integral over t, from `start` to ∞."""
+        sign = "Σ" if time.is_integer else "∫"
+        return f"{sign} " if start is None else f"{sign}_({time}{self.at_least}{start}) "
+
+    def product(self, factors: Sequence[str]) -> str:
+        return self.times.join(factors)
+
+    def power(self, base: str, exponent: str) -> str:
+        if exponent.isdigit():
+            return base + superscript(int(exponent))
+        return f"{base}^{exponent if exponent.isalnum() else self.bracketed(exponent)}"
+
+    def function(self, name: str, argument: str) -> str:
+        return f"{'√' if name == 'sqrt' else name}({argument})"
 
     def factor(self, value: sp.Expr) -> str:
         """A coefficient with its brackets and multiplication sign, ready to precede what it multiplies."""
@@ -128,10 +165,31 @@ class LatexNotation(Notation):
     minimiser, least, prime, next = r"x^\star", r"f^\star", "'", "^+"
     gradient, subgradient, hessian, penalty, mu = r"\nabla f", r"\partial\varphi", r"\nabla^2 f", r"\varphi", r"\mu"
     opening, closing = r"\Big[", r"\Big]"
+    minimum, maximum, infinity, previous = r"\min", r"\max", r"\infty", "^-"
     width = 64  # visible characters that fit the text width of the article class
 
     def scalar(self, value: sp.Expr) -> str:
-        return to_latex(value)
+        return to_latex(self._renamed(value))
+
+    def heading(self, word: str) -> str:
+        return rf"\textbf{{{word}.}}"
+
+    def items(self, opening: str, items: Sequence[str]) -> str:
+        return "\n\n".join([opening, *items])
+
+    def total(self, time: sp.Symbol, start: str | None) -> str:
+        if time.is_integer:
+            return r"\sum " if start is None else rf"\sum_{{{time} \ge {start}}} "
+        return r"\int " if start is None else rf"\int_{{{start}}}^\infty "
+
+    def product(self, factors: Sequence[str]) -> str:
+        return " ".join(rf"\cdot {each}" if i and each[0].isdigit() else each for i, each in enumerate(factors))
+
+    def power(self, base: str, exponent: str) -> str:
+        return f"{{{base}}}^{{{exponent}}}" if "^" in base else f"{base}^{{{exponent}}}"
+
+    def function(self, name: str, argument: str) -> str:
+        return rf"\sqrt{{{argument}}}" if name == "sqrt" else rf"\operatorname{{{name}}}({argument})"
 
     def factor(self, value: sp.Expr) -> str:
         text = self.scalar(value)

@@ -37,7 +37,17 @@ def prints_as_quotient(expr: sp.Expr) -> bool:
     return bool(_numerator_and_denominator(expr)[1])
 
 
+def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:
+    """The terms of a sum, reordered if it would begin with a minus: 1 − ηL rather than −ηL + 1."""
+    first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
+    return [first, *(term for term in terms if term is not first)]
+
+
 class _TextPrinter(StrPrinter):  # type: ignore[misc]
+    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        terms = list(super()._as_ordered_terms(expr, order))
+        return terms if order or self.order else _positive_first(terms)
+
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return name_to_unicode(symbol.name)
 
@@ -76,15 +86,21 @@ class _TextPrinter(StrPrinter):  # type: ignore[misc]
     def _product(self, factors: list[sp.Expr]) -> str:
         """Factors joined by dots. A number needs none before a letter, a bracket or a root: 2t, but 2·gain."""
         texts = [self.parenthesize(factor, PRECEDENCE["Mul"]) for factor in factors]
+        if "L" in texts and "η" in texts:  # the step in units of 1/L is always written as one word
+            texts = ["ηL" if text == "L" else text for text in texts if text != "η"]
         if len(texts) > 1 and factors[0].is_Number:
             following = texts[1]
-            is_one_letter = following[0].isalpha() and not following[1:2].isalpha()
+            is_one_letter = following == "ηL" or (following[0].isalpha() and not following[1:2].isalpha())
             if is_one_letter or following[0] in "(√":
                 texts[:2] = [texts[0] + following]
         return "·".join(texts) or "1"
 
 
 class _LatexPrinter(LatexPrinter):  # type: ignore[misc]
+    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        terms = list(super()._as_ordered_terms(expr, order))
+        return terms if order or self.order else _positive_first(terms)
+
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         return name_to_latex(symbol.name)
 

@@ -7,10 +7,12 @@ program is executed anew for each run, so that a memory starts afresh.
 import math
 import random
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from textwrap import indent
 
 import numpy as np
+import sympy as sp
 from scipy.integrate import solve_ivp
 
 import nsa_ode
@@ -170,6 +172,10 @@ def _outcome(case):
     etas = [case.eta] if proof else []
     if case.over:
         etas += [case.eta * factor for factor in (0.5, 3, 30) if case.eta * factor in proof.range]
+    if case.over:
+        with suppress(Error):  # a step that the constructor computes is refused
+            region = nsa_ode.certify(subject, program["energy"], L=case.L, over=(case.over,), budget=0).region
+            etas += [eta for eta in (0.3, 1, 1.1, 4, 4.1) if region is not None and {case.over: eta} in region]
     # A method that takes a penalty is run with one, so that is what its proof must cover.
     penalties = (0.0, 2.0) if subject.takes == "composite" else (0.0,)
     for eta in etas:
@@ -179,7 +185,33 @@ def _outcome(case):
             rises = energies - np.minimum.accumulate(energies)
             allowed = _RISE * np.maximum.accumulate(abs(energies))
             assert np.all(rises <= allowed), f"proved, but at eta={eta} it rises by {np.nanmax(rises):g} on {function}"
+            if proof and eta == case.eta and not case.order:
+                _check_conclusions(proof, case, function, energies[0])
     return proof.status if proof.status in ("proved", "refuted") else "undecided"
+
+
+def _check_conclusions(proof, case, function, first_energy):
+    """Each explicit bound on x, by the energy's first value, must hold along the steps."""
+    program = case.program()
+    states = [program["make"](case.eta).initial_state(function)]
+    for k in range(_STEPS):
+        states.append(program["rule"](k, states[-1], function, case.eta))
+    measures = {
+        "gap": function.gap,
+        "grad_norm": lambda x: np.sum(function.grad(x) ** 2),
+        "distance": lambda x: function.distance(x) ** 2,
+    }
+    for each in proof.conclusions:
+        if (
+            each.lemma in ("floor", "sum")
+            and each.sequence == "x"
+            and each.quantity in measures
+            and "E(0)" in each.statement
+        ):
+            weight = sp.lambdify([*each.weight.free_symbols] or [sp.Dummy()], each.weight)
+            terms = [weight(k) * measures[each.quantity](states[k]["x"]) for k in range(each.start, _STEPS)]
+            worst = sum(terms) if each.kind == "sum" else max(terms)
+            assert worst <= first_energy * (1 + _RISE), f"{each} fails on {function}"
 
 
 def _habit(draw, habits, bad):

@@ -148,7 +148,8 @@ def check_identity(paragraphs, names, expected, tolerance):
 
 class Referee:
     def __init__(self, text, function):
-        self.paragraphs = [Paragraph(part) for part in text.split("\n\n")]
+        parts = (part for part in text.split("\n\n") if "\n    (" not in part)  # not the numbered conclusions
+        self.paragraphs = [Paragraph(part) for part in parts]
         self.function, self.problem = function, function.problem().objective()
         self.positions = re.split(", | and ", re.search("The points (.*?) are measured", text)[1])
         self.energy = next(each for each in self.paragraphs if each.opening == "The energy is")

@@ -1,7 +1,7 @@
 """`certify`, and the conversion of its arguments to a `LyapunovProblem`, which `find_energy` uses too."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from typing import get_args
@@ -36,6 +36,7 @@ from nsa_ode.symbolic.lyapunov.problem import (
     require_within_class,
 )
 from nsa_ode.symbolic.lyapunov.prove import ProofResult, decide, find_lower_bound, first_proved_step, prove_all
+from nsa_ode.symbolic.lyapunov.region import RegionSearch
 from nsa_ode.symbolic.lyapunov.report import step_paragraphs
 from nsa_ode.symbolic.tracing import Call, TraceConfig, exact
 from nsa_ode.symbolic.tracing.algebra import recorded_literals, unrounded
@@ -43,6 +44,7 @@ from nsa_ode.symbolic.tracing.math_shims import function_with_shims
 from nsa_ode.symbolic.tracing.records import Nest, copy_state
 
 _MAX_UNROLLED = 3  # steps that are traced from the true start; each adds query points and branches
+_NO_REGION = "No proof was found with all these parameters as symbols. Name fewer, or give values that are proved."
 _SHORT_FRACTION = 1000  # if ηL is within rounding of p/q with p and q up to this, it is taken to be p/q
 
 
@@ -55,7 +57,7 @@ def certify(
     assume: Assumption = "convex",
     gamma: float | None = None,
     c: float | None = None,
-    over: str | None = None,
+    over: str | Sequence[str] | None = None,
     budget: float = 10.0,
     valid_from: float | None = None,
     steps: int | None = None,
@@ -78,6 +80,7 @@ def certify(
         gamma: The γ of "quasar". At 1 that is star-convexity.
         c: The constant of "cocoercive", for which <T(x) − T(y), x − y> ≥ c|T(x) − T(y)|².
         over: The name of a parameter. The result's `range` then holds the values for which the energy is proved.
+            With a tuple of names, those and a finite L stay symbols, and one proof holds on the result's `region`.
         budget: The seconds to spend on the search for a counterexample, if there is no proof. With `math.inf`,
             every function is tried, and the answer does not depend on the machine.
         valid_from: The step k or the time t from which the energy should not rise. By default it is the start, or for
@@ -105,7 +108,7 @@ def certify(
     lyapunov = lyapunov_problem(dynamics, candidate, mu, L, assume, gamma, c)
     lyapunov = replace(lyapunov, valid_from=_checked_start(dynamics, valid_from), steps=steps)
     build_condition = flow_condition if isinstance(dynamics, Flow) else method_condition
-    valid = None if over is None else _valid_values(dynamics, over)
+    valid = _valid_values_of_each(lyapunov, over)
     with explaining_refusals("certify", dynamics), requiring_purity(dynamics, candidate):
         with recorded_literals() as literals:
             decrease = build_condition(lyapunov)
@@ -114,7 +117,10 @@ def certify(
             lyapunov = _with_several_minimisers(lyapunov, decrease)
         result = decide(decrease, lyapunov.functions)
         lyapunov, result, proved_from = _retried_from_true_start(lyapunov, result)
-        values = None if over is None else proved_range(build_condition, lyapunov, over, valid)
+        values = proved_range(build_condition, lyapunov, over, valid[over]) if isinstance(over, str) else None
+        symbolic = None
+        if valid and values is None:
+            symbolic = RegionSearch(build_condition, lyapunov, valid).run(holds_as_given=result.proved)
     undecided = Proof(
         status="undecided",
         subject=dynamics.describe(),
@@ -122,10 +128,18 @@ def certify(
         L=float(L),
         assume=assume,
         range=values,
+        region=symbolic and symbolic.region(),
         valid_from=float(result.decrease.branches[0].span.start),
-        notes=(*_zero_mu_note(result), *_class_notes(lyapunov), *_reading_note(literals)),
+        notes=(
+            *_zero_mu_note(result),
+            *_class_notes(lyapunov),
+            *_reading_note(literals),
+            *([_NO_REGION] if valid and values is None and symbolic is None else []),
+        ),
         _lyapunov=lyapunov,
         _result=result,
+        _symbolic=symbolic,
+        _candidate=candidate,
     )
     if result.proved:
         lower_bound = find_lower_bound(result.decrease, lyapunov.functions)
@@ -182,6 +196,18 @@ def written_step(method: Method, notation: Notation, config: TraceConfig) -> lis
     """Paragraphs that state a method's start and step, with the parameters of `config` as symbols."""
     with explaining_refusals("write the step of", method), requiring_purity(method):
         return list(step_paragraphs(method, config, notation))
+
+
+def _valid_values_of_each(lyapunov: LyapunovProblem, over: str | Sequence[str] | None) -> dict[str, sp.Interval]:
+    """The declared range of each name in `over`. Among several, mu and L may also be those of the class."""
+    if over is None or isinstance(over, str):
+        return {} if over is None else {over: _valid_values(lyapunov.dynamics, over)}
+    if not isinstance(over, Sequence) or not over or not all(isinstance(name, str) for name in over):
+        raise InputError(f'over takes the name of a parameter, or several such as ("p", "eta"), not {over!r}.')
+    constants = {"mu": lyapunov.functions.mu, "L": lyapunov.functions.L}
+    of_class = [name for name, value in constants.items() if 0 < value < sp.oo]
+    positive = sp.Interval.open(0, sp.oo)
+    return {name: positive if name in of_class else _valid_values(lyapunov.dynamics, name) for name in over}
 
 
 def _valid_values(dynamics: Flow | Method, name: str) -> sp.Interval:

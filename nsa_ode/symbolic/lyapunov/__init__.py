@@ -15,7 +15,8 @@ functions of the time. The steps are:
 4. `certificate.check` verifies the identity and its signs exactly. Nothing else can accept a proof.
 5. `report` prints the proof.
 
-`parameter_range` repeats this with one parameter as a symbol.
+`conclusions` draws rates and finite sums from a proof. `parameter_range` repeats a proof with one parameter as a
+symbol, and `region` with several.
 
 `flow_energies`, `method_rates` and `method_energies` search for the energy itself, through `ansatz`. `power_bound`
 writes down what the last of them finds.

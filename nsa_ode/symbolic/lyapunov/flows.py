@@ -164,10 +164,10 @@ class SymbolicFlow:
         rule = {name: value.map(cancelled) for name, value in zip(self.state, leaves(field), strict=True)}
         resolvents = {number: point for number, point in branch.points.items() if point.prox is not None}
         velocities = {number: self.derivative(field, branch).of_vector(p.at) for number, p in resolvents.items()}
-        is_finite = not self._lyapunov.sample and self._is_finite_at_start(branch)
+        is_finite = self._is_finite_at_start(branch)
         return DecreaseCondition(
             branches=[
-                replace(branch, rule=rule, velocities=velocities).with_form(
+                replace(branch, rule=rule, velocities=velocities, energy=branch.form).with_form(
                     self.derivative(field, branch).of_form(branch.form)
                 )
             ],
@@ -183,7 +183,8 @@ class SymbolicFlow:
 
     def _is_finite_at_start(self, energy: Branch) -> bool:
         values = (cancelled(each).subs(T, self.span.start) for each in (*energy.form.values(), *energy.coefficients()))
-        return not any(value.has(sp.nan, sp.zoo, sp.oo) for value in values)
+        # 0^q is finite for some values of a symbol q, and not for others.
+        return not any(v.has(sp.nan, sp.zoo, sp.oo) or any(p.base == 0 for p in v.atoms(sp.Pow)) for v in values)
 
     def _initial_energy(self) -> Branch:
         """The energy of the initial state at t₀."""

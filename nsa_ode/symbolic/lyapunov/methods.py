@@ -242,7 +242,7 @@ class SymbolicMethod:
             early[k] = self.general_state(span, query_variables) if k else self._start_vectors
             singles.append(self._branches(early[k] if k >= max(self._lyapunov.unrolled, 1) else None, span))
         merged_branches = []
-        may_merge = settled < first and not self._lyapunov.sample and not self._lyapunov.unrolled
+        may_merge = settled < first and not self._lyapunov.unrolled
         if may_merge and (general := self._extend_to_earlier_k(state, settled, early)):
             merged_branches = [*chain(*singles[: settled - k0]), *general]
 
@@ -280,7 +280,9 @@ class SymbolicMethod:
             before, after = map(self._linear_form, trace.result[:2])
             self._require_explicit_in_k([*before.values(), *after.values()], span, "The energy")
             branch = branch_of(linear_combination([(sp.S.One, after), (sp.S.NegativeOne, before)]), trace, span)
-            branch = replace(branch, state=self.relative_to_minimiser(state) if state else {})
+            branch = replace(branch, state=self.relative_to_minimiser(state) if state else {}, energy=before)
+            variables = self.relative_to_minimiser(self._start_vectors) if span.end == 0 else branch.state
+            branch = replace(branch, variables=variables)
             # A constraint on a scalar variable is of no use to a proof, and dropping it is safe.
             constraints = tuple(
                 linear_form(constraint)
@@ -299,7 +301,8 @@ class SymbolicMethod:
     ) -> list[Branch]:
         """The general branches from k = `first` on, if the early states obey the general relations."""
         try:
-            require_smooth((c for value in state.values() for c in value.terms.values()), self.span(first), "The step")
+            coefficients = [c for value in state.values() for c in value.terms.values()]
+            self.sign_assumptions += require_smooth(coefficients, self.span(first), "The step")
             if all(self._obeys(early[k], state, k) for k in early if k >= first):
                 return self._branches(state, self.span(first))
         except Refused:  # a pole at an early k, which therefore keeps its own branch
@@ -433,9 +436,10 @@ def _has_prox(traces: Iterable[Trace]) -> bool:
 
 
 def _merged(branches: list[Branch]) -> list[Branch]:
-    """Merge pairs of branches with the same form and points, if their common constraints describe their union."""
+    """Merge pairs of branches with the same step and energy, if their common constraints describe their union."""
     for first, second in combinations(branches, 2):
-        if first.form != second.form or not _same_points(first, second):
+        is_same = (first.form, first.energy, first.rule) == (second.form, second.energy, second.rule)
+        if not is_same or not _same_points(first, second):
             continue
         shared = tuple(constraint for constraint in first.constraints if constraint in second.constraints)
         own = [

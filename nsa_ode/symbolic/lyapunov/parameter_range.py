@@ -183,11 +183,7 @@ def proved_range(
     """The subset of the `valid` values of a parameter for which the energy is proved."""
     own = getattr(lyapunov.dynamics, name) or 1.0
     parameter = _SymbolicParameter(build_condition, lyapunov, name, valid)
-    derived = _derived_attributes(lyapunov.dynamics, name, valid)
-    if not _uses(build_condition, lyapunov, {name}):
-        copies = f"{', '.join(sorted(derived))}, which its constructor computes" if derived else "a copy of it"
-        raise Refused(f"Its hooks never read {name}, so that has no range. Let them use {name} itself, not {copies}.")
-    if derived and _uses(build_condition, lyapunov, derived):  # these would keep their values while the symbol varies
+    if uses_derived_attribute(build_condition, lyapunov, name, valid):
         value = lyapunov.parameters.get(name, exact(own))
         return ParameterRange(name, sp.FiniteSet(value) if parameter.holds_at(value) else sp.S.EmptySet, complete=False)
     try:
@@ -197,6 +193,23 @@ def proved_range(
             raise
     parameter.power = 2
     return _cover(parameter, name, valid, own)
+
+
+def uses_derived_attribute(
+    build_condition: Callable[[LyapunovProblem], DecreaseCondition],
+    lyapunov: LyapunovProblem,
+    name: str,
+    valid: sp.Interval,
+) -> bool:
+    """Whether the hooks read an attribute that the constructor computes from a parameter.
+
+    It would keep its value while the parameter's symbol varies. A parameter that is never read is refused.
+    """
+    derived = _derived_attributes(lyapunov.dynamics, name, valid)
+    if not _uses(build_condition, lyapunov, {name}):
+        copies = f"{', '.join(sorted(derived))}, which its constructor computes" if derived else "a copy of it"
+        raise Refused(f"Its hooks never read {name}, so that has no range. Let them use {name} itself, not {copies}.")
+    return bool(derived) and _uses(build_condition, lyapunov, derived)
 
 
 def _derived_attributes(dynamics: Dynamics, name: str, valid: sp.Interval) -> set[str]:

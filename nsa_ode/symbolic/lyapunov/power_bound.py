@@ -21,8 +21,8 @@ from nsa_ode.symbolic.lyapunov.coefficients import Substitution, TimeSpan, cance
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import common_denominator, is_finite, is_nonnegative, linear_combination
 from nsa_ode.symbolic.lyapunov.inequalities import ExactInequality
 from nsa_ode.symbolic.lyapunov.problem import Form, inner_form, points_in
-from nsa_ode.symbolic.lyapunov.prove import find_certificate
-from nsa_ode.symbolic.lyapunov.report import BranchPrinter, ProofPrinter, span_in_words, with_textbook_inequalities
+from nsa_ode.symbolic.lyapunov.prove import find_certificate, with_textbook_inequalities
+from nsa_ode.symbolic.lyapunov.report import BranchPrinter, ProofPrinter, span_in_words
 from nsa_ode.symbolic.tracing import Atom, Free, Gradient, K, Vector, linear_form, vector
 from nsa_ode.symbolic.tracing.records import Nest, copy_state
 

@@ -135,7 +135,9 @@ class Branch:
         points: Those on which the form depends. Only these give inequalities.
         constraints: Forms that are ≥ 0 on this branch.
         state: Each variable in terms of the independent ones, for printing.
-        rule: The derivative of each variable, or its value after the step, for printing.
+        rule: The derivative of each variable, or its value after the step.
+        variables: For a method, the value of each variable before the step, if it is known.
+        energy: The energy at the time at which its change is taken.
         velocities: For each point of a flow that is a resolvent, the value of its `velocity_atom`.
     """
 
@@ -146,6 +148,8 @@ class Branch:
     constraints: tuple[Form, ...] = ()
     state: Mapping[str, Vector] = field(default_factory=dict)
     rule: Mapping[str, Vector] = field(default_factory=dict)
+    variables: Mapping[str, Vector] = field(default_factory=dict)
+    energy: Form = field(default_factory=dict)
     velocities: Mapping[int, Vector] = field(default_factory=dict)
 
     def with_form(self, form: Form, also: Sequence[Form] = ()) -> "Branch":

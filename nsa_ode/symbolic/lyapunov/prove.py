@@ -3,10 +3,12 @@
 The search is heuristic and may miss a proof. Whatever it suggests in floating point is then checked exactly.
 """
 
+import copy
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 from itertools import chain, combinations, islice
 
 import numpy as np
@@ -16,14 +18,14 @@ from sympy.polys.fields import FracElement
 from discretizations.core.arrays import Array
 from nsa_ode.symbolic import Refused
 from nsa_ode.symbolic.lyapunov.ansatz import Scaling, require_nonpositive
-from nsa_ode.symbolic.lyapunov.certificate import Certificate, check
+from nsa_ode.symbolic.lyapunov.certificate import Certificate, ProofIdentity, check
 from nsa_ode.symbolic.lyapunov.coefficients import is_positive
-from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, LinearEquations, linear_combination
-from nsa_ode.symbolic.lyapunov.inequalities import ExactForm, ExactInequality
+from nsa_ode.symbolic.lyapunov.exact_arithmetic import ONE, Affine, LinearEquations, ldl_squares, linear_combination
+from nsa_ode.symbolic.lyapunov.inequalities import TEXTBOOK_KINDS, ExactForm, ExactInequality, gram
 from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, FunctionClass
 from nsa_ode.symbolic.lyapunov.recursion import Growth
 from nsa_ode.symbolic.lyapunov.sdp import ConicProgram, box, solve_sdp
-from nsa_ode.symbolic.tracing import CONSTANT, HessianTimes, Inner, Quantity
+from nsa_ode.symbolic.tracing import CONSTANT, Gradient, HessianTimes, Inner, Quantity
 
 # Values of u, both early and late. They are not round numbers, at which a coefficient might happen to vanish.
 _SAMPLE_TIMES = (Fraction(137, 100), Fraction(13, 1000), Fraction(113, 10), Fraction(307))
@@ -31,6 +33,7 @@ _SAMPLE_TIMES = (Fraction(137, 100), Fraction(13, 1000), Fraction(113, 10), Frac
 _FEW_INEQUALITIES = 6
 _MAX_SUBSETS = 4096  # this many take about 0.2 s
 _MAX_EXACT_TRIES = 5  # subsets that are tried exactly, of those that pass in floating point
+_MAX_PINNINGS = 40  # choices of the entries to set to 0, each of which costs an exact check
 _ROUNDING = 1e-9  # the rounding error of a small least-squares problem with data of size 1
 _SOLVER_SLACK = 1e-7  # added to the diagonal, since a tight proof has no interior; ten times the solver's tolerance
 _SUPPORT_RTOL = 1e-4  # a multiplier below this fraction of the largest counts as zero
@@ -143,7 +146,8 @@ def _suggestions(claim: ExactInequality, forced_only: bool) -> Iterator[dict[int
 
     1. Those that linear equations determine, for all the inequalities together.
     2. The same for subsets of the inequalities, which are screened in floating point at a few times.
-    3. Polynomial multipliers from an SDP.
+    3. With symbolic parameters, those that make further entries of the remainder vanish.
+    4. Polynomial multipliers from an SDP.
     """
     every = list(range(len(claim.forms)))
     if len(every) <= _FEW_INEQUALITIES:
@@ -163,6 +167,8 @@ def _suggestions(claim: ExactInequality, forced_only: bool) -> Iterator[dict[int
         yield from _from_subsets(claim, every, scaled_sdps)
     if forced_only:
         return
+    if claim.field.sample:  # those of an SDP would hold at the sample alone
+        yield from _pinned_multipliers(claim, used)
     for lift in _LIFTS if claim.substitution.varies else _LIFTS[:1]:
         for support in (used, every) if used != every else (every,):
             if (multipliers := _polynomial_multipliers(claim, support, lift)) is not None:
@@ -178,6 +184,29 @@ def _polynomial_multipliers(claim: ExactInequality, support: Sequence[int], lift
     reduced = program.reduced(may_fix=True)
     x = reduced and reduced.exact_point()
     return unknown.at(x) if x else None
+
+
+def _pinned_multipliers(claim: ExactInequality, support: Sequence[int]) -> Iterator[dict[int, FracElement]]:
+    """Fix the multipliers that the equations leave free by asking more of the remainder.
+
+    It is first made to vanish where all gradients are equal, as on a linear f. Then entries of its matrix are set to 0,
+    cross terms first.
+    """
+    if (equations := _forced_equations(claim, support)) is None:
+        return
+    forms = {ONE: claim.target} | {index: claim.forms[index] for index in support}
+    products = [Inner(a, b) for a, b in (*combinations(claim.atoms, 2), *zip(claim.atoms, claim.atoms, strict=True))]
+    entries = [{unknown: form[each] for unknown, form in forms.items() if each in form} for each in products]
+    by_product, one = dict(zip(products, entries, strict=True)), claim.field.one
+    gradients = [atom for atom in claim.atoms if isinstance(atom, Gradient)]
+    rows = (((one * (1 + (a == b)), by_product[Inner(a, b)]) for b in gradients) for a in gradients)
+    entries = [*map(linear_combination, rows), *entries]
+    entries = [entry for entry in entries if equations.reduced(entry).keys() - {ONE}]
+    for chosen in islice(combinations(entries, len(support) - len(equations.solved)), _MAX_PINNINGS):
+        pinned = copy.copy(equations)
+        pinned.solved = dict(equations.solved)
+        if all(map(pinned.add, chosen)) and len(pinned.solved) == len(support):
+            yield {index: value.get(ONE, claim.field.zero) for index, value in pinned.solved.items()}
 
 
 def _from_subsets(
@@ -335,6 +364,47 @@ class EnergyLowerBound:
     start: sp.Expr
     certificate: Certificate
     growth: Growth | None = None
+
+
+@lru_cache(maxsize=64)  # a certificate is read for each conclusion, and written as text and as LaTeX
+def with_textbook_inequalities(certificate: Certificate) -> Certificate:
+    """Replace interpolation inequalities by convexity or the descent lemma, where the check still passes."""
+    identity = certificate.identity
+    if identity.claim.functions.L is sp.oo:
+        return certificate
+    for accepts in (_holds_at_sample_times, check):  # the quick test nearly always chooses as the check would
+        claim = _weakened(identity, accepts)
+        if claim is identity.claim:
+            break
+        if (weaker := check(claim, identity.multipliers)) is not None:
+            return weaker
+    return certificate
+
+
+def _weakened(
+    identity: ProofIdentity, accepts: Callable[[ExactInequality, Mapping[int, FracElement]], object]
+) -> ExactInequality:
+    """The claim with textbook inequalities, put in one at a time while the test `accepts` them."""
+    claim = identity.claim
+    for index in identity.multipliers:
+        interpolation = identity.claim.inequalities[index].interpolation
+        if interpolation is None or interpolation.function != "f" or interpolation.kind != "interpolation":
+            continue
+        weaker = (claim.with_interpolation(index, interpolation._replace(kind=kind)) for kind in TEXTBOOK_KINDS)
+        claim = next((each for each in weaker if accepts(each, identity.multipliers)), claim)
+    return claim
+
+
+def _holds_at_sample_times(claim: ExactInequality, multipliers: Mapping[int, FracElement]) -> bool:
+    """A quick test that `check` may pass: the remainder is a sum of squares at the sample, at a few times."""
+    field = claim.field
+    for u in _SAMPLE_TIMES if claim.substitution.varies else _SAMPLE_TIMES[:1]:
+        parts = [(-field.one, claim.target), *((-weight, claim.forms[index]) for index, weight in multipliers.items())]
+        left = linear_combination((field.at(w, u), {q: field.at(c, u) for q, c in form.items()}) for w, form in parts)
+        squares = ldl_squares(gram(left, claim.atoms, field.constants.zero))
+        if squares is None or any(field.sign(square.weight) < 0 for square in squares):
+            return False
+    return True
 
 
 def prove(branch: Branch, functions: FunctionClass) -> Certificate | None:

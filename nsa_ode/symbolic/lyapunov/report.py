@@ -8,7 +8,6 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from itertools import permutations
 
 import sympy as sp
@@ -17,11 +16,10 @@ from sympy.polys.fields import FracElement
 from discretizations.methods.base import Method
 from nsa_ode.printing.notation import Line, Notation
 from nsa_ode.symbolic import Refused
-from nsa_ode.symbolic.lyapunov.certificate import Certificate, ProofIdentity, check
+from nsa_ode.symbolic.lyapunov.certificate import Certificate, ProofIdentity
 from nsa_ode.symbolic.lyapunov.coefficients import TimeSpan, common_factor, factored, with_positive_factors
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import Square, common_denominator, is_finite, ldl_squares
 from nsa_ode.symbolic.lyapunov.inequalities import (
-    TEXTBOOK_KINDS,
     ExactInequality,
     HessianBound,
     InequalityKind,
@@ -33,7 +31,7 @@ from nsa_ode.symbolic.lyapunov.inequalities import (
     split_hessian,
 )
 from nsa_ode.symbolic.lyapunov.problem import Branch, DecreaseCondition, Form, FunctionClass, velocity_atom
-from nsa_ode.symbolic.lyapunov.prove import EnergyLowerBound, ProofResult
+from nsa_ode.symbolic.lyapunov.prove import EnergyLowerBound, ProofResult, with_textbook_inequalities
 from nsa_ode.symbolic.lyapunov.recursion import Growth
 from nsa_ode.symbolic.tracing import (
     CONSTANT,
@@ -66,24 +64,9 @@ _MAX_ORDERED = 4  # up to this many atoms every elimination order is tried, whic
 
 _CONVEX = FunctionClass()
 _LONG_INTEGER = re.compile(r"\d{13}")  # squares with such a number are given a name in place of their terms
+_LATE_TIME = sp.Integer(10**6)  # at which a factor has the sign of its leading term
 _POINT_LETTERS = "uqbcoj"  # names for query points that are not variables; the first unused one is taken
 _SMALL_DENOMINATOR = 12  # up to this, |3v + 2x|²/9 reads better than |v + 2x/3|²
-
-
-@lru_cache(maxsize=16)  # a proof is often written twice, as text and as LaTeX
-def with_textbook_inequalities(certificate: Certificate) -> Certificate:
-    """Replace interpolation inequalities by convexity or the descent lemma, where the check still passes."""
-    identity = certificate.identity
-    if identity.claim.functions.L is sp.oo:
-        return certificate
-    for index in identity.multipliers:
-        interpolation = identity.claim.inequalities[index].interpolation
-        if interpolation is None or interpolation.function != "f" or interpolation.kind != "interpolation":
-            continue
-        claim = certificate.identity.claim
-        weaker = (claim.with_interpolation(index, interpolation._replace(kind=kind)) for kind in TEXTBOOK_KINDS)
-        certificate = next(filter(None, (check(each, identity.multipliers) for each in weaker)), certificate)
-    return certificate
 
 
 def shortest_squares(
@@ -138,6 +121,8 @@ class BranchPrinter:
     def tidy(self, coefficient: sp.Expr) -> sp.Expr:
         """Write factors so that they are positive before a final time T: T − t rather than t − T."""
         span = self.branch.span
+        if span.sample:  # and at the sample of the parameters: 1 − ηL rather than ηL − 1
+            return with_positive_factors(coefficient, {**span.sample, span.time: _LATE_TIME})
         if span.end is sp.oo or span.discrete:
             return coefficient
         return with_positive_factors(coefficient, {span.time: (span.start + span.end) / 2})
@@ -402,7 +387,7 @@ def class_in_words(functions: FunctionClass, notation: Notation) -> str:
     if functions.L is not sp.oo:
         properties.append(f"{inline('L')}-{'Lipschitz' if functions.is_operator else 'smooth'}")
     if properties:
-        clauses.insert(0, f"is {_listed(properties)}")
+        clauses.insert(0, f"is {notation.listed(properties)}")
 
     noun = f"{'convex' if functions.is_convex else 'possibly nonconvex'} {inline('f')}"
     if functions.is_operator:
@@ -411,8 +396,8 @@ def class_in_words(functions: FunctionClass, notation: Notation) -> str:
         return noun
     constants = {mu: functions.mu, gamma: functions.gamma, "c": functions.c, "L": functions.L}
     stated = {name: value for name, value in constants.items() if value not in (0, sp.oo)}
-    values = [inline(f"{name} = {notation.scalar(value)}") for name, value in stated.items()]
-    return f"{noun} that {' and '.join(clauses)}, with {_listed(values)}"
+    values = [inline(f"{name} = {notation.scalar(value)}") for name, value in stated.items() if value.is_number]
+    return f"{noun} that {' and '.join(clauses)}" + (f", with {notation.listed(values)}" if values else "")
 
 
 def _origin_in_words(functions: FunctionClass, notation: Notation) -> str:
@@ -460,14 +445,15 @@ class ProofPrinter:
         self._count = 0
 
     def of_energy(self, result: ProofResult, lower_bound: EnergyLowerBound | None) -> Iterator[str]:
-        notation, decrease = self.notation, result.decrease
-        certificates = list(map(with_textbook_inequalities, result.certificates))
+        """The proof that the energy never rises, and of the bound on F that `lower_bound` gives."""
+        notation, decrease, certificates = self.notation, result.decrease, list(result.certificates)
+        if not decrease.branches[-1].span.sample:  # with symbols, the region has decided which inequalities are used
+            certificates = list(map(with_textbook_inequalities, certificates))
         branches = [certificate.identity.claim.branch for certificate in certificates]
         is_method = branches[-1].span.discrete
         used = class_used([*certificates, lower_bound.certificate] if lower_bound else certificates)
-        times = span_in_words(replace(branches[-1].span, start=branches[0].span.start), notation)
-        yield self.scope(times, used, branches)
-        yield self.conventions(decrease.parameters, decrease.positions, branches, used)
+        conventions = self.conventions(decrease.parameters, decrease.positions, branches, used)
+        yield f"{notation.heading('Proof')} {conventions}"
         if decrease.energy is not None:
             yield from self.form("The energy is", "E", BranchPrinter(decrease.energy, notation))
         for branch, certificate in zip(branches, certificates, strict=True):
@@ -475,9 +461,7 @@ class ProofPrinter:
             yield from self.rule(self.step_opening(printer) if is_method else "The flow is", printer)
             change = f"E{notation.next} {notation.minus} E" if is_method else "dE/dt"
             yield from self.identity(certificate, change, printer, sign=-1)
-        if lower_bound is None:
-            yield f"No bound on {notation.inline('F')} was found to follow from this energy."
-        else:
+        if lower_bound is not None:
             yield from self._rate(decrease, lower_bound)
 
     def scope(self, times: str, functions: FunctionClass, branches: Sequence[Branch]) -> str:
@@ -498,9 +482,10 @@ class ProofPrinter:
         functions: FunctionClass = _CONVEX,
     ) -> str:
         notation, inline = self.notation, self.notation.inline
-        values = [inline(f"{notation.name(name)} = {notation.scalar(value)}") for name, value in parameters.items()]
-        sentences = [f"The parameters are read exactly as {_listed(values)}."] if values else []
-        points = _listed([inline(name) for name in (*map(notation.name, positions), notation.numbered("x", 0))])
+        numbers = {name: value for name, value in parameters.items() if not value.free_symbols}
+        values = [inline(f"{notation.name(name)} = {notation.scalar(value)}") for name, value in numbers.items()]
+        sentences = [f"The parameters are read exactly as {notation.listed(values)}."] if values else []
+        points = notation.listed([inline(name) for name in (*map(notation.name, positions), notation.numbered("x", 0))])
         sentences.append(f"The points {points} are measured from {_origin_in_words(functions, notation)}.")
         if (recursion := branches[-1].span.recursion) is not None:
             weight, first = notation.scalar(recursion.symbols[0]), inline(notation.scalar(recursion.first))
@@ -566,7 +551,9 @@ class ProofPrinter:
     def step_opening(self, printer: BranchPrinter) -> str:
         times = span_in_words(printer.branch.span, self.notation)
         if printer.branch.constraints:
-            conditions = _listed([printer.condition(constraint) for constraint in printer.branch.constraints])
+            conditions = self.notation.listed(
+                [printer.condition(constraint) for constraint in printer.branch.constraints]
+            )
             return f"For {times}, on the branch where {conditions}, the step is"
         return f"For {times} the step is"
 
@@ -589,14 +576,19 @@ class ProofPrinter:
         times = span_in_words(replace(span, start=lower_bound.start), notation)
         if not decrease.is_finite_at_start:
             start, times = "E(s)", inline(f"t {notation.at_least} s > {notation.scalar(span.start)}")
-        numerator, denominator = sp.fraction(factored(1 / lower_bound.weight))
-        bound = start if numerator == 1 else notation.factor(numerator) + start
-        bound = bound if denominator == 1 else notation.quotient(bound, denominator)
+        bound = divided(start, lower_bound.weight, notation)
         conclusion = f"{opening} {inline(f'F {notation.at_most} {bound}')} for {times}"
         if decrease.first is None:
             yield f"{conclusion}."
         else:
             yield from self.form(f"{conclusion}, where", start, BranchPrinter(decrease.first, notation))
+
+
+def divided(text: str, weight: sp.Expr, notation: Notation) -> str:
+    """The quotient of a printed factor and a weight, such as 2E(0)/(k + 2)²."""
+    numerator, denominator = sp.fraction(factored(1 / weight))
+    text = text if numerator == 1 else notation.factor(numerator) + text
+    return text if denominator == 1 else notation.quotient(text, denominator)
 
 
 def step_paragraphs(method: Method, config: TraceConfig, notation: Notation) -> Iterator[str]:
@@ -610,7 +602,7 @@ def step_paragraphs(method: Method, config: TraceConfig, notation: Notation) -> 
     }
     lines = _assignments(start, config, notation, is_step=False)
     values = [f"{line.left} = {notation.sum(line.terms)}" for line in lines]
-    yield f"It starts from {_listed([notation.inline(value) for value in values])}."
+    yield f"It starts from {notation.listed([notation.inline(value) for value in values])}."
 
     first, is_last = 0, False
     while not is_last:
@@ -667,7 +659,7 @@ def _assignments(trace: Trace, config: TraceConfig, notation: Notation, *, is_st
     scalars = {name: value for name, value in trace.result.items() if name not in rule}
     lines += [Line(notation.name(name) + mark, [f"+ {notation.scalar(value)}"]) for name, value in scalars.items()]
     if trace.constraints:
-        conditions = _listed([printer.condition(linear_form(constraint)) for constraint in trace.constraints])
+        conditions = notation.listed([printer.condition(linear_form(constraint)) for constraint in trace.constraints])
         lines[0] = lines[0]._replace(remark=f"if {conditions}")
     return [*printer.definitions(), *lines]
 
@@ -675,10 +667,6 @@ def _assignments(trace: Trace, config: TraceConfig, notation: Notation, *, is_st
 def _order_of_computing(value: Vector) -> tuple[int, int]:
     """A sort key for updates: by the last gradient that they need, and then the shortest first."""
     return max((atom.point for atom in value.terms if isinstance(atom, Gradient)), default=-1), len(value.terms)
-
-
-def _listed(words: Sequence[str]) -> str:
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def _has_hessian(branch: Branch) -> bool:
