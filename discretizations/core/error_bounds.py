@@ -52,12 +52,11 @@ def gap_floor(problem: SolverObjective, columns: Columns, error: Array, *, is_pr
 
 def iterate_error(problem: SolverObjective, k: Indices, distance: Array) -> Array:
     """The rounding of iterates at this distance from x⋆. A rotation damps no error, so on an operator all add up."""
-    error: Array
     if problem.symmetric:
         error = _ROUNDINGS_PER_STEP * EPS * np.sqrt(k + 1.0) * distance + position_floor(problem)
     else:
         error = np.sqrt(k + 1.0) * (_ROUNDINGS_PER_STEP * EPS * np.fmax.accumulate(distance) + position_floor(problem))
-    return error
+    return np.asarray(error)
 
 
 def run_floor(problem: SolverObjective, k: Indices, columns: Columns) -> Array | None:

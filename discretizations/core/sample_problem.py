@@ -89,7 +89,7 @@ def sample_objective(layout: Layout, *, quadratic: bool, composite: bool) -> Obj
 
 def without_values(problem: Objective) -> Objective:
     """The sample problem as an operator, so that a hook takes the branches that it would take on one."""
-    return MonotoneOperator(**vars(problem), cocoercivity=problem.c, ascent=np.arange(problem.x0.size) % 2.0)
+    return MonotoneOperator(**vars(problem), cocoercivity=problem.c, ascent=np.resize([0.0, 1.0], problem.x0.size))
 
 
 def translated_sample(problem: Objective, shift: Scalar) -> Objective:

@@ -283,7 +283,8 @@ class OperatorHeavyBall(_OperatorMethod):
 
     @property
     def theta(self) -> float:
-        return 1 - self.a * self.eta**0.5
+        theta: float = 1 - self.a * self.eta**0.5
+        return theta
 
     def initial_state(self, problem: Objective) -> State:
         return {"x": problem.x0, "previous": problem.x0}

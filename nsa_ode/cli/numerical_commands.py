@@ -337,7 +337,7 @@ def sweep(
             progress=progress,
             **solving.keywords(),
         )
-    if result.value is None and result.x is None:  # every member failed
+    if result.grad_norm is None and result.x is None:  # every member failed
         raise nsa_ode.RunError(result.notes[-1])
     output.write_results({"sweep": result}, destination, rate=rate)
 

@@ -172,7 +172,7 @@ def _of_energy_study(result: EnergyStudy) -> _SummaryLayout:
 
 def _of_sweep(result: Sweep) -> _SummaryLayout:
     """Curves along the first axis, and a heat map over the first two. Any further axis is held at its first value."""
-    if result.value is None and result.x is not None:
+    if result.grad_norm is None and result.x is not None:
         return _SummaryLayout(result.problem, labels.shortened(result.base.title), [_panel(paths.overlay, result)])
     firsts = [(name, float(values[0])) for name, values in sweeps.free_axes(result).items()]
     for_curves, for_map = dict(firsts[1:]), dict(firsts[2:])

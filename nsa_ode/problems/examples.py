@@ -149,11 +149,13 @@ class _PlanarField(VectorField):
 
     def grad(self, z: Array) -> Array:
         a, b = self.separable(z[0], z[1])
-        return namespace(z).asarray([a + self.coupling * z[1], b - self.coupling * z[0]])
+        field: Array = namespace(z).asarray([a + self.coupling * z[1], b - self.coupling * z[0]])
+        return field
 
     def hvp(self, z: Array, v: Array) -> Array:
         a, b = self.slopes(z[0], z[1])
-        return namespace(z, v).asarray([a * v[0] + self.coupling * v[1], b * v[1] - self.coupling * v[0]])
+        product: Array = namespace(z, v).asarray([a * v[0] + self.coupling * v[1], b * v[1] - self.coupling * v[0]])
+        return product
 
 
 @dataclass(frozen=True)
@@ -180,7 +182,8 @@ class _HuberSaddle(_PlanarField):
         return a, b
 
     def slopes(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return 0.99 * (abs(x) < self.width), 0.99 * (abs(y) < self.width)
+        xp = namespace(x)
+        return xp.where(abs(x) < self.width, 0.99, 0.0), xp.where(abs(y) < self.width, 0.99, 0.0)
 
 
 def _planar(field: VectorField, start: list[float], **known: Any) -> Problem:

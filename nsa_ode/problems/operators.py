@@ -234,7 +234,7 @@ def _newton(field: Loss, z: Array) -> tuple[Array, float]:
         if z.size > _DENSE_JACOBIAN:
             step = solve_unsymmetric(partial(field.hvp, z), -residual, _LINEAR_RTOL, z.size)
         else:
-            step = np.linalg.lstsq(np.nan_to_num(field.hessian(z)), -residual, rcond=None)[0]
+            step = np.linalg.lstsq(np.nan_to_num(field.hessian(z)), -residual, rcond=None)[0].astype(float)
         trials = (step / 2**halvings for halvings in range(_HALVINGS))
         move = next((one for one in trials if norm(field.grad_if_defined(z + one)) < norm(residual)), None)
         if move is None or norm(move) <= EPS * norm(z):
@@ -248,7 +248,7 @@ def _is_regular_zero(field: Loss, z: Array, tolerance: float) -> bool:
     if z.size > _DENSE_JACOBIAN:
         return False
     step, _, rank, _ = np.linalg.lstsq(np.nan_to_num(field.hessian(z)), field.grad(z), rcond=None)
-    return bool(rank == z.size and norm(step) <= tolerance)
+    return bool(rank == z.size and np.linalg.norm(step) <= tolerance)
 
 
 class OperatorConstants(DerivedConstants):

@@ -130,9 +130,8 @@ def race(
         return FlowSimulation(entry, prepared, times, Settings(max_step=max_step), "scalars", track=track)
 
     simulations = {label: simulation_of(entry) for label, entry in named.items()}  # refusals come before any work
-    (objective.value if objective.symmetric else objective.grad)(
-        objective.x0
-    )  # a JAX function compiles now, and not on the first entry's time
+    evaluate = objective.value if objective.symmetric else objective.grad
+    evaluate(objective.x0)  # a JAX function compiles now, and not on the first entry's time
     outcomes = {}
     for i, (label, simulation) in enumerate(simulations.items()):
         result = simulation.run(part_of(progress, i, len(named)))

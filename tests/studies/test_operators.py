@@ -122,6 +122,7 @@ def test_an_energy_falls_and_its_bound_holds(entry):
         assert np.all(path.gap <= path.bound + path.floor) if applies else path.bound is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", with_energies(FLOWS + METHODS), ids=named)
 def test_an_energy_is_proved_for_operators(entry):
     its_class = {"assume": "monotone", "L": 1}
@@ -301,6 +302,7 @@ def test_derive_writes_the_operator_and_its_jacobian():
     assert nsa_ode.derive(dz.FastExtragradient(S)).limit_name == "anchor"
 
 
+@pytest.mark.slow
 def test_a_typed_saddle_on_the_command_line(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(SystemExit) as stopped:
@@ -309,3 +311,7 @@ def test_a_typed_saddle_on_the_command_line(capsys, tmp_path, monkeypatch):
     document = json.loads(capsys.readouterr().out)
     assert document["problem"]["is_operator"]
     assert document["method"]["final_gap"] == pytest.approx(abs(G) ** 20)
+    with pytest.raises(SystemExit) as stopped:
+        main(["sweep", "--saddle", "x*y", "--grid", "p=1,2", "--steps", "10"])
+    assert not stopped.value.code
+    assert "|T|² at t" in capsys.readouterr().out
