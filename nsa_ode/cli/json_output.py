@@ -215,6 +215,8 @@ def of_proof(proof: "Proof") -> Document:
         "mu": proof.mu,
         "L": proof.L,
         "assume": proof.assume,
+        "gamma": proof.gamma,
+        "c": proof.c,
         "rate": None if proof.rate is None else str(proof.rate),
         "range": None if proof.range is None else proof.range.document(),
         "region": None if proof.region is None else proof.region.document(),

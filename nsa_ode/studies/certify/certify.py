@@ -127,6 +127,8 @@ def certify(
         mu=float(mu),
         L=float(L),
         assume=assume,
+        gamma=None if gamma is None else float(gamma),
+        c=None if c is None else float(c),
         range=values,
         region=symbolic and symbolic.region(),
         valid_from=float(result.decrease.branches[0].span.start),

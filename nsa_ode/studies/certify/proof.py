@@ -130,6 +130,8 @@ class Proof(Printable):
         mu: The least curvature of the class.
         L: Its largest curvature.
         assume: The name of the class, which says what μ is the constant of.
+        gamma: The constant of "quasar".
+        c: The constant of "cocoercive".
         rate: If proved, a SymPy expression in t or k such that F ≤ rate·E(start). None if no such bound was found.
         counterexample: If refuted, a problem on which the energy rises.
         formula: Its function, as `problems.formula` and `--f` take it. For an operator it is a saddle function, as
@@ -146,6 +148,8 @@ class Proof(Printable):
     mu: float
     L: float
     assume: Assumption = "convex"
+    gamma: float | None = None
+    c: float | None = None
     rate: sp.Expr | None = None
     counterexample: Problem | None = None
     formula: str | None = None

@@ -48,7 +48,7 @@ NEXT, VELOCITY = "x⁺", "x′"  # the names of two vectors that are not variabl
 _FRACTIONS = (sp.S.One, sp.Rational(1, 2), sp.Rational(1, 10))  # of a gap's weight, if the squares need some of it
 _MAX_GUESSES = 3  # weights that are tried for one hypothesis
 _MAX_INITIAL_ZEROS = 4  # a weight may vanish at the first few k, as k(k − 1) does
-_TRIAL_OFFSETS = (1, 10**6)  # multiples of |x₀ − x⋆|² that are added to an energy which can be negative
+_TRIAL_OFFSETS = (1, 100, 10**6)  # multiples of |x₀ − x⋆|² that are added to an energy which can be negative
 _ONE = sp.S.One
 
 
@@ -486,7 +486,21 @@ class ConclusionSearch:
         if claim is not None and measure == SPEED and not self.span.discrete:
             cases = [replace(case, vectors={**case.vectors, VELOCITY: self.velocity()}) for case in claim.cases]
             claim = claim._replace(cases=cases)
-        return self._hypothesis(claim, measure)
+        found = self._hypothesis(claim, measure)
+        if found is None and claim is not None and self._functions.is_operator and measure == Measure("grad_norm"):
+            return self._residual_floor(claim, measure)
+        return found
+
+    def _residual_floor(self, claim: _Claim, measure: Measure) -> Hypothesis | None:
+        """Try fractions of the energy's own weight on |T|², of which a proof of E ≥ 0 may have used up all."""
+        case = claim.cases[-1]
+        (square,) = case.form_of(measure) or {None: _ONE}
+        if square is None or (own := -case.branch.form.get(square, sp.S.Zero)) == 0:
+            return None
+        checked = (self._checked(claim, own * fraction, measure) for fraction in _FRACTIONS)
+        with suppress(Refused, NoRegion):
+            return next(filter(None, checked), None)
+        return None
 
     @cached_property
     def has_speed(self) -> bool:

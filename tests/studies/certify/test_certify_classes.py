@@ -65,6 +65,16 @@ THEOREMS = {
     "gradient flow, strongly quasar": (FLOW, "exp(t/2) EE", quasar(0.5, mu=1), None),
     "algorithm 1, nonconvex": (dz.NSA(1.9), "F", SMOOTH | {"valid_from": 2}, "1"),
 }
+CONCLUSIONS = dict.fromkeys(
+    ["gradient flow, PL", "descent, PL", "heavy ball, PL", "heavy ball, growth"], ("gap", "O", None)
+)
+CONCLUSIONS |= {
+    "r/t, flat": ("gap", "O", 1.2),
+    "r/t, growth": ("gap", "O", 4),
+    "r/t, quasar": ("gap", "O", 2),
+    "gradient flow, quasar": ("gap", "O", 1),
+    "algorithm 1, nonconvex": ("grad_norm", "sum", 0),
+}
 CONTROLS = {
     "gradient flow, PL": (FLOW, "exp(2.01t) F", PL),
     "descent, PL": (dz.GradientDescent(0.5), "F/(1 - 1.5*0.1*0.5*1.5)^k", SMOOTH_PL),
@@ -92,6 +102,20 @@ def test_a_known_rate_is_proved(name):
     if rate is not None:
         ratio = proof.rate / sp.sympify(rate, locals={str(each): each for each in proof.rate.free_symbols})
         assert sp.simplify(ratio).is_number
+    if name in CONCLUSIONS:
+        assert CONCLUSIONS[name] in [(each.quantity, each.kind, each.power) for each in proof.conclusions]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "over", "inside", "outside"),
+    [("r/t, quasar", "r", 5, 4.99), ("algorithm 1, nonconvex", "eta", 2, 2.01)],
+)
+def test_the_range_of_a_parameter_is_that_of_the_theorem(name, over, inside, outside):
+    dynamics, energy, its_class, _ = THEOREMS[name]
+    values = certify(dynamics, energy, **its_class, over=over, budget=0).range
+    assert inside in values
+    assert outside not in values
 
 
 @pytest.mark.parametrize("name", CONTROLS)

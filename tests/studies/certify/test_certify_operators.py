@@ -57,10 +57,19 @@ CONTROLS = {
 }
 
 
+# The n in |T|² = O(1/kⁿ), as published.
+POWERS = dict.fromkeys(["anchor", "stronger anchor", "fast ogda", "halpern", "fast extragradient"], 2)
+POWERS |= dict.fromkeys(["flow, cocoercive", "regularised newton", "high-resolution ogda"], 1)
+POWERS |= dict.fromkeys(["descent-ascent, cocoercive", "extragradient", "proximal point"], 1)
+
+
 @pytest.mark.parametrize("name", THEOREMS)
-def test_an_energy_is_proved(name):
+def test_an_energy_is_proved_and_gives_its_rate(name):
     dynamics, energy, its_class = THEOREMS[name]
-    assert certify(dynamics, energy, **its_class, budget=0).status == "proved"
+    proof = certify(dynamics, energy, **its_class, budget=0)
+    assert proof.status == "proved"
+    if name in POWERS:
+        assert ("grad_norm", "O", POWERS[name]) in [(c.quantity, c.kind, c.power) for c in proof.conclusions]
 
 
 def test_these_are_the_entries_that_the_catalogue_calls_proved():
