@@ -75,3 +75,10 @@ def test_an_energy_that_was_found_can_be_typed_back(run):
 )
 def test_bad_input_and_a_refusal_exit_with_the_reason(run, arguments, message):
     assert message in run(*arguments, code=2).err
+
+
+def test_a_class_and_its_constant_are_taken_and_reported(capsys):
+    with pytest.raises(SystemExit):
+        main(["certify", "--flow", "gradient-flow", "--assume", "cocoercive", "--c", "0.5", "--json"])
+    document = json.loads(capsys.readouterr().out)
+    assert (document["status"], document["assume"], document["c"]) == ("proved", "cocoercive", 0.5)
