@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 
@@ -12,6 +13,15 @@ fading = flows.from_coefficients(a=lambda t: 3 / t, name="fading")
 def energy(t, x, v, problem):
     mixed = problem.displacement(x) + t * v / 2
     return t**2 * problem.gap(x) + 2 * mixed @ mixed
+"""
+
+STEPS = """
+from nsa_ode import from_step
+
+def step(k, state, problem, eta):
+    return {"x": problem.forward_backward(state["x"], eta)}
+
+mine = from_step(step, 1.0, takes="composite")
 """
 
 
@@ -54,6 +64,14 @@ def test_a_refutation_writes_its_figure(run, tmp_path):
     assert document["counterexample"]["formula"] == "x^2/2"
     assert document["counterexample"]["verdict"]["rise"] == pytest.approx(1 / 8)
     assert (tmp_path / document["files"][0]).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_advice_for_a_method_without_an_energy_leads_to_one(run):
+    method = ("--method", "steps.py:mine")
+    Path("steps.py").write_text(STEPS)
+    assert "--find" in run(*method, code=2).err
+    found = json.loads(run(*method, "--find", "--json").out)
+    assert (found["kind"], found["rate"], found["energy"]) == ("power", 1, "k·F(x) + (1/2)·|x|²")
 
 
 def test_an_energy_that_was_found_can_be_typed_back(run):

@@ -8,7 +8,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
-from itertools import chain, combinations, pairwise
+from itertools import chain, combinations, count, pairwise
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import sympy as sp
@@ -24,6 +24,7 @@ Constant: TypeAlias = Any  # an element of SymPy's QQ or of an algebraic field, 
 U = sp.Symbol("u", positive=True)
 
 _MAX_SURD_DEGREE = 16  # the degree of the number field of one proof; above it, arithmetic takes minutes
+_MAX_BISECTIONS = 100  # a root test that takes more has probably met a multiple root
 _FIRST_DIGITS = 40  # the initial precision for the sign of an algebraic number; doubled until that is certain
 
 Exact: TypeAlias = Any  # an element of any of SymPy's fields
@@ -209,6 +210,9 @@ def is_nonnegative(field: RationalFunctionField, element: FracElement) -> bool:
         return False
     if not _sign_changes(field, product.coeffs()):
         return True
+    # With surds, a square-free factorisation is slow, and most weights have no root at all.
+    if field.surds and all(_excludes_roots(field, each, range(_MAX_BISECTIONS)) for each in (numerator, denominator)):
+        return True
     # It is positive for large u, and can change its sign only at a root of odd multiplicity.
     _, factors = product.sqf_list()
     return not any(_has_positive_root(field, factor) for factor, multiplicity in factors if multiplicity % 2)
@@ -239,15 +243,25 @@ def _has_positive_root(field: RationalFunctionField, polynomial: PolyElement) ->
     polynomial = polynomial.exquo(u ** polynomial.tail_degree()).sqf_part()
     if not field.surds:  # SymPy's continued fractions are faster, but only for rational coefficients
         return bool(dup_isolate_real_roots_sqf(polynomial.to_dense(), sp.QQ, inf=0, fast=True))
-    # The bisection of Collins and Akritas (1976). Each pending polynomial is searched on 0 < u ≤ 1.
+    return not _excludes_roots(field, polynomial, count())
+
+
+def _excludes_roots(field: RationalFunctionField, polynomial: PolyElement, steps: Iterable[int]) -> bool:
+    """Whether the bisection of Collins and Akritas (1976) shows, within the steps, that there is no root at u > 0.
+
+    It always ends on a square-free polynomial. Each pending polynomial is searched on 0 < u ≤ 1.
+    """
+    (u,) = field.polynomials.gens
     reverse = lambda each: field.polynomials.from_list(each.to_dense()[::-1])
     pending = [polynomial, reverse(polynomial)]
-    while pending:
+    for _ in steps:
+        if not pending:
+            return True
         part = pending.pop()
         shifted = reverse(part).compose(u, u + 1)
         changes = _sign_changes(field, shifted.coeffs())
         if changes % 2 or shifted.tail_degree():
-            return True
+            return False
         if changes:
             pending += [part.compose(u, u / 2), part.compose(u, (u + 1) / 2)]
     return False

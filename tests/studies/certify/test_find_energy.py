@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 
 import discretizations as dz
-from nsa_ode import InputError, energy_study, find_energy, flows, problems
+from nsa_ode import InputError, derive, energy_study, find_energy, flows, problems
 from nsa_ode.formulas.energy import FlowEnergy
 
 
@@ -88,6 +88,10 @@ def test_a_proof_may_start_late():
     assert_same_energy(found.energy, FlowEnergy("t(t - 1) F + t^2 (VV + 2 GV + GG)/2 + 3t (EV + GE) + 9 EE/2"))
 
 
+def test_a_derived_flow_is_searched_like_any_other():
+    assert find_energy(derive(dz.Nesterov(0.01))).rate == 2
+
+
 def test_a_study_accepts_the_energy():
     flow = flows.SuBoydCandes(r=2)
     found = find_energy(flow)
@@ -143,6 +147,7 @@ def symplectic_euler(k, state, problem, eta):
     return {"x": x, "v": (state["v"] - problem.grad(x) + problem.grad(state["x"]) / 2) / 1.2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "on_quadratic"),
     [
