@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import sympy as sp
@@ -15,7 +16,7 @@ from discretizations.core.results import DynamicsInfo
 from discretizations.methods.base import Method
 from nsa_ode.flows.base import Flow
 from nsa_ode.formulas.energy import FlowEnergy
-from nsa_ode.printing.notation import Notation
+from nsa_ode.printing.notation import TEXT, Notation
 from nsa_ode.studies.certify.certify import (
     certify,
     explaining_refusals,
@@ -23,7 +24,7 @@ from nsa_ode.studies.certify.certify import (
     require_dynamics,
     requiring_purity,
 )
-from nsa_ode.studies.certify.proof import Printable, Proof
+from nsa_ode.studies.certify.proof import Conclusion, Printable, Proof
 from nsa_ode.symbolic.lyapunov.flow_energies import FlowEnergySearch
 from nsa_ode.symbolic.lyapunov.method_energies import MethodEnergySearch
 from nsa_ode.symbolic.lyapunov.method_rates import Contraction, MethodRateSearch, VaryingStep
@@ -42,6 +43,13 @@ class _PowerProof(Proof):
 
     _power_bound: PowerBound = field(repr=False)
     _unpicklable = (*Proof._unpicklable, "_power_bound")
+
+    @cached_property
+    def conclusions(self) -> tuple[Conclusion, ...]:
+        """The bound on the gap."""
+        found = self._power_bound
+        power = int(found.power) if found.power.is_Integer else float(found.power)
+        return (Conclusion(quantity="gap", kind="O", power=power, statement=found.statement(TEXT), lemma="floor"),)
 
     def _paragraphs(self, notation: Notation) -> Iterator[str]:
         subject, statement = notation.prose(str(self.subject)), self._power_bound.statement(notation)

@@ -578,9 +578,9 @@ class MethodEnergySearch:
         if len(self.method.ingredients()) > 1:
             terms = "the variables, and the gaps and gradients at them and at the points of the step"
         return (
-            f"The search covered F = O(1/k^q) for q from {self._whole_powers[0]} down to {_SLOWER_POWERS[0]}, by "
-            f"quadratic energies in {terms}, with polynomial coefficients, that fall from some k ≤ {self._starts[-1]} "
-            "on. An energy of another form may exist, so this is no lower bound on the method."
+            f"The search covered the powers of k from {self._whole_powers[0]} down to {_SLOWER_POWERS[0]}, by "
+            f"quadratic energies in {terms}, with rational coefficients, that fall from step {self._starts[-1]} or "
+            "earlier. An energy of another form may exist, so this is no lower bound on the method."
         )
 
     def _feasible(self, power: Fraction) -> Iterator[PowerAnsatz]:

@@ -451,16 +451,21 @@ class PowerBound:
 def _shorter(certificate: Certificate) -> Certificate:
     """A certificate of the same claim by a few inequalities whose multipliers are forced, if there is one."""
     claim = certificate.identity.claim
+    if claim.field.surds and _is_long(certificate):  # each further check would take seconds
+        return certificate
     fewer_points = ExactInequality(claim.branch.with_form(claim.branch.form), claim.functions)
     return with_textbook_inequalities(find_certificate(fewer_points, forced_only=True) or certificate)
+
+
+def _is_long(certificate: Certificate) -> bool:
+    entries = [entry for square in certificate.identity.squares for entry in (square.weight, *square.row)]
+    return _bits(certificate.identity.claim.substitution, entries) > _MAX_PRINTED_BITS
 
 
 def _identity(
     argument: ProofPrinter, certificate: Certificate, left: str, printer: BranchPrinter, *, sign: int
 ) -> Iterator[str]:
-    identity = certificate.identity
-    entries = [entry for square in identity.squares for entry in (square.weight, *square.row)]
-    is_long = _bits(identity.claim.substitution, entries) > _MAX_PRINTED_BITS
+    is_long = _is_long(certificate)
     yield from argument.identity(certificate, left, printer, sign=sign, rest="Q" if is_long else None)
     if is_long:
         yield (

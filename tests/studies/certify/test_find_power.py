@@ -82,6 +82,7 @@ def test_nesterov_gets_the_energy_and_the_bound_of_su_boyd_and_candes():
     assert found.bound([0, 1, 9]) == pytest.approx([math.inf, 2 / 4, 2 / 100])
     assert "F(x_k) ≤ 2|x₀|²/(k + 1)² for k ≥ 1" in found.text()
     assert found.latex().isascii()
+    assert [(each.quantity, each.kind, each.power) for each in found.proof.conclusions] == [("gap", "O", 2)]
 
 
 def test_certify_takes_the_energy():
