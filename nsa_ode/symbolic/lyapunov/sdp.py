@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.core.arrays import Array
+from discretizations.core.arrays import Array, Indices
 from nsa_ode.symbolic.lyapunov.exact_arithmetic import (
     ONE,
     Affine,
@@ -99,7 +99,7 @@ def _triangle(matrices: Array) -> Array:
 
 
 @cache
-def _triangle_entries(size: int) -> tuple[Array, Array, Array]:
+def _triangle_entries(size: int) -> tuple[Indices, Indices, Array]:
     rows, columns = np.tril_indices(size)
     return rows, columns, np.where(rows == columns, 1.0, 2**0.5)
 
@@ -148,7 +148,7 @@ class ConicProgram:
         self.centre = np.ones(1)
         self._equations = LinearEquations(field.constants.one)
         self._is_consistent = True
-        self._blocks: list[Array] = [np.array([[ONE]])]  # symmetric matrices of the indices of unknowns
+        self._blocks: list[Indices] = [np.array([[ONE]])]  # symmetric matrices of the indices of unknowns
         self._free: list[int] = []
         self._basis = np.ones((1, 1))  # its columns span the solutions of the equations
 
@@ -333,7 +333,7 @@ class ConicProgram:
                 basis[unknown, columns[free]] = self.field.as_float(weight)
         self._basis = basis / abs(basis).max(axis=0)
 
-    def _diagonal(self) -> Array:
+    def _diagonal(self) -> Indices:
         return np.concatenate([block.diagonal() for block in self._blocks])
 
     def _margin(self, point: Array) -> float:
@@ -443,5 +443,5 @@ class ConicProgram:
         return other
 
 
-def _without(block: Array, indices: Sequence[int] | Array) -> Array:
+def _without(block: Indices, indices: Sequence[int] | Indices) -> Indices:
     return np.delete(np.delete(block, indices, axis=0), indices, axis=1)
