@@ -174,10 +174,32 @@ def growth_power(weight: sp.Expr, span: TimeSpan) -> sp.Expr:
     if weight.is_rational_function(time):
         numerator, denominator = sp.fraction(sp.together(weight))
         return sp.degree(numerator, time) - sp.degree(denominator, time)
+    if _geometric_powers(weight, time):  # SymPy's limits fail on sums of these
+        (above, top), (below, bottom) = (_dominant_term(part, time) for part in sp.fraction(sp.together(weight)))
+        return growth_power(top / bottom, span) if above == below else sp.oo * sp.sign(above - below)
     real = sp.Dummy(positive=True)
     weight = weight.xreplace({time: real})
     power = sp.limit(cancelled(real * weight.diff(real) / weight), real, sp.oo)
     return power.xreplace(dict(span.sample)) if power.has(sp.oo, -sp.oo) else power
+
+
+def _geometric_powers(expression: sp.Expr, time: sp.Symbol) -> set[sp.Expr]:
+    return {power for power in expression.atoms(sp.Pow) if power.base.is_number and power.exp.has(time)}
+
+
+def _dominant_term(total: sp.Expr, time: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
+    """The largest c of a sum of terms p(k)·cᵏ, and its p."""
+    by_factor: dict[sp.Expr, sp.Expr] = {}
+    for term in sp.Add.make_args(sp.expand(total)):
+        powers = _geometric_powers(term, time)
+        factor = sp.expand(sp.radsimp(sp.Mul(*(power.base ** power.exp.diff(time) for power in powers))))
+        if not factor.is_number or not powers <= set(sp.Mul.make_args(term)):
+            raise Refused("The weight is not a sum of geometric terms.")
+        by_factor[factor] = by_factor.get(factor, 0) + term.xreplace({power: power.subs(time, 0) for power in powers})
+    terms = [(factor, rest) for factor, rest in by_factor.items() if sp.expand(rest) != 0]
+    if not terms:
+        raise Refused("The weight is zero.")
+    return max(terms, key=lambda term: term[0])
 
 
 def _spare_weight(certificate: Certificate, measured: Vector | None) -> sp.Expr:
