@@ -33,11 +33,12 @@ from nsa_ode.studies import defaults
 from nsa_ode.studies.certify.certify import written_step
 from nsa_ode.studies.order import DEFAULT_HOLD
 from nsa_ode.studies.pairing.parameters import longest_step
+from nsa_ode.symbolic.lyapunov.problem import Assumption
 from nsa_ode.symbolic.tracing import K, TraceConfig, exact
 
 _PREAMBLE = r"""\documentclass[11pt]{article}
 \usepackage[margin=2.5cm]{geometry}
-\usepackage{amsmath,amssymb,amsthm,graphicx}
+\usepackage{amsmath,amssymb,graphicx}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{1ex}
 \setlength{\emergencystretch}{3em}
@@ -101,6 +102,7 @@ class Report:
     def __post_init__(self) -> None:
         self._compared = self.arguments(self.parameters)
         self.method = self._compared.method
+        self._is_operator = not self.problem.objective().symmetric
 
     def write(self) -> None:
         """Run the studies, and write report.tex and its figures."""
@@ -140,10 +142,10 @@ class Report:
     def _step(self) -> Iterator[str]:
         about, values = self.method.about, _values(self.method.describe())
         source = f" Its source is {escape_latex(about.source)}." if about.source else ""
-        yield (
-            rf"The method, with {values}, seeks a minimiser $x^\star$ of $f$, whose gap is $F = f - f^\star$. "
-            f"We write $x$ for $x_k$, and $x^+$ for $x_{{k+1}}$.{source}"
-        )
+        aim = r"a minimiser $x^\star$ of $f$, whose gap is $F = f - f^\star$"
+        if self._is_operator:
+            aim = r"a zero $x^\star$ of an operator $T$, for which $\nabla f$ stands below"
+        yield (f"The method, with {values}, seeks {aim}. We write $x$ for $x_k$, and $x^+$ for $x_{{k+1}}$.{source}")
         is_listed = type(self.method) in nsa_ode.methods.CATALOGUE.values()
         try:
             traced = " ".join(written_step(self.method, LATEX, _with_symbols(self.method, self.problem)))
@@ -226,13 +228,14 @@ class Report:
         method = _with_short_numbers(self.method)
         mu, candidates = self._classes(method)
         objective = self.problem.objective()
+        assume: Assumption = "monotone" if self._is_operator else "convex"
         if method.energy(0, method.initial_state(objective), objective) is None:
             yield r"The method comes with no energy, so one was sought, and then checked exactly.\par\nopagebreak"
         else:
             for L in candidates:
                 budget = _COUNTEREXAMPLE_SECONDS if L == candidates[-1] else 0  # noqa: SIM300
                 try:
-                    proof = nsa_ode.certify(method, mu=mu, L=L, budget=budget)
+                    proof = nsa_ode.certify(method, mu=mu, L=L, assume=assume, budget=budget)
                 except nsa_ode.InputError as refusal:
                     outcome = escape_latex(str(refusal))
                     break
@@ -248,16 +251,18 @@ class Report:
                 outcome = proof.latex()
             if self._theorem is None:
                 yield from ("The method's own energy was not proved.", outcome, "So another energy was sought.")
-            elif proof.rate is not None and proof.rate.has(K):
+            elif self._is_operator or (proof.rate is not None and proof.rate.has(K)):
                 return
             else:
                 yield "That energy gives no rate, so another was sought."
+        if self._is_operator:
+            raise nsa_ode.InputError("The search for an energy needs a function f, and this problem is an operator.")
         for L in candidates:
             if found := nsa_ode.find_energy(method, mu=mu, L=L):
                 if self._theorem is None or found.energy is not None:  # else the first energy is the one to draw
                     self._theorem = _Theorem(found, method, mu, L)
                 self.document["theorem"] = json_output.of_found_energy(found, mu, L)
-                yield from ((found.proof or found).latex(), *map(escape_latex, found.notes))
+                yield from (_as_theorem((found.proof or found).latex()), *map(escape_latex, found.notes))
                 return
         raise nsa_ode.RunError(" ".join([*found.text().split("\n\n"), *found.notes]))
 
@@ -293,6 +298,9 @@ class Report:
                 objective, k = problem.objective(), np.arange(len(study.path.t), dtype=float)
                 ax.plot(study.path.t, found.bound(k) * objective.distance(objective.x0) ** 2, "k--", linewidth=1)
 
+        if self._is_operator:
+            yield self._figure("energy", [partial(plot.energy, study)], "The energy along the iterates.")
+            return
         bound = "" if energy is None else ", under the theorem's bound (dashed)"
         caption = f"The energy (left), and the gap (right){bound}."
         yield self._figure("energy", [partial(plot.energy, study), gap_and_bound], caption, legend=energy is None)
@@ -311,6 +319,14 @@ class Report:
         self.files.append(output.save_figure(draw, self.destination, f"report-{name}"))
         image = rf"\includegraphics[scale={_FIGURE_SCALE}]{{{self.files[-1].name}}}"
         return f"\\begin{{center}}\n{image}\\\\*\nFigure {len(self.files)}: {caption}\n\\end{{center}}"
+
+
+def _as_theorem(argument: str) -> str:
+    """The argument for an energy that was found, which opens with its claim and its scope, under the usual headings."""
+    if r"\textbf{Theorem.}" in argument:
+        return argument
+    claim, scope, proof = argument.removeprefix("Proved: ").split("\n\n", 2)
+    return f"\\textbf{{Theorem.}} {claim[0].upper()}{claim[1:]} {scope}\n\n\\textbf{{Proof.}} {proof}"
 
 
 def _diverges(method: Method, problem: Problem, steps: int | None) -> bool:
@@ -390,4 +406,4 @@ def _problem_in_words(problem: ProblemInfo) -> str:
 def _table(rows: Sequence[Sequence[str]]) -> str:
     header, *body = ("{}" + " & ".join(row) + r" \\" for row in rows)  # {} keeps a leading [ or * from the \\ before it
     lines = [rf"\begin{{tabular}}{{{'l' * len(rows[0])}}}", r"\hline", header, r"\hline", *body, r"\hline"]
-    return "\n".join([r"\begin{center}\small\renewcommand{\arraystretch}{1.2}", *lines, r"\end{tabular}\end{center}"])
+    return "\n".join([r"\[\text{\small\renewcommand{\arraystretch}{1.2}%", *lines, r"\end{tabular}}\]"])

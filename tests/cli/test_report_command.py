@@ -78,7 +78,9 @@ def test_the_readmes_method_without_its_energy_becomes_a_paper(run):
 def test_a_refuted_energy_is_said_to_be_so_and_another_is_found(run):
     document = json.loads(run("report", "--method", "mine.py:refuted", *SMALL, "--json").out)
     assert document["theorem"]["rate"] == 2
-    assert "own energy was not proved" in compiled()
+    latex = compiled()
+    assert "own energy was not proved" in latex
+    assert r"\textbf{Theorem.}" in latex
 
 
 @pytest.mark.slow
