@@ -110,7 +110,7 @@ def _spelled(character: str) -> str:
         mathematics = {small: f"{{}}{mark}{{{large}}}" for small, large in plain.items()} | mathematics
     if character in mathematics:
         return rf"\ensuremath{{{mathematics[character]}}}"
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and len(marks) == 1 and marks[0] in _TEXT_ACCENTS:
         return rf"\text{{\{_TEXT_ACCENTS[marks[0]]}{{{letter}}}}}"
     return rf"\text{{{_TEXT_SIGNS.get(character, f'[U+{ord(character):04X}]')}}}"
