@@ -187,7 +187,7 @@ def _geometric_rate(lyapunov: LyapunovProblem, nothing: FoundEnergy) -> FoundEne
 
 def _power_of_k(method: Method, lyapunov: LyapunovProblem, nothing: FoundEnergy) -> FoundEnergy:
     search, functions = MethodEnergySearch(lyapunov), lyapunov.functions
-    notes = ()
+    notes: tuple[str, ...] = ()
     if functions.mu > 0:
         notes = ("Strong convexity was not used. A geometric rate needs constant coefficients and a finite L.",)
     if (found := search.power_bound()) is None:

@@ -295,7 +295,8 @@ class Tracer:
         return self
 
     # These operators are refused too, because a hook could catch their TypeError.
-    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _refusing(_TABLE)
+    __mod__: Callable[..., int] = _refusing(_TABLE)
+    __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _refusing(_TABLE)
     __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = __invert__ = _refusing(_TABLE)
     __lshift__ = __rlshift__ = __rshift__ = __rrshift__ = _refusing(_TABLE)
 
