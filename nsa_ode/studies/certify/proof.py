@@ -164,7 +164,14 @@ class Proof(Printable):
     _bounds: Sequence[Bound] = field(default=(), repr=False)
     _symbolic: SymbolicProof | None = field(default=None, repr=False)
     _candidate: object = field(default=None, repr=False)
-    _unpicklable = ("_lyapunov", "_result", "_lower_bound", "_symbolic", "_candidate", "_theorem")
+    _unpicklable: ClassVar[tuple[str, ...]] = (
+        "_lyapunov",
+        "_result",
+        "_lower_bound",
+        "_symbolic",
+        "_candidate",
+        "_theorem",
+    )
 
     @cached_property
     def conclusions(self) -> tuple[Conclusion, ...]:
