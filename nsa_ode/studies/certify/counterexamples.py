@@ -369,8 +369,8 @@ class _RotationTrial(TrialFunction):
         return self._matrix @ v
 
     def prox(self, v: Array, step: Scalar, noise: Scalar) -> Array:
-        e: Array = np.linalg.solve(np.eye(2) + step * self._matrix, v - self._zero)
-        return self._zero + e
+        e = np.linalg.solve(np.eye(2) + step * self._matrix, v - self._zero)
+        return self._zero + np.asarray(e, dtype=np.float64)
 
     def objective(self, mu: float, L: float) -> Objective:
         x0 = np.array([self._x0, 0.0])

@@ -516,8 +516,8 @@ class ConclusionSearch:
     def _residual_floor(self, claim: _Claim, measure: Measure) -> Hypothesis | None:
         """Try fractions of the energy's own weight on |T|², of which a proof of E ≥ 0 may have used up all."""
         case = claim.cases[-1]
-        (square,) = case.form_of(measure) or {None: _ONE}
-        if square is None or (own := -case.branch.form.get(square, sp.S.Zero)) == 0:
+        own = -sum(case.branch.form.get(square, sp.S.Zero) for square in case.form_of(measure) or {})
+        if own == 0:
             return None
         checked = (self._checked(claim, own * fraction, measure) for fraction in _FRACTIONS)
         with suppress(Refused, NoRegion):

@@ -118,6 +118,7 @@ def test_the_range_of_a_parameter_is_that_of_the_theorem(name, over, inside, out
     assert outside not in values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLS)
 def test_a_control_is_not_proved(name):
     dynamics, energy, its_class = CONTROLS[name]
@@ -189,6 +190,7 @@ class TestSeveralMinimisers:
         assert np.diff(energies(lambda x: x - 1)).max() > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dynamics", "energy", "its_class", "shape"),
     [
@@ -218,6 +220,7 @@ def test_a_counterexample_lies_in_the_class(dynamics, energy, its_class, shape):
     assert abs(curvature).max() <= its_class.get("L", math.inf) + 1e-9
 
 
+@pytest.mark.slow
 def test_a_function_outside_the_class_refutes_nothing():
     """E rises if f is flatter than μ = 1/10 allows."""
     energy = "(F + GG/1000)/0.95^k"

@@ -79,6 +79,7 @@ def test_these_are_the_entries_that_the_catalogue_calls_proved():
     assert {standing(kind) for kind in with_energy} == {"proved"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLS)
 def test_a_control_is_refuted_within_the_class(name):
     dynamics, energy, its_class = CONTROLS[name]
