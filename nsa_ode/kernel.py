@@ -17,7 +17,7 @@ _PREFIX = "nsa_ode._kernel_"
 
 
 @cache
-def load() -> ModuleType | None:
+def load_kernel() -> ModuleType | None:
     """The extension module, or None on the NumPy path."""
     name = os.environ.get(_VARIABLE, "")
     if name == "numpy":
@@ -31,7 +31,7 @@ def load() -> ModuleType | None:
 
 
 def describe() -> str:
-    module = load()
+    module = load_kernel()
     return (
         "NumPy, no compiled kernel" if module is None else f"compiled kernel, {module.__name__.removeprefix(_PREFIX)}"
     )

@@ -78,9 +78,9 @@ class _HelpCommand(TyperCommand):
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from nsa_ode import kernel
+        from nsa_ode.kernel import describe
 
-        print(f"nsa-ode {nsa_ode.__version__} ({kernel.describe()})")
+        print(f"nsa-ode {nsa_ode.__version__} ({describe()})")
         raise Exit
 
 

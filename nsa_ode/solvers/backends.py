@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from discretizations.core.errors import InputError, unknown
 from discretizations.core.solver_objective import PreparedProblem
-from nsa_ode import kernel
+from nsa_ode.kernel import load_kernel
 from nsa_ode.solvers import collocation, exact_backend, scipy_backend
 from nsa_ode.solvers.error_control import error_weights
 from nsa_ode.solvers.stepper import Stepper
@@ -66,7 +66,7 @@ def stepper_of(backend: str) -> type[Stepper]:
 
         return DiffraxStepper
     steppers: dict[str, type[Stepper]] = {
-        "collocation": collocation.CollocationStepper if kernel.load() is None else collocation.CompiledStepper,
+        "collocation": collocation.CollocationStepper if load_kernel() is None else collocation.CompiledStepper,
         "scipy": scipy_backend.ScipyStepper,
         "exact": exact_backend.ExactStepper,
     }

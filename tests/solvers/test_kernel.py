@@ -24,10 +24,10 @@ def chosen(path):
     try:
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("NSA_ODE_KERNEL", path)
-            kernel.load.cache_clear()
+            kernel.load_kernel.cache_clear()
             yield path
     finally:
-        kernel.load.cache_clear()
+        kernel.load_kernel.cache_clear()
 
 
 @pytest.fixture(params=kernel.available())
@@ -182,4 +182,4 @@ def test_the_version_says_which_path_is_in_use(instructions):
 
 def test_an_unknown_path_is_refused():
     with pytest.raises(nsa_ode.InputError, match="set it to one of"):
-        on("sse9", kernel.load)
+        on("sse9", kernel.load_kernel)

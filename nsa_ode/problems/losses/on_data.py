@@ -15,7 +15,7 @@ import numpy as np
 from discretizations.core.arrays import EPS, Array, Indices, Scalar, column, dot, norm
 from discretizations.core.fingerprint import own_attributes
 from discretizations.core.objective import Smooth
-from nsa_ode import kernel
+from nsa_ode.kernel import load_kernel
 from nsa_ode.problems.losses import GradientCost, Loss, QuadraticModel, ridge_value, with_ridge, with_ridge_hessian
 from nsa_ode.problems.matrices import PRECISE_ROUNDING, DataMatrix, absolute_product, blocks, dense, precise_product
 
@@ -174,7 +174,7 @@ class CentredLoss(Smooth):
 
     def compiled(self) -> Any:
         """The kernel's form of this loss. None if there is no kernel, or if the data are sparse or belong to JAX."""
-        module = kernel.load()
+        module = load_kernel()
         if module is None or not isinstance(self.A.transpose, np.ndarray) or not self.A.transpose.size:
             return None
         if module not in self._compiled:

@@ -131,7 +131,7 @@ class _FrozenHessian:
 
 def _resolvents(eigenvalues: Array, K: Array) -> Array:
     """(I − λK)⁻¹ for each eigenvalue λ."""
-    return np.linalg.inv(np.eye(len(K)) - np.multiply.outer(eigenvalues, K))
+    return np.asarray(np.linalg.inv(np.eye(len(K)) - np.multiply.outer(eigenvalues, K)), dtype=float)
 
 
 def forces_at(smooth: Smooth, points: Array, directions: Array | None) -> Array:

@@ -14,7 +14,7 @@ from discretizations.core.arrays import EPS, TINY, Array
 from discretizations.core.measuring import batch_size, in_batches
 from discretizations.core.objective import Smooth
 from discretizations.core.solver_objective import SolverObjective
-from nsa_ode import kernel
+from nsa_ode.kernel import load_kernel
 from nsa_ode.problems.losses.on_data import CentredLoss
 from nsa_ode.solvers.active_set import ActiveSetSystem
 from nsa_ode.solvers.collocation import newton
@@ -292,11 +292,13 @@ class CompiledStepper(CollocationStepper):
 
     def __init__(self, system: System, t: float, y: Array, end: float, tolerance: Tolerance, name: str) -> None:
         super().__init__(system, t, y, end, tolerance, name)
-        self._module: Any = kernel.load()
+        module = load_kernel()
+        assert module is not None
+        self._module = module
         self._loop: Any = None  # the kernel's stepper
         self._path: Any = None  # its windows that reach the last block of samples
         self._times = np.empty(0)  # of that block
-        if self._reduced is None or not system.problem.symmetric:
+        if self._reduced is None:
             return
         self._tracer = self._reduced.tracer
         self._loop = self._module.stepper(
