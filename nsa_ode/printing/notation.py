@@ -13,6 +13,8 @@ import sympy as sp
 from nsa_ode.printing.printers import prints_as_quotient, to_latex, to_text
 from nsa_ode.printing.symbols import escape_latex, name_to_latex, name_to_unicode, subscript, superscript
 
+_LOOSE, _END_LOOSE = "\\begingroup\\sloppy\n", "\n\\par\\endgroup"
+
 
 class Line(NamedTuple):
     """One line of a display: `left` = `factor`·(sum of the signed `terms`), then an `ending` such as "≥ 0"."""
@@ -48,10 +50,13 @@ class Notation:
         return other
 
     def scalar(self, value: sp.Expr) -> str:
-        return to_text(self._renamed(value))
+        return to_text(self._renamed(value), positive_first=bool(self.names))
 
     def _renamed(self, value: sp.Expr) -> sp.Expr:
         return value.xreplace(self.names) if self.names else value
+
+    def document(self, paragraphs: Sequence[str]) -> str:
+        return "\n\n".join(paragraphs)
 
     def heading(self, word: str) -> str:
         return f"{word}."
@@ -169,7 +174,7 @@ class LatexNotation(Notation):
     width = 64  # visible characters that fit the text width of the article class
 
     def scalar(self, value: sp.Expr) -> str:
-        return to_latex(self._renamed(value))
+        return to_latex(self._renamed(value), positive_first=bool(self.names))
 
     def heading(self, word: str) -> str:
         return rf"\textbf{{{word}.}}"
@@ -231,8 +236,33 @@ class LatexNotation(Notation):
                 rows.append(f"&{remark}")
         return "\\[\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}\\]"
 
+    def document(self, paragraphs: Sequence[str]) -> str:
+        """After the first, the paragraphs have looser spaces, so that their formulas stay within the margin."""
+        first, *others = paragraphs
+        return "\n\n".join([first, _LOOSE + "\n\n".join(others) + _END_LOOSE]) if others else first
+
+    def _wrapped(self, line: Line) -> list[str]:
+        return super()._wrapped(line._replace(terms=[part for term in line.terms for part in self._pieces(term)]))
+
+    def _pieces(self, term: str) -> list[str]:
+        """A term that is longer than a row, cut before each sign outside braces. Its brackets then get a fixed size."""
+        if self._length(term) <= self.width:
+            return [term]
+        pieces, depth = [""], 0
+        for word in re.sub(r"\\(left|right)\b", lambda side: rf"\big{side[1][0]}", term).split(" "):
+            if word in ("+", "-") and depth == 0 and pieces[-1]:
+                pieces.append("")
+            pieces[-1] = f"{pieces[-1]} {word}".lstrip()
+            depth += word.count("{") - word.count("}")
+        return pieces
+
     def _length(self, text: str) -> int:
         return len(re.sub(r"\\[a-z]+|[{}\\^_]", "", text))
+
+
+def without_layout(latex: str) -> str:
+    """A document without the commands that only a page needs, for a notebook."""
+    return latex.replace(_LOOSE, "").replace(_END_LOOSE, "")
 
 
 def _needs_brackets(value: sp.Expr) -> bool:

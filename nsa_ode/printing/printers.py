@@ -5,6 +5,7 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
 from nsa_ode.printing.symbols import is_word, name_to_latex, name_to_unicode, superscript
@@ -14,7 +15,7 @@ _FLOAT_DIGITS = 7
 _MAX_OPERATIONS_TO_FACTOR = 150  # a longer expression is slow to factor, and no easier to read afterwards
 
 
-def to_text(expr: sp.Expr, order: str | None = None) -> str:
+def to_text(expr: sp.Expr, order: str | None = None, *, positive_first: bool = False) -> str:
     """An expression as it is written by hand. `order` is one of SymPy's orderings of the terms of a sum.
 
     Example:
@@ -23,13 +24,13 @@ def to_text(expr: sp.Expr, order: str | None = None) -> str:
         √β − 2β/t²
     """
     # The hyphen is replaced last, because StrPrinter looks for it to find the sign of each term of a sum.
-    return str(_TextPrinter({"order": order}).doprint(expr)).replace("-", "−")
+    return str(_TextPrinter({"order": order}, positive_first).doprint(expr)).replace("-", "−")
 
 
-def to_latex(expr: sp.Expr, order: str | None = None) -> str:
+def to_latex(expr: sp.Expr, order: str | None = None, *, positive_first: bool = False) -> str:
     """An expression as LaTeX. If a name is a word, thin spaces keep the factors of a product apart."""
     has_word = any(is_word(symbol.name) for symbol in sp.sympify(expr).free_symbols)
-    return str(_LatexPrinter({"order": order, "mul_symbol": r"\," if has_word else None}).doprint(expr))
+    return str(_LatexPrinter({"order": order, "mul_symbol": r"\," if has_word else None}, positive_first).doprint(expr))
 
 
 def prints_as_quotient(expr: sp.Expr) -> bool:
@@ -37,17 +38,22 @@ def prints_as_quotient(expr: sp.Expr) -> bool:
     return bool(_numerator_and_denominator(expr)[1])
 
 
-def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:
-    """The terms of a sum, reordered if it would begin with a minus: 1 − ηL rather than −ηL + 1."""
-    first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
-    return [first, *(term for term in terms if term is not first)]
+class _SumOrder(Printer):  # type: ignore[misc]
+    """With `positive_first`, a sum does not begin with a minus if it need not: 1 − ηL rather than −ηL + 1."""
 
+    def __init__(self, settings: dict[str, str | None], positive_first: bool) -> None:
+        super().__init__(settings)
+        self._positive_first = positive_first
 
-class _TextPrinter(StrPrinter):  # type: ignore[misc]
     def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
         terms = list(super()._as_ordered_terms(expr, order))
-        return terms if order or self.order else _positive_first(terms)
+        if not self._positive_first:
+            return terms
+        first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
+        return [first, *(term for term in terms if term is not first)]
 
+
+class _TextPrinter(_SumOrder, StrPrinter):  # type: ignore[misc]
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return name_to_unicode(symbol.name)
 
@@ -96,11 +102,7 @@ class _TextPrinter(StrPrinter):  # type: ignore[misc]
         return "·".join(texts) or "1"
 
 
-class _LatexPrinter(LatexPrinter):  # type: ignore[misc]
-    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        terms = list(super()._as_ordered_terms(expr, order))
-        return terms if order or self.order else _positive_first(terms)
-
+class _LatexPrinter(_SumOrder, LatexPrinter):  # type: ignore[misc]
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         return name_to_latex(symbol.name)
 

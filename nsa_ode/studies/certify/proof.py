@@ -11,7 +11,7 @@ import sympy as sp
 from discretizations.core.results import DynamicsInfo
 from nsa_ode.formulas.energy import FlowEnergy, MethodEnergy
 from nsa_ode.formulas.syntax import Name, Node, Number, Operation, parse
-from nsa_ode.printing.notation import LATEX, TEXT, LatexNotation, Notation
+from nsa_ode.printing.notation import LATEX, TEXT, LatexNotation, Notation, without_layout
 from nsa_ode.printing.symbols import latex_to_unicode
 from nsa_ode.problems import Problem
 from nsa_ode.studies.certify.counterexamples import Bound
@@ -57,7 +57,7 @@ class Printable:
     def _written(self, notation: Notation) -> str:
         stored: dict[type, str] = vars(self).setdefault("_stored", {})
         if type(notation) not in stored:
-            stored[type(notation)] = "\n\n".join(self._paragraphs(notation))
+            stored[type(notation)] = notation.document(list(self._paragraphs(notation)))
         return stored[type(notation)]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,7 +77,8 @@ class Printable:
         return "\n\n".join([self.text(), *(f"Note: {note}" for note in self.notes)])
 
     def _repr_markdown_(self) -> str:
-        body = self.latex().replace("\\[", "\n$$").replace("\\]", "$$").replace(r"\^{}", "^").replace("*", r"\*")
+        body = without_layout(self.latex())
+        body = body.replace("\\[", "\n$$").replace("\\]", "$$").replace(r"\^{}", "^").replace("*", r"\*")
         body = re.sub(r"\\textbf\{(.*?)\}", r"**\1**", body)
         return "\n\n".join([body, *(f"Note: {note}" for note in self.notes)])
 

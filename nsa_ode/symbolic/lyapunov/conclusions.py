@@ -46,6 +46,7 @@ Potential: TypeAlias = Literal["E", "D", "F", "W"]
 
 NEXT, VELOCITY = "x⁺", "x′"  # the names of two vectors that are not variables
 _FRACTIONS = (sp.S.One, sp.Rational(1, 2), sp.Rational(1, 10))  # of a gap's weight, if the squares need some of it
+_MAX_WEIGHT_TERMS = 40  # a longer weight, as symbols can give, is slow to factor and has no readable conditions
 _MAX_GUESSES = 3  # weights that are tried for one hypothesis
 _MAX_INITIAL_ZEROS = 4  # a weight may vanish at the first few k, as k(k − 1) does
 _TRIAL_OFFSETS = (1, 100, 10**6)  # multiples of |x₀ − x⋆|² that are added to an energy which can be negative
@@ -224,7 +225,9 @@ def _spare_weight(certificate: Certificate, measured: Vector | None) -> sp.Expr:
         component = next(entry for entry, own in zip(rest, square.row, strict=True) if own)
         total += component**2 / square.weight
         rest = [entry - component * own for entry, own in zip(rest, square.row, strict=True)]
-    return sp.S.Zero if any(rest) or not total else claim.substitution.expression(1 / total) * claim.scale
+    if any(rest) or not total or len(total.numer) + len(total.denom) > _MAX_WEIGHT_TERMS:
+        return sp.S.Zero
+    return claim.substitution.expression(1 / total) * claim.scale
 
 
 def _versions(certificate: Certificate, case: _NamedBranch, measure: Measure) -> list[Certificate]:

@@ -386,6 +386,9 @@ def _relation(polynomial: sp.Expr, strict: bool) -> sp.Rel:
         return side.as_coeff_Add()[0] == 0 and side != 0, has_own, len(side.free_symbols)
 
     left, sign, right = (larger, ">", smaller) if rank(larger) >= rank(smaller) else (smaller, "<", larger)
+    if right == 0:
+        constant, left = left.as_coeff_Add()
+        right = -constant
     unit = left.as_coeff_Mul()[0]
     return sp.Rel(left / unit, right / unit, sign if strict else f"{sign}=", evaluate=False)
 

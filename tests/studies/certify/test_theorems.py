@@ -15,6 +15,7 @@ from scipy.integrate import solve_ivp
 from support.referee import Function
 
 import discretizations as dz
+from discretizations.core.parameters import NonNegative
 from nsa_ode import InputError, certify, flows
 from nsa_ode.cli import main
 
@@ -24,7 +25,7 @@ class Hybrid(dz.Method):
     """Nesterov's method at γ = 0, and like OGM at γ = 1. Its energy has F(y), and not F(x)."""
 
     r: flows.Positive = 4.0
-    gamma: float = 0.5
+    gamma: NonNegative = 0.5
 
     def initial_state(self, problem):
         return {"x": problem.x0, "y": problem.x0}
