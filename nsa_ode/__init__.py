@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from nsa_ode.solvers.export import solve_jax, to_diffrax, to_scipy
     from nsa_ode.solvers.solve import solve
     from nsa_ode.solvers.trajectory import Trajectory
-    from nsa_ode.studies.certify import FoundEnergy, Proof, certify, find_energy
+    from nsa_ode.studies.certify.certify import certify
+    from nsa_ode.studies.certify.find_energy import FoundEnergy, find_energy
+    from nsa_ode.studies.certify.proof import Proof
     from nsa_ode.studies.compare import Comparison, compare
     from nsa_ode.studies.derive import DerivedODE, derive
     from nsa_ode.studies.discretize import discretize

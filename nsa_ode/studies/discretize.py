@@ -472,7 +472,7 @@ def _with_order(result: SchemeResult, method: Discretization, mu: float, L: floa
 
 def _with_longest_step(result: SchemeResult, method: Discretization, mu: float, L: float) -> SchemeResult:
     """A bisection, which takes it that a step below a proved one is proved too. Only the result is claimed."""
-    from nsa_ode.studies.certify import find_energy
+    from nsa_ode.studies.certify.find_energy import find_energy
 
     methods = [_at_step(method, size, L) for size in TRIED_STEPS]
     best = find_energy(methods[0], mu=mu, L=L)
