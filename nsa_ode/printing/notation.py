@@ -171,7 +171,7 @@ class LatexNotation(Notation):
     gradient, subgradient, hessian, penalty, mu = r"\nabla f", r"\partial\varphi", r"\nabla^2 f", r"\varphi", r"\mu"
     opening, closing = r"\Big[", r"\Big]"
     minimum, maximum, infinity, previous = r"\min", r"\max", r"\infty", "^-"
-    width = 64  # visible characters that fit the text width of the article class
+    width = 58  # visible characters that fit the text width of the article class
 
     def scalar(self, value: sp.Expr) -> str:
         return to_latex(self._renamed(value), positive_first=bool(self.names))
@@ -198,6 +198,9 @@ class LatexNotation(Notation):
 
     def factor(self, value: sp.Expr) -> str:
         text = self.scalar(value)
+        numerator, denominator = sp.fraction(value)
+        if denominator != 1 and self._length(self.scalar(numerator)) > self.width / 2:  # a fraction cannot be broken
+            return self.quotient("1", denominator) + self.factor(numerator)
         return (self.bracketed(text) if _needs_brackets(value) else text) + self.times
 
     def name(self, name: str) -> str:
