@@ -130,7 +130,7 @@ def certify(
         gamma=None if gamma is None else float(gamma),
         c=None if c is None else float(c),
         range=values,
-        region=symbolic and symbolic.region(),
+        region=None if symbolic is None else symbolic.region(),
         valid_from=float(result.decrease.branches[0].span.start),
         notes=(
             *_zero_mu_note(result),

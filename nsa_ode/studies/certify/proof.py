@@ -350,7 +350,7 @@ class _TheoremPrinter:
             least=found.lemma == "least value",
             weight=None if found.weight is None else found.weight.xreplace(names),
             start=None if found.start is None else found.start.xreplace(names),
-            region=symbolic and symbolic.region(found.conditions),
+            region=None if symbolic is None else symbolic.region(found.conditions),
         )
 
     def _more_conditions(self, found: Consequence) -> str:
@@ -468,7 +468,7 @@ class _TheoremPrinter:
         premises += [
             self._hypothesis(claim) for claim in found.hypotheses if claim not in stated or claim.potential != "W"
         ]
-        if found.lemma == "bounded iterates":
+        if found.lemma == "bounded iterates" and found.weight is not None:
             change = f"D{notation.next} {notation.minus} D" if self._span.discrete else "dD/dt"
             alpha, pull = notation.name("alpha"), notation.sum([notation.term(1 / found.weight, "E")])
             limits = f"0 {notation.at_most} {alpha}" + f" {notation.at_most} 1" * self._span.discrete

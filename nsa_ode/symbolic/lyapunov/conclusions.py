@@ -374,7 +374,7 @@ class ConclusionSearch:
             if case.form_of(measure) is None:
                 return []
             spare = [_spare_weight(version, measured) for version in _versions(certificate, case, measure)]
-            if not any(spare):
+            if not any(spare) and measure.minus is None:  # for a difference, one branch's weight may serve them all
                 return []
             for weight in filter(None, spare):
                 with suppress(Refused):
