@@ -65,7 +65,7 @@ class ErrorModel(NamedTuple):
 
 def error_model(name: str, rtol: float) -> ErrorModel:
     if name in ("DOP853", "Dopri8"):  # at order 8 the steps are better than their estimate says, the interpolant worse
-        return ErrorModel(interpolation=max(30.0, 0.6 * rtol**-0.25), per_step=0.1)
+        return ErrorModel(interpolation=max(200.0, 0.6 * rtol**-0.25), per_step=0.1)
     return ErrorModel(interpolation=30.0, per_step=1.0)
 
 

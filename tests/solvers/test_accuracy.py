@@ -200,3 +200,14 @@ def test_the_bar_holds_the_error_of_scipys_steps_across_kinks():
     typed = problems.formula("((x + 0.17)^2 + (y + 0.24)^2 + (z - 0.06)^2)/2 + 0.8*huber(x - y - 0.52, 0.34)", x0)
     path = nsa_ode.solve(flow, Problem(f, x0, grad=grad), 6)
     assert np.linalg.norm(path.x - nsa_ode.solve(flow, typed, 6).x) <= path.error[0]
+
+
+@pytest.mark.parametrize("seed", [1, 8])
+def test_the_bar_covers_the_interpolant_of_a_step_near_the_stability_limit(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(8, 3)) * [3, 1, 0.3]
+    problem = problems.log_sum_exp(A, rng.normal(size=8), l2=0.02, x0=rng.normal(size=3))
+    t = np.linspace(0, 300 / problem.L, 401)
+    loose = nsa_ode.solve(flows.GradientFlow(), problem, t, backend="scipy", rtol=1e-6)
+    tight = nsa_ode.solve(flows.GradientFlow(), problem, t, backend="collocation", rtol=1e-13)
+    assert np.all(np.linalg.norm(loose.x - tight.x, axis=1) <= loose.error)

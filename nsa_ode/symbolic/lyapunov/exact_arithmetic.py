@@ -252,7 +252,10 @@ def _excludes_roots(field: RationalFunctionField, polynomial: PolyElement, steps
     It always ends on a square-free polynomial. Each pending polynomial is searched on 0 < u ≤ 1.
     """
     (u,) = field.polynomials.gens
-    reverse = lambda each: field.polynomials.from_list(each.to_dense()[::-1])
+
+    def reverse(each: PolyElement) -> PolyElement:
+        return field.polynomials.from_list(each.to_dense()[::-1])
+
     pending = [polynomial, reverse(polynomial)]
     for _ in steps:
         if not pending:

@@ -163,7 +163,7 @@ class FlowEnergySearch:
             if start == 0:  # E(0) comes from the highest power of 1/t
                 weights = [(_SQUARE_PENALTY * ((powers[-1] - n + 1) % 2), n == powers[-1]) for n in powers]
             else:
-                weights = [(start**-n, 0) for n in powers]
+                weights = [(start**-n, False) for n in powers]
             costs = [1 / start if start else _SQUARE_PENALTY, *chain(*(self._costs(*each) for each in weights))]
             for rate, form in self._solutions(ansatz_from(start), basis, costs, estimate, [sp.S.One]):
                 late = None if start == first else start

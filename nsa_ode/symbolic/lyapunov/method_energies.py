@@ -141,7 +141,8 @@ class TracedMethod:
         self._basis = StateBasis(self.state, after[0], self.positions)
         self.variables = self._basis.variables
         self.field = self._inequality(branch_of({}, self._steps[0], symbolic.span(self.first))).field
-        self.decrease, self.lower_bound, self.start = map(cache, (self._decrease, self._lower_bound, self._start))
+        self.decrease, self.lower_bound = cache(self._decrease), cache(self._lower_bound)
+        self.start = cache(self._start)
 
     def ingredients(self) -> list[Ingredients]:
         """The choices of points and gradients, the simplest first."""

@@ -239,7 +239,10 @@ class ClosedForm:
 
     def form(self, values: Values, k: sp.Expr | int) -> Form:
         """G at the time k, for these values of the ingredients."""
-        at_k = lambda coefficient: coefficient.subs(K, k)
+
+        def at_k(coefficient: sp.Expr) -> sp.Expr:
+            return coefficient.subs(K, k)
+
         parts = list(zip(map(at_k, self.gaps), values.gaps, strict=True))
         for weight, *factors in self.products:
             left, right = (substituted(each.map(at_k), values.vectors).map(cancelled) for each in factors)
@@ -265,8 +268,10 @@ class ClosedForm:
         def written(value: Vector) -> str:
             terms = []
             for atom, weight in value.terms.items():
-                is_gradient = isinstance(atom, Gradient)
-                name = f"{notation.gradient}({points[atom.point]})" if is_gradient else notation.name(str(atom))
+                if isinstance(atom, Gradient):
+                    name = f"{notation.gradient}({points[atom.point]})"
+                else:
+                    name = notation.name(str(atom))
                 terms.append(notation.term(weight, name))
             return notation.sum(sorted(terms, key=lambda term: not term.startswith("+")))
 
@@ -369,7 +374,10 @@ class PowerBound:
         if energy.sigma:
             text = f"k!/Γ({TEXT.scalar(K + 1 + energy.sigma)})·[{text}]"
         text += "".join(f", with {line.left} = {TEXT.sum(line.terms)}" for line in lines[1:])
-        numeric = lambda value: tuple((atom, _RationalFunction.of(c)) for atom, c in value.terms.items())
+
+        def numeric(value: Vector) -> tuple[tuple[Atom, _RationalFunction], ...]:
+            return tuple((atom, _RationalFunction.of(c)) for atom, c in value.terms.items())
+
         return QuadraticEnergy(
             text,
             energy.start,
