@@ -212,7 +212,7 @@ def _valid_values_of_each(lyapunov: LyapunovProblem, over: str | Sequence[str] |
     return {name: positive if name in of_class else _valid_values(lyapunov.dynamics, name) for name in over}
 
 
-def _valid_values(dynamics: Flow | Method, name: str) -> sp.Interval:
+def _valid_values(dynamics: Dynamics, name: str) -> sp.Interval:
     """The declared range of a parameter, or all real numbers if it declares none."""
     ranges = {}
     for each in fields(dynamics):
