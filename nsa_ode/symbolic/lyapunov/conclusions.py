@@ -671,7 +671,8 @@ def _last_move(branch: Branch, positions: Sequence[str]) -> Vector | None:
         before, after = (each[name] - each["x"] * int(name in positions) for each in (branch.variables, branch.rule))
         atom = next(iter(move.terms), None)
         if atom is not None and (ratio := cancelled(after[atom] / move[atom])) != 0 and after.equals(move * ratio):
-            return (before / ratio.subs(time, time - 1)).map(factored)
+            last: Vector = (before / ratio.subs(time, time - 1)).map(factored)
+            return last
     return None
 
 
