@@ -136,7 +136,8 @@ def _keeps_sign(polynomial: sp.Expr, span: TimeSpan, *, strict: bool, late: bool
     """Conditions under which a polynomial has the same sign as at the sample, at each u > 0, and at 0 if `closed`."""
     sample, found = dict(span.sample), set()
     for factor in _oriented_factors(polynomial, sample, odd_only=not strict):
-        nonnegative, positive = [], []
+        nonnegative: list[sp.Expr] = []
+        positive: list[sp.Expr] = []
         if not factor.has(U):
             found.add(SignCondition(factor, strict))
         elif late:
@@ -169,8 +170,8 @@ def certificate_conditions(certificate: Certificate, *, late: bool) -> set[SignC
     """Conditions under which every term of an identity is finite, and every weight is ≥ 0."""
     identity = certificate.identity
     claim, span = identity.claim, identity.claim.branch.span
-    forms = [claim.target, identity.multipliers, *(claim.forms[index] for index in identity.multipliers)]
-    entries = [*chain.from_iterable(form.values() for form in forms), identity.constant]
+    forms = [claim.target, *(claim.forms[index] for index in identity.multipliers)]
+    entries = [*chain.from_iterable(form.values() for form in forms), *identity.multipliers.values(), identity.constant]
     # The sum of the squares is continuous in the time, so one of them may have a pole at a single time.
     squares = [*identity.squares, *(square for bound in claim.hessian_bounds for square in bound.squares or ())]
     of_squares: list[FracElement] = [square.weight * entry**2 for square in squares for entry in square.row if entry]
