@@ -7,7 +7,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 BUILD_INPUTS := pyproject.toml $(wildcard kernel/*.?pp) kernel/CMakeLists.txt
 
-.PHONY: demo test test-all soak lint docs installs wheel git-url no-compiler figures bench
+.PHONY: demo test test-slow soak lint docs installs wheel git-url no-compiler figures bench
 
 demo: .venv/with-base
 	$(BIN)/nsa-ode compare --problem breast-cancer --out results
@@ -15,8 +15,8 @@ demo: .venv/with-base
 test: .venv/with-test
 	$(PYTEST) -m "not slow" $(PYTEST_FLAGS)
 
-test-all: .venv/with-test
-	$(PYTEST) $(PYTEST_FLAGS)
+test-slow: .venv/with-test
+	$(PYTEST) -m slow $(PYTEST_FLAGS)
 
 # Thousands of random programs, each run by the default path and by a plain loop or SciPy.
 soak: .venv/with-test
