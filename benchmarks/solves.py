@@ -65,6 +65,8 @@ def tolerances_for(case: Case, names: tuple[str, ...], goal: float, cache: Path 
 def peers_for(case: Case) -> tuple[str, ...]:
     if case.is_stiff:
         return contenders.IMPLICIT
+    if case.key == "large":  # LSODA takes minutes on it at tight tolerances
+        return tuple(name for name in contenders.EXPLICIT if "LSODA" not in name)
     suits_taylor = case.data.loss == "logistic" and case.data.A.size <= contenders.MAX_TAYLOR_ENTRIES
     return (*contenders.EXPLICIT, contenders.TAYLOR) if suits_taylor else contenders.EXPLICIT
 
