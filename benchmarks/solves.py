@@ -100,7 +100,14 @@ def warm(part: Part, cases: list[Case], cache: Path | None) -> None:
         times = median_times(jobs, SECONDS, turns=1)
         leads.append(lead(times))
         added, peers = times[OURS_IN_FULL] / times[OURS] - 1, (best_of(library, times) for library in LIBRARIES)
-        print_row(case.title, shown(times[OURS]), f"{added:.0%}", shown(times[LIMIT]), *peers, f"**{leads[-1]:.2g}×**")
+        print_row(
+            case.title,
+            shown(times[OURS]),
+            f"{added:.0%}",
+            "–" if case.data.loss == "least-squares" else shown(times[LIMIT]),
+            *peers,
+            f"**{leads[-1]:.2g}×**",
+        )
     if part.has_mean:
         print_row("Geometric mean", *[""] * (len(LIBRARIES) + 3), f"**{geometric_mean(leads):.2g}×**")
     print()
