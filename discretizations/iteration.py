@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from discretizations.core.arrays import EPS, Array, Indices, norm, squared
+from discretizations.core.compiling import require_repeatable
 from discretizations.core.energy import Energy
 from discretizations.core.error_bounds import (
     energy_floor,
@@ -35,7 +36,7 @@ _INNER_STEPS = 20  # about what a proximal step costs, in explicit ones, where i
 _COORDINATE_ROUNDING = (
     4 * EPS
 )  # of |x|: a candidate energy sees the user's coordinates, even if the run was centred on x⋆
-_NOT_COMPILED = "Compiled by JAX, the step gives another result than it does in Python, so it was run in Python."
+_NOT_COMPILED = "The step has side effects, or gives another result when JAX compiles it, so it was run in Python."
 _INEXACT = "Gradients came from an oracle; the guarantee for exact ones is off."
 
 _MAX_OVERSHOOT = 1e10  # no momentum overshoots by this many times the whole descent
@@ -113,6 +114,9 @@ class MethodSimulation(Simulation[Run]):
         kept, may_centre = kept_steps(steps, every), oracle is None and keep != "points"
         super().__init__(self.method, problem, kept, kept, keep, energy or Energy(), may_centre=may_centre, track=track)
         self._is_compiled = self.choose_backend(steps) == "jax"
+        if self._is_compiled and not self.capabilities.pure:  # a memory may matter only after any number of steps
+            require_repeatable(self.method, self.objective)
+            self._is_compiled = False
 
     def choose_backend(self, steps: int) -> str:
         """The backend that was asked for, or under "auto" the faster one for so many steps."""

@@ -122,6 +122,13 @@ def test_a_step_that_counts_is_not_compiled(monkeypatch):
         dz.iterate(dz.from_step(counting_step, 0.1), LINE, 50_000)
 
 
+def test_a_step_that_counts_is_not_compiled_on_request_either(monkeypatch):
+    monkeypatch.setitem(BOX, "calls", 997)
+    with pytest.warns(nsa_ode.AccuracyWarning, match="run in Python"):
+        run = dz.iterate(dz.from_step(counting_step, 0.01), LINE, 3, backend="jax")
+    assert_allclose(run.x[:, 0], [1, 0.99, 0.99**2, 0.7 * 0.99**2])
+
+
 def by_groups():
     groups = [{"lr": 1.0}]
 
