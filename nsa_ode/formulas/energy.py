@@ -17,7 +17,7 @@ import numpy as np
 from discretizations.core.arrays import Array, Scalar, dot
 from discretizations.core.errors import InputError
 from discretizations.core.objective import Objective
-from nsa_ode.formulas.syntax import Name, Node, Number, Parsed, apply, parse
+from nsa_ode.formulas.syntax import Name, Node, Number, Parsed, apply, free_words, parse
 
 Deferred: TypeAlias = Mapping[str, Callable[[], Any]]  # quantities that are computed only when asked for
 
@@ -36,6 +36,11 @@ class _TypedEnergy:
 
     def __str__(self) -> str:
         return self.text
+
+    @property
+    def tree(self) -> Node:
+        """For printing, where no state tells which names there are. Evaluation refuses those that are unknown."""
+        return _parse_once(self.text, (*free_words(self.text), *self.parameters)).tree
 
     def _parsed(self, scalars: list[str], letters: str) -> Parsed:
         products = [first + second for first, second in product(letters, repeat=2)]

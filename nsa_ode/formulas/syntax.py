@@ -156,6 +156,12 @@ def parse(text: str, names: Collection[str] | None = None) -> Parsed:
     return Parsed(tree, tuple(parser.names_seen))
 
 
+def free_words(text: str) -> list[str]:
+    """The words of `text` that are neither functions nor constants."""
+    reserved = {"e", *CONSTANTS, *FUNCTIONS}
+    return [token for token in _tokens(text) if token.isidentifier() and token not in reserved]
+
+
 def substituted(text: str, values: Mapping[str, float]) -> str:
     """The formula with a number in place of each of these names."""
     return " ".join(f"({values[token]!r})" if token in values else token for token in _tokens(text)).strip()

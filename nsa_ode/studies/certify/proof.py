@@ -10,7 +10,7 @@ import sympy as sp
 
 from discretizations.core.results import DynamicsInfo
 from nsa_ode.formulas.energy import FlowEnergy, MethodEnergy
-from nsa_ode.formulas.syntax import Name, Node, Number, Operation, parse
+from nsa_ode.formulas.syntax import Name, Node, Number, Operation
 from nsa_ode.printing.notation import LATEX, TEXT, LatexNotation, Notation, without_layout
 from nsa_ode.printing.symbols import latex_to_unicode
 from nsa_ode.problems import Problem
@@ -235,9 +235,7 @@ class Proof(Printable):
         """A typed formula, or the formula that a class gives of its own energy."""
         dynamics, candidate, decrease = self._lyapunov.dynamics, self._candidate, self._result.decrease
         if isinstance(candidate, (FlowEnergy, MethodEnergy)):
-            return _formula(
-                parse(candidate.text).tree, _formula_names(decrease.branches[-1].span.discrete, notation), notation
-            )
+            return _formula(candidate.tree, _formula_names(decrease.branches[-1].span.discrete, notation), notation)
         about = vars(type(dynamics)).get("about")
         if candidate is not None or about is None or not about.energy:
             return None
