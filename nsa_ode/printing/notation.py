@@ -13,7 +13,7 @@ import sympy as sp
 from nsa_ode.printing.printers import prints_as_quotient, to_latex, to_text
 from nsa_ode.printing.symbols import escape_latex, name_to_latex, name_to_unicode, subscript, superscript
 
-_LOOSE, _END_LOOSE = "\\begingroup\\sloppy\n", "\n\\par\\endgroup"
+_LOOSE, _END_LOOSE = "\n\\begingroup\\sloppy", "\n\\par\\endgroup"
 
 
 class Line(NamedTuple):
@@ -150,9 +150,11 @@ class Notation:
     def _wrapped(self, line: Line) -> list[str]:
         """The right-hand side of a line, broken between terms into rows of at most `width`."""
         rows: list[list[str]] = [[]]
+        room = self.width if line.factor == 1 else self.width - self._length(self.factor(line.factor))
         for term in line.terms:
-            if rows[-1] and self._length(" ".join([*rows[-1], term])) > self.width:
+            if rows[-1] and self._length(" ".join([*rows[-1], term])) > room:
                 rows.append([])
+                room = self.width
             rows[-1].append(term)
         texts = [self.sum(rows[0]), *map(" ".join, rows[1:])]
         if line.factor != 1 and line.terms:
@@ -240,9 +242,12 @@ class LatexNotation(Notation):
         return "\\[\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}\\]"
 
     def document(self, paragraphs: Sequence[str]) -> str:
-        """After the first, the paragraphs have looser spaces, so that their formulas stay within the margin."""
+        """The paragraphs have looser spaces, so that their formulas stay within the margin.
+
+        TeX sets a paragraph when it ends, so the command may follow the first, and the document opens with its claim.
+        """
         first, *others = paragraphs
-        return "\n\n".join([first, _LOOSE + "\n\n".join(others) + _END_LOOSE]) if others else first
+        return "\n\n".join([first + _LOOSE, *others]) + _END_LOOSE
 
     def _wrapped(self, line: Line) -> list[str]:
         return super()._wrapped(line._replace(terms=[part for term in line.terms for part in self._pieces(term)]))

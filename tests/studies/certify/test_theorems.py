@@ -78,6 +78,11 @@ def test_a_conclusion_is_drawn_and_not_for_its_control(subject, control, conclus
     assert not found(proved(control), *conclusion)
 
 
+def test_what_does_not_hold_is_not_concluded():
+    assert not certify(flows.SuBoydCandes(r=4), "F", budget=0)
+    assert not found(proved(Hybrid(eta=1.0)), "gap", "O", 2, "y")
+
+
 def test_an_energy_without_the_gap_bounds_what_it_has():
     assert found(certify(dz.GradientDescent(0.1), "0.81^(-k)*EE", mu=1, L=10), "distance", "O", None)
     assert found(certify(dz.Halpern(1.0), L=1, assume="monotone"), "grad_norm", "O", 2)
@@ -159,6 +164,25 @@ def test_points_drawn_from_a_region_pass_plain_certify(subject, over):
     inside = [point for point in draws if point in region][:3]
     assert len(inside) == 3
     assert all(proved(replace(subject, **point)) for point in inside)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IGAHD(dz.IGAHD):
+    def energy(self, k, state, problem):
+        x, y, g = state["x"], state["y"], state["g"]
+        z = (self.alpha - 1) * problem.displacement(x) + k * (y - x + self.beta * self.eta**0.5 * g)
+        return self.eta * (k - 1) ** 2 * problem.gap(x) + z @ z / 2
+
+
+@pytest.mark.parametrize(("beta", "L"), [(1.9, 1), (2.1, 1), (0.6, 1.5), (0.6, 1.7)])
+def test_igahd_is_proved_at_late_times_just_where_its_inequality_holds(beta, L):
+    proof = certify(IGAHD(1.0, alpha=4, beta=beta), L=L, valid_from=200, budget=0)
+    assert bool(proof) == (L * (1 + beta**2) < 1 + 2 * beta)
+
+
+def test_the_region_of_igahd_has_that_inequality():
+    proof = certify(IGAHD(1.0, alpha=4, beta=0.5), L=1, valid_from=3, over=("beta",), budget=0)
+    assert "L·β² + L ≤ 2β + 1" in str(proof.region)
 
 
 def test_a_region_is_exact_only_if_the_multipliers_are_unique():
