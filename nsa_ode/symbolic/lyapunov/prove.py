@@ -171,19 +171,23 @@ def _suggestions(claim: ExactInequality, forced_only: bool) -> Iterator[dict[int
         yield from _pinned_multipliers(claim, used)
     for lift in _LIFTS if claim.substitution.varies else _LIFTS[:1]:
         for support in (used, every) if used != every else (every,):
-            if (multipliers := _polynomial_multipliers(claim, support, lift)) is not None:
-                yield multipliers
+            yield from _polynomial_multipliers(claim, support, lift)
 
 
-def _polynomial_multipliers(claim: ExactInequality, support: Sequence[int], lift: int) -> dict[int, FracElement] | None:
+def _polynomial_multipliers(
+    claim: ExactInequality, support: Sequence[int], lift: int
+) -> Iterator[dict[int, FracElement]]:
     """Multipliers by an SDP. With a further denominator (1 + u)^lift it asks less of them, as in Pólya's theorem."""
     field, scaling, program = claim.field, Scaling(claim, {}, sp.S.One), ConicProgram(claim.field)
     target = scaling.exact_form({quantity: each for quantity, each in claim.target.items() if quantity != CONSTANT})
     parts = [(target.lifted((1 + field.polynomials.gens[0]) ** lift), {ONE: field.polynomials.one})]
     unknown = require_nonpositive(program, parts, {i: scaling.exact_form(claim.forms[i]) for i in support})
-    reduced = program.reduced(may_fix=True)
-    x = reduced and reduced.exact_point()
-    return unknown.at(x) if x else None
+    # In floating point a fraction can pass for a multiplier that must be a surd. Facial reduction alone then finds it.
+    for may_fix in (True, False) if field.surds else (True,):
+        reduced = program.reduced(may_fix=may_fix)
+        if not (x := reduced and reduced.exact_point()):
+            return
+        yield unknown.at(x)
 
 
 def _pinned_multipliers(claim: ExactInequality, support: Sequence[int]) -> Iterator[dict[int, FracElement]]:

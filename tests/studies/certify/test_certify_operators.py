@@ -33,6 +33,7 @@ THEOREMS = {
     "halpern": (dz.Halpern(3.0), None, MONOTONE),
     "fast extragradient": (dz.FastExtragradient(1.0), None, LIPSCHITZ),
     "heavy ball": (dz.OperatorHeavyBall(0.25, a=1), None, COCOERCIVE),
+    "heavy ball, whose multiplier is a surd": (dz.OperatorHeavyBall(0.1, a=2.5), None, COCOERCIVE),
 }
 CONTROLS = {
     "flow, too fast": (FLOW, "exp(0.51 t) EE", STRONGLY),
