@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import threading
 import time
 from contextlib import contextmanager
@@ -153,7 +154,9 @@ def test_an_error_in_the_users_gradient_passes_through(instructions):
 
 
 @needs_kernel
-def test_ctrl_c_stops_a_long_solve():
+def test_ctrl_c_stops_a_long_solve(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     problem = fitted("logistic", 3000, 40)
     problem.objective(centred=True)
     timer = threading.Timer(0.1, _thread.interrupt_main)
