@@ -463,8 +463,13 @@ def _with_order(result: SchemeResult, method: Discretization, mu: float, L: floa
     """The order over the second half of a run, by which time the late start of a shifted method has worn off."""
     problem = problems.named("simplex" if method.takes == "simplex" else "softmax")
     fine = _at_step(method, _ORDER_STEP, max(L, problem.L))
-    matching = Matching(clock=lambda method, k: method.time(k), first=_ORDER_STEPS // 2)
-    study = order_study(fine, problem, _ORDER_STEPS, {"flow": replace(fine.flow, stated_matching=matching)}, levels=3)
+
+    def same_flow(refined: Method) -> Flow:
+        """A flow with an η of its own would shrink with the step, if it were given itself."""
+        first = _ORDER_STEPS // 2 * round(float(fine.clock(1) / refined.clock(1)))
+        return replace(fine.flow, stated_matching=Matching(clock=lambda method, k: method.time(k), first=first))
+
+    study = order_study(fine, problem, _ORDER_STEPS, {"flow": same_flow}, levels=3)
     if study.order["flow"] is None:
         raise RunError(f"No order was measured: the distance from the flow is {study.error['flow'][-1]:.1e}.")
     return replace(result, order=study.order["flow"])

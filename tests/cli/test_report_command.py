@@ -130,3 +130,9 @@ def test_a_refused_scheme_is_a_row_of_the_table(run):
     out = run("discretize", "--flow", "gradient-flow", "--scheme", "symplectic").out
     assert "it has one variable" in out
     assert "symplectic  -      refused" in out
+
+
+@pytest.mark.slow
+def test_a_flow_keeps_its_own_eta_while_the_order_of_a_scheme_is_measured(run):
+    document = json.loads(run("discretize", "--flow", "high-resolution-ogda", "--scheme", "explicit", "--json").out)
+    assert document["schemes"]["explicit"]["order"] == pytest.approx(1, abs=0.05)
